@@ -1,0 +1,102 @@
+"""Writes link captures: one CSV row for each reading of a link."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Self
+
+from .text import ReadError
+
+COLUMNS = ("time", "tx", "rx", "band", "snr_db", "mean_snr_db", "std_db")
+# The header stands for the format's version. An SNR that is not Es/N0 goes under another name.
+PER_SAMPLE_COLUMN = "snr_kind"
+PER_SAMPLE = "per_sample"
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|['\t\r\n]")
+
+
+@dataclass(frozen=True, slots=True)
+class LinkRow:
+    """One reading of the link from `tx` to `rx`, at `time` seconds."""
+
+    time: float
+    tx: str
+    rx: str
+    band: str | int
+    snr_db: float | None
+    """None when the link was listened for and not heard."""
+    mean_snr_db: float | None = None
+    std_db: float | None = None
+
+
+def safe_cell(text: str) -> str:
+    """A user's text as a CSV cell that no spreadsheet runs as a formula: an apostrophe goes before it.
+
+    >>> safe_cell("=1+1"), safe_cell("roof")
+    ("'=1+1", 'roof')
+    """
+    return "'" + text if _FORMULA.match(text) or text != text.strip() else text
+
+
+def plain_cell(cell: str) -> str:
+    """Undoes `safe_cell`. An apostrophe that it would not have added is part of the name."""
+    return cell[1:] if cell.startswith("'") and safe_cell(cell[1:]) == cell else cell.strip()
+
+
+class LinkWriter:
+    """Writes a link capture. Each `write` reaches the file whole, so a kill loses no earlier rows.
+
+    With `per_sample`, a further column says that the SNRs are per sample, not Es/N0.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], append: bool = False, per_sample: bool = False) -> None:
+        self._kind = [PER_SAMPLE] if per_sample else []
+        header = ",".join(COLUMNS + (PER_SAMPLE_COLUMN,) * per_sample).encode() + b"\n"
+        self._file = open(path, "a+b" if append else "wb")  # noqa: SIM115
+        if append and self._file.tell():
+            self._file.seek(0)
+            first = self._file.readline(len(header) + 1).replace(b"\r\n", b"\n")
+            if not header.startswith(first):
+                self._file.close()
+                raise ReadError(
+                    f"{path} has other columns than {header.decode().strip()}; write to a new file"
+                )
+            self._drop_cut_line()
+        if not self._file.tell():
+            self._file.write(header)
+            self._file.flush()
+
+    def _drop_cut_line(self) -> None:
+        end = self._file.seek(0, os.SEEK_END)
+        start = self._file.seek(max(end - (1 << 20), 0))
+        self._file.truncate(start + self._file.read().rfind(b"\n") + 1)
+        self._file.seek(0, os.SEEK_END)
+
+    def write(self, rows: Iterable[LinkRow]) -> None:
+        lines = io.StringIO()
+        csv.writer(lines, lineterminator="\n").writerows(self._cells(row) for row in rows)
+        self._file.write(lines.getvalue().encode("utf-8", "replace"))
+        self._file.flush()
+
+    def _cells(self, row: LinkRow) -> list[str]:
+        names = [
+            safe_cell(str(name).replace("\r\n", "\n").replace("\r", "\n"))
+            for name in (row.tx, row.rx, row.band)
+        ]
+        figures = ["" if x is None else repr(float(x)) for x in (row.snr_db, row.mean_snr_db, row.std_db)]
+        return [repr(round(float(row.time), 9)), *names, *figures, *self._kind]
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()

@@ -1,0 +1,35 @@
+"""What an SNR reading holds, and how sure it can be."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+CEILING_DB = 35.0
+
+
+@dataclass(frozen=True, slots=True)
+class SnrEstimate:
+    """One reading of a link from a pilot burst.
+
+    At the floor nothing was found, so `start`, `cfo` and `signal_power` describe the best match in the noise.
+    """
+
+    snr_db: float
+    """Es/N0 after the matched filter, rounded to 0.01 dB."""
+    std_db: float
+    """The Cramér–Rao bound on its standard deviation at that SNR."""
+    bound: Literal["floor", "ceiling"] | None
+    """Set when the link is outside the estimator's range and `snr_db` is the end of that range."""
+    start: float
+    """Where in the window the burst's first sample falls."""
+    cfo: float
+    """Carrier offset in cycles a sample."""
+    signal_power: float
+    """Of a symbol, after a matched filter of unit energy."""
+    noise_power: float
+    """At the same place; for white noise it is also the power of a sample."""
+
+
+def cramer_rao_db(snr: float, count: float) -> float:
+    """The least standard deviation in dB of a linear SNR ρ read from N known values: var ρ = (2ρ + ρ²)/N."""
+    return 10 / math.log(10) * math.sqrt((2 / snr + 1) / count)
