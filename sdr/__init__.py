@@ -1,0 +1,44 @@
+"""Radios: one interface over the simulated air, the ADALM-Pluto and SoapySDR devices.
+
+Names load on first use, so that reading a band plan or a profile does not wait for the compiler.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .air import Air, AirPort, Emission
+    from .bands import BandPlan, BandPort
+    from .channel import Channel
+    from .errors import RadioError, SettingsError, TransmitRefusedError
+    from .impairments import Clock, Impairments
+
+__all__ = [
+    "Air",
+    "AirPort",
+    "BandPlan",
+    "BandPort",
+    "Channel",
+    "Clock",
+    "Emission",
+    "Impairments",
+    "RadioError",
+    "SettingsError",
+    "TransmitRefusedError",
+]
+
+# In order of the time they take to import.
+_MODULES = ("errors", "bands", "impairments", "channel", "air")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for module in _MODULES:
+            if found := getattr(import_module(f".{module}", __name__), name, None):
+                globals()[name] = found
+                return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

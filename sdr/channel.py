@@ -1,0 +1,126 @@
+"""The true channel between simulated radios: mean SNRs and Rayleigh fading."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._keys import band_key, key, uniforms
+from .errors import SettingsError
+
+Fading = Literal["block", "static", "doppler", "none"]
+
+# Clarke's model as a sum of equal rays. With 32, the chance of a deep fade is within 2% of Rayleigh's.
+RAYS = 32
+_KEPT_BLOCKS = 4096
+_CACHED_BLOCKS = 4
+
+
+class Channel:
+    """Reciprocal Rayleigh fading, independent for each pair of radios and each band.
+
+    ``mean_snr[band, tx, rx]`` is the linear Es/N0 at nominal power, and 0 means no link. ``"block"`` draws
+    anew at each ``next_block``, ``"static"`` draws once, ``"doppler"`` follows Clarke's model and ``"none"``
+    gives every link its mean. A draw depends only on the seed, the two names, the band and the block.
+    """
+
+    def __init__(
+        self,
+        radios: Sequence[str],
+        bands: int,
+        mean_snr: ArrayLike,
+        fading: Fading = "block",
+        doppler_hz: float = 0.0,
+        seed: int = 0,
+    ) -> None:
+        if len(set(radios)) != len(radios):
+            raise SettingsError(f"each radio needs a name of its own: {', '.join(radios)}")
+        if fading not in get_args(Fading):
+            raise SettingsError(f"fading must be one of {', '.join(get_args(Fading))}, not {fading!r}")
+        if not 0 <= doppler_hz < math.inf:
+            raise SettingsError(f"doppler_hz must be 0 or more, not {doppler_hz}")
+        self.radios = tuple(radios)
+        self.bands = bands
+        self.fading: Fading = fading
+        self.doppler_hz = doppler_hz
+        self._index = {name: index for index, name in enumerate(self.radios)}
+        self._keys = np.array(
+            [
+                key(seed, "fading", band_key(band, bands), *sorted((tx, rx)))
+                for band in range(bands)
+                for tx in radios
+                for rx in radios
+            ],
+            np.uint64,
+        ).reshape(bands, len(radios), len(radios))
+        self._starts = [-math.inf]
+        self._means = [self._checked(mean_snr)]
+        self._dropped = 0
+        self._cache: dict[int, NDArray[np.complex128]] = {}
+        if fading == "doppler":
+            draws = np.stack([uniforms(self._keys, n) for n in range(2 * RAYS)], axis=-1)
+            self._ray_hz = doppler_hz * np.cos(np.pi * (np.arange(RAYS) + draws[..., :RAYS]) / RAYS)
+            self._rays = np.exp(2j * np.pi * draws[..., RAYS:]) / math.sqrt(RAYS)
+
+    def index(self, radio: str) -> int:
+        """A radio's place along the last two axes of ``mean_snr``."""
+        if radio not in self._index:
+            raise SettingsError(f"no radio is called {radio!r}; there are {', '.join(self.radios)}")
+        return self._index[radio]
+
+    def next_block(self, seconds: float, mean_snr: ArrayLike | None = None) -> None:
+        """Starts a new fading block, and new means if given, at a true time. The last 4,096 are kept."""
+        if seconds < self._starts[-1]:
+            raise ValueError(f"a block cannot start at {seconds} s, before the last at {self._starts[-1]} s")
+        self._means.append(self._means[-1] if mean_snr is None else self._checked(mean_snr))
+        self._starts.append(seconds)
+        if len(self._starts) > _KEPT_BLOCKS:
+            del self._starts[0], self._means[0]
+            self._dropped += 1
+
+    def snr(self, band: int, tx: str, rx: str, seconds: float) -> float:
+        """The true linear Es/N0 of a link at nominal power."""
+        link = band, self.index(tx), self.index(rx)
+        gain = self._block_gains(seconds)[link]
+        if self.fading == "doppler":
+            gain *= np.sum(self._rays[link] * np.exp(2j * np.pi * self._ray_hz[link] * seconds))
+        return float(abs(gain) ** 2)
+
+    def gains(self, seconds: float) -> NDArray[np.complex128]:
+        """Every link's complex gain, ``[band, tx, rx]``, whose squared size is its SNR."""
+        gains = self._block_gains(seconds)
+        if self.fading == "doppler":
+            return gains * np.sum(self._rays * np.exp(2j * np.pi * self._ray_hz * seconds), axis=-1)
+        return gains
+
+    def _block_gains(self, seconds: float) -> NDArray[np.complex128]:
+        """The part of the gains that holds through a block: all but the Doppler rays."""
+        place = bisect_right(self._starts, seconds) - 1
+        if place < 0:
+            raise ValueError(f"the channel at {seconds} s is no longer kept")
+        block = place + self._dropped
+        gains = self._cache.get(block)
+        if gains is None:
+            draw = 2 * block if self.fading == "block" else 0
+            power = -np.log(uniforms(self._keys, draw)) if self.fading in ("block", "static") else 1.0
+            gains = np.sqrt(self._means[place] * power) * np.exp(2j * np.pi * uniforms(self._keys, draw + 1))
+            if len(self._cache) >= _CACHED_BLOCKS:
+                del self._cache[next(iter(self._cache))]
+            self._cache[block] = gains
+        return gains
+
+    def _checked(self, mean_snr: ArrayLike) -> NDArray[np.float64]:
+        means = np.array(mean_snr, np.float64)
+        if means.ndim == 0:
+            means = np.full(self._keys.shape, means)
+        if means.shape != self._keys.shape:
+            raise SettingsError(f"mean_snr must have shape {self._keys.shape}, not {means.shape}")
+        # A radio's link to itself means nothing here, and path loss at distance 0 often makes it infinite.
+        own = np.arange(len(self.radios))
+        means[:, own, own] = 0
+        if not np.all(np.isfinite(means) & (means >= 0)):
+            raise SettingsError("mean_snr is linear: every value must be finite and 0 or more")
+        return means

@@ -1,0 +1,17 @@
+"""Errors meant for users. The command line prints them without a traceback and exits with ``exit_code``."""
+
+
+class SettingsError(ValueError):
+    """A setting, profile or band plan that the user must mend."""
+
+    exit_code = 2
+
+
+class TransmitRefusedError(SettingsError):
+    """Transmitting was asked for without a permit, or beyond what the permit allows."""
+
+
+class RadioError(RuntimeError):
+    """A radio or its library is missing, or does not do what it was told."""
+
+    exit_code = 1
