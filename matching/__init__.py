@@ -1,0 +1,42 @@
+"""Who leases to whom, at what price and share: rates, negotiating agents, baselines and the audit."""
+
+from .agents import BROADCAST, Agent, Algorithm, Peer
+from .audit import blocking_pairs
+from .diagnosis import why_no_lease
+from .errors import AlgorithmError, MarketError, MessageError
+from .links import LinkSnrs
+from .market import Lease, Market, Promise
+from .plugins import code_digest
+from .rates import RateModel, ShannonRates, load_rates
+from .solving import Outcome, central, load_algorithm, solve
+from .terms import MarketTerms, RelayTerms
+from .views import HubView, PrimaryView, SecondaryView
+
+__all__ = [
+    "BROADCAST",
+    "Agent",
+    "Algorithm",
+    "AlgorithmError",
+    "HubView",
+    "Lease",
+    "LinkSnrs",
+    "Market",
+    "MarketError",
+    "MarketTerms",
+    "MessageError",
+    "Outcome",
+    "Peer",
+    "PrimaryView",
+    "Promise",
+    "RateModel",
+    "RelayTerms",
+    "SecondaryView",
+    "ShannonRates",
+    "blocking_pairs",
+    "central",
+    "code_digest",
+    "load_algorithm",
+    "load_rates",
+    "solve",
+    "why_no_lease",
+]

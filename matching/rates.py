@@ -1,0 +1,102 @@
+"""Rate models: bits per symbol from linear SNRs."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from .errors import MarketError
+from .plugins import load_object, users_code
+from .terms import RelayTerms
+
+
+class RateModel(Protocol):
+    """Bits per symbol from linear SNRs; the frame length is applied outside.
+
+    A model may add ``expected_relayed(direct, first, second_mean)``, the mean of ``relayed`` over a
+    Rayleigh second hop, and may set ``vectorised = True`` if its methods also take arrays.
+    """
+
+    def direct(self, snr: float, /) -> float:
+        """A primary's rate without a relay."""
+        ...
+
+    def relayed(self, direct: float, first: float, second: float, /) -> float:
+        """A primary's rate through a relay, per symbol of both hops together."""
+        ...
+
+    def own(self, snr: float, /) -> float:
+        """A secondary's rate on its own link."""
+        ...
+
+
+def _scaled_e1(z: Any) -> Any:
+    """exp(z)·E1(z), which is the mean of ln(1 + x/z) over a unit exponential x."""
+    from scipy.special import exp1
+
+    # Beyond 500 the factors near overflow, and the asymptotic series is exact to 1e-14.
+    near, inverse = np.minimum(z, 500.0), 1 / np.maximum(z, 500.0)
+    series = inverse * (1 - inverse * (1 - 2 * inverse * (1 - 3 * inverse * (1 - 4 * inverse))))
+    return np.where(z < 500.0, np.exp(near) * exp1(near), series)
+
+
+@dataclass(frozen=True)
+class ShannonRates:
+    """Capacities, with the direct and the relayed copy combined. Takes numbers or arrays."""
+
+    relay: RelayTerms = field(default_factory=RelayTerms)
+    vectorised: ClassVar[bool] = True
+
+    def direct(self, snr: Any) -> Any:
+        return np.log2(1 + snr)
+
+    def own(self, snr: Any) -> Any:
+        return np.log2(1 + snr)
+
+    def relayed(self, direct: Any, first: Any, second: Any) -> Any:
+        if self.relay.protocol == "af":
+            return 0.5 * np.log2(1 + direct + first * second / (first + second + 1))
+        tau = self.relay.tau
+        return np.minimum(
+            tau * np.log2(1 + first), tau * np.log2(1 + direct) + (1 - tau) * np.log2(1 + second)
+        )
+
+    def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
+        """The mean of ``relayed`` over a Rayleigh second hop, in closed form."""
+        mean = np.maximum(second_mean, 1e-100)
+        if self.relay.protocol == "af":
+            # The logarithm's argument is a ratio of two terms, each linear in the second hop.
+            z = (1 + first) / mean
+            gain = _scaled_e1(z * (1 + direct) / (1 + direct + first)) - _scaled_e1(z)
+            return 0.5 * (np.log1p(direct) + np.maximum(gain, 0)) / math.log(2)
+        tau = self.relay.tau
+        decoded, heard = tau * np.log1p(first), tau * np.log1p(direct)
+        # The second hop's SNR above which the first hop is the limit.
+        enough = np.expm1(np.clip((decoded - heard) / (1 - tau), 0, 300))
+        gain = _scaled_e1(1 / mean) - np.exp(-enough / mean) * _scaled_e1((1 + enough) / mean)
+        return (np.minimum(decoded, heard) + (1 - tau) * np.maximum(gain, 0)) / math.log(2)
+
+
+def load_rates(spec: str, relay: RelayTerms) -> RateModel:
+    """The model named "shannon", ``module:object`` or ``file.py:object``.
+
+    The object is a rate model, or a class or function that makes one from the relay terms or from nothing.
+    """
+    import inspect
+
+    if spec == "shannon":
+        return ShannonRates(relay)
+    if ":" not in spec:
+        raise MarketError(
+            f'market.rates: no rate model {spec!r}; use "shannon", "modem" (through relaylab.testbed), '
+            "module:object or file.py:object"
+        )
+    model = load_object(spec)
+    if inspect.isclass(model) or inspect.isfunction(model):
+        with users_code(spec):
+            model = model(relay) if inspect.signature(model).parameters else model()
+    lacking = [name for name in ("direct", "relayed", "own") if not callable(getattr(model, name, None))]
+    if lacking:
+        raise MarketError(f"{spec} is not a rate model: give it the methods {', '.join(lacking)}")
+    return model

@@ -1,0 +1,156 @@
+"""From a market and an algorithm to an outcome."""
+
+import difflib
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .agents import Algorithm, Peer
+from .auction import Book
+from .errors import MarketError
+from .exchange import Memory, agreed_leases, make_agents, negotiate
+from .hub import HubAlgorithm
+from .kernels import paper_markets, proxy_markets
+from .market import Lease, Market, Promise
+from .optimum import books_of, central_leases, central_markets, leases_of
+from .paper import Paper, Random, random_pairs
+from .plugins import load_object, users_code
+from .proxy import Proxy
+from .terms import Floats, MarketTerms, Objective
+
+AnyAlgorithm = str | Algorithm | Callable[..., Any]
+
+
+class Central(HubAlgorithm):
+    def __init__(self, terms: MarketTerms) -> None:
+        super().__init__("central", central_leases)
+
+
+BUILT_IN = {"paper": Paper, "proxy": Proxy, "central": Central, "random": Random}
+
+
+class Step(NamedTuple):
+    """One message of a negotiation, as its algorithm describes it."""
+
+    sender: Peer
+    recipient: Peer
+    content: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Leases in order of primary, and their sums on the rates that the nodes believed.
+
+    ``offers`` counts the PTs' messages, and is None when a hub decides. ``steps`` is kept on request.
+    """
+
+    leases: tuple[Lease, ...]
+    primary_rate: float
+    secondary_rate: float
+    primary_utility: float
+    secondary_utility: float
+    payment: float
+    offers: int | None
+    steps: tuple[Step, ...] = ()
+
+
+def _outcome(market: Market, leases: tuple[Lease, ...], offers: int | None, steps: Any = ()) -> Outcome:
+    promises = [market.promise(lease) for lease in leases]
+    sums = {name: float(sum(getattr(x, name) for x in promises)) for name in Promise._fields}
+    return Outcome(leases=leases, offers=offers, steps=tuple(steps), **sums)
+
+
+def load_algorithm(spec: AnyAlgorithm, terms: MarketTerms) -> Algorithm:
+    """A built-in algorithm by name, or a user's as ``module:object``, ``file.py:object`` or itself.
+
+    A user's is a function from market to leases, an Algorithm, or an Algorithm class, which is made from
+    the terms or from nothing.
+    """
+    found: Any = spec
+    if isinstance(spec, str):
+        if spec.lower() in BUILT_IN:
+            return BUILT_IN[spec.lower()](terms)
+        if ":" not in spec:
+            near = difflib.get_close_matches(spec.lower(), BUILT_IN, 1)
+            hint = f" (did you mean {near[0]}?)" if near else ""
+            raise MarketError(
+                f"no algorithm {spec!r}{hint}; use {', '.join(BUILT_IN)}, module:object or file.py:object"
+            )
+        found = load_object(spec)
+    name = spec if isinstance(spec, str) else getattr(spec, "__name__", "the algorithm")
+    if inspect.isclass(found) and issubclass(found, Algorithm):
+        maker: Any = found
+        with users_code(name):
+            found = maker(terms) if inspect.signature(maker).parameters else maker()
+    if isinstance(found, Algorithm):
+        return found
+    if inspect.isclass(found) or not callable(found):
+        raise MarketError(f"{name} should be a function from market to leases, or a subclass of Algorithm")
+    return HubAlgorithm(name, found)
+
+
+def run_compiled(
+    name: str, books: Book, terms: MarketTerms, seed: int, epoch: int
+) -> tuple[np.ndarray, Floats, Floats, np.ndarray | None]:
+    """A built-in algorithm on many markets: each primary's secondary, price, share and messages."""
+    if name == "central":
+        return *central_markets(books, terms.objective), None
+    markets, primaries, secondaries = books[0].shape
+    if name == "random":
+        drawn = random_pairs(primaries, secondaries, seed, epoch, markets)
+        books = (np.where(drawn, books[0], np.nan), *books[1:])
+    held = np.full((markets, secondaries, 3), -1, np.int64)
+    offers = np.zeros((markets, primaries), np.int64)
+    (proxy_markets if name == "proxy" else paper_markets)(books, terms.grid, held, offers)
+    partner = np.full(offers.shape, -1, np.int64)
+    price, share = np.full(offers.shape, np.nan), np.full(offers.shape, np.nan)
+    m, s = np.nonzero(held[..., 0] >= 0)
+    p, i, j = held[m, s].T
+    partner[m, p], price[m, p], share[m, p] = s, terms.grid[0][i], terms.grid[1][j]
+    return partner, price, share, offers
+
+
+def is_built_in(algorithm: Algorithm) -> bool:
+    return type(algorithm) in BUILT_IN.values()
+
+
+def solve(
+    market: Market,
+    algorithm: AnyAlgorithm | None = None,
+    seed: int = 0,
+    epoch: int = 0,
+    memory: Memory | None = None,
+    *,
+    explain: bool = False,
+) -> Outcome:
+    """Matches one market in memory, by default with the algorithm that its terms name.
+
+    Pass the same ``memory`` dict in successive epochs to let agents remember. With ``explain`` the outcome
+    lists every message.
+    """
+    chosen = load_algorithm(market.terms.algorithm if algorithm is None else algorithm, market.terms)
+    if is_built_in(chosen) and not explain:
+        partner, price, share, sent = run_compiled(chosen.name, books_of(market), market.terms, seed, epoch)
+        leases = leases_of(partner[0], price[0], share[0])
+        return _outcome(market, leases, None if sent is None else int(sent.sum()))
+    steps: list[Step] = []
+
+    def listen(sender: Peer, recipient: Peer, message: bytes) -> None:
+        steps.append(Step(sender, recipient, chosen.describe(message, sender)))
+
+    # Several times what `paper` can need, so that agents that never agree are stopped.
+    prices, shares = market.terms.grid
+    patience = 100_000 + 10 * market.primaries * market.secondaries * (len(prices) + len(shares))
+    with users_code(chosen.name):
+        agents = make_agents(market, chosen, seed, epoch, {} if memory is None else memory)
+        offers = negotiate(agents, patience, listen if explain else None)
+        leases = agreed_leases(market, agents, chosen.name)
+    return _outcome(market, leases, None if chosen.uses_hub else offers, steps)
+
+
+def central(market: Market, objective: Objective | None = None) -> Outcome:
+    """The optimum with continuous prices and shares, by default for the terms' objective."""
+    return _outcome(market, central_leases(market, objective), None)

@@ -1,0 +1,197 @@
+"""The terms of a market and of its relaying: the ``market`` and ``relay`` keys of a scenario."""
+
+import math
+from decimal import Decimal
+from functools import lru_cache
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from .errors import MarketError
+
+MAX_USERS = 500
+MAX_GRID_POINTS = 1000
+# Pairs times grid contracts, which bounds the work of an audit and of a bidding war.
+MAX_CONTRACTS = 200_000_000
+MAX_AMOUNT = 1e9
+
+Floats = NDArray[np.float64]
+Grid = tuple[Floats, Floats]
+Objective = Literal["primary_utility", "primary_rate", "secondary_rate"]
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _is_amount(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= MAX_AMOUNT
+
+
+def _points(start: float, step: float) -> int:
+    return math.ceil(Decimal(repr(start)) / Decimal(repr(step)))
+
+
+@lru_cache(maxsize=256)
+def _axis(start: float, step: float) -> Floats:
+    first, stride = Decimal(repr(start)), Decimal(repr(step))
+    return np.array([float(first - index * stride) for index in range(_points(start, step))])
+
+
+_Caseless = BeforeValidator(_lower)
+_Weight = Annotated[float, Field(ge=0, le=MAX_AMOUNT, strict=True)]
+_Fraction = Annotated[float, Field(gt=0, le=1, strict=True)]
+_Decibels = Annotated[float, Field(ge=-300, le=300, strict=True)]
+
+
+class RelayTerms(BaseModel):
+    """How a secondary relays."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    protocol: Annotated[Literal["af", "df"], _Caseless] = Field(
+        default="af", description='"af" amplifies and forwards; "df" decodes and forwards.'
+    )
+    tau: float = Field(
+        default=0.5,
+        gt=0,
+        lt=1,
+        strict=True,
+        description='The part of the primary\'s share spent on the first hop; 0.5 with "af".',
+    )
+
+    @model_validator(mode="after")
+    def _equal_hops(self) -> Self:
+        if self.protocol == "af" and self.tau != 0.5:
+            raise ValueError(
+                f"amplify and forward needs relay.tau = 0.5, not {self.tau:g}; "
+                'set relay.tau = 0.5 or relay.protocol = "df"'
+            )
+        return self
+
+
+class MarketTerms(BaseModel):
+    """What every user of a market knows before it negotiates."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    algorithm: str = Field(
+        default="paper",
+        description='"paper", "proxy", "central", "random", or your own as module:object or file.py:object.',
+    )
+    knowledge: Annotated[Literal["complete", "partial"], _Caseless] = Field(
+        default="complete",
+        description='"complete", or "partial": a primary knows only the average of the second hop.',
+    )
+    rates: str = Field(
+        default="shannon",
+        description='"shannon", "modem" (what the modem delivers), or module:object or file.py:object.',
+    )
+    fairness: bool = Field(
+        default=False, strict=True, description="Give priority to secondaries that have gone without a lease."
+    )
+    fairness_patience: Annotated[int, Field(ge=1, le=10**9, strict=True)] | None = Field(
+        default=None,
+        description="Epochs without a lease after which every primary puts a secondary first; "
+        "by default the number of secondaries.",
+    )
+    frame_length: float = Field(
+        default=10.0, gt=0, le=MAX_AMOUNT, strict=True, description="T, the factor on every rate."
+    )
+    budget: _Weight = Field(default=1.0, description="C, a secondary's money; a price is a part of it.")
+    primary_money_weight: _Weight = Field(
+        default=1.0, description="The rate that money is worth to a primary."
+    )
+    secondary_money_weight: _Weight = Field(
+        default=1.0, description="The rate that money is worth to a secondary."
+    )
+    price_start: _Fraction = Field(default=0.99, description="The highest price.")
+    price_step: _Fraction = Field(default=0.05, description="The step by which a price falls.")
+    share_start: _Fraction = Field(default=0.99, description="The primary's largest share of the frame.")
+    share_step: _Fraction = Field(default=0.05, description="The step by which a share falls.")
+    primary_min_rate: Literal["direct"] | float | tuple[Literal["direct"] | float, ...] = Field(
+        default="direct",
+        description='The least rate that a primary signs for: a number or "direct", or a list of one each.',
+    )
+    secondary_min_rate: float | tuple[float, ...] = Field(
+        default=0.1, description="The least rate that a secondary signs for: a number, or a list of one each."
+    )
+    objective: Annotated[Objective, _Caseless] = Field(
+        default="primary_utility",
+        description='The sum that "central" maximises: "primary_utility", "primary_rate" or "secondary_rate".',
+    )
+    parameters: dict[str, Any] = Field(default_factory=dict, description="Settings for your own algorithm.")
+    fading_quantiles_db: tuple[_Decibels, ...] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=1000,
+        description="Equally likely values of the second hop about its mean, for partial knowledge; "
+        "by default it is Rayleigh.",
+    )
+
+    @field_validator("algorithm", "rates")
+    @classmethod
+    def _own_names_in_any_case(cls, spec: str) -> str:
+        return spec if ":" in spec else _lower(spec)
+
+    @field_validator("primary_min_rate", "secondary_min_rate", mode="before")
+    @classmethod
+    def _minimums(cls, value: Any, info: Any) -> Any:
+        # One plain message, where the union would give one for each of its members.
+        words = ("direct",) if info.field_name == "primary_min_rate" else ()
+        many = isinstance(value, list | tuple)
+        items = [_lower(item) for item in (value if many else [value])]
+        for item in items:
+            if not _is_amount(item) and item not in words:
+                either = '"direct" or ' if words else ""
+                raise ValueError(
+                    f"should be {either}a number from 0 to {MAX_AMOUNT:g}, or a list of one for each user, "
+                    f"not {item!r}"
+                )
+        return tuple(items) if many else items[0]
+
+    @model_validator(mode="after")
+    def _grid_within_limits(self) -> Self:
+        for name in ("price", "share"):
+            start, step = getattr(self, f"{name}_start"), getattr(self, f"{name}_step")
+            if _points(start, step) > MAX_GRID_POINTS:
+                raise ValueError(
+                    f"market.{name}_step = {step:g} makes a grid of more than {MAX_GRID_POINTS} points; "
+                    f"use {start / MAX_GRID_POINTS:g} or more"
+                )
+        return self
+
+    @property
+    def grid(self) -> Grid:
+        """The prices and the shares on offer, each falling. The arrays are shared: do not change them."""
+        return _axis(self.price_start, self.price_step), _axis(self.share_start, self.share_step)
+
+    @property
+    def money(self) -> tuple[float, float]:
+        """What a price of 1 gains a primary, and what it costs a secondary."""
+        return self.primary_money_weight * self.budget, self.secondary_money_weight * self.budget
+
+    def check(self, primaries: int, secondaries: int) -> None:
+        """Raises MarketError unless these terms suit a market of this size."""
+        if not (1 <= primaries <= MAX_USERS and 0 <= secondaries <= MAX_USERS):
+            raise MarketError(
+                f"a market has 1 to {MAX_USERS} primaries and at most {MAX_USERS} secondaries, "
+                f"not {primaries} and {secondaries}"
+            )
+        for side, count in (("primary", primaries), ("secondary", secondaries)):
+            minimum = getattr(self, f"{side}_min_rate")
+            if isinstance(minimum, tuple) and len(minimum) != count:
+                raise MarketError(
+                    f"market.{side}_min_rate has {len(minimum)} values for {count} {side} users; "
+                    "give one number, or one for each"
+                )
+        prices, shares = self.grid
+        contracts = primaries * secondaries * len(prices) * len(shares)
+        if contracts > MAX_CONTRACTS:
+            raise MarketError(
+                f"{primaries} × {secondaries} users on a {len(prices)} × {len(shares)} grid make "
+                f"{contracts:,} contracts, and the limit is {MAX_CONTRACTS:,}; "
+                "raise market.price_step or market.share_step"
+            )
