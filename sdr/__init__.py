@@ -10,8 +10,11 @@ if TYPE_CHECKING:
     from .air import Air, AirPort, Emission
     from .bands import BandPlan, BandPort
     from .channel import Channel
+    from .channeliser import Channeliser, SentBurst
     from .errors import RadioError, SettingsError, TransmitRefusedError
     from .impairments import Clock, Impairments
+    from .radio import Chunk, Radio
+    from .span_air import SpanAir
 
 __all__ = [
     "Air",
@@ -19,16 +22,21 @@ __all__ = [
     "BandPlan",
     "BandPort",
     "Channel",
+    "Channeliser",
+    "Chunk",
     "Clock",
     "Emission",
     "Impairments",
+    "Radio",
     "RadioError",
+    "SentBurst",
     "SettingsError",
+    "SpanAir",
     "TransmitRefusedError",
 ]
 
 # In order of the time they take to import.
-_MODULES = ("errors", "bands", "impairments", "channel", "air")
+_MODULES = ("errors", "bands", "impairments", "channel", "radio", "air", "channeliser", "span_air")
 
 
 def __getattr__(name: str) -> Any:

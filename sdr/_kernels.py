@@ -20,6 +20,7 @@ TAPS = 8
 PHASES = 256
 # Zeros on both sides of a stored burst, so that a run may hang over either end.
 PAD = RUN + 2 * TAPS
+STEADY = np.empty(0, np.complex128)
 _NOISE_SIZE = 1 << 15
 _WALK_SIZE = 1 << 18
 
@@ -63,16 +64,16 @@ def interleaved(signal: Planar) -> Samples:
 
 
 @njit(cache=True, nogil=True)
-def _turn(cycles: float) -> complex:
+def turn(cycles: float) -> complex:
     angle = 2 * math.pi * (cycles - math.floor(cycles))
     return complex(math.cos(angle), math.sin(angle))
 
 
 @njit(cache=True, nogil=True)
-def _spin(cycles: float) -> Planar:
+def spin(cycles: float) -> Planar:
     """One run of a tone that starts at phase 0."""
     tone = np.empty((2, RUN), np.float32)
-    step, value = _turn(cycles), 1 + 0j
+    step, value = turn(cycles), 1 + 0j
     for n in range(RUN):
         tone[0, n], tone[1, n] = value.real, value.imag
         value *= step
@@ -98,8 +99,8 @@ def add_path(
     length = source.shape[1] - 2 * PAD
     first = max(0, math.floor((-TAPS / 2 - place) / ratio / RUN))
     last = min(total.shape[1] // RUN, math.floor((length + TAPS / 2 - place) / ratio / RUN) + 1)
-    tone = _spin(cycles)
-    turned, stride = gain * _turn(phase + first * RUN * cycles), _turn(RUN * cycles)
+    tone = spin(cycles)
+    turned, stride = gain * turn(phase + first * RUN * cycles), turn(RUN * cycles)
     for run in range(first, last):
         at = place + (run * RUN + RUN / 2) * ratio - RUN / 2
         whole = math.floor(at)
@@ -139,8 +140,8 @@ def receive(
     dc, levels = np.float32(terms[3]), np.float32(terms[4])
     top, unit = levels - np.float32(1), np.float32(1) / levels
     out = np.empty(2 * total.shape[1], np.float32)
-    tone = _spin(cycles)
-    turned, stride = _turn(phase), _turn(RUN * cycles)
+    tone = spin(cycles)
+    turned, stride = turn(phase), turn(RUN * cycles)
     for run in range(total.shape[1] // RUN):
         z = np.uint64(key) + np.uint64(first_run + run) * np.uint64(0x9E3779B97F4A7C15)
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -169,7 +170,7 @@ def sum_rays(
     """A Doppler-faded gain at ``count`` equally spaced times."""
     gains = np.zeros(count, np.complex128)
     for ray in range(len(rays)):
-        value, stride = rays[ray] * _turn(hz[ray] * seconds), _turn(hz[ray] * stride_s)
+        value, stride = rays[ray] * turn(hz[ray] * seconds), turn(hz[ray] * stride_s)
         for n in range(count):
             gains[n] += value
             value *= stride
@@ -177,16 +178,11 @@ def sum_rays(
 
 
 @njit(cache=True, nogil=True)
-def wander(
-    walk: NDArray[np.float64], plus: float, minus: float, stride: float, size: float, count: int
-) -> NDArray[np.complex128]:
-    """The phasor between two oscillators that stand at ``plus`` and ``minus`` in the walk."""
-    gains = np.empty(count, np.complex128)
+def wander(walk: NDArray[np.float64], at: float, stride: float, count: int) -> NDArray[np.float64]:
+    """The walk at ``count`` equally spaced places."""
+    values = np.empty(count, np.float64)
     for n in range(count):
-        angle = 0.0
-        for at, sign in ((plus + n * stride, size), (minus + n * stride, -size)):
-            whole = math.floor(at)
-            step = whole & (_WALK_SIZE - 1)
-            angle += sign * (walk[step] + (at - whole) * (walk[step + 1] - walk[step]))
-        gains[n] = complex(math.cos(angle), math.sin(angle))
-    return gains
+        whole = math.floor(at + n * stride)
+        step = whole & (_WALK_SIZE - 1)
+        values[n] = walk[step] + (at + n * stride - whole) * (walk[step + 1] - walk[step])
+    return values

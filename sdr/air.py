@@ -9,16 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _kernels as kernels
-from ._kernels import PAD, RUN, TAPS, Planar
+from ._kernels import PAD, RUN, STEADY, TAPS, Planar
 from ._keys import band_key, key
 from .bands import HALF_WIDTH, BandPlan, Samples, check_readable
 from .channel import Channel
-from .errors import SettingsError
 from .impairments import Clock, Impairments, draw_clock, draw_paths, receiver_terms
 
 Tamper = Callable[[str, str, int, Samples], Samples]
 
-_STEADY = np.empty(0, np.complex128)
 _TAPS = kernels.fractional_taps(TAPS, 0.95 * HALF_WIDTH / 2)
 
 
@@ -80,8 +78,7 @@ class Air:
     def __init__(
         self, plan: BandPlan, channel: Channel, impairments: Impairments | None = None, seed: int = 0
     ) -> None:
-        if channel.bands != plan.bands:
-            raise SettingsError(f"the channel has {channel.bands} bands and the plan has {plan.bands}")
+        channel.check_plan(plan)
         self.plan, self.channel, self.seed = plan, channel, seed
         self.impairments = impairments = impairments or Impairments()
         noise_power = 10 ** (impairments.noise_dbfs / 10)
@@ -222,7 +219,7 @@ class AirPort:
 
     def _add(self, total: Planar, burst: _Burst, origin_s: float, sample_s: float) -> None:
         air, sender, band = self._air, burst.sender, burst.band
-        gain, paths, wobble = 1 + 0j, [(0.0, 1 + 0j)], _STEADY
+        gain, paths, wobble = 1 + 0j, [(0.0, 1 + 0j)], STEADY
         if sender is not None:
             gain = air.channel._block_gains(burst.start_s).item(band, sender._index, self._index)
             if not gain:
@@ -263,13 +260,14 @@ class AirPort:
     ) -> NDArray[np.complex128]:
         """Doppler fading and phase noise, at the middle of each run."""
         air, channel, middle_s = self._air, self._air.channel, origin_s + run_s / 2
-        wobble = _STEADY
+        wobble = STEADY
         if channel.fading == "doppler":
             link = band, sender._index, self._index
             wobble = kernels.sum_rays(channel._rays[link], channel._ray_hz[link], middle_s, run_s, runs)
         if air._wander:
             at, stride = middle_s * self._rate / RUN, run_s * self._rate / RUN
-            ends = sender._walk_start + at, self._walk_start + at
-            phasors = kernels.wander(kernels.walk_table(), *ends, stride, air._wander, runs)
+            theirs = kernels.wander(kernels.walk_table(), sender._walk_start + at, stride, runs)
+            ours = kernels.wander(kernels.walk_table(), self._walk_start + at, stride, runs)
+            phasors = np.exp(1j * air._wander * (theirs - ours))
             wobble = wobble * phasors if len(wobble) else phasors
         return wobble

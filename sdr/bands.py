@@ -78,6 +78,11 @@ class BandPlan:
         """The lowest and highest frequency emitted, the oscillator's leak at the carrier included."""
         return self.carrier_hz, self.carrier_hz + self.offsets_hz[-1] + self.reach_hz
 
+    @property
+    def nominal_amplitude(self) -> float:
+        """A band's RMS level in the span at nominal power. All bands at once may peak 10 dB above theirs."""
+        return 0.3 / self.bands
+
     def check_rate(self, sample_rate: float) -> None:
         """Refuses a sample rate too low for this plan."""
         if not self.min_span_rate <= sample_rate < math.inf:

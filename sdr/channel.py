@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._keys import band_key, key, uniforms
+from .bands import BandPlan
 from .errors import SettingsError
 
 Fading = Literal["block", "static", "doppler", "none"]
@@ -70,6 +71,10 @@ class Channel:
         if radio not in self._index:
             raise SettingsError(f"no radio is called {radio!r}; there are {', '.join(self.radios)}")
         return self._index[radio]
+
+    def check_plan(self, plan: BandPlan) -> None:
+        if self.bands != plan.bands:
+            raise SettingsError(f"the channel has {self.bands} bands and the plan has {plan.bands}")
 
     def next_block(self, seconds: float, mean_snr: ArrayLike | None = None) -> None:
         """Starts a new fading block, and new means if given, at a true time. The last 4,096 are kept."""
