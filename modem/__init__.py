@@ -1,0 +1,33 @@
+"""Bits to bursts and back: control packets, data slots, relaying and combining.
+
+Samples are complex64 at two a symbol, and bursts have unit mean power. SNR is Es/N0 after the matched filter,
+and a carrier offset (`cfo`) is in cycles per sample.
+"""
+
+from ._combining import SlotReception
+from ._df_rates import choose_df
+from ._packet import PacketFormat, Reception
+from ._pulse import PULSE, SAMPLES_PER_SYMBOL, shape
+from ._rates import RATES, Rate, choose_rate, rate_named
+from ._relay import RELAY_OVERHEAD_SAMPLES, AmplifyForward, DecodeForward, Forwarded
+from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
+
+__all__ = [
+    "PULSE",
+    "RATES",
+    "RELAY_OVERHEAD_SAMPLES",
+    "SAMPLES_PER_SYMBOL",
+    "SLOT_OVERHEAD_SAMPLES",
+    "AmplifyForward",
+    "DecodeForward",
+    "Forwarded",
+    "PacketFormat",
+    "Rate",
+    "Reception",
+    "SlotFormat",
+    "SlotReception",
+    "choose_df",
+    "choose_rate",
+    "rate_named",
+    "shape",
+]

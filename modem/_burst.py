@@ -1,0 +1,122 @@
+"""One received copy of a burst: found, synchronised, equalised and weighed."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._acquisition import Peak, Window, acquire, prepare
+from ._equaliser import equalise
+from ._jit import Indices, Reals, Samples
+from ._layout import Layout
+from ._pulse import matched_filter
+from ._tracking import remove_cfo, remove_delay, track_gain, weigh
+
+DEFAULT_MAX_CFO = 0.001
+# Pilots 16 symbols apart cannot tell offsets 1/32 cycle/sample apart.
+MAX_WINDOW_CFO = 0.01
+
+# A timing step this small, in samples, is made along the slope with an error under −50 dB.
+_SMALL_STEP = 0.06
+_MAX_STEPS = 4
+# Symbols over which even 50 ppm slips too little to lose the timing.
+_SAFE_SPAN = 4096
+# Known symbols times their SNR, beyond which the drift may be trusted far ahead.
+_FIRM_FIT = 2000.0
+
+
+def decibels(snr: float) -> float:
+    return 10 * math.log10(snr)
+
+
+def as_samples(window: ArrayLike) -> Samples:
+    samples = np.ascontiguousarray(window, np.complex64)
+    if samples.ndim != 1:
+        raise ValueError(f"samples must be one-dimensional, not of shape {samples.shape}")
+    # A read-only array is another type to numba, and would compile every kernel again.
+    return samples if samples.flags.writeable else samples.copy()
+
+
+def check_max_cfo(max_cfo: float, limit: float) -> None:
+    if not 0 <= max_cfo <= limit:
+        raise ValueError(f"max_cfo must be from 0 to {limit} cycles/sample, not {max_cfo}")
+
+
+class Copy:
+    """A burst as one receiver heard it.
+
+    `matched` holds each symbol times h*/N0 and `weights` each |h|²/N0, so maximum-ratio combining is a sum.
+    The first `skip` symbols serve to synchronise and are then left out.
+    """
+
+    matched: Samples
+    weights: Reals
+    snr: float
+
+    def __init__(
+        self, window: Window, layout: Layout, peak: Peak, cfo_range: tuple[float, float], skip: int
+    ) -> None:
+        self.start, self.cfo = peak.start, peak.cfo
+        self._drift = 0.0
+        self._window, self._cfo_range, self._skip = window, cfo_range, skip
+        self._length = len(layout.template)
+        # Each fit must predict the carrier and the timing over the next, longer span.
+        span, firm = peak.span, False
+        while True:
+            span = 8 * span if firm else min(8 * span, max(_SAFE_SPAN, 2 * span))
+            if 1.5 * span >= self._length:
+                break
+            known = layout.known[: layout.known.searchsorted(np.uint32(span))]
+            self._synchronise(layout.template, known, span)
+            firm = self.snr * len(known) > _FIRM_FIT
+        self.refit(layout.template, layout.known)
+
+    def refit(self, reference: Samples, known: Indices) -> None:
+        """Estimates everything anew, taking `reference[known]` for what was sent."""
+        symbols, gains, noise = self._synchronise(reference, known, self._length)
+        if skip := self._skip:
+            symbols, gains, reference = symbols[skip:], gains[skip:], reference[skip:]
+            known = known[skip:] - np.uint32(skip)
+        if skip or self.snr > 10:
+            # The last timing step removed error that the gains' fit still counted as noise.
+            noise, self.snr = track_gain(symbols, reference, known, gains)
+        if terms := equalise(symbols, gains, reference, known, self.cfo):
+            noise, self.snr = track_gain(symbols, reference, known, gains)
+            overfit = 1 - terms / len(known)
+            noise, self.snr = noise / overfit, self.snr * overfit
+        self.matched, self.weights = symbols, np.empty(len(symbols), np.float32)
+        weigh(symbols, gains, noise, self.weights)
+
+    def retime(self, reference: Samples, known: Indices) -> None:
+        """Refines `start` and `cfo` alone."""
+        self._synchronise(reference, known, self._length)
+
+    def _synchronise(self, reference: Samples, known: Indices, span: int) -> tuple[Samples, Samples, float]:
+        gains = np.empty(span, np.complex64)
+        lowest, highest = self._cfo_range
+        steps = 0
+        while True:
+            rows = matched_filter(*self._window, self.start, self._drift, self.cfo, span, 2)
+            self.cfo += remove_cfo(rows, reference, known, lowest - self.cfo, highest - self.cfo)
+            symbols = rows[0]
+            noise, self.snr = track_gain(symbols, reference, known, gains)
+            delay, drift = remove_delay(rows, gains, reference, known, noise, self.snr, self._drift)
+            self.start += delay
+            self._drift += drift
+            steps += 1
+            # The error of a step along the slope goes as its fourth power, and may hide under the noise.
+            small = max(_SMALL_STEP, 0.2 * self.snr**-0.25 if self.snr < 10 else 0.0)
+            if steps == _MAX_STEPS or max(abs(delay), abs(delay + 2 * span * drift)) < small:
+                return symbols, gains, noise
+
+
+def find_copy(
+    window: ArrayLike, layout: Layout, max_cfo: float, max_span: int, centre_cfo: float = 0.0, skip: int = 0
+) -> Copy | None:
+    """The burst in `window`, if its first `max_span` symbols show one within `max_cfo` of `centre_cfo`."""
+    check_max_cfo(max_cfo, MAX_WINDOW_CFO)
+    prepared = prepare(as_samples(window))
+    peak = prepared and acquire(prepared, layout, centre_cfo, max_cfo, max_span)
+    if prepared is None or peak is None:
+        return None
+    return Copy(prepared, layout, peak, (centre_cfo - max_cfo, centre_cfo + max_cfo), skip)

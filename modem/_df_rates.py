@@ -1,0 +1,120 @@
+"""Predicts which rates decode-and-forward can carry.
+
+A code bit's Bhattacharyya parameter B, from 0 (certain) to 1 (never sent), multiplies over independent copies,
+and an error event of weight d has a chance of about B^d. So a packet decodes when B, averaged over its code
+bits, is under a limit, whatever mix of constellations, puncturing and repetition gave it.
+"""
+
+import math
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ._codeword import PUNCTURING, select_bits, symbols_needed, trellis_steps
+from ._mapping import BITS_PER_POINT, POINTS
+from ._rates import RATES, Rate, scheme_of
+
+# The table of B, in Es/N0.
+_LOWEST_DB, _HIGHEST_DB, _STEP_DB = -15.0, 35.0, 0.25
+
+# Limits on the mean B for about 1% loss, measured on the waveform: with both copies, and with the relay's
+# alone in each puncturing pattern (then over the bits sent).
+_MIXED_LIMIT = 0.235
+_ALONE_LIMITS = dict(zip(PUNCTURING, (0.235, 0.115, 0.06, 0.03), strict=True))
+
+# A copy's gain is learnt from noisy pilots, which costs it as much as this share more of the noise per unit SNR.
+_PILOT_LOSS = 0.02
+# Under these a copy may go unfound in a slot of 2,000 symbols: pilot spacing to SNR in dB.
+_FOUND_ABOVE_DB = {8: -10.0, 16: -8.0}
+
+
+class _Option(NamedTuple):
+    """`shares` has (times sent by the source, times sent by the relay, share of the code bits)."""
+
+    bits: int
+    shares: list[tuple[int, int, float]]
+    alone_limit: float
+
+
+@cache
+def _log_table(bits: int) -> list[float]:
+    """ln B, averaged over a symbol's bits, at each SNR of the table. One axis of a square QAM tells all."""
+    points = POINTS[bits].real.astype(float)
+    snrs = 10 ** (np.arange(_LOWEST_DB, _HIGHEST_DB + _STEP_DB, _STEP_DB) / 10)
+    levels, labels = np.unique(points, return_index=True)
+    grid = np.linspace(-1, 1, 801) * (levels[-1] + 4 / np.sqrt(snrs))[:, None]
+    densities = np.exp(-snrs[:, None, None] * (grid[:, :, None] - levels) ** 2)
+    overlaps = []
+    for shift in range(bits - 1, -1, -2):
+        ones = (labels >> shift & 1).astype(bool)
+        zero, one = densities[:, :, ~ones].sum(axis=2), densities[:, :, ones].sum(axis=2)
+        overlaps.append(np.sqrt(zero * one).sum(axis=1) / zero.sum(axis=1))
+    return np.log(np.maximum(np.mean(overlaps, axis=0), 1e-30)).tolist()
+
+
+def _bhattacharyya(bits: int, snr_db: float) -> float:
+    if not snr_db > _LOWEST_DB:
+        return 1.0
+    snr_db = min(snr_db, _HIGHEST_DB - _STEP_DB)
+    snr_db -= 10 * math.log10(1 + _PILOT_LOSS * 10 ** (-snr_db / 10) / 2)
+    index, fraction = divmod(max(snr_db - _LOWEST_DB, 0.0) / _STEP_DB, 1)
+    low, high = _log_table(bits)[int(index) : int(index) + 2]
+    return math.exp(low + fraction * (high - low))
+
+
+@lru_cache(maxsize=512)
+def _options(index: int, tau: float) -> list[_Option]:
+    """How a whole packet at RATES[index] is covered under each constellation of the relay."""
+    scheme = scheme_of(RATES[index])
+    steps = trellis_steps(scheme.slot_packet_bytes)
+    symbols = symbols_needed(scheme.slot_packet_bytes, scheme.code_rate, scheme.bits)
+    source = np.bincount(select_bits(steps, symbols * scheme.bits, relayed=False), minlength=2 * steps)
+    options = []
+    for bits in BITS_PER_POINT:
+        # More than 64 repeats are counted as 64.
+        count = min(int(symbols * (1 - tau) / tau) * bits, 128 * steps)
+        relay = np.bincount(select_bits(steps, count, relayed=True), minlength=2 * steps)
+        pairs, counts = np.unique(source * 1000 + relay, return_counts=True)
+        shares = [
+            (int(p) // 1000, int(p) % 1000, int(c) / (2 * steps)) for p, c in zip(pairs, counts, strict=True)
+        ]
+        limit = next((limit for rate, limit in _ALONE_LIMITS.items() if count * rate >= steps), 0.0)
+        options.append(_Option(bits, shares, limit))
+    return options
+
+
+def _strain(option: _Option, direct: float, relayed: float) -> float:
+    """The mean B over its limit: a packet decodes at 1 or less."""
+    mixed = sum(share * direct**source * relayed**relay for source, relay, share in option.shares)
+    alone = relayed / option.alone_limit if option.alone_limit else math.inf
+    return min(mixed / _MIXED_LIMIT, alone)
+
+
+def choose_df(
+    direct_db: float | None, first_db: float, second_db: float, tau: float, margin_db: float
+) -> tuple[Rate, int] | None:
+    """The fastest source rate that decode-and-forward delivers, and the `relay_bits` that suit it best.
+
+    `tau` is the source's share of the two slots' symbols. Each link is taken as `margin_db` weaker than given;
+    a missing direct link is None or −inf. The relay must decode, so the result is None when the first hop
+    carries no rate, and also when the destination would decode none.
+    """
+    if not 0 < tau < 1:
+        raise ValueError(f"tau must lie between 0 and 1, not {tau}")
+    direct_db = -math.inf if direct_db is None else direct_db - margin_db
+    first_db, second_db = first_db - margin_db, second_db - margin_db
+    second = {bits: _bhattacharyya(bits, second_db) for bits in BITS_PER_POINT}
+    for rate in reversed(RATES):
+        if not rate.threshold_db <= first_db:
+            continue
+        scheme = scheme_of(rate)
+        floor_db = _FOUND_ABOVE_DB[scheme.pilot_spacing]
+        direct = _bhattacharyya(scheme.bits, direct_db) if direct_db >= floor_db else 1.0
+        strain, bits = min(
+            (_strain(option, direct, second[option.bits] if second_db >= floor_db else 1.0), option.bits)
+            for option in _options(rate.index, tau)
+        )
+        if strain <= 1 or direct_db >= rate.threshold_db:
+            return rate, bits
+    return None

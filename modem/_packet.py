@@ -1,0 +1,149 @@
+"""Control packets: one CRC-checked payload, of a size that both ends know."""
+
+import bisect
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _convolutional as code
+from ._burst import DEFAULT_MAX_CFO, as_samples, check_max_cfo, decibels, find_copy
+from ._checks import whole_number
+from ._codeword import Codeword, codeword, seal, symbols_needed, unseal
+from ._jit import Indices, Samples
+from ._layout import Layout, body_for, lay_out
+from ._pulse import shape
+from ._rates import Rate, scheme_of
+from ._search import MAX_SEARCH_CFO, find_candidates, searchable_preamble
+from ._sequences import random_qpsk
+
+MAX_PAYLOAD_BYTES = 4096
+
+_RETRIES = 2
+# Decoding is not tried again this far under the rate's threshold.
+_HOPELESS_DB = 4.0
+# How far a candidate of the search may be out, in samples and in cycles/sample.
+_CANDIDATE_SLACK = 4
+_CANDIDATE_CFO = 0.005
+
+
+@dataclass(frozen=True)
+class Reception:
+    """A packet that passed its CRC.
+
+    `start` is the fractional index of the burst's first sample, `cfo` is in cycles/sample, and `snr_db` is
+    the estimated Es/N0.
+    """
+
+    payload: bytes
+    start: float
+    cfo: float
+    snr_db: float
+
+
+@lru_cache(maxsize=256)
+def _plan(rate: Rate, payload_bytes: int, searchable: bool) -> tuple[Layout, Codeword, Indices]:
+    scheme = scheme_of(rate)
+    symbols = symbols_needed(payload_bytes, scheme.code_rate, scheme.bits)
+    if searchable:
+        preamble = searchable_preamble(scheme.search_preamble)
+    else:
+        preamble = random_qpsk("packet", scheme.packet_preamble)
+    layout = lay_out(preamble, body_for(symbols, scheme.pilot_spacing), scheme.pilot_spacing)
+    every = np.arange(len(layout.template), dtype=np.uint32)
+    return layout, codeword(payload_bytes, symbols, scheme.bits), every
+
+
+@dataclass(frozen=True)
+class PacketFormat:
+    """A packet of `payload_bytes` (1 to 4,096) at `rate`.
+
+    A searchable format has a longer preamble, which `search` finds at any time and carrier offset.
+
+    >>> from relaylab.modem import rate_named
+    >>> packet = PacketFormat(rate_named("qpsk-1/2"), 5)
+    >>> packet.receive(packet.modulate(b"hello")).payload
+    b'hello'
+    """
+
+    rate: Rate
+    payload_bytes: int
+    searchable: bool = False
+
+    def __post_init__(self) -> None:
+        size = whole_number("payload_bytes", self.payload_bytes, 1, MAX_PAYLOAD_BYTES)
+        object.__setattr__(self, "_parts", _plan(self.rate, size, bool(self.searchable)))
+
+    @property
+    def _plan(self) -> tuple[Layout, Codeword, Indices]:
+        return self.__dict__["_parts"]
+
+    @property
+    def samples(self) -> int:
+        """The burst's length, with the pulse's tails."""
+        return self._plan[0].samples
+
+    def modulate(self, payload: bytes) -> Samples:
+        if len(payload) != self.payload_bytes:
+            raise ValueError(f"this format carries {self.payload_bytes} bytes, not {len(payload)}")
+        return shape(self._symbols(seal(payload)))
+
+    def receive(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO) -> Reception | None:
+        """The packet that lies wholly in `window`, within `max_cfo` (at most 0.01) cycles/sample."""
+        return self._receive(window, 0.0, max_cfo, 0)
+
+    def search(self, samples: ArrayLike, max_cfo: float) -> list[Reception]:
+        """Every packet that lies wholly in `samples`, within `max_cfo` (at most 0.125), in order of time."""
+        if not self.searchable:
+            raise ValueError("only a format made with searchable=True can be searched for")
+        check_max_cfo(max_cfo, MAX_SEARCH_CFO)
+        samples = as_samples(samples)
+        layout = self._plan[0]
+        # Bursts may follow each other so closely that their tails overlap.
+        apart = 2 * len(layout.template) - _CANDIDATE_SLACK
+        starts: list[float] = []
+        found: list[Reception] = []
+        for _, start, cfo in find_candidates(samples, layout.preamble, max_cfo):
+            at = bisect.bisect(starts, start)
+            if any(abs(start - other) < apart for other in starts[max(at - 1, 0) : at + 1]):
+                continue
+            if start + layout.samples > len(samples) + _CANDIDATE_SLACK:
+                continue
+            first = max(start - _CANDIDATE_SLACK, 0)
+            window = samples[first : start + layout.samples + _CANDIDATE_SLACK]
+            centre, reach = (cfo, _CANDIDATE_CFO) if max_cfo > _CANDIDATE_CFO else (0.0, max_cfo)
+            if reception := self._receive(window, centre, reach, first):
+                starts.insert(at, reception.start)
+                found.insert(at, reception)
+        return found
+
+    def _symbols(self, message: bytes) -> Samples:
+        layout, word, _ = self._plan
+        symbols = layout.template.copy()
+        word.write(message, layout.data, symbols)
+        return symbols
+
+    def _receive(self, window: ArrayLike, centre_cfo: float, max_cfo: float, first: int) -> Reception | None:
+        layout, word, every = self._plan
+        # Under repetition, or with a lot of pilots to come, a faint preamble is not the last word.
+        span = 4 * layout.preamble if self.rate.bits_per_symbol < 0.5 and not self.searchable else 0
+        copy = find_copy(window, layout, max_cfo, max(span, layout.preamble), centre_cfo)
+        if copy is None:
+            return None
+        previous = None
+        for retries_left in range(_RETRIES, -1, -1):
+            soft = np.zeros(word.code_bits, np.float32)
+            word.read(copy.matched, copy.weights, layout.data, soft)
+            message = code.decode(soft).tobytes()
+            if (payload := unseal(message)) is not None:
+                if self.searchable:
+                    copy.refit(self._symbols(message), every)
+                return Reception(payload, first + copy.start, copy.cfo, decibels(copy.snr))
+            hopeless = decibels(copy.snr) < self.rate.threshold_db - _HOPELESS_DB
+            if not retries_left or message == previous or hopeless:
+                break
+            # A wrong message still has most of its symbols right, which is many more than the pilots.
+            copy.refit(self._symbols(message), every)
+            previous = message
+        return None

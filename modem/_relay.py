@@ -1,0 +1,109 @@
+"""The relay's and the destination's halves of amplify-and-forward and decode-and-forward."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._burst import DEFAULT_MAX_CFO, decibels
+from ._checks import whole_number
+from ._combining import Branch, SlotReception, decode_packets, decode_slot
+from ._jit import Samples
+from ._layout import Layout, behind
+from ._mapping import BITS_PER_POINT
+from ._plan import MAX_SLOT_SYMBOLS, RELAY_PREAMBLE, SlotPlan, plan_relay
+from ._pulse import SAMPLES_PER_SYMBOL, shape
+from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
+
+RELAY_OVERHEAD_SAMPLES = SLOT_OVERHEAD_SAMPLES + SAMPLES_PER_SYMBOL * len(RELAY_PREAMBLE)
+
+
+@dataclass(frozen=True, eq=False)
+class Forwarded:
+    """The relay's burst (None if it has nothing to send) and the first hop's SNR (None if nothing was found)."""
+
+    samples: Samples | None
+    snr_db: float | None
+
+
+@lru_cache(maxsize=128)
+def _amplified(source: Layout) -> Layout:
+    return behind(RELAY_PREAMBLE, source)
+
+
+@dataclass(frozen=True)
+class AmplifyForward:
+    """The relay resends the source's soft symbols, noisy pilots and all, behind a fresh preamble.
+
+    The destination learns each copy's gain and noise from the source's pilots in it, and combines the two at
+    maximum ratio, for an SNR of direct + first·second / (first + second + 1).
+    """
+
+    source: SlotFormat
+
+    @property
+    def samples(self) -> int:
+        """The length of the relay's burst."""
+        return _amplified(self.source._plan.layout).samples
+
+    def forward(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO) -> Forwarded:
+        """Makes the relay's burst from the window in which it heard the source."""
+        heard = Branch.find(window, self.source._plan, max_cfo)
+        if heard is None:
+            return Forwarded(None, None)
+        # Only the phase is corrected: a fade stays a fade, and the noise stays level.
+        soft = heard.copy.matched * (1 / np.sqrt(heard.copy.weights + np.float32(1e-12)))
+        parts = soft.view(np.float32)
+        soft *= np.float32((len(soft) / (float(np.einsum("i,i", parts, parts)) + 1e-12)) ** 0.5)
+        return Forwarded(shape(np.concatenate([RELAY_PREAMBLE, soft])), decibels(heard.copy.snr))
+
+    def combine(
+        self, direct_window: ArrayLike, relay_window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO
+    ) -> SlotReception:
+        """Decodes the slot from whichever of its two copies the windows hold."""
+        plan = self.source._plan
+        relayed = Branch.find(relay_window, plan, max_cfo, _amplified(plan.layout))
+        return decode_slot(plan, Branch.find(direct_window, plan, max_cfo), relayed)
+
+
+@dataclass(frozen=True)
+class DecodeForward:
+    """The relay decodes, and codes the packets anew to fill `relay_symbols` of `relay_bits` (1, 2, 4 or 6).
+
+    It is silent in the place of a packet that failed its CRC. The destination adds both copies' soft bits.
+    Its `snr_db` is the sum of the two copies' SNRs, and its `symbols` are the relay's.
+    """
+
+    source: SlotFormat
+    relay_symbols: int
+    relay_bits: int
+    _plan: SlotPlan = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        symbols = whole_number("relay_symbols", self.relay_symbols, 0, MAX_SLOT_SYMBOLS)
+        if self.relay_bits not in BITS_PER_POINT:
+            raise ValueError(f"relay_bits must be one of {BITS_PER_POINT}, not {self.relay_bits!r}")
+        object.__setattr__(self, "_plan", plan_relay(self.source._plan, symbols, int(self.relay_bits)))
+
+    @property
+    def samples(self) -> int:
+        """The length of the relay's burst."""
+        return self._plan.layout.samples
+
+    def forward(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO) -> Forwarded:
+        """Makes the relay's burst from the window in which it heard the source."""
+        heard = Branch.find(window, self.source._plan, max_cfo)
+        if heard is None:
+            return Forwarded(None, None)
+        _, messages = decode_packets(heard.plan, [heard])
+        samples = shape(self._plan.symbols(messages)) if any(messages) else None
+        return Forwarded(samples, decibels(heard.copy.snr))
+
+    def combine(
+        self, direct_window: ArrayLike, relay_window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO
+    ) -> SlotReception:
+        """Decodes the slot from whichever of its two copies the windows hold."""
+        plan = self.source._plan
+        direct = Branch.find(direct_window, plan, max_cfo)
+        return decode_slot(plan, direct, Branch.find(relay_window, self._plan, max_cfo))
