@@ -2,9 +2,11 @@
 
 from .agents import BROADCAST, Agent, Algorithm, Peer
 from .audit import blocking_pairs
+from .batch import BatchOutcome, solve_batch
 from .diagnosis import why_no_lease
 from .errors import AlgorithmError, MarketError, MessageError
-from .links import LinkSnrs
+from .layout import Layout, draw_markets
+from .links import LinkBatch, LinkSnrs
 from .market import Lease, Market, Promise
 from .plugins import code_digest
 from .rates import RateModel, ShannonRates, load_rates
@@ -17,8 +19,11 @@ __all__ = [
     "Agent",
     "Algorithm",
     "AlgorithmError",
+    "BatchOutcome",
     "HubView",
+    "Layout",
     "Lease",
+    "LinkBatch",
     "LinkSnrs",
     "Market",
     "MarketError",
@@ -35,8 +40,10 @@ __all__ = [
     "blocking_pairs",
     "central",
     "code_digest",
+    "draw_markets",
     "load_algorithm",
     "load_rates",
     "solve",
+    "solve_batch",
     "why_no_lease",
 ]

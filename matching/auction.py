@@ -37,7 +37,7 @@ def choose_bid(book: Book, grid: Grid, p: int, ranks: Floats, options: Floats) -
         if options[0, s] > -np.inf and not clears(options[1, s], p, bar):
             primary, secondary = (a[p, s], money[0], primary_min[p]), (b[p, s], money[1], secondary_min[s])
             _, _, options[0, s], options[1, s] = best_contract(primary, secondary, grid, p, bar)
-    s = favourite(options[0], priority[p], np.int64(-1))
+    s = favourite(options[0], priority[p], -1)
     if s < 0:
         return -1, -1, -1, -np.inf
     other = favourite(options[0], priority[p], s)

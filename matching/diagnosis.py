@@ -49,7 +49,8 @@ def _reason(market: Market, p: int) -> str | None:
     rate = terms.share_start * market.relayed_rate[p, best]
     if rate < view.min_rate:
         whose = "its direct rate" if view.min_rate == view.direct_rate else "its minimum"
-        cause = f"gets at most {rate:.3g} through a relay (secondary {best}), below {whose} of {view.min_rate:.3g}"
+        cause = f"gets a rate of at most {rate:.3g} through a relay (secondary {best})"
+        cause += f", below {whose} of {view.min_rate:.3g}"
     else:
         cause = "can spare no share of the frame that meets a secondary's minimum and covers the price"
     mends = []

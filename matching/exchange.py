@@ -39,14 +39,15 @@ def recipients(agents: dict[Peer, Agent], sender: Peer, to: Peer) -> list[Peer]:
     return [to]
 
 
-def negotiate(agents: dict[Peer, Agent], max_messages: int, listener: Listener | None = None) -> int:
-    """Delivers messages until none is left, and returns how many the PTs sent.
+def negotiate(agents: dict[Peer, Agent], max_messages: int, listener: Listener | None = None) -> list[int]:
+    """Delivers messages until none is left, and returns how many each PT sent.
 
     The PTs speak in turn, and whatever one message draws from the others arrives before the next.
     """
     outboxes: dict[Peer, Outgoing] = {peer: [] for peer in agents if peer.side == "primary"}
     prompt: deque[tuple[Peer, Peer, bytes]] = deque()
-    sent = offers = 0
+    offers = [0] * len(outboxes)
+    sent = 0
 
     def post(sender: Peer, messages: Any) -> None:
         if not isinstance(messages, list) or not all(
@@ -77,7 +78,7 @@ def negotiate(agents: dict[Peer, Agent], max_messages: int, listener: Listener |
     while any(outboxes.values()):
         for peer in outboxes:
             turn, outboxes[peer] = outboxes[peer], []
-            offers += len(turn)
+            offers[peer.index] += len(turn)
             for to, message in turn:
                 prompt.append((peer, to, message))
                 deliver()

@@ -115,7 +115,7 @@ class Hub(Agent):
 
 
 class HubAlgorithm(Algorithm):
-    """``function(market)`` gives the leases; it also gets ``seed``, ``epoch`` or ``memory`` if it names them."""
+    """``function(market)`` gives the leases; it may also ask for ``seed``, ``epoch`` and ``memory``."""
 
     uses_hub = True
 

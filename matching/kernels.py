@@ -28,11 +28,11 @@ def paper_markets(books: Book, grid: Grid, held: np.ndarray, offers: np.ndarray)
         for first in range(primaries):
             p = first
             while p >= 0:
-                s = favourite(values[p], priority[m, p], np.int64(-1))
+                s = favourite(values[p], priority[m, p], -1)
                 if s < 0:
                     break
                 offers[m, p] += 1
-                i, j = places[p, s, 0], places[p, s, 1]
+                i, j = int(places[p, s, 0]), int(places[p, s, 1])
                 value = secondary_value((b[m, p, s], money[1], secondary_min[s]), prices[i], shares[j])
                 if clears(value, p, (holding[s], -float(held[m, s, 0]))):
                     holding[s], held[m, s, 1], held[m, s, 2] = value, i, j

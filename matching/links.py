@@ -10,8 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from .errors import MarketError
+from .terms import Floats
 
 MAX_DB = 300.0
+# Markets times pairs in one batch: about 3 GB of SNRs.
+MAX_BATCH_PAIRS = 100_000_000
 
 
 def _items(value: Any, name: str, length: int | None, what: str) -> list[Any]:
@@ -96,3 +99,76 @@ class LinkSnrs:
             if key not in value:
                 raise MarketError(f"snr_db.{key} is missing; add it")
         return cls(**value)
+
+
+def check_batch_size(markets: int, primaries: int, secondaries: int) -> None:
+    if (
+        min(markets, primaries, secondaries) < 0
+        or markets * primaries * max(secondaries, 1) > MAX_BATCH_PAIRS
+    ):
+        raise MarketError(
+            f"a batch holds from 0 to {MAX_BATCH_PAIRS:,} pairs, not {markets:,} markets of "
+            f"{primaries} × {secondaries}; split it"
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LinkBatch:
+    """The SNRs of many markets of one size, in dB, with NaN for a missing link.
+
+    ``direct`` is [market, primary] and the others [market, primary, secondary]. ``batch[n]`` is one market.
+    """
+
+    direct: Floats
+    first_hop: Floats
+    second_hop: Floats | None = None
+    second_hop_mean: Floats | None = None
+    own: Floats
+
+    def __post_init__(self) -> None:
+        for name, values in self._arrays().items():
+            try:
+                object.__setattr__(self, name, np.ascontiguousarray(values, dtype=np.float64))
+            except (TypeError, ValueError):
+                raise MarketError(f"{name} should be an array of SNRs in dB") from None
+        shape = self.first_hop.shape
+        if len(shape) != 3:
+            raise MarketError(f"first_hop should be [market, primary, secondary], not of shape {shape}")
+        check_batch_size(*shape)
+        for name, values in self._arrays().items():
+            wanted = shape[:2] if name == "direct" else shape
+            if values.shape != wanted:
+                raise MarketError(f"{name} has shape {values.shape} and should have {wanted}")
+            beyond = np.abs(values) > MAX_DB
+            if beyond.any():
+                if (values[beyond] != -np.inf).any():
+                    raise MarketError(f"{name} should hold dB within ±{MAX_DB:g}, or NaN for a missing link")
+                object.__setattr__(self, name, np.where(beyond, np.nan, values))
+
+    def _arrays(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) is not None}
+
+    def __len__(self) -> int:
+        return len(self.direct)
+
+    def __getitem__(self, index: int) -> LinkSnrs:
+        return LinkSnrs(**{name: values[index] for name, values in self._arrays().items()})
+
+    def part(self, start: int, stop: int) -> Self:
+        """The markets from ``start`` up to ``stop``."""
+        return type(self)(**{name: values[start:stop] for name, values in self._arrays().items()})
+
+    def faded(self, rng: np.random.Generator) -> Self:
+        """Takes these SNRs as means, and draws independent Rayleigh fading for every link."""
+
+        def fade(mean_db: Floats) -> Floats:
+            return np.clip(mean_db + 10 * np.log10(rng.standard_exponential(mean_db.shape)), -MAX_DB, MAX_DB)
+
+        mean = self.second_hop if self.second_hop_mean is None else self.second_hop_mean
+        return type(self)(
+            direct=fade(self.direct),
+            first_hop=fade(self.first_hop),
+            second_hop=None if mean is None else fade(mean),
+            second_hop_mean=mean,
+            own=fade(self.own),
+        )

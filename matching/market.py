@@ -1,7 +1,7 @@
 """One market as a whole, and its leases."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from . import tables
 from .errors import MarketError
-from .fairness import priorities
-from .links import LinkSnrs
+from .fairness import next_waited, priorities
+from .links import LinkBatch, LinkSnrs
 from .rates import RateModel, ShannonRates
 from .terms import Floats, MarketTerms
 from .views import PrimaryView, SecondaryView
@@ -51,14 +51,14 @@ def worth(terms: MarketTerms, relayed_rate: Any, own_rate: Any, price: Any, shar
     return Promise(primary, secondary, primary + gain * price, secondary - cost * price, price * terms.budget)
 
 
-def _believed_second_hop(snrs: LinkSnrs, terms: MarketTerms) -> Any:
+def believed_second_hop(snrs: LinkSnrs | LinkBatch, terms: MarketTerms) -> Any:
     name = "second_hop" if terms.knowledge == "complete" else "second_hop_mean"
     if getattr(snrs, name) is None:
         raise MarketError(f"snr_db.{name} is missing, and {terms.knowledge} knowledge needs it; add it")
     return getattr(snrs, name)
 
 
-def _waits(waited: Any, secondaries: int) -> tuple[int, ...]:
+def checked_waits(waited: Any, secondaries: int) -> tuple[int, ...]:
     if waited is None:
         return (0,) * secondaries
     if not (
@@ -105,9 +105,9 @@ class Market:
         terms = MarketTerms() if terms is None else terms
         rates = default_rates(terms) if rates is None else rates
         terms.check(snrs.primaries, snrs.secondaries)
-        waits = _waits(waited, snrs.secondaries)
+        waits = checked_waits(waited, snrs.secondaries)
         direct, first, second, own = map(
-            tables.decibels, (snrs.direct, snrs.first_hop, _believed_second_hop(snrs, terms), snrs.own)
+            tables.decibels, (snrs.direct, snrs.first_hop, believed_second_hop(snrs, terms), snrs.own)
         )
         direct_rate = tables.direct_rates(terms, rates, direct)
         return cls(
@@ -138,6 +138,15 @@ class Market:
             self.terms, float(self.relayed_rate[pair]), float(self.own_rate[pair]), lease.price, lease.share
         )
 
+    def without_fairness(self) -> Self:
+        """The same market with no priorities. Solve both to learn what fairness costs the primaries."""
+        terms = self.terms.model_copy(update={"fairness": False})
+        return replace(self, terms=terms, priority=np.zeros(self.priority.shape))
+
+    def waited_after(self, leases: Iterable[Lease]) -> tuple[int, ...]:
+        """The next epoch's ``waited``, if these are this one's leases."""
+        return next_waited(self.waited, (lease.secondary for lease in leases))
+
     def primary_view(self, index: int, seed: int = 0, epoch: int = 0) -> PrimaryView:
         return PrimaryView.from_snr(
             index,
@@ -146,7 +155,7 @@ class Market:
             primaries=self.primaries,
             direct_db=self.snrs.direct[index],
             first_hop_db=self.snrs.first_hop[index],
-            second_hop_db=_believed_second_hop(self.snrs, self.terms)[index],
+            second_hop_db=believed_second_hop(self.snrs, self.terms)[index],
             waited=self.waited,
             seed=seed,
             epoch=epoch,

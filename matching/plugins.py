@@ -3,7 +3,7 @@
 import difflib
 import hashlib
 import importlib
-import importlib.util
+import inspect
 import sys
 import traceback
 from collections.abc import Iterator
@@ -93,6 +93,12 @@ def load_object(spec: str) -> Any:
         near = difflib.get_close_matches(name, dir(module), 1)
         raise MarketError(f"{source} defines no {name!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
     return getattr(module, name)
+
+
+def make(name: str, factory: Any, terms: Any) -> Any:
+    """Calls a user's class or function with the terms, or with nothing if it takes nothing."""
+    with users_code(name):
+        return factory(terms) if inspect.signature(factory).parameters else factory()
 
 
 def code_digest(spec: str) -> str | None:

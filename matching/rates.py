@@ -1,5 +1,6 @@
 """Rate models: bits per symbol from linear SNRs."""
 
+import inspect
 import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
@@ -7,7 +8,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from .errors import MarketError
-from .plugins import load_object, users_code
+from .plugins import load_object, make
 from .terms import RelayTerms
 
 
@@ -83,8 +84,6 @@ def load_rates(spec: str, relay: RelayTerms) -> RateModel:
 
     The object is a rate model, or a class or function that makes one from the relay terms or from nothing.
     """
-    import inspect
-
     if spec == "shannon":
         return ShannonRates(relay)
     if ":" not in spec:
@@ -92,10 +91,8 @@ def load_rates(spec: str, relay: RelayTerms) -> RateModel:
             f'market.rates: no rate model {spec!r}; use "shannon", "modem" (through relaylab.testbed), '
             "module:object or file.py:object"
         )
-    model = load_object(spec)
-    if inspect.isclass(model) or inspect.isfunction(model):
-        with users_code(spec):
-            model = model(relay) if inspect.signature(model).parameters else model()
+    found = load_object(spec)
+    model = make(spec, found, relay) if inspect.isclass(found) or inspect.isfunction(found) else found
     lacking = [name for name in ("direct", "relayed", "own") if not callable(getattr(model, name, None))]
     if lacking:
         raise MarketError(f"{spec} is not a rate model: give it the methods {', '.join(lacking)}")

@@ -11,13 +11,13 @@ import numpy as np
 from .agents import Algorithm, Peer
 from .auction import Book
 from .errors import MarketError
-from .exchange import Memory, agreed_leases, make_agents, negotiate
+from .exchange import Listener, Memory, agreed_leases, make_agents, negotiate
 from .hub import HubAlgorithm
 from .kernels import paper_markets, proxy_markets
 from .market import Lease, Market, Promise
 from .optimum import books_of, central_leases, central_markets, leases_of
 from .paper import Paper, Random, random_pairs
-from .plugins import load_object, users_code
+from .plugins import load_object, make, users_code
 from .proxy import Proxy
 from .terms import Floats, MarketTerms, Objective
 
@@ -82,9 +82,7 @@ def load_algorithm(spec: AnyAlgorithm, terms: MarketTerms) -> Algorithm:
         found = load_object(spec)
     name = spec if isinstance(spec, str) else getattr(spec, "__name__", "the algorithm")
     if inspect.isclass(found) and issubclass(found, Algorithm):
-        maker: Any = found
-        with users_code(name):
-            found = maker(terms) if inspect.signature(maker).parameters else maker()
+        found = make(name, found, terms)
     if isinstance(found, Algorithm):
         return found
     if inspect.isclass(found) or not callable(found):
@@ -111,6 +109,24 @@ def run_compiled(
     p, i, j = held[m, s].T
     partner[m, p], price[m, p], share[m, p] = s, terms.grid[0][i], terms.grid[1][j]
     return partner, price, share, offers
+
+
+def run_agents(
+    market: Market,
+    algorithm: Algorithm,
+    seed: int,
+    epoch: int,
+    memory: Memory | None,
+    listener: Listener | None = None,
+) -> tuple[tuple[Lease, ...], list[int]]:
+    """Any algorithm on one market: the leases, and each primary's messages."""
+    # Several times what `paper` can need, so that agents that never agree are stopped.
+    prices, shares = market.terms.grid
+    most = 100_000 + 10 * market.primaries * market.secondaries * (len(prices) + len(shares))
+    with users_code(algorithm.name):
+        agents = make_agents(market, algorithm, seed, epoch, {} if memory is None else memory)
+        offers = negotiate(agents, most, listener)
+        return agreed_leases(market, agents, algorithm.name), offers
 
 
 def is_built_in(algorithm: Algorithm) -> bool:
@@ -141,14 +157,8 @@ def solve(
     def listen(sender: Peer, recipient: Peer, message: bytes) -> None:
         steps.append(Step(sender, recipient, chosen.describe(message, sender)))
 
-    # Several times what `paper` can need, so that agents that never agree are stopped.
-    prices, shares = market.terms.grid
-    patience = 100_000 + 10 * market.primaries * market.secondaries * (len(prices) + len(shares))
-    with users_code(chosen.name):
-        agents = make_agents(market, chosen, seed, epoch, {} if memory is None else memory)
-        offers = negotiate(agents, patience, listen if explain else None)
-        leases = agreed_leases(market, agents, chosen.name)
-    return _outcome(market, leases, None if chosen.uses_hub else offers, steps)
+    leases, offers = run_agents(market, chosen, seed, epoch, memory, listen if explain else None)
+    return _outcome(market, leases, None if chosen.uses_hub else sum(offers), steps)
 
 
 def central(market: Market, objective: Objective | None = None) -> Outcome:

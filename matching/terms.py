@@ -120,7 +120,7 @@ class MarketTerms(BaseModel):
     )
     objective: Annotated[Objective, _Caseless] = Field(
         default="primary_utility",
-        description='The sum that "central" maximises: "primary_utility", "primary_rate" or "secondary_rate".',
+        description='What "central" maximises: "primary_utility", "primary_rate" or "secondary_rate".',
     )
     parameters: dict[str, Any] = Field(default_factory=dict, description="Settings for your own algorithm.")
     fading_quantiles_db: tuple[_Decibels, ...] | None = Field(
