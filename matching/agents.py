@@ -46,6 +46,18 @@ class Agent(ABC):
         return None
 
 
+class TurnTaker(Agent):
+    """A PT's agent that can put off choosing its next message until its turn to speak.
+
+    In memory it is asked to, so that it chooses on all that has been said; otherwise it answers at once.
+    """
+
+    waits_for_turn = False
+
+    @abstractmethod
+    def take_turn(self) -> Outgoing: ...
+
+
 class Algorithm(ABC):
     """Makes each node's agent for an epoch. ``memory`` is a dict that the node keeps across epochs."""
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer
+from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, TurnTaker
 from .audit import checked_leases
 from .errors import AlgorithmError
 from .market import Lease, Market
@@ -73,10 +73,16 @@ def negotiate(agents: dict[Peer, Agent], max_messages: int, listener: Listener |
                 post(peer, agents[peer].receive(sender, message))
 
     for peer, agent in agents.items():
+        if isinstance(agent, TurnTaker):
+            agent.waits_for_turn = True
         post(peer, agent.start())
     deliver()
-    while any(outboxes.values()):
+    before = -1
+    while sent > before:
+        before = sent
         for peer in outboxes:
+            if isinstance(agent := agents[peer], TurnTaker):
+                post(peer, agent.take_turn())
             turn, outboxes[peer] = outboxes[peer], []
             offers[peer.index] += len(turn)
             for to, message in turn:

@@ -1,6 +1,6 @@
 """``paper`` and ``proxy`` over many markets, compiled.
 
-Both serve the PTs in turn, as ``exchange.negotiate`` does, so they count the same messages as the agents.
+Both count the same messages as the agents do under ``exchange.negotiate``.
 Each fills ``held`` [market, secondary, (PT, i, j)], given full of −1, and ``offers`` [market, primary].
 """
 
@@ -50,48 +50,30 @@ def _proxy_market(book: Book, grid: Grid, holders: np.ndarray, offers: np.ndarra
     ranks[:, 0] = -np.inf
     options = fresh_options(primaries, secondaries)
     disclosed, bids = np.zeros(primaries, np.bool_), np.zeros(primaries, np.int64)
-    # What each PT has ready to send: a bid, and before it perhaps floors, of which NaN marks the unsent.
-    target, reach = np.full(primaries, -1), np.zeros(primaries)
-    floors = np.full((primaries, secondaries, 2), np.nan)
-
-    def prepare(p: int) -> None:
-        target[p], _, _, reach[p] = choose_bid(book, grid, p, ranks, options[p])
-        if target[p] >= 0:
-            bids[p] += 1
-            if bids[p] % WAR_BIDS == 0:
-                known = disclosed.copy()
-                known[p] = True
-                found = war_floors(book, grid, known, ranks)
-                for s in range(secondaries):
-                    if (found[s, 0], found[s, 1]) > (ranks[s, 0], ranks[s, 1]):
-                        floors[p, s, 0], floors[p, s, 1] = found[s, 0], found[s, 1]
-
-    for p in range(primaries):
-        prepare(p)
+    # The spare last entry takes the −1 that stands for no loser.
+    must_bid = np.ones(primaries + 1, np.bool_)
     busy = True
     while busy:
         busy = False
         for p in range(primaries):
-            if target[p] < 0:
+            if not must_bid[p]:
                 continue
-            busy = True
+            busy, must_bid[p] = True, False
+            target, _, _, reach = choose_bid(book, grid, p, ranks, options[p])
+            if target < 0:
+                continue
+            bids[p] += 1
+            offers[p] += 1
             if bids[p] % WAR_BIDS == 0:
-                sent_floors = False
                 offers[p] += not disclosed[p]
                 disclosed[p] = True
+                floors, raised = war_floors(book, grid, disclosed, ranks), False
                 for s in range(secondaries):
-                    floor = (floors[p, s, 0], floors[p, s, 1])
-                    if not np.isnan(floor[0]):
-                        sent_floors, floors[p, s, 0] = True, np.nan
-                        loser = take_floor(book, grid, s, floor, ranks, holders, reaches)
-                        if loser >= 0:
-                            prepare(loser)
-                offers[p] += sent_floors
-            offers[p] += 1
-            s, target[p] = target[p], -1
-            loser = take_bid(book, grid, p, s, reach[p], ranks, holders, reaches)
-            if loser >= 0:
-                prepare(loser)
+                    floor = (floors[s, 0], floors[s, 1])
+                    raised |= floor > (ranks[s, 0], ranks[s, 1])
+                    must_bid[take_floor(book, grid, s, floor, ranks, holders, reaches)] = True
+                offers[p] += raised
+            must_bid[take_bid(book, grid, p, target, reach, ranks, holders, reaches)] = True
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import auction, rules
-from .agents import BROADCAST, Agent, GridAlgorithm, Outgoing, Peer, expect_sender, grid_lease
+from .agents import BROADCAST, Agent, GridAlgorithm, Outgoing, Peer, TurnTaker, expect_sender, grid_lease
 from .errors import MessageError
 from .market import Lease
 from .proxy_messages import Bid, Floors, Sheet, Status, Terms, unpack
@@ -32,7 +32,7 @@ class _Ledger:
         self.a[p], self.priority[p], self.primary_min[p] = sheet.relayed_rate, sheet.priority, sheet.min_rate
 
 
-class ProxyPrimary(Agent):
+class ProxyPrimary(TurnTaker):
     def __init__(self, view: PrimaryView) -> None:
         self._view, self._grid = view, view.terms.grid
         self._sheet = Sheet(view.index, view.min_rate, view.relayed_rate.tolist(), view.priority.tolist())
@@ -45,12 +45,19 @@ class ProxyPrimary(Agent):
         self._gone: set[int] = set()
         self._number = 0
         self._target = -1
+        self._must_bid = False
         self._lease: Lease | None = None
 
     def _bid(self) -> Outgoing:
+        self._must_bid, self._target, self._lease = True, -1, None
+        return [] if self.waits_for_turn else self.take_turn()
+
+    def take_turn(self) -> Outgoing:
+        if not self._must_bid:
+            return []
         view, ledger = self._view, self._ledger
         s, i, j, _ = auction.choose_bid(ledger.book, self._grid, view.index, ledger.ranks, self._options)
-        self._target, self._lease = s, None
+        self._must_bid, self._target = False, s
         if s < 0:
             return []
         self._number += 1
@@ -118,7 +125,7 @@ class ProxyPrimary(Agent):
 
     @property
     def settled(self) -> bool:
-        return not self._awaited and (self._target < 0 or self._lease is not None)
+        return not (self._awaited or self._must_bid) and (self._target < 0 or self._lease is not None)
 
     @property
     def lease(self) -> Lease | None:

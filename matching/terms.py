@@ -14,7 +14,7 @@ from .errors import MarketError
 MAX_USERS = 500
 MAX_GRID_POINTS = 1000
 # Pairs times grid contracts, which bounds the work of an audit and of a bidding war.
-MAX_CONTRACTS = 200_000_000
+MAX_CONTRACTS = 100_000_000
 MAX_AMOUNT = 1e9
 
 Floats = NDArray[np.float64]

@@ -11,6 +11,7 @@ COMMANDS = (
     "run",
     "init",
     "match",
+    "reproduce",
 )
 
 
