@@ -6,13 +6,12 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from types import TracebackType
 from typing import Self
 
 from .text import ReadError
 
 COLUMNS = ("time", "tx", "rx", "band", "snr_db", "mean_snr_db", "std_db")
-# The header stands for the format's version. An SNR that is not Es/N0 goes under another name.
+# Users type this format too, so its header is its version: a change of meaning takes a new column.
 PER_SAMPLE_COLUMN = "snr_kind"
 PER_SAMPLE = "per_sample"
 
@@ -47,6 +46,21 @@ def plain_cell(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and safe_cell(cell[1:]) == cell else cell.strip()
 
 
+def csv_header(per_sample: bool) -> bytes:
+    return ",".join(COLUMNS + (PER_SAMPLE_COLUMN,) * per_sample).encode() + b"\n"
+
+
+def csv_rows(rows: Iterable[LinkRow], per_sample: bool) -> bytes:
+    lines = io.StringIO()
+    writer = csv.writer(lines, lineterminator="\n")
+    for row in rows:
+        names = [safe_cell(re.sub(r"\r\n?", "\n", str(name))) for name in (row.tx, row.rx, row.band)]
+        levels = ["" if x is None else repr(float(x)) for x in (row.snr_db, row.mean_snr_db, row.std_db)]
+        cells = [repr(round(float(row.time), 9)), *names, *levels, *[PER_SAMPLE] * per_sample]
+        writer.writerow(cells)
+    return lines.getvalue().encode("utf-8", "replace")
+
+
 class LinkWriter:
     """Writes a link capture. Each `write` reaches the file whole, so a kill loses no earlier rows.
 
@@ -54,8 +68,8 @@ class LinkWriter:
     """
 
     def __init__(self, path: str | os.PathLike[str], append: bool = False, per_sample: bool = False) -> None:
-        self._kind = [PER_SAMPLE] if per_sample else []
-        header = ",".join(COLUMNS + (PER_SAMPLE_COLUMN,) * per_sample).encode() + b"\n"
+        self._per_sample = per_sample
+        header = csv_header(per_sample)
         self._file = open(path, "a+b" if append else "wb")  # noqa: SIM115
         if append and self._file.tell():
             self._file.seek(0)
@@ -77,18 +91,8 @@ class LinkWriter:
         self._file.seek(0, os.SEEK_END)
 
     def write(self, rows: Iterable[LinkRow]) -> None:
-        lines = io.StringIO()
-        csv.writer(lines, lineterminator="\n").writerows(self._cells(row) for row in rows)
-        self._file.write(lines.getvalue().encode("utf-8", "replace"))
+        self._file.write(csv_rows(rows, self._per_sample))
         self._file.flush()
-
-    def _cells(self, row: LinkRow) -> list[str]:
-        names = [
-            safe_cell(str(name).replace("\r\n", "\n").replace("\r", "\n"))
-            for name in (row.tx, row.rx, row.band)
-        ]
-        figures = ["" if x is None else repr(float(x)) for x in (row.snr_db, row.mean_snr_db, row.std_db)]
-        return [repr(round(float(row.time), 9)), *names, *figures, *self._kind]
 
     def close(self) -> None:
         self._file.close()
@@ -96,7 +100,5 @@ class LinkWriter:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()

@@ -11,6 +11,8 @@ COMMANDS = (
     "run",
     "init",
     "match",
+    "estimate",
+    "inspect",
     "reproduce",
 )
 

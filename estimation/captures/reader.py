@@ -1,0 +1,193 @@
+"""Reads a link capture, telling its format by its content."""
+
+import gzip
+import io
+import json
+import os
+import re
+import zlib
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..links import PER_SAMPLE, plain_cell
+from ..text import ReadError, decode, read_bytes
+from . import times
+from .capture import Indices, LinkCapture, Readings, SnrKind, link_numbers
+from .numbers import MAX_DB, decibels
+from .table import Table, find_header, read_table, require, squeeze
+from .utah import looks_like_matrix, read_utah
+
+MAX_CAPTURE_BYTES = 256 << 20
+MAX_NAMES = 4096
+
+LINK_SPELLINGS = times.SPELLINGS | {
+    "tx": ("tx", "transmitter", "sender", "src", "source", "from"),
+    "rx": ("rx", "receiver", "dst", "destination", "to"),
+    "band": ("band", "channel", "frequency", "freq"),
+}
+_SPELLINGS = LINK_SPELLINGS | {
+    "snr_db": ("snrdb", "snr"),
+    "rssi_dbm": ("rssidbm", "rssi", "meanrssi"),
+    "mean_snr_db": ("meansnrdb", "meansnr"),
+    "std_db": ("stddb", "std"),
+    "snr_kind": ("snrkind",),
+}
+_LEVELS = ("snr_db", "rssi_dbm", "mean_snr_db", "std_db")
+
+
+def read_capture(path: str | os.PathLike[str], noise_dbm: float = -95) -> LinkCapture:
+    """Reads relaylab's CSV, a K7 trace or a Utah matrix, gzipped or not.
+
+    Where the file holds signal strengths, SNR is the strength less `noise_dbm`.
+    """
+    if not abs(noise_dbm) <= MAX_DB:
+        raise ReadError(f"a noise level of {noise_dbm} dBm is impossible; give one such as -95")
+    name = os.fspath(path)
+    text = decode(_unzip(read_bytes(path, MAX_CAPTURE_BYTES), name), name)
+    if header := find_header(text, name, _SPELLINGS):
+        strengths = "rssi_dbm" in header.places and "snr_db" not in header.places
+        require(header, name, ("time", "tx", "rx", "band", "rssi_dbm" if strengths else "snr_db"))
+        capture = _from_table(read_table(text, name, header), _k7_header(text), noise_dbm)
+    elif looks_like_matrix(text):
+        capture = read_utah(text, name, noise_dbm)
+    else:
+        what = "has no header line" if text.strip() else "is empty"
+        raise ReadError(
+            f"{name} {what}; a link capture is CSV under the header time,tx,rx,band,snr_db, "
+            "a K7 trace or a Utah matrix"
+        )
+    return replace(capture, notes=(*capture.notes, *_gaps(capture, noise_dbm)))
+
+
+def _unzip(data: bytes, path: str) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            data = file.read(MAX_CAPTURE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ReadError(f"{path} is a damaged gzip file ({error}); copy it again") from None
+    if len(data) > MAX_CAPTURE_BYTES:
+        raise ReadError(f"{path} unpacks to more than {MAX_CAPTURE_BYTES >> 20} MiB, the limit; split it")
+    return data
+
+
+def _k7_header(text: str) -> dict[str, Any] | None:
+    first = re.match(r"\s*(\{.*)", text)
+    try:
+        return json.loads(first[1]) if first else None
+    except (ValueError, RecursionError):
+        return None
+
+
+def name_in(cell: str) -> str:
+    if not (name := plain_cell(cell)):
+        raise ValueError("is empty; every row needs its tx, rx and band")
+    return name
+
+
+def _k7_name(cell: str) -> str:
+    """pandas writes 11 as 11.0 in a column that has gaps."""
+    return plain_cell(cell).removesuffix(".0")
+
+
+def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> LinkCapture:
+    notes = table.notes
+    time = times.read_times(table, _LEVELS)
+    names = {part: table.parse(part, name_in if k7 is None else _k7_name) for part in ("tx", "rx", "band")}
+    if names["band"] == [""]:
+        names["band"] = ["all"]
+        notes.append("No row names a channel, so the capture has one band, 'all'.")
+    nodes, bands = _ordered(names["tx"] + names["rx"], table, "node"), _ordered(names["band"], table, "band")
+    tx, rx, band = (
+        _indices(names[part], order)[table.columns[part].codes]
+        for part, order in (("tx", nodes), ("rx", nodes), ("band", bands))
+    )
+    levels = {name: table.numbers(name, decibels) for name in _LEVELS if name in table.columns}
+    kind = _snr_kind(table)
+    snr_db = np.round(levels["rssi_dbm"] - noise_dbm, 6) if kind == "strength" else levels["snr_db"]
+
+    named = (tx >= 0) & (rx >= 0) & (band >= 0)
+    kept = named & (tx != rx)
+    if unnamed := np.count_nonzero(~named):
+        notes.append(
+            f"Rows that name no channel or no node (summaries over them) were left out: {unnamed:,}."
+        )
+    if loops := np.count_nonzero(named & ~kept):
+        notes.append(f"Rows from a node to itself were left out: {loops:,}.")
+    if np.isnan(snr_db[kept]).all():
+        raise ReadError(f"{table.path} has no row with a reading of a link between two nodes")
+    mean, std = (levels[name][kept] if name in levels else None for name in ("mean_snr_db", "std_db"))
+    mean = None if mean is None or np.isnan(mean).all() else mean
+    readings = Readings(time[kept], band[kept], tx[kept], rx[kept], snr_db[kept], mean, std)
+    if k7 and isinstance(promised := k7.get("channels"), list) and bands != ("all",):
+        if lacking := [str(channel) for channel in promised if str(channel) not in bands]:
+            notes.append(f"The header lists channels that have no rows: {', '.join(lacking[:32])}.")
+    form = "csv" if k7 is None else "k7"
+    return LinkCapture(table.path, form, nodes, bands, len(time), kind, tuple(notes), readings)
+
+
+def _snr_kind(table: Table) -> SnrKind:
+    if "snr_db" not in table.columns:
+        return "strength"
+
+    def per_sample(cell: str) -> bool | None:
+        word = squeeze(cell)
+        # The last row of a killed writer may end anywhere in this cell.
+        if word != "esn0" and not squeeze(PER_SAMPLE).startswith(word):
+            raise ValueError(f"is unknown to this version; write {PER_SAMPLE} or es_n0")
+        return word != "esn0" if word else None
+
+    kinds = set(table.parse("snr_kind", per_sample)) if "snr_kind" in table.columns else set()
+    if kinds >= {True, False}:
+        raise ReadError(f"{table.path} mixes {PER_SAMPLE} and es_n0 in snr_kind; convert one to the other")
+    return "per_sample" if True in kinds else "es_n0"
+
+
+def _ordered(names: Iterable[str], table: Table, what: str) -> tuple[str, ...]:
+    """Sorted with 2 before 10, so that the order of the rows does not matter."""
+    distinct = set(names) - {""}
+    if len(distinct) > MAX_NAMES:
+        raise ReadError(
+            f"{table.path} names {len(distinct):,} {what}s, over {MAX_NAMES:,}; check its columns"
+        )
+    ordered = sorted(
+        distinct, key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name)
+    )
+    seen: dict[str, str] = {}
+    for name in ordered:
+        plain = re.sub(r"(?<=\d)[.,]0+$", "", "".join(name.casefold().split()))
+        if (twin := seen.setdefault(plain, name)) != name:
+            table.notes.append(
+                f"{twin!r} and {name!r} count as two {what}s; if they are one, spell them alike."
+            )
+    return tuple(ordered)
+
+
+def _indices(names: list[str], order: tuple[str, ...]) -> Indices:
+    index = {name: place for place, name in enumerate(order)}
+    return np.array([index.get(name, -1) for name in names], np.intp)
+
+
+def _gaps(capture: LinkCapture, noise_dbm: float) -> Iterable[str]:
+    readings, nodes = capture._readings, len(capture.nodes)
+    heard = ~np.isnan(readings.snr_db)
+    links = link_numbers(readings, nodes)
+    if capture.snr_kind == "strength":
+        yield f"The file holds signal strengths, not SNRs; the noise was taken to be {noise_dbm:g} dBm."
+    if capture.snr_kind == "per_sample":
+        yield "The SNRs are per sample, not Es/N0."
+    if unheard := np.count_nonzero(~heard):
+        yield f"Rows without a reading, whose link counts as absent until its next row: {unheard:,}."
+    possible = len(capture.bands) * nodes * (nodes - 1)
+    if absent := possible - np.count_nonzero(np.diff(np.sort(links[heard]), prepend=-1)):
+        yield f"{absent:,} of {possible:,} links (sender, receiver and band) were never heard and are absent."
+    order = np.lexsort((readings.time, links))
+    if repeats := np.count_nonzero((np.diff(links[order]) == 0) & (np.diff(readings.time[order]) == 0)):
+        yield f"Rows that repeat a link at the same time were averaged with it, in linear terms: {repeats:,}."
+    instants = len(np.unique(readings.time))
+    if instants > len(capture.times):
+        yield f"Links were measured in turn, at {instants:,} times. Snapshots made of them: {len(capture.times):,}."

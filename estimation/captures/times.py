@@ -1,0 +1,176 @@
+"""A table's times, as seconds or as dates in the usual spellings."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .numbers import Mark, decimal_mark, is_number, number, tidy
+from .table import Table, quote, squeeze
+
+SPELLINGS = {
+    "time": (
+        "time",
+        "times",
+        "timesec",
+        "timeseconds",
+        "timems",
+        "timeutc",
+        "timestamp",
+        "datetime",
+        "t",
+        "date",
+    ),
+    "date": ("date",),
+}
+
+_MEND = "write seconds, or ISO 8601 such as 2024-02-01T13:05:00"
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_MONTHS = {name[:length]: month for month, name in enumerate(_MONTH_NAMES, 1) for length in (3, 4, 9)}
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|at|t|[年月日]")
+_CLOCK = re.compile(
+    r"(?<![\d:])(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,](?P<fraction>\d+))?"
+    r"(?: ?(?P<half>[ap])\.?m\.?)? ?(?P<utc>z|utc|gmt)?"
+    r"(?: ?(?P<sign>[+-])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?(?![\d:])",
+    re.ASCII,
+)
+_COMPACT = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[t_ ](\d\d)[-.]?(\d\d)[-.]?(\d\d)", re.ASCII)
+_EPOCH = date(1970, 1, 1).toordinal()
+
+
+@dataclass(frozen=True)
+class _Moment:
+    day_first: int | None
+    """Days since 1970, reading 01/02 as the first of February; None if that makes no date."""
+    month_first: int | None
+    seconds: float
+    dated: bool
+    zoned: bool
+
+
+def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64]:
+    """Seconds for each row; dates count from 1970, in UTC unless they name a zone.
+
+    The columns in `levels` help to tell which decimal mark the file uses.
+    """
+    _join_date(table)
+    column = table.columns["time"]
+    texts = {cell: re.sub(r"(?<=\d) ?(s|sec)$", "", tidy(cell)) for cell in column.cells}
+    numeric = is_number(texts[column.cells[0]])
+    for cell, text in texts.items():
+        if not text:
+            raise table.error("time", cell, f"is empty; {_MEND}")
+        if is_number(text) != numeric and numeric:
+            raise table.error("time", cell, "is not a number of seconds, as the first row's time is")
+    if not numeric:
+        return _dates(table, texts)[column.codes]
+    others = (tidy(cell) for name in levels if name in table.columns for cell in table.columns[name].cells)
+    mark: Mark | None = (
+        decimal_mark(texts.values(), grouped=True)
+        or decimal_mark((text for text in others if is_number(text)), grouped=False)
+        or ("," if table.separator == ";" and not any("." in text for text in texts.values()) else None)
+    )
+
+    def seconds(cell: str) -> float:
+        value = number(texts[cell], mark)
+        if abs(value) > 1e12 * scale:
+            raise ValueError("is too large for seconds; if it is in milliseconds, name the column time_ms")
+        return value / scale
+
+    scale = 1000 if squeeze(column.heading) == "timems" else 1
+    return table.numbers("time", seconds)
+
+
+def _join_date(table: Table) -> None:
+    """A date in one column and the time of day in another become one cell."""
+    days, clock = table.columns.pop("date", None), table.columns["time"]
+    if days is None or days.heading == clock.heading or not _CLOCK.fullmatch(tidy(clock.cells[0])):
+        return
+    pairs, codes = np.unique(np.stack([days.codes, clock.codes], axis=1), axis=0, return_inverse=True)
+    clock.cells = [f"{days.cells[day]} {clock.cells[time]}" for day, time in pairs.tolist()]
+    clock.codes = codes.ravel().astype(np.intc)
+
+
+def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
+    cells = table.columns["time"].cells
+    moments = table.parse("time", lambda cell: _moment(texts[cell]))
+    for cell, moment in zip(cells, moments, strict=True):
+        if (moment.dated, moment.zoned) != (moments[0].dated, moments[0].zoned):
+            what = "a date" if moment.dated != moments[0].dated else "a time zone"
+            raise table.error(
+                "time", cell, f"and {quote(cells[0])} are ambiguous: only one has {what}; give both one"
+            )
+    readings = [[moment.day_first for moment in moments], [moment.month_first for moment in moments]]
+    possible = [days for days in readings if None not in days]
+    if not possible:
+        cell = cells[max(days.index(None) for days in readings)]
+        raise table.error("time", cell, f"has day and month in another order than an earlier row; {_MEND}")
+    if possible[0] != possible[-1]:
+        cell = next(cell for cell, one, other in zip(cells, *possible, strict=True) if one != other)
+        if len(set(possible[0])) > 1:
+            raise table.error("time", cell, f"is ambiguous: is the day or the month first? Please {_MEND}")
+        table.notes.append(
+            f"{quote(cell)} was read day first; all rows are on that date, so no interval changes."
+        )
+    return np.array(possible[0], np.float64) * 86400 + [moment.seconds for moment in moments]
+
+
+def _moment(text: str) -> _Moment:
+    if len(text) > 100:
+        raise ValueError(f"is not a time; {_MEND}")
+    if compact := _COMPACT.match(text):
+        text = "{}-{}-{} {}:{}:{}".format(*compact.groups()) + text[compact.end() :]
+    seconds, zoned = 0.0, False
+    if clock := _CLOCK.search(text):
+        text = f"{text[: clock.start()]} {text[clock.end() :]}"
+        seconds, zoned = _seconds(clock), bool(clock["utc"] or clock["sign"])
+        if not text.strip():
+            return _Moment(0, 0, seconds, False, zoned)
+    day_first, month_first = _days(text)
+    if day_first is None and month_first is None:
+        raise ValueError(f"is not a time; {_MEND}")
+    return _Moment(day_first, month_first, seconds, True, zoned)
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
+    if clock["fraction"] and not clock["second"]:
+        # Spreadsheets show a time with a fraction as minutes and seconds alone, and save what they show.
+        raise ValueError(f"has lost its hour and date, as it does when a spreadsheet saves it; {_MEND}")
+    if minute > 59 or second > 60 or hour > (12 if clock["half"] else 24):
+        raise ValueError(f"is not a time of day; {_MEND}")
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] == "p")
+    zone = int(clock["zone_hour"] or 0) * 3600 + int(clock["zone_minute"] or 0) * 60
+    whole = hour * 3600 + minute * 60 + second + (zone if clock["sign"] == "-" else -zone)
+    return whole + float("0." + (clock["fraction"] or "0"))
+
+
+def _days(text: str) -> tuple[int | None, int | None]:
+    """The date read day first and month first; the same twice when its spelling leaves no doubt."""
+    words = [word for word in re.findall(r"[0-9]+|[^\W0-9_]+", text) if not _FILLER.fullmatch(word)]
+    months = [_MONTHS[word] for word in words if word in _MONTHS]
+    digits = [word for word in words if word.isascii() and word.isdigit() and len(word) <= 4]
+    if len(words) != 3 or len(months) > 1 or len(digits) + len(months) != 3:
+        return None, None
+    values = [int(word) for word in digits]
+    if len(digits[0]) == 4:
+        day = _day(values[0], months[0] if months else values[1], values[-1])
+        return day, day
+    year = values[-1] + (0 if len(digits[-1]) == 4 else 2000 if values[-1] < 69 else 1900)
+    if months or re.search(r"\d\. ?\d+\.", text):  # nobody writes the month first with dots
+        day = _day(year, months[0] if months else values[1], values[0])
+        return day, day
+    return _day(year, values[1], values[0]), _day(year, values[0], values[1])
+
+
+def _day(year: int, month: int, day: int) -> int | None:
+    try:
+        return date(year, month, day).toordinal() - _EPOCH
+    except ValueError:
+        return None

@@ -1,0 +1,146 @@
+"""Finds every occurrence of a known waveform in a stream of samples of any length."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft, ndimage
+
+from .waveform import Detection, Waveform
+
+Samples = NDArray[np.complex64]
+Floats = NDArray[np.float32]
+
+# Noise passes in one cell of the search out of e²⁷ = 5·10¹¹.
+_THRESHOLD = 27.0
+# A hint only earns its offset a proper search, so it may be wrong more often.
+_HINT_THRESHOLD = 13.0
+_MAX_HINTS = 32
+_SHORT_SHARE = 0.02
+_NEAR_CFO, _NEAR_STEPS = 0.02, 32
+
+
+class PilotFinder:
+    """Searches recordings for `pilot`, the samples that were sent, at the recordings' sample rate.
+
+    Every carrier offset within ±`max_cfo` cycles a sample is tried, which takes time in proportion. Without
+    `max_cfo`, offsets within ±`near_cfo` are, and the rest of the band is searched less sensitively, by
+    products of samples a little apart, which no offset changes.
+    """
+
+    def __init__(self, pilot: ArrayLike, max_cfo: float | None = None) -> None:
+        if max_cfo is not None and not 0 <= max_cfo <= 0.5:
+            raise ValueError(f"max_cfo is in cycles a sample, from 0 to 0.5, not {max_cfo}")
+        self._waveform = Waveform(np.asarray(pilot, np.complex128))
+        self._pilot = self._waveform.samples.astype(np.complex64)
+        self._length = length = len(self._pilot)
+        self._wide = max_cfo is None
+        self.near_cfo: float = min(_NEAR_CFO, _NEAR_STEPS / (2 * length)) if max_cfo is None else max_cfo
+        # Occurrences closer than this are one, seen through echoes or through the pilot's own repetitions.
+        self._apart = 3 * length // 4
+        self._size = max(1 << 14, 1 << (4 * length - 1).bit_length())
+        self._spectrum = np.conj(fft.fft(self._pilot, self._size))
+        # An offset is a shift of the spectrum by whole bins; half a cycle over the pilot apart loses 0.9 dB at most.
+        self._stride = self._size // (2 * length)
+        steps = math.ceil(self.near_cfo * self._size / self._stride - 0.5)
+        self._shifts = {step * self._stride for step in range(-steps, steps + 1)}
+        likeness = np.abs(np.asarray(fft.ifft(np.abs(self._spectrum) ** 2))[1 : length // 4])
+        self._lag = 1 + int(np.argmax(likeness <= max(0.3, likeness.min())))
+        products = _products(self._pilot, self._lag)
+        self._products = np.conj(fft.fft(products / max(np.linalg.norm(products), 1e-30), self._size))
+
+    def find(self, blocks: Iterable[ArrayLike]) -> Iterator[Detection]:
+        """Occurrences that lie wholly within the stream, in order. How it is cut into blocks does not matter."""
+        held, first, own_from = np.empty(0, np.complex64), 0, 0
+        hop = self._size - self._length + 1 - 2 * self._apart
+        for block in blocks:
+            held = np.concatenate([held, np.asarray(block, np.complex64)])
+            while len(held) >= self._size:
+                yield from self._search(held[: self._size], first, own_from, hop + self._apart)
+                held, first, own_from = held[hop:], first + hop, self._apart
+        if len(held) >= self._length:
+            yield from self._search(held, first, own_from, len(held))
+
+    def _search(self, block: Samples, first: int, own_from: int, own_until: int) -> Iterator[Detection]:
+        """Reports the places from `own_from` to `own_until`; those outside are context, and another block's."""
+        if not block.any():
+            return
+        values = np.where(np.isfinite(block), block, 0).astype(np.complex128)
+        values -= values.mean()
+        if not (peak := np.abs(values).max()):
+            return
+        scaled = (values / peak).astype(np.complex64)
+        spectrum, energy = np.asarray(fft.fft(scaled, self._size)), _energies(scaled, self._length)
+        best, best_shift = np.zeros(len(energy), np.float32), np.zeros(len(energy), np.int64)
+        for shift in sorted(self._shifts | self._hints(scaled) if self._wide else self._shifts):
+            share, needed = _match(
+                np.roll(spectrum, -shift) * self._spectrum, energy, self._length, _THRESHOLD
+            )
+            better = np.flatnonzero(share > needed)
+            better = better[share[better] > best[better]]
+            best[better], best_shift[better] = share[better], shift
+        for place in _peaks(best, self._apart):
+            if own_from <= place < own_until:
+                cfo = int(best_shift[place]) / self._size
+                if found := self._waveform.fit(values[place : place + self._length], first + place, cfo):
+                    yield found
+
+    def _hints(self, block: Samples) -> set[int]:
+        """Shifts outside the near range at which the pilot seems to be."""
+        products = _products(block, self._lag)
+        spectrum = np.asarray(fft.fft(products, self._size))
+        length = self._length - self._lag
+        share, needed = _match(
+            spectrum * self._products, _energies(products, length), length, _HINT_THRESHOLD
+        )
+        places = sorted(
+            _peaks(np.where(share > needed, share, 0), self._apart), key=lambda place: -share[place]
+        )
+        shifts, bins = set(), fft.next_fast_len(4 * self._length) or 0
+        for place in places[:_MAX_HINTS]:
+            tone = np.abs(np.asarray(fft.fft(block[place : place + self._length] * self._pilot.conj(), bins)))
+            cfo = (int(tone.argmax()) / bins + 0.5) % 1 - 0.5
+            if abs(cfo) > self.near_cfo:
+                shifts.add(round(cfo * self._size / self._stride) * self._stride)
+        return shifts
+
+
+def _products(samples: Samples, lag: int) -> Samples:
+    products = samples[lag:] * samples[:-lag].conj()
+    return products - products.mean()
+
+
+def _energies(samples: Samples, length: int) -> Floats:
+    """Of each stretch of that length; never so small that the transform's rounding could look like a match."""
+    sums = np.r_[0, np.cumsum(samples.real**2 + samples.imag**2, dtype=np.float64)]
+    return np.maximum(sums[length:] - sums[:-length], 1e-10 * sums[-1] + 1e-30).astype(np.float32)
+
+
+def _match(
+    cross_spectrum: NDArray[np.complexfloating], energy: Floats, length: int, threshold: float
+) -> tuple[Floats, float]:
+    """The share of each stretch's energy that the template explains, and the share that chance does not reach.
+
+    Among n independent values, noise explains a share s with probability (1 − s)ⁿ⁻¹, and 1/n on average.
+    Taking n from that average makes the test hold for coloured noise, tones and other signals too.
+    """
+    matches = np.asarray(fft.ifft(cross_spectrum, overwrite_x=True))[: len(energy)]
+    share = (matches.real**2 + matches.imag**2) / energy
+    # Silent stretches say nothing of the noise, and in a short recording the pilot itself would swamp the average.
+    live = share[energy > 2 * energy.min()] if energy.max() > 1e6 * energy.min() else share
+    typical = float(live.mean()) if len(live) >= length else min(float(live.mean()), _SHORT_SHARE)
+    independent = min(1 / max(typical, 1e-12), length)
+    return share, -math.expm1(-threshold / max(independent - 1, 1))
+
+
+def _peaks(heights: Floats, apart: int) -> Iterator[int]:
+    if not heights.any():
+        return
+    last = -apart - 1
+    for place in np.flatnonzero(
+        (heights > 0) & (heights == ndimage.maximum_filter1d(heights, 2 * apart + 1))
+    ).tolist():
+        if place - last > apart:
+            yield place
+            last = place
