@@ -1,0 +1,181 @@
+"""The control messages and their bytes. All numbers are big-endian.
+
+A packet's slot says who sent it and fixes its size, so no message carries an address or a length of its own.
+"""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+NOBODY = 0xFF
+_MISSING_DB = -0x8000
+_NO_ROUND = 0xFFFF
+_NANO = 10**9
+MAX_PIECE_BYTES = 0xFF
+
+
+class PacketError(ValueError):
+    """Bytes that are not a message of the expected kind: the sender's fault, never ours."""
+
+
+def _unpack(layout: struct.Struct | str, data: bytes) -> tuple[int, ...]:
+    try:
+        return struct.unpack_from(layout, data) if isinstance(layout, str) else layout.unpack_from(data)
+    except struct.error:
+        raise PacketError(f"a message of {len(data)} bytes is too short") from None
+
+
+@dataclass(frozen=True, slots=True)
+class Beacon:
+    """Marks the start of an epoch. ``copy`` says which of the epoch's beacon slots this is."""
+
+    incarnation: int
+    epoch: int
+    copy: int
+
+    KIND: ClassVar[int] = 1
+    _LAYOUT: ClassVar[struct.Struct] = struct.Struct(">HI")
+    BYTES: ClassVar[int] = _LAYOUT.size
+
+    def pack(self) -> bytes:
+        return self._LAYOUT.pack(self.incarnation, self.epoch << 2 | self.copy)
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Beacon":
+        incarnation, counter = _unpack(cls._LAYOUT, data)
+        return cls(incarnation, counter >> 2, counter & 3)
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    """SNR estimates, to 0.01 dB, on their way to the node that needs them.
+
+    ``waited`` is a secondary's count of epochs without a lease; ``feedback`` is a receiver's word on a file transfer.
+    """
+
+    snr_db: tuple[float | None, ...]
+    waited: int = 0
+    feedback: bytes = b""
+
+    KIND: ClassVar[int] = 2
+    MAX_WAITED: ClassVar[int] = 0xFFFF
+
+    @staticmethod
+    def size(estimates: int, feedback_bytes: int = 0) -> int:
+        return 2 * estimates + 2 + feedback_bytes
+
+    def pack(self) -> bytes:
+        values = [_MISSING_DB if value is None else round(value * 100) for value in self.snr_db]
+        return struct.pack(f">H{len(values)}h", self.waited, *values) + self.feedback
+
+    @classmethod
+    def unpack(cls, data: bytes, estimates: int) -> "Report":
+        waited, *values = _unpack(f">H{estimates}h", data)
+        snr_db = tuple(None if value == _MISSING_DB else value / 100 for value in values)
+        return cls(snr_db, waited, data[cls.size(estimates) :])
+
+
+class Piece(NamedTuple):
+    """An algorithm's opaque message, or a part of one if ``more`` follows. Numbers start at 1.
+
+    ``to`` has bit n set if it is for peer n.
+    """
+
+    number: int
+    to: int
+    more: bool
+    data: bytes
+
+    @staticmethod
+    def header_bytes(peers: int) -> int:
+        return 3 + _mask_bytes(peers)
+
+
+def _mask_bytes(peers: int) -> int:
+    """A bit for each peer, and one for ``more``."""
+    return peers // 8 + 1
+
+
+class Turn(NamedTuple):
+    """What a node says in one round of a negotiation."""
+
+    idle_rounds: int
+    last_round: int | None
+    acks: Sequence[int] = ()
+    pieces: Sequence[Piece] = ()
+
+    def pack(self) -> bytes:
+        last = _NO_ROUND if self.last_round is None else self.last_round
+        parts = [struct.pack(f">BH{len(self.acks)}H", min(self.idle_rounds, 0xFF), last, *self.acks)]
+        for number, to, more, data in self.pieces:
+            mask = (to << 1 | more).to_bytes(_mask_bytes(len(self.acks)), "big")
+            parts += struct.pack(">HB", number, len(data)), mask, data
+        return b"".join(parts)
+
+    @staticmethod
+    def size(peers: int, room: int) -> int:
+        return 3 + 2 * peers + room
+
+    @staticmethod
+    def unpack(data: bytes, peers: int) -> "Turn":
+        idle, last, *acks = _unpack(f">BH{peers}H", data)
+        pieces, at, header = [], Turn.size(peers, 0), Piece.header_bytes(peers)
+        while at + header <= len(data) and (data[at] or data[at + 1]):
+            number, length = struct.unpack_from(">HB", data, at)
+            mask = int.from_bytes(data[at + 3 : at + header], "big")
+            at += header + length
+            if at > len(data):
+                raise PacketError("a piece runs past the end of its packet")
+            pieces.append(Piece(number, mask >> 1, bool(mask & 1), data[at - length : at]))
+        return Turn(idle, None if last == _NO_ROUND else last, acks, pieces)
+
+
+TURN_KIND = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Commit:
+    """A primary's word on how its band is used until ``end``, in samples from the start of the epoch.
+
+    ``rate`` is None when it will send lone packets. Price and share travel to nine places.
+    """
+
+    run: int
+    incarnation: int
+    epoch: int
+    end: int
+    rate: int | None
+    secondary: int | None = None
+    price: float = 0.0
+    share: float = 1.0
+    relay_bits: int = 0
+
+    KIND: ClassVar[int] = 4
+    _LAYOUT: ClassVar[struct.Struct] = struct.Struct(">IHIQBBIIB")
+    BYTES: ClassVar[int] = _LAYOUT.size
+
+    def grants(self, secondary: int, price: float, share: float) -> bool:
+        mine = (self.secondary, round(self.price * _NANO), round(self.share * _NANO))
+        return mine == (secondary, round(price * _NANO), round(share * _NANO))
+
+    def pack(self) -> bytes:
+        return self._LAYOUT.pack(
+            self.run,
+            self.incarnation,
+            self.epoch,
+            self.end,
+            NOBODY if self.rate is None else self.rate,
+            NOBODY if self.secondary is None else self.secondary,
+            round(self.price * _NANO),
+            round(self.share * _NANO),
+            self.relay_bits,
+        )
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Commit":
+        run, incarnation, epoch, end, rate, secondary, price, share, relay_bits = _unpack(cls._LAYOUT, data)
+        if share > _NANO:
+            raise PacketError("a commit names a share above 1")
+        rate, secondary = (None if value == NOBODY else value for value in (rate, secondary))
+        return cls(run, incarnation, epoch, end, rate, secondary, price / _NANO, share / _NANO, relay_bits)

@@ -1,0 +1,108 @@
+"""Finds a scenario, applies the user's changes to it, and writes one out."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..errors import InputError
+from .scenario import SCENARIO_FORMAT, Scenario
+from .toml import check_format, read_toml, tidy, validate
+
+Settings = Mapping[str, Any] | Iterable[str]
+ScenarioSource = Scenario | str | os.PathLike[str] | None
+
+_BUILT_IN = ("paper", "proxy", "central", "random", "shannon", "modem")
+
+
+def shipped(kind: str) -> dict[str, Path]:
+    """The "scenarios" or "labs" that come with relaylab, by name."""
+    folder = Path(str(resources.files("relaylab.hardware_configs") / kind))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value; anything else is a string that needs no quotes."""
+    text = text.strip()
+    try:
+        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def parse_settings(settings: Settings) -> dict[str, Any]:
+    if isinstance(settings, Mapping):
+        return dict(settings.items())
+    parsed = {}
+    for setting in [settings] if isinstance(settings, str) else settings:
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {setting}: write it as section.key=value, such as market.algorithm=proxy")
+        parsed[key.strip()] = parse_value(text)
+    return parsed
+
+
+def _merge(base: dict[str, Any], change: Mapping[str, Any]) -> None:
+    for key, value in change.items():
+        if isinstance(value, Mapping) and isinstance(base.get(key), dict):
+            _merge(base[key], value)
+        else:
+            base[key] = value
+
+
+def _anchor(data: dict[str, Any], folder: Path) -> None:
+    """Makes the files that settings name independent of the working folder."""
+    market = data.get("market")
+    for key in ("algorithm", "rates"):
+        if isinstance(market, dict) and isinstance(spec := market.get(key), str):
+            file, colon, name = spec.rpartition(":")
+            if spec.lower() in _BUILT_IN:
+                market[key] = spec.lower()
+            elif colon and file.endswith(".py") and (folder / file).is_file():
+                market[key] = f"{(folder / file).resolve()}:{name}"
+
+
+def _find(source: str | os.PathLike[str]) -> Path:
+    path, names = Path(source), shipped("scenarios")
+    if path.is_file():
+        return path
+    if str(source).lower() in names:
+        return names[str(source).lower()]
+    if (path / "scenario.toml").is_file():
+        return path / "scenario.toml"
+    raise InputError(f"{source}: no such scenario file; the shipped ones are {', '.join(names)}")
+
+
+def load_scenario(
+    source: ScenarioSource = None, settings: Settings = (), *, seed: int | None = None, epochs: int | None = None
+) -> Scenario:
+    """A checked scenario from a file, a shipped one's name, another scenario, or the defaults.
+
+    ``settings`` changes keys: ``{"market.algorithm": "proxy"}`` or ``["market.algorithm=proxy"]``.
+    """
+    if source is None or isinstance(source, Scenario):
+        origin, data = "scenario", {} if source is None else source.model_dump()
+    else:
+        path = _find(source)
+        origin, data = str(source), read_toml(path)
+        check_format(data, SCENARIO_FORMAT, origin)
+        data = tidy(Scenario, data, origin)
+        _anchor(data, path.parent)
+    changes = parse_settings(settings)
+    changes |= {key: value for key, value in (("seed", seed), ("epochs", epochs)) if value is not None}
+    for key, value in changes.items():
+        for step in reversed(key.split(".")):
+            value = {step.strip('"'): value}
+        change = tidy(Scenario, value, "--set")
+        _anchor(change, Path())
+        _merge(data, change)
+    check_format(data, SCENARIO_FORMAT, origin)
+    return validate(Scenario, data, f"{origin} with the options given" if changes else origin)
+
+
+def dump_scenario(scenario: Scenario) -> str:
+    return tomli_w.dumps(scenario.model_dump(mode="json", exclude_none=True))

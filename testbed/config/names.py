@@ -1,0 +1,12 @@
+"""The names of nodes: PT0 and PR0 are primary 0's transmitter and receiver, ST0 and SR0 are secondary 0's."""
+
+TIMEKEEPER = "timekeeper"
+
+
+def node_names(primaries: int, secondaries: int) -> list[str]:
+    counts = {"PT": primaries, "PR": primaries, "ST": secondaries, "SR": secondaries}
+    return [f"{kind}{index}" for kind, count in counts.items() for index in range(count)]
+
+
+def kind_and_index(name: str) -> tuple[str, int]:
+    return name[:2], int(name[2:])

@@ -1,0 +1,128 @@
+"""What an experiment is: every scenario key, with its default, its limits and its meaning."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from ...matching import MarketTerms, RelayTerms
+from .names import node_names
+
+SCENARIO_FORMAT = 1
+
+Decibels = Annotated[float, Field(ge=-100, le=150)]
+Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def link_ends(key: str) -> tuple[str, ...]:
+    """The transmitter and receiver that a key of ``network.links`` names, such as "PT0-PR0" or "pt0 > pr0"."""
+    return tuple(re.findall(r"[A-Z0-9]+", key.upper()))
+
+
+class Network(Section):
+    primaries: int = Field(default=2, ge=1, le=1000, description="Licensed pairs, each with a band of its own.")
+    secondaries: int = Field(default=6, ge=0, le=1000, description="Pairs without a band.")
+    primary_snr_db: Decibels = Field(default=5.0, description="Mean SNR at distance 1 from a PT.")
+    secondary_snr_db: Decibels = Field(default=25.0, description="Mean SNR at distance 1 from an ST.")
+    path_loss_exponent: float = Field(default=4.0, ge=0, le=10, description="SNR falls with distance to this power.")
+    timekeeper: str = Field(default="auto", description='The node that sends the beacon; "auto" is the most central.')
+    positions: dict[str, tuple[Coordinate, Coordinate]] = Field(
+        default={}, description="Places of nodes, such as PT0 = [0, 1]. The others are drawn from the seed."
+    )
+    links: dict[str, Decibels | list[Decibels]] = Field(
+        default={},
+        description='Mean SNRs in dB that replace the path loss, such as "PT0-PR0" = -5, or a list by band.',
+    )
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        known = set(node_names(self.primaries, self.secondaries))
+        named = [("positions", name.upper()) for name in self.positions]
+        for key, value in self.links.items():
+            ends = link_ends(key)
+            if len(ends) != 2 or ends[0] == ends[1]:
+                raise ValueError(f'links has the key "{key}"; name two nodes, as in "PT0-PR0"')
+            if isinstance(value, list) and len(value) != self.primaries:
+                raise ValueError(f'links."{key}" has {len(value)} values; give one, or one for each band')
+            named += [("links", name) for name in ends]
+        if self.timekeeper.lower() != "auto":
+            named.append(("timekeeper", self.timekeeper.upper()))
+        for key, name in named:
+            if name not in known:
+                raise ValueError(
+                    f"{key} names {name}, which is not among {self.primaries} primaries and {self.secondaries} "
+                    "secondaries; nodes are PT0, PR0, ST0, SR0, PT1 and so on"
+                )
+        return self
+
+
+class Channel(Section):
+    fading: Literal["block", "static", "doppler", "none"] = Field(
+        default="block", description='Rayleigh: "block" is new each epoch, "static" is drawn once; "doppler"; or "none".'
+    )
+    doppler_hz: float = Field(default=1.0, ge=0, le=1000, description='Greatest Doppler shift, with "doppler" fading.')
+    oscillator_ppm: float = Field(default=2.0, ge=0, le=50, description="Each radio's clock is off by up to this.")
+    adc_bits: int = Field(default=12, ge=4, le=24, description="Resolution of the converters.")
+    noise_dbfs: float = Field(default=-62.0, ge=-120, le=-10, description="Noise level; stronger signals clip at 0.")
+    echo_db: float | None = Field(default=None, ge=-60, le=0, description="Power of a second path against the first.")
+    echo_delay_symbols: float = Field(default=1.0, gt=0, le=4, description="How late that path may come.")
+    phase_noise_hz: float = Field(default=0.0, ge=0, le=1000, description="Linewidth of each oscillator.")
+    dc_offset_dbfs: float | None = Field(default=None, ge=-120, le=-10, description="Each receiver's DC offset.")
+    iq_imbalance_db: float = Field(default=0.0, ge=0, le=3, description="Gain error between I and Q.")
+    iq_phase_deg: float = Field(default=0.0, ge=0, le=20, description="Phase error between I and Q.")
+
+
+class Control(Section):
+    transport: Literal["radio", "zmq"] = Field(
+        default="radio", description='What carries reports, negotiation and commits: "radio" or "zmq".'
+    )
+    extra_loss: float = Field(default=0.0, ge=0, le=1, description="The share of control packets dropped on purpose.")
+    snr_db: Decibels = Field(default=35.0, description="Mean SNR at distance 1 on the control band.")
+    max_rounds: int = Field(default=150, ge=1, le=5000, description="A negotiation is cut off after this many rounds.")
+
+
+class Air(Section):
+    symbol_rate: float = Field(default=500e3, ge=1e3, le=20e6, description="Symbols a second on each band.")
+    band_spacing_hz: float = Field(default=1e6, gt=0, le=100e6, description="From one band's centre to the next.")
+    carrier_hz: float = Field(default=2.4e9, ge=1e6, le=100e9, description="The frequency to which radios are tuned.")
+    turnaround_ms: float = Field(default=1.0, ge=0, le=1000, description="A host's time from hearing to sending.")
+
+
+class Frame(Section):
+    symbols: int = Field(default=20000, ge=1, le=200_000, description="Payload symbols in a frame.")
+    per_epoch: int = Field(default=10, ge=1, le=1000, description="Data frames in an epoch.")
+
+
+class Estimation(Section):
+    pilots: int = Field(default=1024, ge=64, le=16384, description="Symbols in a sounding.")
+    window: int = Field(default=20, ge=1, le=100_000, description="Epochs in a running average.")
+
+
+class Modem(Section):
+    margin_db: float = Field(default=1.0, ge=-10, le=30, description="SNR kept in hand when a data rate is chosen.")
+
+
+class Scenario(Section):
+    """An experiment's settings. Make one with ``load_scenario``."""
+
+    format: int = Field(default=SCENARIO_FORMAT, ge=1, description="The version of this file's format.")
+    seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of everything random.")
+    epochs: int = Field(default=20, ge=1, le=10_000_000, description="How many times to measure, negotiate and send.")
+    network: Network = Network()
+    channel: Channel = Channel()
+    market: MarketTerms = MarketTerms()
+    relay: RelayTerms = RelayTerms()
+    control: Control = Control()
+    air: Air = Air()
+    frame: Frame = Frame()
+    estimation: Estimation = Estimation()
+    modem: Modem = Modem()
+
+    @model_validator(mode="after")
+    def _check_market(self) -> Self:
+        self.market.check(self.network.primaries, self.network.secondaries)
+        return self

@@ -1,0 +1,150 @@
+"""The front end of one radio: it serves the requests of the roles that live there."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ...sdr import BandPlan, BandPort
+from ..roles.requests import Align, Collect, Intake, Listen, Note, Post, Request, Samples, Send, Steps, Wait
+from ..roles.role import Role
+from .clock import NetworkClock
+
+if TYPE_CHECKING:
+    from ...control_channel.wire import Wire
+
+Event = dict[str, Any]
+"""A role's note: ``kind``, ``node``, ``epoch``, ``origin`` (its epoch's start on its radio's counter) and its data."""
+
+Wrap = Callable[[str, Steps[None]], Steps[None]]
+"""Stands between a role, by name, and the front end: to record what it hears, for example."""
+
+
+class _Echo(NamedTuple):
+    sender: str
+    start: float
+    samples: Samples
+    cfo_hz: float
+
+
+class _Station:
+    def __init__(self, role: Role, steps: Steps[None], clock: NetworkClock) -> None:
+        self.name = role.name
+        self.steps = steps
+        self.clock = clock
+        self.request: Request | None = None
+        self.due = clock.origin
+
+
+class Host:
+    """Call ``run`` whenever the port has new samples. What the roles do is the same however those were chunked."""
+
+    def __init__(
+        self,
+        port: BandPort,
+        bands: BandPlan,
+        roles: Sequence[Role],
+        emit: Callable[[Event], None],
+        *,
+        wire: "Wire | None" = None,
+        intake: Callable[[str], list[bytes]] = lambda name: [],
+        wrap: Wrap = lambda name, steps: steps,
+    ) -> None:
+        self._port, self._bands, self._roles = port, bands, roles
+        self._emit, self._wire, self._intake, self._wrap = emit, wire, intake, wrap
+        self._control_band = bands.bands - 1
+        self._echoes: deque[_Echo] = deque(maxlen=64)
+        self._stations: list[_Station] = []
+        self.restart()
+
+    @property
+    def due(self) -> float:
+        """The position at which a role can next go on; infinite when all have ended."""
+        return min([station.due for station in self._stations])
+
+    def clock(self, name: str) -> NetworkClock:
+        return next(station.clock for station in self._stations if station.name == name)
+
+    def restart(self) -> None:
+        """Drops all that is queued, and has every role find the network again."""
+        self.stop()
+        self._generation = self._port.generation
+        self._echoes.clear()
+        self._stations = [
+            _Station(role, self._wrap(role.name, role.steps()), NetworkClock(self._bands, self._port.now))
+            for role in self._roles
+        ]
+
+    def stop(self) -> None:
+        for station in self._stations:
+            station.steps.close()
+            station.due = math.inf
+        if self._stations:
+            self._port.cancel()
+
+    def run(self) -> None:
+        if self._port.generation != self._generation and self.due < math.inf:
+            self.restart()
+        now, stations = self._port.now, self._stations
+        while True:
+            station = stations[0] if len(stations) == 1 else min(stations, key=lambda station: station.due)
+            if station.due > now:
+                return
+            self._resume(station)
+
+    def _resume(self, station: _Station) -> None:
+        """Serves a role until it must wait for a later time than the one it waited for."""
+        request, clock = station.request, station.clock
+        while True:
+            answer = None if request is None else self._serve(station, request)
+            try:
+                request = station.steps.send(answer)
+            except StopIteration:
+                station.due = math.inf
+                return
+            if type(request) is Listen:
+                due = clock.position(request.at + request.count)
+            elif type(request) is Wait:
+                due = clock.position(request.until)
+            else:
+                continue
+            if due > station.due:
+                station.request, station.due = request, due
+                return
+
+    def _serve(self, station: _Station, request: Request) -> Any:
+        clock = station.clock
+        match request:
+            case Listen(band, at, count):
+                start, cfo_hz = clock.position(at), clock.cfo_hz(band, request.shift)
+                samples = self._port.read(band, start, clock.step, count, cfo_hz)
+                if self._echoes and band == self._control_band:
+                    self._add_echoes(station.name, samples, start, cfo_hz)
+                return samples
+            case Send(band, at, samples):
+                start, cfo_hz = clock.position(at), clock.cfo_hz(band)
+                sent = self._port.write(band, start, clock.step, samples, cfo_hz, f"{station.name} {request.slot}")
+                if sent and band == self._control_band and len(self._stations) > 1:
+                    self._echoes.append(_Echo(station.name, start, samples, cfo_hz))
+            case Note(kind, data):
+                self._emit({"kind": kind, "node": station.name, "origin": clock.origin, **data})
+            case Align():
+                clock.align(request)
+            case Post(key, packet) if self._wire:
+                self._wire.post(key, packet)
+            case Collect(key) if self._wire:
+                return self._wire.collect(key)
+            case Intake():
+                return self._intake(station.name)
+        return None
+
+    def _add_echoes(self, listener: str, samples: Samples, start: float, cfo_hz: float) -> None:
+        """A radio is deaf while it sends, so roles that share one get each other's control packets from here."""
+        for echo in self._echoes:
+            offset = round(echo.start - start)
+            if -len(echo.samples) < offset < len(samples) and echo.sender != listener:
+                first, last = max(offset, 0), min(offset + len(echo.samples), len(samples))
+                turn = np.exp(2j * np.pi * (echo.cfo_hz - cfo_hz) / self._bands.band_rate * np.arange(first, last))
+                samples[first:last] = echo.samples[first - offset : last - offset] * turn

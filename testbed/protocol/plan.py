@@ -1,0 +1,89 @@
+"""What all nodes agree on before a run. Nothing in it tells where nodes are or what their links are like."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...control_channel.seal import Seal
+from ...estimation import PilotEstimator, pilot_symbols
+from ...matching import load_algorithm
+from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, shape
+from ..config.names import kind_and_index
+from ..config.scenario import Scenario
+from ..errors import InputError
+from .rates import ModemSettings, resolve_rates
+from .schedule import Schedule
+
+MAX_PRIMARIES, MAX_SECONDARIES = 16, 32
+MAX_MESSAGE_BYTES = 1000
+# The widest carrier offset, in cycles a sample, that one search covers.
+SEARCH_WIDTH = 0.125
+_MAX_SEARCHES = 8
+_LONE_PAYLOAD_BYTES = 32
+
+
+@lru_cache(maxsize=128)
+def _pilot(sender: str, count: int) -> tuple[NDArray[np.complex64], PilotEstimator]:
+    kind, index = kind_and_index(sender)
+    symbols = pilot_symbols(count, 2 * index + (kind == "ST"))
+    return shape(symbols), PilotEstimator(symbols, PULSE, SAMPLES_PER_SYMBOL)
+
+
+class Plan:
+    """``key`` signs the control packets. Without one it derives from the seed, which suits simulation only."""
+
+    def __init__(self, scenario: Scenario, key: bytes | None = None) -> None:
+        self.primaries, self.secondaries = scenario.network.primaries, scenario.network.secondaries
+        if self.primaries > MAX_PRIMARIES or self.secondaries > MAX_SECONDARIES:
+            raise InputError(
+                f"network.primaries = {self.primaries}, network.secondaries = {self.secondaries}: radios handle up "
+                f"to {MAX_PRIMARIES} and {MAX_SECONDARIES}; for larger markets use `match` or `sweep --level model`"
+            )
+        self.control_band = self.primaries
+        self.seed, self.epochs = scenario.seed, scenario.epochs
+        self.band_rate = SAMPLES_PER_SYMBOL * scenario.air.symbol_rate
+        self.terms, self.relay = scenario.market, scenario.relay
+        self.margin_db = scenario.modem.margin_db
+        self.extra_loss = scenario.control.extra_loss
+        self.wired = scenario.control.transport == "zmq"
+        self.average_window = scenario.estimation.window
+        self._pilots = scenario.estimation.pilots
+        self.seal = Seal(key or f"simulation {scenario.seed}".encode())
+        self.modem = ModemSettings.of(scenario)
+        self.rates = resolve_rates(self.terms, self.relay, self.modem.to_json())
+        self.algorithm = load_algorithm(self.terms.algorithm, self.terms)
+        self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)
+        self.searches = self._searches(scenario)
+        self.feedback_bytes = 0
+
+        message_bytes = self.algorithm.message_bytes(self.primaries, self.secondaries)
+        self.schedule = Schedule(
+            scenario,
+            len(self.pilot("PT0")),
+            min(max(message_bytes, 1), MAX_MESSAGE_BYTES),
+            self.algorithm.uses_hub,
+            self.feedback_bytes,
+        )
+        self.frames = self.schedule.frames
+
+    def pilot(self, sender: str) -> NDArray[np.complex64]:
+        return _pilot(sender, self._pilots)[0]
+
+    def estimator(self, sender: str) -> PilotEstimator:
+        return _pilot(sender, self._pilots)[1]
+
+    def _searches(self, scenario: Scenario) -> list[tuple[float, float]]:
+        """The centres and half widths of searches that cover the offset between any two oscillators."""
+        ppm, air = scenario.channel.oscillator_ppm, scenario.air
+        highest_hz = air.carrier_hz + (self.primaries + 1) * air.band_spacing_hz
+        widest = (2e-6 * ppm * highest_hz + scenario.channel.doppler_hz) / self.band_rate + 1e-3
+        count = math.ceil(widest / SEARCH_WIDTH)
+        if count > _MAX_SEARCHES:
+            raise InputError(
+                f"channel.oscillator_ppm = {ppm:g} at {air.carrier_hz:g} Hz puts radios more than two symbol rates "
+                "apart; raise air.symbol_rate or lower air.carrier_hz"
+            )
+        width = widest / count
+        return [((2 * n + 1) * width - widest, width) for n in range(count)]

@@ -1,0 +1,119 @@
+"""Who may send when in an epoch. Times are in samples from the epoch's start.
+
+beacons | soundings | reports | rounds of negotiation | commits | data frames, with a turnaround wherever
+somebody must answer what was just heard. Only the number of rounds varies from epoch to epoch.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ...control_channel.codec import Beacon, Commit, Piece, Report, Turn
+from ...control_channel.seal import ENVELOPE_BYTES
+from ...modem import RATES, PacketFormat, rate_named
+from ..config.scenario import Scenario
+from .frames import GUARD, Frames, Window, turnaround_samples
+
+BEACON_COPIES = 2
+# Retries do not cure a fade, so the last pass across the weak PT–PR link uses a sturdier rate.
+_REPORT_RATES = ("qpsk-1/2", "qpsk-1/2", "bpsk-1/2x4")
+_COMMIT_RATES = ("qpsk-1/2", "qpsk-1/2", "qpsk-1/2", "bpsk-1/2x4")
+_USUAL_RATE = "qpsk-1/2"
+# An ST often owes two answers at once: one to the winner and one to the loser.
+_ANSWERS = 2
+
+
+class Slot(NamedTuple):
+    """A window on the control band, and the packet that goes in it."""
+
+    at: int
+    end: int
+    format: PacketFormat
+    size: int
+
+
+class Speakers(NamedTuple):
+    """The slots of one kind of node in the first round; each packet has ``peers`` acks and ``room`` for pieces."""
+
+    slots: list[Slot]
+    peers: int
+    room: int
+
+
+class _Cursor:
+    """Hands out consecutive slots. On a wire they take no air time, and only number the packets."""
+
+    def __init__(self, at: int, wired: bool) -> None:
+        self.at = at
+        self._wired = wired
+
+    def slots(self, count: int, body_bytes: int, rate: str = _USUAL_RATE) -> list[Slot]:
+        size = body_bytes + ENVELOPE_BYTES
+        packet = PacketFormat(rate_named(rate), size)
+        length = 1 if self._wired else packet.samples + 2 * GUARD
+        first, self.at = self.at, self.at + count * length
+        return [Slot(at, at + length, packet, size) for at in range(first, self.at, length)]
+
+    def speakers(self, count: int, peers: int, messages: int, message_bytes: int) -> Speakers:
+        pieces = -(-message_bytes // 255)
+        room = messages * (message_bytes + pieces * Piece.header_bytes(peers)) if peers else 0
+        return Speakers(self.slots(count, Turn.size(peers, room)), peers, room)
+
+
+def _by_node(passes: Iterable[list[Slot]]) -> list[list[Slot]]:
+    return [list(slots) for slots in zip(*passes, strict=True)]
+
+
+class Schedule:
+    def __init__(
+        self, scenario: Scenario, sounding_samples: int, message_bytes: int, hub: bool, feedback_bytes: int
+    ) -> None:
+        primaries, secondaries = scenario.network.primaries, scenario.network.secondaries
+        wired = scenario.control.transport == "zmq"
+        self.frames = Frames.of(scenario)
+        self.max_rounds = scenario.control.max_rounds
+        self.turnaround = turnaround = turnaround_samples(scenario)
+        # In a small network fewer packets spread the news that a negotiation is closing.
+        self.countdown = 1 if primaries + secondaries >= 6 else 2
+
+        size = Beacon.BYTES + ENVELOPE_BYTES
+        beacon = PacketFormat(RATES[0], size, searchable=True)
+        length = beacon.samples + 2 * GUARD
+        self.beacons = [Slot(n * length, (n + 1) * length, beacon, size) for n in range(BEACON_COPIES)]
+
+        first = Window(self.beacons[-1].end + turnaround, sounding_samples + 2 * GUARD)
+        soundings = [first.after(n * first.length) for n in range(primaries + secondaries)]
+        self.pt_soundings, self.st_soundings = soundings[:primaries], soundings[primaries:]
+
+        cursor = _Cursor(soundings[-1].end + turnaround, wired)
+        passes = [
+            (
+                cursor.slots(primaries, Report.size(1 + secondaries, feedback_bytes), rate),
+                cursor.slots(secondaries, Report.size(primaries)),
+                cursor.slots(secondaries, Report.size(primaries, feedback_bytes)),
+            )
+            for rate in _REPORT_RATES
+        ]
+        self.pr_reports, self.st_reports, self.sr_reports = (_by_node(kind) for kind in zip(*passes, strict=True))
+
+        cursor.at += turnaround
+        self.rounds_at = cursor.at
+        self.tick = cursor.speakers(1, primaries + secondaries if hub else 0, _ANSWERS, message_bytes)
+        self.pt_turns = cursor.speakers(primaries, 1 if hub else secondaries, 1, message_bytes)
+        cursor.at += turnaround
+        answers = 1 if hub else min(primaries, _ANSWERS)
+        self.st_turns = cursor.speakers(secondaries, 1 if hub else primaries, answers, message_bytes)
+        self.round_length = cursor.at + turnaround - self.rounds_at
+
+        cursor.at = self.rounds_at
+        self.commits = _by_node(cursor.slots(primaries, Commit.BYTES, rate) for rate in _COMMIT_RATES)
+        self._data_at = cursor.at + turnaround
+
+    def shift(self, rounds: int) -> int:
+        """How far the slots of round ``rounds``, or the commits after that many rounds, lie behind those listed."""
+        return rounds * self.round_length
+
+    def frame_at(self, rounds: int, frame: int = 0) -> int:
+        return self._data_at + self.shift(rounds) + frame * self.frames.length
+
+    def end(self, rounds: int) -> int:
+        return self.frame_at(rounds, self.frames.count)

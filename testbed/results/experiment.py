@@ -1,0 +1,132 @@
+"""A run in progress, whatever world it runs in: notes and bursts go in, and a run folder comes out."""
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from types import TracebackType
+from typing import Any, Protocol, Self
+
+from ...matching import LinkSnrs, Market, code_digest, why_no_lease
+from ..config.loading import dump_scenario
+from ..config.scenario import Scenario
+from ..errors import RunError
+from ..protocol.plan import Plan
+from .notes import Burst, EpochNotes, Truth
+from .scorer import Record, Scorer
+from .store import COMPLETE, RunStore, new_folder
+from .summary import RunResult, Tally
+
+Progress = Callable[[int, int], None]
+"""Called with the steps done and the steps in all."""
+
+# A node without a beacon does not know the epoch, but what it sends and receives still counts.
+_TIMELESS = ("sent", "got", "done")
+
+
+class Observer(Protocol):
+    """Watches a run. It is called from the run's own loop, so it must return at once."""
+
+    def note(self, event: dict[str, Any]) -> None: ...
+
+    def epoch(self, record: Record) -> None: ...
+
+
+class Experiment:
+    """A context manager. The world feeds it, and calls ``close_epoch`` when nothing more can come for ``epoch``.
+
+    A world may fill in ``faults`` (counts by radio), ``notes`` (sentences for the user) and ``details`` (JSON).
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        plan: Plan,
+        world: str,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        truth: Truth | None = None,
+        progress: Progress | None = None,
+        observers: Sequence[Observer] = (),
+    ) -> None:
+        self.scenario, self.plan = scenario, plan
+        self.store = RunStore(new_folder(out), dump_scenario(scenario), scenario.seed, world)
+        self.folder = self.store.folder
+        self.observers = list(observers)
+        self.epoch = 0
+        self.faults: dict[str, dict[str, int]] = {}
+        self.notes: list[str] = []
+        digests = {key: code_digest(getattr(plan.terms, key)) for key in ("algorithm", "rates")}
+        self.details: dict[str, Any] = {f"{key}_digest": value for key, value in digests.items() if value}
+        self._scorer, self._tally = Scorer(plan, truth), Tally()
+        self._open: defaultdict[int, EpochNotes] = defaultdict(EpochNotes)
+        self._last: Record | None = None
+        self._progress = progress
+        self._started = time.perf_counter()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def start(self) -> None:
+        """Starts the wall clock, once start-up and compilation are over, and stores the details so far."""
+        self.store.update(details=self.details, notes=self.notes)
+        self._started = time.perf_counter()
+        if self._progress:
+            self._progress(0, self.plan.epochs)
+
+    def note(self, event: dict[str, Any]) -> None:
+        if event["epoch"] >= self.epoch or event["kind"] in _TIMELESS:
+            self._open[max(event["epoch"], self.epoch)].add(event)
+        for observer in self.observers:
+            observer.note(event)
+
+    def burst(self, burst: Burst) -> None:
+        if burst.epoch < self.epoch:
+            # Too late to be checked against its own epoch's leases, so nothing covers it.
+            burst = burst._replace(start=-1.0)
+        self._open[max(burst.epoch, self.epoch)].bursts.append(burst)
+
+    def close_epoch(self) -> None:
+        self._last = record = self._scorer.score(self.epoch, self._open.pop(self.epoch, EpochNotes()))
+        self.store.append(record)
+        self._tally.add(record)
+        self.epoch += 1
+        for observer in self.observers:
+            observer.epoch(record)
+        if self._progress:
+            self._progress(self.epoch, self.plan.epochs)
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        wall_seconds = round(time.perf_counter() - self._started, 3)
+        self.store.close()
+        ending = {"wall_seconds": wall_seconds, "faults": self.faults, "details": self.details}
+        if error is None:
+            status = COMPLETE if self.epoch >= self.plan.epochs else self.store.info["status"]
+            self.store.update(**ending, status=status, notes=self.notes + self._why_no_lease())
+            return
+        with suppress(OSError):
+            self.store.update(**ending, notes=self.notes, cause=str(error) or type(error).__name__)
+        if isinstance(error, OSError):
+            raise RunError(f"{error}; the {self.epoch} finished epochs are kept in {self.folder}") from error
+
+    def result(self) -> RunResult:
+        return self._tally.result(self.folder, self.store.info)
+
+    def _why_no_lease(self) -> list[str]:
+        modes, last, plan = self._tally.modes, self._last, self.plan
+        if modes["leased"] or last is None:
+            return []
+        if plan.secondaries and not modes["direct"] + modes["unmatched"]:
+            reasons = [
+                "No primary heard both the beacon and its receiver's report. Look at the control band: "
+                "control.snr_db, control.extra_loss, and the radios' gains."
+            ]
+        elif plan.secondaries and not last["finished"]:
+            reasons = [f"The negotiation did not finish in {last['rounds']} rounds: see control.max_rounds."]
+        else:
+            known = LinkSnrs.from_json(last["snr_db"])
+            reasons = why_no_lease(Market.from_snr(known, plan.terms, plan.rates, last["waited"]))
+        return [f"Nothing was leased. In epoch {last['epoch']}:", *(reasons or ["The algorithm chose no contract."])]

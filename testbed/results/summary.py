@@ -1,0 +1,170 @@
+"""Sums a run's epochs up, in memory that does not grow with their number."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .store import read_info, read_records
+
+_SIDES = (("primaries", "PT"), ("secondaries", "ST"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserResult:
+    """One primary or secondary, named by its transmitter. Rates are in the market's unit, T × bits a symbol."""
+
+    name: str
+    leases: int
+    promised_rate: float | None
+    """Mean over its leases of what the contract promised."""
+    delivered_rate: float | None
+    """Mean over its leases of what arrived."""
+    direct_rate: float | None
+    """Mean over its leases of what the direct link alone would have delivered. Estimated; primaries only."""
+    delivered_bits: int
+    direct_bits: int | None
+    goodput_bps: float
+    """Delivered bits over all the air time, control overhead included."""
+    payments: float
+    """Received by a primary, paid by a secondary."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunResult:
+    """What a run came to. docs/run-folder.md defines each figure."""
+
+    run_dir: Path
+    world: str
+    status: str
+    epochs: int
+    leased_share: float
+    primary_bits: int
+    secondary_bits: int
+    direct_bits: int
+    unfinished_negotiations: int
+    control_packets: int
+    lease_violations: int
+    air_seconds: float
+    wall_seconds: float
+    utility_share: float | None
+    outage: float
+    direct_outage: float
+    minimums_kept: float | None
+    control_overhead: float
+    estimation_rms_db: float | None
+    fairness_cost: float | None
+    users: tuple[UserResult, ...]
+    faults: dict[str, dict[str, int]]
+    notes: tuple[str, ...]
+    details: dict[str, Any]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        """Each epoch's line of epochs.jsonl."""
+        return read_records(self.run_dir)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"run_dir": str(self.run_dir)}
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole else None
+
+
+class Tally:
+    def __init__(self) -> None:
+        self._sums: defaultdict[str, Any] = defaultdict(int)
+        self._users: defaultdict[str, defaultdict[str, Any]] = defaultdict(lambda: defaultdict(int))
+        self.modes: Counter[str] = Counter()
+
+    def add(self, record: Mapping[str, Any]) -> None:
+        sums = self._sums
+        sums["epochs"] += 1
+        sums["unfinished"] += not record["finished"]
+        for key in ("control_packets", "lease_violations", "air_seconds", "control_seconds"):
+            sums[key] += record[key]
+        for key in ("primary_utility", "central_utility", "fairness_cost"):
+            if key in record:
+                sums[key] += record[key]
+        for side, prefix in _SIDES:
+            for index, user in enumerate(record[side]):
+                totals = self._users[f"{prefix}{index}"]
+                totals["delivered_bits"] += user["delivered_bits"]
+                totals["direct_bits"] += user.get("direct_bits", 0)
+                if user["mode"] == "leased":
+                    totals["leases"] += 1
+                    for key in ("promised_rate", "delivered_rate", "direct_rate", "payment"):
+                        totals[key] += user.get(key, 0)
+        for user in record["primaries"]:
+            self.modes[user["mode"]] += 1
+            sums["outages"] += not user["delivered_bits"]
+            sums["direct_outages"] += not user["direct_bits"]
+            if user["mode"] == "leased":
+                both = (user, record["secondaries"][user["secondary"]])
+                sums["kept"] += all(one["delivered_rate"] >= one["minimum_rate"] for one in both)
+        for estimate in record["estimates"]:
+            if estimate["bound"] is None and estimate["true_db"] is not None:
+                sums["estimates"] += 1
+                sums["squared_error"] += (estimate["snr_db"] - estimate["true_db"]) ** 2
+
+    def _user(self, name: str) -> UserResult:
+        totals, primary = self._users[name], name.startswith("P")
+        return UserResult(
+            name=name,
+            leases=totals["leases"],
+            promised_rate=_ratio(totals["promised_rate"], totals["leases"]),
+            delivered_rate=_ratio(totals["delivered_rate"], totals["leases"]),
+            direct_rate=_ratio(totals["direct_rate"], totals["leases"]) if primary else None,
+            delivered_bits=totals["delivered_bits"],
+            direct_bits=totals["direct_bits"] if primary else None,
+            goodput_bps=totals["delivered_bits"] / self._sums["air_seconds"],
+            payments=round(float(totals["payment"]), 9),
+        )
+
+    def result(self, folder: Path, info: Mapping[str, Any]) -> RunResult:
+        """``info`` is the run's run.json."""
+        sums, users = self._sums, tuple(map(self._user, self._users))
+        primary_epochs = max(self.modes.total(), 1)
+        mean_square = _ratio(sums["squared_error"], sums["estimates"])
+        cost = sums.get("fairness_cost")
+        return RunResult(
+            run_dir=folder,
+            world=info["world"],
+            status=info["status"],
+            epochs=sums["epochs"],
+            leased_share=self.modes["leased"] / primary_epochs,
+            primary_bits=sum(user.delivered_bits for user in users if user.name.startswith("P")),
+            secondary_bits=sum(user.delivered_bits for user in users if user.name.startswith("S")),
+            direct_bits=sum(user.direct_bits or 0 for user in users),
+            unfinished_negotiations=sums["unfinished"],
+            control_packets=sums["control_packets"],
+            lease_violations=sums["lease_violations"],
+            air_seconds=round(float(sums["air_seconds"]), 6),
+            wall_seconds=info.get("wall_seconds", 0.0),
+            utility_share=_ratio(sums["primary_utility"], sums["central_utility"]),
+            outage=sums["outages"] / primary_epochs,
+            direct_outage=sums["direct_outages"] / primary_epochs,
+            minimums_kept=_ratio(sums["kept"], self.modes["leased"]),
+            control_overhead=_ratio(sums["control_seconds"], sums["air_seconds"]) or 0.0,
+            estimation_rms_db=None if mean_square is None else math.sqrt(mean_square),
+            fairness_cost=None if cost is None else _ratio(cost, cost + sums["primary_utility"]),
+            users=users,
+            faults=info.get("faults", {}),
+            notes=tuple(info.get("notes", ())),
+            details=info.get("details", {}),
+        )
+
+
+def load_run(path: str | Path) -> RunResult:
+    """The result of a stored run, also of one that was cut short."""
+    folder, tally = Path(path), Tally()
+    info = read_info(folder)
+    try:
+        for record in read_records(folder):
+            tally.add(record)
+        return tally.result(folder, info)
+    except (LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        raise InputError(f"{folder}: run.json or epochs.jsonl is not as a run wrote it ({error!r})") from None

@@ -1,0 +1,27 @@
+"""Counts the secondaries' bursts on licensed bands that no lease covers."""
+
+from collections.abc import Iterable, Sequence
+
+from ...matching import Lease
+from ..protocol.frames import Window
+from ..protocol.plan import Plan
+from .notes import Burst
+
+
+def count_violations(plan: Plan, rounds: int | None, leases: Sequence[Lease], bursts: Iterable[Burst]) -> int:
+    """Goes by time and band alone: what a sender says that a burst is counts for nothing."""
+    schedule = plan.schedule
+    allowed: dict[tuple[str, int], list[Window]] = {
+        (f"ST{secondary}", band): [window]
+        for secondary, window in enumerate(schedule.st_soundings)
+        for band in range(plan.primaries)
+    }
+    for lease in leases if rounds is not None else ():
+        split = plan.frames.split(lease.share)
+        starts = [schedule.frame_at(rounds or 0, frame) for frame in range(plan.frames.count)]
+        allowed[f"ST{lease.secondary}", lease.primary] += [w.after(at) for at in starts for w in (split.relay, split.own)]
+    return sum(
+        not any(w.at <= burst.start and burst.end <= w.end for w in allowed.get((burst.node, burst.band), ()))
+        for burst in bursts
+        if burst.node.startswith("S") and burst.band != plan.control_band
+    )

@@ -1,0 +1,147 @@
+"""How PT, PR, ST and SR keep time: they find the beacon, track it, and coast for a while without it."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+from ...control_channel.codec import Beacon, Report
+from ...control_channel.seal import ANYWHERE
+from ...estimation import RunningAverage, SnrEstimate
+from ...modem import Reception
+from ..config.names import kind_and_index
+from ..protocol.frames import GUARD, Window
+from ..protocol.plan import Plan
+from ..protocol.schedule import Slot
+from .requests import Steps
+from .role import Role
+
+# How fast a disciplined oscillator is taken to wander from the timekeeper's.
+_WANDER = 0.5e-6
+_MAX_COASTS = 3
+# Carrier errors in cycles a sample: before a beacon has been heard this epoch, and after.
+_TRACKING_CFO, _RESIDUAL_CFO = 0.004, 0.001
+# A beacon's time is good to a fraction of a sample, so a larger error is the clock's rate.
+_TIMING_NOISE = 2.0
+
+
+class Follower(Role):
+    def __init__(self, name: str, plan: Plan, first_epoch: int = 0) -> None:
+        super().__init__(name, plan, first_epoch)
+        self.index = kind_and_index(name)[1]
+        self._averages: dict[tuple[str, int], RunningAverage] = {}
+        self._oldest_epoch = first_epoch
+        self._tuned = False
+        self._coasts = 0
+        self._since_beacon = 0
+
+    @abstractmethod
+    def take_part(self) -> Steps[int | None]:
+        """One epoch, after its beacon. Returns its number of rounds, or None if the node lost track."""
+
+    def find_network(self, interrupted: bool) -> Steps[None]:
+        yield from self.search(self.now, math.inf)
+
+    def while_searching(self) -> Steps[None]:
+        yield from ()
+
+    def live(self, interrupted: bool) -> Steps[None]:
+        self._tuned, expecting = False, False
+        while True:
+            if not (expecting and (yield from self._track())):
+                yield self.note("sync", state="searching")
+                yield from self.find_network(interrupted)
+            rounds = yield from self.take_part()
+            expecting, interrupted = rounds is not None, rounds is None
+            if rounds is not None:
+                self._oldest_epoch = self.epoch + 1
+                yield self.wait(self.schedule.end(rounds))
+            yield self.note("done", packets=self.take_packet_count())
+            if rounds is not None:
+                if self.epoch + 1 >= self.plan.epochs:
+                    return
+                self.epoch += 1
+                self._since_beacon += self.schedule.end(rounds)
+                yield self.align(self.schedule.end(rounds))
+
+    def search(self, start: float, until: float) -> Steps[bool]:
+        """Looks for a beacon that starts in this time, and aligns to it."""
+        slot = self.schedule.beacons[0]
+        while start < until:
+            # Its carrier is known to a node that heard the timekeeper lately.
+            recent = self._tuned and start < 3 * self.schedule.end(self.schedule.max_rounds)
+            for shift, width in [(0.0, _TRACKING_CFO)] if recent else self.plan.searches:
+                samples = yield self.listen(self.plan.control_band, start, 2 * slot.end, "search", shift=shift)
+                for reception in slot.format.search(samples, width):
+                    if beacon := self._read_beacon(reception):
+                        origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
+                        yield from self._lock(beacon, reception, origin, reception.cfo + shift, 0.0)
+                        return True
+            start += slot.end
+            yield from self.while_searching()
+        return False
+
+    def _track(self) -> Steps[bool]:
+        for copy, slot in enumerate(self.schedule.beacons):
+            samples = yield self.listen(self.plan.control_band, slot.at, slot.end - slot.at, "beacon")
+            reception = slot.format.receive(samples, _TRACKING_CFO)
+            beacon = reception and self._read_beacon(reception)
+            if reception and beacon and beacon.copy == copy:
+                late = reception.start - GUARD
+                drift = late / self._since_beacon if abs(late) > _TIMING_NOISE else 0.0
+                yield from self._lock(beacon, reception, late, reception.cfo, drift)
+                return True
+        self._coasts += 1
+        # The error must still fit the guard when an epoch as long again has passed.
+        if self._coasts > _MAX_COASTS or 2 * self._since_beacon * _WANDER > GUARD / 2:
+            return False
+        yield self.note("sync", state="coasting")
+        return True
+
+    def _read_beacon(self, reception: Reception) -> Beacon | None:
+        body = self.open(Beacon.KIND, reception.payload, ANYWHERE)
+        beacon = None if body is None else Beacon.unpack(body)
+        if beacon and beacon.epoch >= self._oldest_epoch and beacon.copy < len(self.schedule.beacons):
+            return beacon
+        return None
+
+    def _lock(self, beacon: Beacon, reception: Reception, origin: float, cfo: float, drift: float) -> Steps[None]:
+        self.incarnation, self.epoch = beacon.incarnation, beacon.epoch
+        self._oldest_epoch = beacon.epoch + 1
+        self._tuned, self._coasts, self._since_beacon = True, 0, 0
+        yield self.align(origin, cfo, drift)
+        yield self.note("sync", state="locked", snr_db=round(reception.snr_db, 1))
+
+    def measure(self, links: Sequence[tuple[str, int, Window]]) -> Steps[list[SnrEstimate]]:
+        """Reads the soundings of these (sender, band, window)."""
+        estimates, readings = [], []
+        for sender, band, window in links:
+            samples = yield self.listen(band, window.at, window.length, "sounding", sender)
+            estimate = self.plan.estimator(sender).measure(samples, _RESIDUAL_CFO)
+            average = self._averages.setdefault((sender, band), RunningAverage(self.plan.average_window))
+            average.add(estimate.snr_db)
+            estimates.append(estimate)
+            readings.append(
+                {
+                    "tx": sender,
+                    "band": band,
+                    "snr_db": estimate.snr_db,
+                    "std_db": round(estimate.std_db, 3),
+                    "mean_snr_db": self.mean_db(sender, band),
+                    "bound": estimate.bound,
+                }
+            )
+        yield self.note("sounded", readings=readings)
+        return estimates
+
+    def mean_db(self, sender: str, band: int) -> float | None:
+        mean_db = self._averages[sender, band].mean_db
+        return None if mean_db is None else round(mean_db, 2)
+
+    def report(self, report: Report, slots: Sequence[Slot]) -> Steps[None]:
+        for slot in slots:
+            yield from self.say(Report.KIND, report.pack(), slot, 0, "report")
+
+
+def heard_db(estimate: SnrEstimate) -> float | None:
+    """A link below the floor is missing."""
+    return None if estimate.bound == "floor" else estimate.snr_db

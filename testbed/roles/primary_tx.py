@@ -1,0 +1,126 @@
+"""PT: sounds its band, negotiates, commits, and sends, through a relay or directly."""
+
+import math
+
+from ...control_channel.codec import Commit, Report
+from ...matching import Lease, Peer, PrimaryView
+from ...modem import RATES, SlotFormat, choose_rate
+from ..protocol.frames import GUARD
+from ..protocol.plan import Plan
+from ..protocol.rates import choose_relaying
+from ..protocol.slots import relaying
+from .follower import Follower
+from .requests import Steps
+from .rounds import account, negotiate
+from .traffic import Source
+
+
+class PrimaryTransmitter(Follower):
+    def __init__(self, name: str, plan: Plan, first_epoch: int = 0) -> None:
+        super().__init__(name, plan, first_epoch)
+        self._source = Source(self)
+        self._spells = 0
+
+    def find_network(self, interrupted: bool) -> Steps[None]:
+        """Sends directly on its own clock. It cannot hear while it sends, so it takes turns with listening."""
+        spell = self.schedule.end(0) / 2
+        # The longer first spell waits out any commit, and reaches the next beacon if the network goes on.
+        start, listening = self.now, 2 * spell if interrupted else spell + self.schedule.turnaround
+        while not (yield from self.search(start, start + listening)):
+            self._spells += 1
+            # Uneven spells keep the beacon from always falling in the sending half.
+            listening = spell * (0.75 + 0.5 * self.chance(b"spell %d" % self._spells))
+            at = math.ceil(self.now) + self.schedule.turnaround
+            start = yield from self._send_lone(at, at + max(spell, self.plan.lone.samples + 2 * GUARD))
+
+    def take_part(self) -> Steps[int | None]:
+        plan, schedule, index = self.plan, self.schedule, self.index
+        yield from self.send(index, schedule.pt_soundings[index].at, plan.pilot(self.name), "sounding")
+        mine, *theirs = yield from self.hear_any(
+            Report.KIND, [schedule.pr_reports[index], *schedule.st_reports], 0, "report"
+        )
+        report = None if mine is None else Report.unpack(mine, 1 + plan.secondaries)
+        if report:
+            self._source.hear_feedback(report.feedback)
+        direct_db, *second_db = report.snr_db if report else [None] * (1 + plan.secondaries)
+        reports = [None if body is None else Report.unpack(body, plan.primaries) for body in theirs]
+        first_db = [other and other.snr_db[index] for other in reports]
+        waited = [other.waited if other else 0 for other in reports]
+
+        view = PrimaryView.from_snr(
+            index,
+            plan.terms,
+            plan.rates,
+            primaries=plan.primaries,
+            direct_db=direct_db,
+            first_hop_db=first_db,
+            second_hop_db=second_db,
+            waited=waited,
+            seed=plan.seed,
+            epoch=self.epoch,
+        )
+        negotiator, rounds = yield from negotiate(
+            self,
+            Peer("primary", index),
+            lambda: plan.algorithm.primary(view, self.memory),
+            [snr_db is not None for snr_db in first_db],
+        )
+        knew = {"direct": direct_db, "first_hop": first_db, "second_hop": second_db}
+        yield self.note("negotiated", knew=knew, **account(negotiator))
+        if rounds is None:
+            return None
+
+        commit = self._decide(rounds, negotiator.agent.lease, direct_db, first_db, second_db)
+        for slot in schedule.commits[index]:
+            yield from self.say(Commit.KIND, commit.pack(), slot, schedule.shift(rounds), "commit")
+        rate = None if commit.rate is None else RATES[commit.rate].name
+        yield self.note("committed", secondary=commit.secondary, rate=rate)
+        yield from self._send_data(commit, rounds)
+        return rounds
+
+    def _decide(
+        self,
+        rounds: int,
+        lease: Lease | None,
+        direct_db: float | None,
+        first_db: list[float | None],
+        second_db: list[float | None],
+    ) -> Commit:
+        """The commit as the others will read it."""
+        plan = self.plan
+        head = (plan.seal.run, self.incarnation, self.epoch, self.schedule.end(rounds))
+        if direct_db is None:
+            return Commit(*head, None)
+        first, second = (first_db[lease.secondary], second_db[lease.secondary]) if lease else (None, None)
+        if lease is None or first is None or second is None:
+            return Commit(*head, choose_rate(direct_db, plan.margin_db).index)
+        faded = plan.terms.knowledge == "partial"
+        rate, relay_bits = choose_relaying(plan.relay, direct_db, first, second, plan.margin_db, faded)
+        return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack())
+
+    def _send_data(self, commit: Commit, rounds: int) -> Steps[None]:
+        frames = self.plan.frames
+        if commit.rate is None:
+            yield from self._send_lone(self.schedule.frame_at(rounds), commit.end)
+            return
+        if commit.secondary is None:
+            slot, count = SlotFormat(frames.symbols, RATES[commit.rate]), frames.count
+        elif formats := relaying(self.plan, commit, frames.split(commit.share)):
+            slot, count = formats[0], frames.count - frames.delay
+        else:
+            return
+        for frame in range(count if slot.packet_bytes else 0):
+            at = self.schedule.frame_at(rounds, frame)
+            yield self.wait_to_send(at)
+            payloads = yield from self._source.fill(slot.packet_bytes)
+            yield from self.send(self.index, at, slot.modulate(payloads), "source")
+
+    def _send_lone(self, at: int, until: float) -> Steps[int]:
+        """Sends packets that a PR can find without a schedule. Returns when the last one ends."""
+        packet = self.plan.lone
+        while at + packet.samples + 2 * GUARD <= until:
+            yield self.wait_to_send(at)
+            (payload,) = yield from self._source.fill([packet.payload_bytes])
+            yield from self.send(self.index, at, packet.modulate(payload), "lone")
+            at += packet.samples + 2 * GUARD
+        return at

@@ -1,0 +1,79 @@
+"""What a role may ask of its front end. It yields a request and is sent the answer.
+
+Times are samples of network time, two to a symbol, counted from the start of the role's current epoch.
+"""
+
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.complex64]
+
+
+class Listen(NamedTuple):
+    """Answered with the samples, once they have all arrived. They may lie in the recent past.
+
+    ``slot`` and ``source`` say what the schedule puts there. ``shift`` retunes by that many cycles a sample.
+    """
+
+    band: int
+    at: float
+    count: int
+    epoch: int
+    slot: str
+    source: str | None = None
+    shift: float = 0.0
+
+
+class Send(NamedTuple):
+    """Queues a burst, at least a turnaround ahead of the last sample heard."""
+
+    band: int
+    at: float
+    samples: Samples
+    epoch: int
+    slot: str
+
+
+class Wait(NamedTuple):
+    until: float
+
+
+class Align(NamedTuple):
+    """Makes the time ``origin`` zero. A beacon also shows a carrier error, and perhaps a clock-rate error."""
+
+    origin: float
+    cfo: float = 0.0
+    drift: float = 0.0
+
+
+class Post(NamedTuple):
+    """Sends a control packet over the wire."""
+
+    key: bytes
+    packet: bytes
+
+
+class Collect(NamedTuple):
+    """Answered with the packet that came over the wire for a slot, or None."""
+
+    key: bytes
+
+
+class Intake(NamedTuple):
+    """Answered with a list of the user's data that has come since the last time, as bytes."""
+
+
+class Note(NamedTuple):
+    """Tells the observers something. No other node learns of it. ``data`` can be written as JSON."""
+
+    kind: str
+    data: dict[str, Any]
+
+
+Request = Listen | Send | Wait | Align | Post | Collect | Intake | Note
+
+_Result = TypeVar("_Result")
+Steps = Generator[Request, Any, _Result]

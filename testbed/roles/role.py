@@ -1,0 +1,121 @@
+"""What all roles share: knowing the time, and sending and hearing control packets in their slots."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from hashlib import blake2s
+from typing import Any
+
+from ...control_channel.codec import PacketError
+from ...control_channel.seal import Place
+from ..protocol.frames import GUARD
+from ..protocol.plan import Plan
+from ..protocol.schedule import Slot
+from .requests import Align, Collect, Listen, Note, Post, Samples, Send, Steps, Wait
+
+
+class Role(ABC):
+    def __init__(self, name: str, plan: Plan, first_epoch: int) -> None:
+        self.name = name
+        self.plan = plan
+        self.schedule = plan.schedule
+        self.epoch = first_epoch
+        self.incarnation = 0
+        # What a user's algorithm keeps across epochs.
+        self.memory: dict[str, Any] = {}
+        self.now = 0.0
+        self._interrupted = first_epoch > 0
+        self._packets = 0
+
+    def steps(self) -> Steps[None]:
+        """The role's life from now on. A front end that lost count of its samples asks for a fresh one."""
+        self.now = 0.0
+        interrupted, self._interrupted = self._interrupted, True
+        return self.live(interrupted)
+
+    @abstractmethod
+    def live(self, interrupted: bool) -> Steps[None]:
+        """``interrupted``: an earlier commit may still be running."""
+
+    def listen(
+        self, band: int, at: float, count: int, slot: str, source: str | None = None, shift: float = 0.0
+    ) -> Listen:
+        self.now = max(self.now, at + count)
+        return Listen(band, at, count, self.epoch, slot, source, shift)
+
+    def wait(self, until: float) -> Wait:
+        self.now = max(self.now, until)
+        return Wait(until)
+
+    def wait_to_send(self, at: float) -> Wait:
+        """Holds a sender back, so that it queues little more than a frame and stops promptly."""
+        return self.wait(at - self.schedule.turnaround - self.plan.frames.length)
+
+    def align(self, origin: float, cfo: float = 0.0, drift: float = 0.0) -> Align:
+        self.now -= origin
+        return Align(origin, cfo, drift)
+
+    def note(self, kind: str, **data: Any) -> Note:
+        return Note(kind, {"epoch": self.epoch, **data})
+
+    def in_time(self, at: float) -> bool:
+        return at + GUARD >= self.now + self.schedule.turnaround
+
+    def send(self, band: int, at: float, samples: Samples, slot: str) -> Steps[None]:
+        """Sends in the window at ``at``, unless the node joined too late for it."""
+        if self.in_time(at):
+            yield Send(band, at + GUARD, samples, self.epoch, slot)
+
+    def say(self, kind: int, body: bytes, slot: Slot, shift: int, label: str) -> Steps[None]:
+        place = Place(self.incarnation, self.epoch, slot.at + shift)
+        if not self.in_time(place.slot):
+            return
+        packet = self.plan.seal.close(kind, body, place, slot.size)
+        self._packets += 1
+        if self.plan.wired:
+            yield Post(place.pack(), packet)
+        else:
+            yield Send(self.plan.control_band, place.slot + GUARD, slot.format.modulate(packet), self.epoch, label)
+
+    def hear(self, kind: int, slots: Sequence[Slot], shift: int, label: str) -> Steps[list[bytes | None]]:
+        """The bodies of the packets in adjoining slots; None for each that was lost or is not ours."""
+        if not slots:
+            return []
+        first, packets = slots[0].at, []
+        if self.plan.wired:
+            yield self.wait(slots[-1].end + shift)
+            for slot in slots:
+                packets.append((yield Collect(Place(self.incarnation, self.epoch, slot.at + shift).pack())))
+        else:
+            samples = yield self.listen(self.plan.control_band, first + shift, slots[-1].end - first, label)
+            for slot in slots:
+                reception = slot.format.receive(samples[slot.at - first : slot.end - first])
+                packets.append(reception and reception.payload)
+        places = (Place(self.incarnation, self.epoch, slot.at + shift) for slot in slots)
+        return [self.open(kind, packet, place) for packet, place in zip(packets, places, strict=True)]
+
+    def hear_any(self, kind: int, nodes: Sequence[Sequence[Slot]], shift: int, label: str) -> Steps[list[bytes | None]]:
+        """Each node's packet, from the first of its repeats that gets through."""
+        bodies: list[bytes | None] = [None] * len(nodes)
+        for slots in zip(*nodes, strict=True):
+            for node, slot in enumerate(slots):
+                if bodies[node] is None:
+                    (bodies[node],) = yield from self.hear(kind, (slot,), shift, label)
+        return bodies
+
+    def open(self, kind: int, packet: bytes | None, place: Place) -> bytes | None:
+        if packet is None:
+            return None
+        try:
+            body = self.plan.seal.open(kind, packet, place)
+        except PacketError:
+            return None
+        return None if self.plan.extra_loss and self.chance(packet) < self.plan.extra_loss else body
+
+    def chance(self, about: bytes) -> float:
+        """A number from 0 to 1 that depends only on the seed, this node and ``about``."""
+        digest = blake2s(f"{self.plan.seed} {self.name} ".encode() + about, digest_size=6).digest()
+        return int.from_bytes(digest, "big") / 2**48
+
+    def take_packet_count(self) -> int:
+        count, self._packets = self._packets, 0
+        return count

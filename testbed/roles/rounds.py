@@ -1,0 +1,143 @@
+"""The rounds of a negotiation, as those who speak in them and those who only need their end go through them."""
+
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from ...control_channel.codec import TURN_KIND, Commit, Turn
+from ...control_channel.links import PATIENCE
+from ...control_channel.negotiator import Negotiator
+from ...matching import Agent, Peer
+from ..errors import RunError
+from ..protocol.plan import Plan
+from ..protocol.schedule import Slot, Speakers
+from .requests import Steps
+from .role import Role
+
+HUB = Peer("hub", 0)
+# A node that has heard nobody for this many rounds may have missed the end, and keeps quiet.
+_MUTE_AFTER = 4
+
+
+@contextmanager
+def blame_algorithm(role: Role) -> Iterator[None]:
+    """Turns a fault in a user's algorithm into one message that says where it is."""
+    try:
+        yield
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise RunError(
+            f"algorithm {role.plan.terms.algorithm} failed on {role.name} in epoch {role.epoch}: "
+            f"{type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
+        ) from error
+
+
+def everyone(plan: Plan) -> list[Peer]:
+    """The hub's peers, in the order of its acks."""
+    sides = (("primary", plan.primaries), ("secondary", plan.secondaries))
+    return [Peer(side, index) for side, count in sides for index in range(count)]  # pyright: ignore[reportArgumentType]
+
+
+def hear_turns(role: Role, speakers: Speakers, round_: int) -> Steps[list[Turn | None]]:
+    bodies = yield from role.hear(TURN_KIND, speakers.slots, role.schedule.shift(round_), "negotiation")
+    return [None if body is None else Turn.unpack(body, speakers.peers) for body in bodies]
+
+
+def say_turn(role: Role, turn: Turn, slot: Slot, round_: int) -> Steps[None]:
+    yield from role.say(TURN_KIND, turn.pack(), slot, role.schedule.shift(round_), "negotiation")
+
+
+class _Closing:
+    """Tracks the news of the last round, which every packet passes on."""
+
+    def __init__(self, role: Role) -> None:
+        self.last_round: int | None = None
+        self.deaf_rounds = 0
+        self._max_rounds = role.schedule.max_rounds
+
+    def hear(self, turns: Iterable[Turn | None]) -> None:
+        self.deaf_rounds += 1
+        for turn in turns:
+            if turn is not None:
+                self.deaf_rounds = 0
+                if turn.last_round is not None:
+                    self.last_round = turn.last_round
+
+    def rounds(self) -> Iterator[int]:
+        for round_ in range(self._max_rounds):
+            if self.deaf_rounds >= PATIENCE if self.last_round is None else round_ > self.last_round:
+                return
+            yield round_
+
+    @property
+    def count(self) -> int | None:
+        return None if self.last_round is None else self.last_round + 1
+
+
+def negotiate(
+    role: Role, myself: Peer, make_agent: Callable[[], Agent], reachable: Sequence[bool]
+) -> Steps[tuple[Negotiator, int | None]]:
+    """Runs an agent until the timekeeper closes. Returns it with the number of rounds, if that was heard."""
+    plan, schedule, primary = role.plan, role.schedule, myself.side == "primary"
+    mine, theirs = (schedule.pt_turns, schedule.st_turns) if primary else (schedule.st_turns, schedule.pt_turns)
+    hub = plan.algorithm.uses_hub
+    peers = [HUB] if hub else [peer for peer in everyone(plan) if peer.side != myself.side]
+    audience = peers if hub else [peer for peer in peers if reachable[peer.index]]
+    me = everyone(plan).index(myself) if hub else myself.index
+    with blame_algorithm(role):
+        negotiator = Negotiator(plan.algorithm, make_agent(), myself, me, peers, audience, mine.room)
+    closing = _Closing(role)
+
+    def speak(round_: int) -> Steps[None]:
+        if closing.deaf_rounds < _MUTE_AFTER:
+            yield from say_turn(role, negotiator.turn(closing.last_round), mine.slots[myself.index], round_)
+
+    for round_ in closing.rounds():
+        if primary:
+            yield from speak(round_)
+        ticks = yield from hear_turns(role, schedule.tick, round_)
+        turns = [] if hub and ticks[0] else (yield from hear_turns(role, theirs, round_))
+        closing.hear(ticks + turns)
+        with blame_algorithm(role):
+            for number, turn in enumerate(ticks if hub else turns):
+                if turn is not None:
+                    negotiator.hear(number, turn)
+            negotiator.end_round()
+        if not primary:
+            yield from speak(round_)
+    return negotiator, closing.count
+
+
+def follow(role: Role) -> Steps[int | None]:
+    """Listens only for the number of rounds: to the timekeeper, and to the others when it is not heard."""
+    schedule, closing = role.schedule, _Closing(role)
+    for round_ in closing.rounds():
+        for speakers in (schedule.tick, schedule.pt_turns, schedule.st_turns):
+            turns = yield from hear_turns(role, speakers, round_)
+            if any(turns):
+                break
+        closing.hear(turns)  # pyright: ignore[reportPossiblyUnboundVariable]
+        if closing.last_round is not None:
+            break
+    return closing.count
+
+
+def hear_commits(role: Role, primaries: Sequence[int], rounds: int) -> Steps[list[Commit | None]]:
+    slots = [role.schedule.commits[primary] for primary in primaries]
+    bodies = yield from role.hear_any(Commit.KIND, slots, role.schedule.shift(rounds), "commit")
+    ours = (role.plan.seal.run, role.incarnation, role.epoch, role.schedule.end(rounds))
+    commits = [None if body is None else Commit.unpack(body) for body in bodies]
+    return [c if c and (c.run, c.incarnation, c.epoch, c.end) == ours else None for c in commits]
+
+
+def account(negotiator: Negotiator) -> dict[str, Any]:
+    """How a negotiation ended for one node, for the scorer."""
+    lease, links = negotiator.agent.lease, negotiator.links
+    return {
+        "idle": negotiator.idle,
+        "lease": lease and [lease.primary, lease.secondary, round(lease.price, 9), round(lease.share, 9)],
+        "absent": [[negotiator.peers[n].side, negotiator.peers[n].index] for n in sorted(links.absent)],
+        "exchanged": [[negotiator.peers[n].side, negotiator.peers[n].index] for n in sorted(links.exchanged)],
+        "said": negotiator.said,
+    }

@@ -1,0 +1,72 @@
+"""ST: measures the first hops, negotiates, and under a lease relays and then sends its own data."""
+
+from ...control_channel.codec import Commit, Report
+from ...matching import Peer, SecondaryView
+from ..protocol.plan import Plan
+from ..protocol.slots import own_slot, relaying
+from .follower import Follower, heard_db
+from .requests import Steps
+from .rounds import account, hear_commits, negotiate
+from .traffic import Source
+
+
+class SecondaryTransmitter(Follower):
+    def __init__(self, name: str, plan: Plan, first_epoch: int = 0) -> None:
+        super().__init__(name, plan, first_epoch)
+        self._source = Source(self)
+        self._waiting_since = first_epoch
+
+    def take_part(self) -> Steps[int | None]:
+        plan, schedule, index = self.plan, self.schedule, self.index
+        for band in range(plan.primaries):
+            yield from self.send(band, schedule.st_soundings[index].at, plan.pilot(self.name), "sounding")
+        hops = yield from self.measure([(f"PT{n}", n, window) for n, window in enumerate(schedule.pt_soundings)])
+        first_db = tuple(heard_db(hop) for hop in hops)
+        waited = min(max(self.epoch - self._waiting_since, 0), Report.MAX_WAITED)
+        yield from self.report(Report(first_db, waited), schedule.st_reports[index])
+        (body,) = yield from self.hear_any(Report.KIND, [schedule.sr_reports[index]], 0, "report")
+        report = None if body is None else Report.unpack(body, plan.primaries)
+        if report:
+            self._source.hear_feedback(report.feedback)
+        own_db = list(report.snr_db) if report else [None] * plan.primaries
+
+        reachable = [snr_db is not None for snr_db in first_db]
+        view = SecondaryView.from_snr(
+            index,
+            plan.terms,
+            plan.rates,
+            secondaries=plan.secondaries,
+            own_db=own_db,
+            reachable=reachable,
+            waited=waited,
+            seed=plan.seed,
+            epoch=self.epoch,
+        )
+        negotiator, rounds = yield from negotiate(
+            self, Peer("secondary", index), lambda: plan.algorithm.secondary(view, self.memory), reachable
+        )
+        yield self.note("negotiated", knew={"own": own_db, "waited": waited}, **account(negotiator))
+        hold = negotiator.agent.lease
+        if rounds is not None and hold is not None:
+            (commit,) = yield from hear_commits(self, [hold.primary], rounds)
+            if commit and commit.grants(index, hold.price, hold.share):
+                self._waiting_since = self.epoch + 1
+                yield from self._serve(hold.primary, commit, own_db[hold.primary], rounds)
+        return rounds
+
+    def _serve(self, band: int, commit: Commit, own_db: float | None, rounds: int) -> Steps[None]:
+        frames = self.plan.frames
+        split = frames.split(commit.share)
+        formats, own = relaying(self.plan, commit, split), own_slot(self.plan, split, own_db)
+        yield self.note("serving", rate=own and own.rate.name)
+        for frame in range(frames.count):
+            at = self.schedule.frame_at(rounds, frame)
+            if formats and frame >= frames.delay:
+                heard = split.source.after(at - frames.delay * frames.length)
+                forwarded = formats[1].forward((yield self.listen(band, *heard, "source", f"PT{band}")))
+                if forwarded.samples is not None:
+                    yield from self.send(band, at + split.relay.at, forwarded.samples, "relay")
+            if own:
+                yield self.wait_to_send(at - frames.delay * frames.length)
+                payloads = yield from self._source.fill(own.packet_bytes)
+                yield from self.send(band, at + split.own.at, own.modulate(payloads), "own")

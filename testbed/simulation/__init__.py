@@ -1,0 +1,1 @@
+"""Runs all nodes in one process, in virtual time, over the simulated air."""
