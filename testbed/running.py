@@ -2,13 +2,11 @@
 
 import os
 
+from .conducting import conduct
 from .config.loading import ScenarioSource, Settings, load_scenario
-from .protocol.plan import Plan
-from .results.experiment import Experiment, Progress
+from .results.experiment import Progress
 from .results.summary import RunResult
-from .simulation import world
-from .simulation.simulator import Simulator
-from .simulation.warm_up import warm_up
+from .simulation.simulated import SimulatedWorld
 
 
 def run(
@@ -22,14 +20,8 @@ def run(
 ) -> RunResult:
     """Runs an experiment, and keeps it in the folder ``out``, by default a new one in runs/.
 
-    The first four arguments are those of ``load_scenario``. ``progress`` is called with the epochs done and in all.
+    The first four arguments are those of ``load_scenario``. ``progress`` is called with the epochs done
+    and in all.
     """
     scenario = load_scenario(scenario, settings, seed=seed, epochs=epochs)
-    plan = Plan(scenario)
-    simulator = Simulator(scenario, plan)
-    with Experiment(scenario, plan, "simulated", out=out, truth=simulator.truth, progress=progress) as experiment:
-        experiment.details |= {"positions": world.positions(scenario), "timekeeper": simulator.timekeeper}
-        warm_up(scenario)
-        experiment.start()
-        simulator.run(experiment)
-    return experiment.result()
+    return conduct(SimulatedWorld(scenario), out=out, progress=progress)

@@ -15,12 +15,15 @@ if TYPE_CHECKING:
 Json = Annotated[bool, typer.Option("--json", help="Put the result, as JSON, on standard output.")]
 Out = Annotated[
     Path | None,
-    typer.Option("--out", metavar="DIR", help="A new or empty folder for the results; by default one in runs/."),
+    typer.Option(
+        "--out", metavar="DIR", help="A new or empty folder for the results; by default one in runs/."
+    ),
 ]
 Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="Seed of everything random.")]
 Epochs = Annotated[int | None, typer.Option("--epochs", metavar="N", help="How many epochs to run.")]
 Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a scenario key. Repeatable.")
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a scenario key. Repeatable."),
 ]
 
 

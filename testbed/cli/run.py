@@ -9,7 +9,8 @@ from .common import Epochs, Json, Out, Seed, Settings, print_json, progress
 
 def command(
     scenario: Annotated[
-        str | None, typer.Argument(metavar="[SCENARIO]", help="A scenario file, or the name of a shipped one.")
+        str | None,
+        typer.Argument(metavar="[SCENARIO]", help="A scenario file, or the name of a shipped one."),
     ] = None,
     settings: Settings = None,
     seed: Seed = None,

@@ -53,7 +53,11 @@ class Frames:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Frames":
-        symbols, count, turnaround = scenario.frame.symbols, scenario.frame.per_epoch, turnaround_samples(scenario)
+        symbols, count, turnaround = (
+            scenario.frame.symbols,
+            scenario.frame.per_epoch,
+            turnaround_samples(scenario),
+        )
         if 2 * symbols < _OVERHEAD:
             raise InputError(
                 f"frame.symbols = {symbols} is too short for its guards and preambles, which take "

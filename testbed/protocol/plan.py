@@ -56,6 +56,7 @@ class Plan:
         self.algorithm = load_algorithm(self.terms.algorithm, self.terms)
         self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)
         self.searches = self._searches(scenario)
+        self.carriers: tuple[str, ...] = ()
         self.feedback_bytes = 0
 
         message_bytes = self.algorithm.message_bytes(self.primaries, self.secondaries)

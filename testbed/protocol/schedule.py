@@ -93,7 +93,9 @@ class Schedule:
             )
             for rate in _REPORT_RATES
         ]
-        self.pr_reports, self.st_reports, self.sr_reports = (_by_node(kind) for kind in zip(*passes, strict=True))
+        self.pr_reports, self.st_reports, self.sr_reports = (
+            _by_node(kind) for kind in zip(*passes, strict=True)
+        )
 
         cursor.at += turnaround
         self.rounds_at = cursor.at

@@ -3,7 +3,7 @@
 import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from types import TracebackType
 from typing import Any, Protocol, Self
@@ -37,6 +37,7 @@ class Experiment:
     """A context manager. The world feeds it, and calls ``close_epoch`` when nothing more can come for ``epoch``.
 
     A world may fill in ``faults`` (counts by radio), ``notes`` (sentences for the user) and ``details`` (JSON).
+    While ``watched``, it also notes a "spectrum" now and then, with ``hz`` from the carrier and ``dbfs``.
     """
 
     def __init__(
@@ -48,12 +49,13 @@ class Experiment:
         out: str | os.PathLike[str] | None = None,
         truth: Truth | None = None,
         progress: Progress | None = None,
-        observers: Sequence[Observer] = (),
+        live: Observer | None = None,
     ) -> None:
         self.scenario, self.plan = scenario, plan
         self.store = RunStore(new_folder(out), dump_scenario(scenario), scenario.seed, world)
         self.folder = self.store.folder
-        self.observers = list(observers)
+        self.observers: list[Observer] = [live] if live else []
+        self.watched = live is not None
         self.epoch = 0
         self.faults: dict[str, dict[str, int]] = {}
         self.notes: list[str] = []
@@ -81,6 +83,10 @@ class Experiment:
         for observer in self.observers:
             observer.note(event)
 
+    def intake(self, sender: str, fresh: bool = False) -> list[bytes]:
+        """The user's data that has come for one of ``plan.carriers``. ``fresh``: its node was restarted."""
+        return []
+
     def burst(self, burst: Burst) -> None:
         if burst.epoch < self.epoch:
             # Too late to be checked against its own epoch's leases, so nothing covers it.
@@ -92,6 +98,8 @@ class Experiment:
         self.store.append(record)
         self._tally.add(record)
         self.epoch += 1
+        for radio, faults in self.faults.items() if self.watched else ():
+            self.note({"kind": "health", "node": radio, "epoch": record["epoch"], "faults": faults})
         for observer in self.observers:
             observer.epoch(record)
         if self._progress:
@@ -129,4 +137,7 @@ class Experiment:
         else:
             known = LinkSnrs.from_json(last["snr_db"])
             reasons = why_no_lease(Market.from_snr(known, plan.terms, plan.rates, last["waited"]))
-        return [f"Nothing was leased. In epoch {last['epoch']}:", *(reasons or ["The algorithm chose no contract."])]
+        return [
+            f"Nothing was leased. In epoch {last['epoch']}:",
+            *(reasons or ["The algorithm chose no contract."]),
+        ]

@@ -28,7 +28,10 @@ class Scorer:
         self._time_s = 0.0
         # A lone packet may be sent in one epoch and arrive in the next.
         self._under_way: dict[str, Counter[str]] = {}
-        self._terms = {"market": plan.terms.model_dump(mode="json"), "relay": plan.relay.model_dump(mode="json")}
+        self._terms = {
+            "market": plan.terms.model_dump(mode="json"),
+            "relay": plan.relay.model_dump(mode="json"),
+        }
         self._informed_terms = plan.terms.model_copy(update={"knowledge": "complete", "fairness": False})
 
     def score(self, epoch: int, notes: EpochNotes) -> Record:
@@ -42,7 +45,10 @@ class Scorer:
         by_secondary = {lease.secondary: lease for lease in negotiation.leases}
         time_s, air_seconds = self._time_s, schedule.end(rounds or 0) / plan.band_rate
         self._time_s += air_seconds
-        packets = [notes.last("closed", TIMEKEEPER), *(e for name in self._nodes for e in notes.all("done", name))]
+        packets = [
+            notes.last("closed", TIMEKEEPER),
+            *(e for name in self._nodes for e in notes.all("done", name)),
+        ]
         return {
             "format": RECORD_FORMAT,
             "epoch": epoch,
@@ -61,13 +67,17 @@ class Scorer:
             "offers": negotiation.offers,
             "control_packets": sum(note.get("packets", 0) for note in packets),
             "lease_violations": count_violations(plan, rounds, negotiation.leases, notes.bursts),
-            "blocking_pairs": None if plan.algorithm.uses_hub else len(blocking_pairs(market, negotiation.leases)),
+            "blocking_pairs": None
+            if plan.algorithm.uses_hub
+            else len(blocking_pairs(market, negotiation.leases)),
             **self._utilities(epoch, market, measured, negotiation.leases),
             "primaries": [
                 self._primary(p, by_primary.get(p), market, measured, notes, rounds or 0)
                 for p in range(plan.primaries)
             ],
-            "secondaries": [self._secondary(s, by_secondary.get(s), market, notes) for s in range(plan.secondaries)],
+            "secondaries": [
+                self._secondary(s, by_secondary.get(s), market, notes) for s in range(plan.secondaries)
+            ],
             "sync": {name: _sync(notes, name) for name in self._nodes if _sync(notes, name) != "locked"},
             "estimates": estimates,
             "trace": negotiation.trace,
@@ -79,7 +89,9 @@ class Scorer:
             for reading in notes.last("sounded", rx).get("readings", ()):
                 tx = reading["tx"]
                 window = (schedule.pt_soundings if tx[0] == "P" else schedule.st_soundings)[int(tx[2:])]
-                true_db = self._truth and self._truth(tx, rx, reading["band"], epoch, window.at + window.length / 2)
+                true_db = self._truth and self._truth(
+                    tx, rx, reading["band"], epoch, window.at + window.length / 2
+                )
                 known = true_db is not None and math.isfinite(true_db)
                 estimates.append({"rx": rx, **reading, "true_db": round(true_db or 0, 2) if known else None})
         return estimates
@@ -93,7 +105,9 @@ class Scorer:
             "central_utility": round(central(informed, "primary_utility").primary_utility, 9),
         }
         if self._plan.terms.fairness and self._plan.terms.algorithm.isalpha():
-            fair, unfair = (solve(m, None, self._plan.seed, epoch) for m in (market, market.without_fairness()))
+            fair, unfair = (
+                solve(m, None, self._plan.seed, epoch) for m in (market, market.without_fairness())
+            )
             utilities["fairness_cost"] = round(unfair.primary_utility - fair.primary_utility, 9)
         return utilities
 
@@ -139,7 +153,11 @@ class Scorer:
             "direct_rate": self._as_rate(direct_bits),
         }
         if lease:
-            hops = (measured.direct[p], measured.first_hop[p][lease.secondary], measured.second_hop[p][lease.secondary])
+            hops = (
+                measured.direct[p],
+                measured.first_hop[p][lease.secondary],
+                measured.second_hop[p][lease.secondary],
+            )
             expected = plan.relay.protocol == "af" and None not in hops
             age = plan.schedule.frame_at(rounds) - plan.schedule.pt_soundings[p].at
             record |= {

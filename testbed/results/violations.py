@@ -19,7 +19,9 @@ def count_violations(plan: Plan, rounds: int | None, leases: Sequence[Lease], bu
     for lease in leases if rounds is not None else ():
         split = plan.frames.split(lease.share)
         starts = [schedule.frame_at(rounds or 0, frame) for frame in range(plan.frames.count)]
-        allowed[f"ST{lease.secondary}", lease.primary] += [w.after(at) for at in starts for w in (split.relay, split.own)]
+        allowed[f"ST{lease.secondary}", lease.primary] += [
+            w.after(at) for at in starts for w in (split.relay, split.own)
+        ]
     return sum(
         not any(w.at <= burst.start and burst.end <= w.end for w in allowed.get((burst.node, burst.band), ()))
         for burst in bursts

@@ -9,7 +9,12 @@ from .secondary_rx import SecondaryReceiver
 from .secondary_tx import SecondaryTransmitter
 from .timekeeper import Timekeeper
 
-_KINDS = {"PT": PrimaryTransmitter, "PR": PrimaryReceiver, "ST": SecondaryTransmitter, "SR": SecondaryReceiver}
+_KINDS = {
+    "PT": PrimaryTransmitter,
+    "PR": PrimaryReceiver,
+    "ST": SecondaryTransmitter,
+    "SR": SecondaryReceiver,
+}
 
 
 def make_role(name: str, plan: Plan, first_epoch: int = 0) -> Role:

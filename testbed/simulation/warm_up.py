@@ -34,7 +34,13 @@ def warm_up(scenario: Scenario) -> None:
     # A user's algorithm may keep state of its own, so a built-in one stands in for it.
     algorithm = scenario.market.algorithm if scenario.market.algorithm.isalpha() else "paper"
     moving = scenario.channel.fading == "doppler"
-    _rehearse(algorithm, scenario.relay.protocol, scenario.market.fairness, moving, scenario.channel.phase_noise_hz > 0)
+    _rehearse(
+        algorithm,
+        scenario.relay.protocol,
+        scenario.market.fairness,
+        moving,
+        scenario.channel.phase_noise_hz > 0,
+    )
 
 
 @cache

@@ -1,0 +1,40 @@
+"""What every run has around it, in whatever world: its folder, its observers and its report."""
+
+import os
+from typing import Protocol
+
+from .config.scenario import Scenario
+from .protocol.plan import Plan
+from .results.experiment import Experiment, Observer, Progress
+from .results.notes import Truth
+from .results.summary import RunResult
+
+
+class World(Protocol):
+    """Where the nodes live. Making one checks all its input, and neither writes a file nor starts anything."""
+
+    scenario: Scenario
+    plan: Plan
+    label: str
+    """What the results are: "simulated", "hardware", "replayed" and so on."""
+
+    @property
+    def truth(self) -> Truth | None: ...
+
+    def run(self, experiment: Experiment) -> None:
+        """Gets ready, calls ``experiment.start``, and feeds it until its last epoch is closed."""
+
+
+def conduct(
+    world: World,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+    live: Observer | None = None,
+) -> RunResult:
+    experiment = Experiment(
+        world.scenario, world.plan, world.label, out=out, truth=world.truth, progress=progress, live=live
+    )
+    with experiment:
+        world.run(experiment)
+    return experiment.result()
