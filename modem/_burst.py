@@ -87,10 +87,6 @@ class Copy:
         self.matched, self.weights = symbols, np.empty(len(symbols), np.float32)
         weigh(symbols, gains, noise, self.weights)
 
-    def retime(self, reference: Samples, known: Indices) -> None:
-        """Refines `start` and `cfo` alone."""
-        self._synchronise(reference, known, self._length)
-
     def _synchronise(self, reference: Samples, known: Indices, span: int) -> tuple[Samples, Samples, float]:
         gains = np.empty(span, np.complex64)
         lowest, highest = self._cfo_range
@@ -104,8 +100,8 @@ class Copy:
             self.start += delay
             self._drift += drift
             steps += 1
-            # The error of a step along the slope goes as its fourth power, and may hide under the noise.
-            small = max(_SMALL_STEP, 0.2 * self.snr**-0.25 if self.snr < 10 else 0.0)
+            # A step's error has a power of a third of step⁴, which may hide far under the noise.
+            small = 0.25 * self.snr**-0.25 if self.snr < 10 else _SMALL_STEP
             if steps == _MAX_STEPS or max(abs(delay), abs(delay + 2 * span * drift)) < small:
                 return symbols, gains, noise
 
@@ -115,8 +111,8 @@ def find_copy(
 ) -> Copy | None:
     """The burst in `window`, if its first `max_span` symbols show one within `max_cfo` of `centre_cfo`."""
     check_max_cfo(max_cfo, MAX_WINDOW_CFO)
+    max_cfo = float(max_cfo)
     prepared = prepare(as_samples(window))
-    peak = prepared and acquire(prepared, layout, centre_cfo, max_cfo, max_span)
-    if prepared is None or peak is None:
+    if prepared is None or (peak := acquire(prepared, layout, centre_cfo, max_cfo, max_span)) is None:
         return None
     return Copy(prepared, layout, peak, (centre_cfo - max_cfo, centre_cfo + max_cfo), skip)

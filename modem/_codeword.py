@@ -94,7 +94,7 @@ class Codeword:
             add_soft_bits(matched, weights, places, self._order, self._flips, soft)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=128)
 def codeword(payload_bytes: int, symbols: int, bits: int, relayed: bool = False) -> Codeword:
     return Codeword(payload_bytes, symbols, bits, relayed)
 

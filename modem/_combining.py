@@ -1,6 +1,7 @@
 """Decodes a data slot from its direct copy, a relayed copy, or both."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -79,46 +80,56 @@ def _sum(branches: list[Branch]) -> tuple[Samples, Reals]:
     return first.matched + last.matched, first.weights + last.weights
 
 
+class _Guess(NamedTuple):
+    """A packet's likeliest message, its payload if the CRC holds, and the message if a decoding relay sent it."""
+
+    message: bytes
+    payload: bytes | None
+    relayed: bytes | None
+
+
+def _guess(
+    plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, recoded: Branch | None
+) -> _Guess:
+    word, places = plan.packets[index]
+    soft = np.zeros(word.code_bits, np.float32)
+    if combined:
+        word.read(*combined, places, soft)
+    joint = None
+    if recoded:
+        both = soft.copy()
+        word, places = recoded.plan.packets[index]
+        word.read(recoded.copy.matched, recoded.copy.weights, places, both)
+        message = code.decode(both).tobytes()
+        joint = _Guess(message, unseal(message), message if _has_signal(recoded.copy, places) else None)
+        if joint.payload is not None or not combined:
+            return joint
+    # Where the relay had nothing to say, its share of the slot is noise, and the direct copy must do alone.
+    message = code.decode(soft).tobytes()
+    payload = unseal(message)
+    return joint if payload is None and joint and joint.relayed else _Guess(message, payload, None)
+
+
 def decode_packets(plan: SlotPlan, branches: list[Branch]) -> tuple[list[bytes | None], list[bytes | None]]:
-    """Each packet's payload and message, or None. Branches of another plan come from a decoding relay."""
+    """Each packet's payload and message, or None. A branch of another plan comes from a decoding relay."""
     alike = [branch for branch in branches if branch.plan is plan]
     recoded = next((branch for branch in branches if branch.plan is not plan), None)
-    payloads: list[bytes | None] = [None] * len(plan.packets)
-    guesses: list[bytes | None] = [None] * len(plan.packets)
-    relayed: list[bytes | None] = [None] * len(plan.packets)
-    for attempt in range(_RETRIES + 1):
+    snr_db = decibels(sum(branch.copy.snr for branch in branches))
+    hopeless = not recoded and snr_db < plan.rate.threshold_db - _HOPELESS_DB
+    guesses = [_Guess(b"", None, None)] * len(plan.packets)
+    failed = list(range(len(guesses)))
+    for attempt in range(1 if hopeless else 1 + _RETRIES):
+        if attempt:
+            # A wrong message still has most of its symbols right, which is many more than the pilots.
+            for branch in branches:
+                branch.refit([guess.relayed if branch is recoded else guess.message for guess in guesses])
         combined = _sum(alike) if alike else None
-        missing = payloads.count(None)
-        for i, (word, places) in enumerate(plan.packets):
-            if payloads[i] is not None:
-                continue
-            soft = np.zeros(word.code_bits, np.float32)
-            if combined:
-                word.read(*combined, places, soft)
-            if recoded:
-                both = soft.copy()
-                relay_word, relay_places = recoded.plan.packets[i]
-                relay_word.read(recoded.copy.matched, recoded.copy.weights, relay_places, both)
-                guesses[i] = message = code.decode(both).tobytes()
-                payloads[i] = unseal(message)
-                spoke = _has_signal(recoded.copy, relay_places)
-                relayed[i] = message if spoke else None
-                if payloads[i] is not None or not combined:
-                    continue
-            # Where the relay had nothing to say, its share of the slot is noise, and the direct copy must do.
-            message = code.decode(soft).tobytes()
-            payloads[i] = unseal(message)
-            if payloads[i] is not None or relayed[i] is None:
-                guesses[i], relayed[i] = message, None
-        stalled = attempt > 0 and payloads.count(None) == missing
-        snr_db = decibels(sum(branch.copy.snr for branch in branches))
-        hopeless = not recoded and snr_db < plan.rate.threshold_db - _HOPELESS_DB
-        if None not in payloads or attempt == _RETRIES or stalled or hopeless:
+        for index in failed:
+            guesses[index] = _guess(plan, index, combined, recoded)
+        tried, failed = failed, [index for index in failed if guesses[index].payload is None]
+        if not failed or (attempt and failed == tried):
             break
-        # A wrong message still has most of its symbols right, which is many more than the pilots.
-        for branch in branches:
-            branch.refit(relayed if branch is recoded else guesses)
-    return payloads, [None if p is None else guess for p, guess in zip(payloads, guesses, strict=True)]
+    return [g.payload for g in guesses], [None if g.payload is None else g.message for g in guesses]
 
 
 def _has_signal(copy: Copy, places: Indices) -> bool:
@@ -149,9 +160,11 @@ def decode_slot(plan: SlotPlan, direct: Branch | None, relayed: Branch | None) -
     nothing = np.empty(0, np.complex64)
     if not branches:
         return SlotReception([None] * len(plan.packets), None, None, None, nothing, nothing)
+    # Read before decoding, whose retries fit the channel to guesses.
+    relayed_snr = relayed.copy.snr if relayed else 0.0
     payloads, messages = decode_packets(plan, branches)
     reference = _reference(plan, messages)
-    direct_snr = relayed_snr = None
+    direct_snr = 0.0
     direct_symbols = nothing
     if direct:
         direct_snr = measure_snr(direct.copy.matched, direct.copy.weights, *reference)
@@ -164,10 +177,7 @@ def decode_slot(plan: SlotPlan, direct: Branch | None, relayed: Branch | None) -
         snr, symbols = measure_snr(*combined, *reference), _plotted(*combined, plan.layout)
     else:
         # The two copies meet as soft bits, so there are no combined symbols to measure or to show.
-        relayed_snr = relayed.copy.snr
-        snr = relayed_snr + (direct_snr or 0.0)
+        snr = relayed_snr + direct_snr
         symbols = _plotted(relayed.copy.matched, relayed.copy.weights, relayed.plan.layout)
-    snr_db, direct_db, relayed_db = (
-        None if x is None else decibels(x) for x in (snr, direct_snr, relayed_snr)
-    )
+    snr_db, direct_db, relayed_db = (decibels(x) if x else None for x in (snr, direct_snr, relayed_snr))
     return SlotReception(payloads, snr_db, direct_db, relayed_db, symbols, direct_symbols)

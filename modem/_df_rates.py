@@ -18,13 +18,13 @@ from ._rates import RATES, Rate, scheme_of
 # The table of B, in Es/N0.
 _LOWEST_DB, _HIGHEST_DB, _STEP_DB = -15.0, 35.0, 0.25
 
-# Limits on the mean B for about 1% loss, measured on the waveform: with both copies, and with the relay's
-# alone in each puncturing pattern (then over the bits sent).
+# Limits on the mean B, each about 1 dB short of where the waveform loses 1%: with both copies, and with the
+# relay's alone in each puncturing pattern (then over the bits sent).
 _MIXED_LIMIT = 0.235
 _ALONE_LIMITS = dict(zip(PUNCTURING, (0.235, 0.115, 0.06, 0.03), strict=True))
 
-# A copy's gain is learnt from noisy pilots, which costs it as much as this share more of the noise per unit SNR.
-_PILOT_LOSS = 0.02
+# Pilots averaged into a copy's gain, whose error adds 1 / (pilots × SNR) to the noise.
+_PILOTS = 100
 # Under these a copy may go unfound in a slot of 2,000 symbols: pilot spacing to SNR in dB.
 _FOUND_ABOVE_DB = {8: -10.0, 16: -8.0}
 
@@ -57,7 +57,7 @@ def _bhattacharyya(bits: int, snr_db: float) -> float:
     if not snr_db > _LOWEST_DB:
         return 1.0
     snr_db = min(snr_db, _HIGHEST_DB - _STEP_DB)
-    snr_db -= 10 * math.log10(1 + _PILOT_LOSS * 10 ** (-snr_db / 10) / 2)
+    snr_db -= 10 * math.log10(1 + 10 ** (-snr_db / 10) / _PILOTS)
     index, fraction = divmod(max(snr_db - _LOWEST_DB, 0.0) / _STEP_DB, 1)
     low, high = _log_table(bits)[int(index) : int(index) + 2]
     return math.exp(low + fraction * (high - low))

@@ -1,7 +1,7 @@
 """Control packets: one CRC-checked payload, of a size that both ends know."""
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -42,8 +42,9 @@ class Reception:
     snr_db: float
 
 
-@lru_cache(maxsize=256)
-def _plan(rate: Rate, payload_bytes: int, searchable: bool) -> tuple[Layout, Codeword, Indices]:
+@lru_cache(maxsize=128)
+def _plan_packet(rate: Rate, payload_bytes: int, searchable: bool) -> tuple[Layout, Codeword, Indices]:
+    """The layout, the coding, and the index of every symbol."""
     scheme = scheme_of(rate)
     symbols = symbols_needed(payload_bytes, scheme.code_rate, scheme.bits)
     if searchable:
@@ -70,14 +71,11 @@ class PacketFormat:
     rate: Rate
     payload_bytes: int
     searchable: bool = False
+    _plan: tuple[Layout, Codeword, Indices] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         size = whole_number("payload_bytes", self.payload_bytes, 1, MAX_PAYLOAD_BYTES)
-        object.__setattr__(self, "_parts", _plan(self.rate, size, bool(self.searchable)))
-
-    @property
-    def _plan(self) -> tuple[Layout, Codeword, Indices]:
-        return self.__dict__["_parts"]
+        object.__setattr__(self, "_plan", _plan_packet(self.rate, size, bool(self.searchable)))
 
     @property
     def samples(self) -> int:
@@ -126,9 +124,9 @@ class PacketFormat:
 
     def _receive(self, window: ArrayLike, centre_cfo: float, max_cfo: float, first: int) -> Reception | None:
         layout, word, every = self._plan
-        # Under repetition, or with a lot of pilots to come, a faint preamble is not the last word.
-        span = 4 * layout.preamble if self.rate.bits_per_symbol < 0.5 and not self.searchable else 0
-        copy = find_copy(window, layout, max_cfo, max(span, layout.preamble), centre_cfo)
+        # The repeated rates' short preambles need the first pilots' help.
+        span = layout.preamble * (4 if self.rate.bits_per_symbol < 0.5 and not self.searchable else 1)
+        copy = find_copy(window, layout, max_cfo, span, centre_cfo)
         if copy is None:
             return None
         previous = None

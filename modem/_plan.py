@@ -12,6 +12,8 @@ from ._rates import Rate, scheme_of
 from ._sequences import random_qpsk
 
 MAX_SLOT_SYMBOLS = 2_000_000
+# Enough for one epoch of a large network. A plan takes 12 bytes a symbol, so more would show in long runs.
+CACHED_PLANS = 48
 SLOT_PREAMBLE = 64
 RELAY_PREAMBLE = random_qpsk("relay", 64)
 
@@ -46,7 +48,7 @@ def _divide(
     return SlotPlan(rate, layout, packets, tuple(sizes))
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=CACHED_PLANS)
 def plan_slot(symbols: int, rate: Rate) -> SlotPlan:
     scheme = scheme_of(rate)
     layout = lay_out(random_qpsk("slot", SLOT_PREAMBLE), symbols, scheme.pilot_spacing)
@@ -60,14 +62,10 @@ def plan_slot(symbols: int, rate: Rate) -> SlotPlan:
     return _divide(rate, layout, sizes, ends, scheme.bits, relayed=False)
 
 
-def relay_pilot_spacing(rate: Rate) -> int:
-    return scheme_of(rate).pilot_spacing
-
-
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=CACHED_PLANS)
 def plan_relay(source: SlotPlan, symbols: int, bits: int) -> SlotPlan:
     """The same packets coded anew, each with symbols in proportion to its length."""
-    layout = lay_out(RELAY_PREAMBLE, symbols, relay_pilot_spacing(source.rate))
+    layout = lay_out(RELAY_PREAMBLE, symbols, scheme_of(source.rate).pilot_spacing)
     totals = list(accumulate(word.code_bits for word, _ in source.packets))
     ends = [len(layout.data) * total // totals[-1] for total in totals]
     return _divide(source.rate, layout, source.packet_bytes, ends, bits, relayed=True)

@@ -12,7 +12,7 @@ from ._combining import Branch, SlotReception, decode_packets, decode_slot
 from ._jit import Samples
 from ._layout import Layout, behind
 from ._mapping import BITS_PER_POINT
-from ._plan import MAX_SLOT_SYMBOLS, RELAY_PREAMBLE, SlotPlan, plan_relay
+from ._plan import CACHED_PLANS, MAX_SLOT_SYMBOLS, RELAY_PREAMBLE, SlotPlan, plan_relay
 from ._pulse import SAMPLES_PER_SYMBOL, shape
 from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
 
@@ -21,13 +21,13 @@ RELAY_OVERHEAD_SAMPLES = SLOT_OVERHEAD_SAMPLES + SAMPLES_PER_SYMBOL * len(RELAY_
 
 @dataclass(frozen=True, eq=False)
 class Forwarded:
-    """The relay's burst (None if it has nothing to send) and the first hop's SNR (None if nothing was found)."""
+    """The relay's burst (None if it has nothing to send) and the first hop's SNR (None if unheard)."""
 
     samples: Samples | None
     snr_db: float | None
 
 
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=CACHED_PLANS)
 def _amplified(source: Layout) -> Layout:
     return behind(RELAY_PREAMBLE, source)
 
@@ -96,9 +96,11 @@ class DecodeForward:
         heard = Branch.find(window, self.source._plan, max_cfo)
         if heard is None:
             return Forwarded(None, None)
+        # Read before decoding, whose retries fit the channel to guesses.
+        snr_db = decibels(heard.copy.snr)
         _, messages = decode_packets(heard.plan, [heard])
         samples = shape(self._plan.symbols(messages)) if any(messages) else None
-        return Forwarded(samples, decibels(heard.copy.snr))
+        return Forwarded(samples, snr_db)
 
     def combine(
         self, direct_window: ArrayLike, relay_window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO

@@ -65,7 +65,6 @@ def find_candidates(samples: Samples, preamble_symbols: int, max_cfo: float) -> 
     _scan(samples, _phasors(side_bins), _TAPS, signs, threshold, scores, starts, bins, sums)
     found = np.flatnonzero(scores)
     found = found[np.argsort(-scores[found], kind="stable")]
-    # Odd bins turn by half a cycle from one segment to the next; the scan has already taken that out.
     cfos = (bins[found] - side_bins) / _PERIOD + np.angle(sums[found]) / (2 * np.pi * _SEGMENT_SAMPLES)
     return list(map(Candidate, scores[found].tolist(), starts[found].tolist(), cfos.tolist()))
 
@@ -97,7 +96,9 @@ def _scan(
         for j in range(len(source)):
             mean += source[j]
             spread += abs(source[j].real) + abs(source[j].imag)
-        dc, gain = np.complex64(mean / len(source)), np.float32(len(source) / spread)
+        # The mean that a strong burst has by chance is no DC offset, and would bury a weak neighbour.
+        offset = abs(mean) * math.sqrt(len(source)) > 8 * spread
+        dc, gain = np.complex64(mean / len(source) if offset else 0j), np.float32(len(source) / spread)
         chunk[:] = 0
         for j in range(len(source)):
             chunk[j] = (source[j] - dc) * gain

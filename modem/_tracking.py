@@ -202,7 +202,7 @@ def remove_delay(
 
 @kernel
 def weigh(symbols: Samples, gains: Samples, noise: float, weights: Reals) -> None:
-    """Turns `symbols` into y·h*/N0 and fills `weights` with |h|²/N0. Copies in this form combine by adding."""
+    """Turns `symbols` into y·h*/N0 and fills `weights` with |h|²/N0. Such copies combine by adding."""
     scale = np.float32(1 / noise)
     for j in range(len(symbols)):
         value = symbols[j] * gains[j].conjugate()
@@ -212,7 +212,7 @@ def weigh(symbols: Samples, gains: Samples, noise: float, weights: Reals) -> Non
 
 @kernel
 def measure_snr(matched: Samples, weights: Reals, reference: Samples, known: Indices) -> float:
-    """The SNR of weighed symbols, from their scatter about what was sent; the weights' scale plays no part."""
+    """The SNR of weighed symbols, from their scatter about what was sent, whatever the weights' scale."""
     cross, signal, energy, sent = 0j, 1e-30, 0.0, 1e-30
     for i in range(len(known)):
         at = known[i]
