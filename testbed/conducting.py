@@ -8,6 +8,7 @@ from .protocol.plan import Plan
 from .results.experiment import Experiment, Observer, Progress
 from .results.notes import Truth
 from .results.summary import RunResult
+from .traffic.gateway import Gateway
 
 
 class World(Protocol):
@@ -31,10 +32,12 @@ def conduct(
     out: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
     live: Observer | None = None,
+    connected: bool = True,
 ) -> RunResult:
-    experiment = Experiment(
-        world.scenario, world.plan, world.label, out=out, truth=world.truth, progress=progress, live=live
-    )
-    with experiment:
-        world.run(experiment)
+    """``connected``: the scenario's traffic comes from its files and ports, and not out of a recording."""
+    scenario, plan = world.scenario, world.plan
+    with Gateway(scenario, connected) as gateway:
+        parts = {"out": out, "truth": world.truth, "progress": progress, "live": live, "gateway": gateway}
+        with Experiment(scenario, plan, world.label, **parts) as experiment:
+            world.run(experiment)
     return experiment.result()

@@ -60,7 +60,10 @@ def _merge(base: dict[str, Any], change: Mapping[str, Any]) -> None:
 
 def _anchor(data: dict[str, Any], folder: Path) -> None:
     """Makes the files that settings name independent of the working folder."""
-    market = data.get("market")
+    market, traffic = data.get("market"), data.get("traffic")
+    for flow in traffic.values() if isinstance(traffic, dict) else ():
+        if isinstance(flow, dict) and isinstance(file := flow.get("file"), str | os.PathLike) and file:
+            flow["file"] = os.path.abspath(folder / os.path.expanduser(file))
     for key in ("algorithm", "rates"):
         if isinstance(market, dict) and isinstance(spec := market.get(key), str):
             file, colon, name = spec.rpartition(":")

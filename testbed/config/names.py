@@ -10,3 +10,11 @@ def node_names(primaries: int, secondaries: int) -> list[str]:
 
 def kind_and_index(name: str) -> tuple[str, int]:
     return name[:2], int(name[2:])
+
+
+def receiver_of(sender: str) -> str:
+    return f"{sender[0]}R{sender[2:]}"
+
+
+def sender_of(receiver: str) -> str:
+    return f"{receiver[0]}T{receiver[2:]}"

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from ...matching import MarketTerms, RelayTerms
 from .names import node_names
@@ -11,6 +11,7 @@ from .names import node_names
 SCENARIO_FORMAT = 1
 
 Decibels = Annotated[float, Field(ge=-100, le=150)]
+Port = Annotated[int, Field(ge=1, le=65535)]
 Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
@@ -135,6 +136,25 @@ class Modem(Section):
     )
 
 
+class Flow(Section):
+    """The user's own data from one transmitter to its receiver."""
+
+    file: str | None = Field(
+        default=None, min_length=1, coerce_numbers_to_str=True, description="A file to send."
+    )
+    udp_in: Port | None = Field(default=None, description="Datagrams sent to this loopback port are carried.")
+    udp_out: Port | None = Field(default=None, description="They come out at this loopback port.")
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        ports = (self.udp_in is not None) + (self.udp_out is not None)
+        if ports != (2 if self.file is None else 0):
+            raise ValueError("give either file, or both udp_in and udp_out")
+        if ports and self.udp_in == self.udp_out:
+            raise ValueError("udp_in and udp_out are the same port, so datagrams would circle for ever")
+        return self
+
+
 class Scenario(Section):
     """An experiment's settings. Make one with ``load_scenario``."""
 
@@ -152,8 +172,18 @@ class Scenario(Section):
     frame: Frame = Frame()
     estimation: Estimation = Estimation()
     modem: Modem = Modem()
+    traffic: dict[str, Flow] = Field(default={}, description="Own data in place of the test pattern, by sender.")
+
+    @field_validator("traffic")
+    @classmethod
+    def _senders_in_any_case(cls, flows: dict[str, Flow]) -> dict[str, Flow]:
+        return {sender.upper(): flow for sender, flow in flows.items()}
 
     @model_validator(mode="after")
     def _check_market(self) -> Self:
         self.market.check(self.network.primaries, self.network.secondaries)
+        senders = [name for name in node_names(self.network.primaries, self.network.secondaries) if "T" in name]
+        for name in self.traffic:
+            if name not in senders:
+                raise ValueError(f"traffic.{name}: name a transmitter of this network, such as {senders[-1]}")
         return self

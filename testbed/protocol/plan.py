@@ -13,6 +13,7 @@ from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, shape
 from ..config.names import kind_and_index
 from ..config.scenario import Scenario
 from ..errors import InputError
+from ..traffic.files import FEEDBACK_BYTES
 from .rates import ModemSettings, resolve_rates
 from .schedule import Schedule
 
@@ -56,8 +57,7 @@ class Plan:
         self.algorithm = load_algorithm(self.terms.algorithm, self.terms)
         self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)
         self.searches = self._searches(scenario)
-        self.carriers: tuple[str, ...] = ()
-        self.feedback_bytes = 0
+        self.carriers = {name: "udp" if flow.file is None else "file" for name, flow in scenario.traffic.items()}
 
         message_bytes = self.algorithm.message_bytes(self.primaries, self.secondaries)
         self.schedule = Schedule(
@@ -65,7 +65,7 @@ class Plan:
             len(self.pilot("PT0")),
             min(max(message_bytes, 1), MAX_MESSAGE_BYTES),
             self.algorithm.uses_hub,
-            self.feedback_bytes,
+            {name: FEEDBACK_BYTES for name, kind in self.carriers.items() if kind == "file"},
         )
         self.frames = self.schedule.frames
 

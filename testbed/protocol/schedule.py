@@ -4,7 +4,7 @@ beacons | soundings | reports | rounds of negotiation | commits | data frames, w
 somebody must answer what was just heard. Only the number of rounds varies from epoch to epoch.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from ...control_channel.codec import Beacon, Commit, Piece, Report, Turn
@@ -64,8 +64,10 @@ def _by_node(passes: Iterable[list[Slot]]) -> list[list[Slot]]:
 
 
 class Schedule:
+    """``feedback_bytes`` is the room that a sender's receiver needs in its reports, beyond the estimates."""
+
     def __init__(
-        self, scenario: Scenario, sounding_samples: int, message_bytes: int, hub: bool, feedback_bytes: int
+        self, scenario: Scenario, sounding_samples: int, message_bytes: int, hub: bool, feedback_bytes: Mapping[str, int]
     ) -> None:
         primaries, secondaries = scenario.network.primaries, scenario.network.secondaries
         wired = scenario.control.transport == "zmq"
@@ -85,11 +87,16 @@ class Schedule:
         self.pt_soundings, self.st_soundings = soundings[:primaries], soundings[primaries:]
 
         cursor = _Cursor(soundings[-1].end + turnaround, wired)
+
+        def reports(sender: str, count: int, estimates: int, rate: str) -> list[Slot]:
+            sizes = (Report.size(estimates, feedback_bytes.get(f"{sender}{n}", 0)) for n in range(count))
+            return [slot for size in sizes for slot in cursor.slots(1, size, rate)]
+
         passes = [
             (
-                cursor.slots(primaries, Report.size(1 + secondaries, feedback_bytes), rate),
+                reports("PT", primaries, 1 + secondaries, rate),
                 cursor.slots(secondaries, Report.size(primaries)),
-                cursor.slots(secondaries, Report.size(primaries, feedback_bytes)),
+                reports("ST", secondaries, primaries, _USUAL_RATE),
             )
             for rate in _REPORT_RATES
         ]

@@ -13,6 +13,7 @@ from ..config.loading import dump_scenario
 from ..config.scenario import Scenario
 from ..errors import RunError
 from ..protocol.plan import Plan
+from ..traffic.gateway import Gateway
 from .notes import Burst, EpochNotes, Truth
 from .scorer import Record, Scorer
 from .store import COMPLETE, RunStore, new_folder
@@ -50,6 +51,7 @@ class Experiment:
         truth: Truth | None = None,
         progress: Progress | None = None,
         live: Observer | None = None,
+        gateway: Gateway | None = None,
     ) -> None:
         self.scenario, self.plan = scenario, plan
         self.store = RunStore(new_folder(out), dump_scenario(scenario), scenario.seed, world)
@@ -57,6 +59,8 @@ class Experiment:
         self.observers: list[Observer] = [live] if live else []
         self.watched = live is not None
         self.epoch = 0
+        self._gateway = gateway or Gateway(scenario, connected=False)
+        self._gateway.begin(self.folder)
         self.faults: dict[str, dict[str, int]] = {}
         self.notes: list[str] = []
         digests = {key: code_digest(getattr(plan.terms, key)) for key in ("algorithm", "rates")}
@@ -80,12 +84,13 @@ class Experiment:
     def note(self, event: dict[str, Any]) -> None:
         if event["epoch"] >= self.epoch or event["kind"] in _TIMELESS:
             self._open[max(event["epoch"], self.epoch)].add(event)
+        self._gateway.note(event)
         for observer in self.observers:
             observer.note(event)
 
     def intake(self, sender: str, fresh: bool = False) -> list[bytes]:
         """The user's data that has come for one of ``plan.carriers``. ``fresh``: its node was restarted."""
-        return []
+        return self._gateway.intake(sender, fresh)
 
     def burst(self, burst: Burst) -> None:
         if burst.epoch < self.epoch:
@@ -110,6 +115,10 @@ class Experiment:
     ) -> None:
         wall_seconds = round(time.perf_counter() - self._started, 3)
         self.store.close()
+        if self.plan.carriers:
+            self._gateway.close()
+            self.details["traffic"], sentences = self._gateway.results()
+            self.notes += sentences
         ending = {"wall_seconds": wall_seconds, "faults": self.faults, "details": self.details}
         if error is None:
             status = COMPLETE if self.epoch >= self.plan.epochs else self.store.info["status"]

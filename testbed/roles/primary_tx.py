@@ -40,8 +40,7 @@ class PrimaryTransmitter(Follower):
             Report.KIND, [schedule.pr_reports[index], *schedule.st_reports], 0, "report"
         )
         report = None if mine is None else Report.unpack(mine, 1 + plan.secondaries)
-        if report:
-            self._source.hear_feedback(report.feedback)
+        yield from self._source.hear(report)
         direct_db, *second_db = report.snr_db if report else [None] * (1 + plan.secondaries)
         reports = [None if body is None else Report.unpack(body, plan.primaries) for body in theirs]
         first_db = [other and other.snr_db[index] for other in reports]

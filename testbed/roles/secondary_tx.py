@@ -28,8 +28,7 @@ class SecondaryTransmitter(Follower):
         yield from self.report(Report(first_db, waited), schedule.st_reports[index])
         (body,) = yield from self.hear_any(Report.KIND, [schedule.sr_reports[index]], 0, "report")
         report = None if body is None else Report.unpack(body, plan.primaries)
-        if report:
-            self._source.hear_feedback(report.feedback)
+        yield from self._source.hear(report)
         own_db = list(report.snr_db) if report else [None] * plan.primaries
 
         reachable = [snr_db is not None for snr_db in first_db]

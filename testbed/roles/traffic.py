@@ -1,11 +1,17 @@
 """What transmitters put in their packets, and what receivers do with them."""
 
+from base64 import b64encode
 from collections.abc import Sequence
 from hashlib import blake2b, shake_128
 from typing import Any
 
+from ...control_channel.codec import Report
 from ...modem import SlotReception
-from .requests import Samples, Steps
+from ..config.names import sender_of
+from ..traffic import fragments
+from ..traffic.datagrams import DatagramReceiver, DatagramSender
+from ..traffic.files import FileReceiver, FileSender
+from .requests import Intake, Samples, Steps
 from .role import Role
 
 _PLOTTED_SYMBOLS = 200
@@ -16,14 +22,24 @@ def _digest(payload: bytes) -> str:
 
 
 class Source:
-    """Fills packets with the test pattern, which derives from the seed and a sequence number."""
+    """Fills packets with the user's data if there is any, and otherwise with the test pattern.
+
+    The pattern derives from the seed and a sequence number.
+    """
 
     def __init__(self, role: Role) -> None:
         self._role = role
         self._sequence = role.epoch << 32
+        kind = role.plan.carriers.get(role.name)
+        self._sender = {"file": FileSender, "udp": DatagramSender}[kind]() if kind else None
 
-    def hear_feedback(self, feedback: bytes) -> None:
-        """Takes what the receiver put in its report. The test pattern is never sent again, so it needs none."""
+    def hear(self, report: Report | None) -> Steps[None]:
+        """Call once an epoch, with the receiver's report if it came."""
+        if self._sender:
+            self._sender.offer((yield Intake()))
+            if report:
+                self._sender.hear(report.feedback)
+            yield from self._tell()
 
     def fill(self, sizes: Sequence[int]) -> Steps[list[bytes]]:
         role, first = self._role, self._sequence
@@ -32,8 +48,16 @@ class Source:
             shake_128(f"{role.plan.seed} {role.name} {first + n}".encode()).digest(size)
             for n, size in enumerate(sizes)
         ]
+        if self._sender:
+            self._sender.offer((yield Intake()))
+            payloads = [fragments.pack(pattern, self._sender.take) for pattern in payloads]
+            yield from self._tell()
         yield role.note("sent", digests=[_digest(payload) for payload in payloads], bytes=sum(sizes))
         return payloads
+
+    def _tell(self) -> Steps[None]:
+        if self._sender and (news := self._sender.news()):
+            yield self._role.note("carried", **news)
 
 
 class Sink:
@@ -41,13 +65,19 @@ class Sink:
 
     def __init__(self, role: Role) -> None:
         self._role = role
+        kind = role.plan.carriers.get(sender_of(role.name))
+        self._receiver = {"file": FileReceiver, "udp": DatagramReceiver}[kind]() if kind else None
 
     def feedback(self) -> bytes:
-        return b""
+        return self._receiver.feedback() if self._receiver else b""
 
     def take(self, payloads: Sequence[bytes | None]) -> Steps[None]:
-        good = [[_digest(payload), len(payload)] for payload in payloads if payload is not None]
-        yield self._role.note("got", packets=good)
+        good = [payload for payload in payloads if payload is not None]
+        yield self._role.note("got", packets=[[_digest(payload), len(payload)] for payload in good])
+        if self._receiver:
+            taken = (self._receiver.take(*part) for payload in good for part in fragments.unpack(payload))
+            if new := [[position, b64encode(data).decode()] for position, data in filter(None, taken)]:
+                yield self._role.note("arrived", sender=sender_of(self._role.name), fragments=new)
 
     def take_slot(self, reception: SlotReception, last: bool) -> Steps[None]:
         yield from self.take(reception.payloads)
