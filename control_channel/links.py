@@ -58,9 +58,7 @@ class Links:
             if self._number > _LAST_NUMBER:
                 raise LinkFullError(f"more than {_LAST_NUMBER} pieces of messages from one node in one epoch")
             end = at + self._piece_bytes
-            self._pending.append(
-                _Pending(Piece(self._number, to, end < len(message), message[at:end]), set(owed_by))
-            )
+            self._pending.append(_Pending(Piece(self._number, to, end < len(message), message[at:end]), set(owed_by)))
 
     def pieces(self) -> list[Piece]:
         """What to say this round: as much as fits, starting with what has waited longest."""
@@ -71,11 +69,7 @@ class Links:
             best = None
             for entry in left:
                 fits = self._header_bytes + len(entry.piece.data) <= room
-                if (
-                    fits
-                    and behind.isdisjoint(entry.owed_by)
-                    and (best is None or entry.sent_in < best.sent_in)
-                ):
+                if fits and behind.isdisjoint(entry.owed_by) and (best is None or entry.sent_in < best.sent_in):
                     best = entry
                 behind |= entry.owed_by
             if best is None:

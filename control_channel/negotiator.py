@@ -62,9 +62,7 @@ class Negotiator:
             elif peer in self._numbers:
                 to = [self._numbers[peer]]
             else:
-                raise ValueError(
-                    f"{self._myself.side} {self._myself.index} has no link to {peer.side} {peer.index}"
-                )
+                raise ValueError(f"{self._myself.side} {self._myself.index} has no link to {peer.side} {peer.index}")
             self.links.send(to, message)
             self._idle_rounds = 0
             described = self._algorithm.describe(message, self._myself)

@@ -54,7 +54,5 @@ class Seal:
         if not signed or not hmac.compare_digest(tag, self._tag(signed, place)):
             raise PacketError("the tag is not of this run, epoch and slot")
         if signed[0] != WIRE_VERSION << 4 | kind:
-            raise PacketError(
-                f"version {signed[0] >> 4}, kind {signed[0] & 15} is not what this slot carries"
-            )
+            raise PacketError(f"version {signed[0] >> 4}, kind {signed[0] & 15} is not what this slot carries")
         return signed[1:]

@@ -85,9 +85,7 @@ class PilotEstimator:
         signal, noise = self._fit(received[0], matches, cfo)
         return self._estimate(signal * peak**2, noise * peak**2, start, cfo)
 
-    def _search(
-        self, planes: NDArray[np.float32], pad: int, lags: int, max_cfo: float
-    ) -> tuple[float, float]:
+    def _search(self, planes: NDArray[np.float32], pad: int, lags: int, max_cfo: float) -> tuple[float, float]:
         """The start and carrier offset of the best match on a grid, interpolated."""
         count, sps = len(self._symbols), self._sps
         filtered = np.zeros((2, lags + (count - 1) * sps), np.float32)
@@ -127,9 +125,7 @@ class PilotEstimator:
             return None
         return _limit(turn, 2) / (2 * math.pi * count * self._sps), _limit(delay, 1), _limit(drift, 2)
 
-    def _fit(
-        self, received: NDArray[np.float64], matches: NDArray[np.complex128], cfo: float
-    ) -> tuple[float, float]:
+    def _fit(self, received: NDArray[np.float64], matches: NDArray[np.complex128], cfo: float) -> tuple[float, float]:
         """Signal and noise power in the symbols, each free of the bias that fitting gives it."""
         count, terms = len(self._symbols), len(self._terms)
         # What is left of a DC offset has become a tone, since the carrier offset was taken out.

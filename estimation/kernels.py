@@ -46,9 +46,7 @@ def segment_sums(filtered: Floats, symbols: Samples, sps: int, length: int, out:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def sample_symbols(
-    planes: Floats, bank: Floats, first: float, spacing: float, out: NDArray[np.float64]
-) -> None:
+def sample_symbols(planes: Floats, bank: Floats, first: float, spacing: float, out: NDArray[np.float64]) -> None:
     """The matched filter's output at first + m · spacing; bank[p] is the pulse delayed by p / len(bank)."""
     phases, taps = bank.shape
     last = (planes.shape[1] - taps) * phases
@@ -108,10 +106,7 @@ def add_significant_terms(gram: Complex, count: int, used: int, threshold: float
         best, gain = 0, 0.0
         for k in range(last):
             # A term that the ones in use already span has nothing left but rounding.
-            if (
-                gram[k, k].real > 1e-6 * count
-                and (gram[last, k] * gram[k, last]).real > gain * gram[k, k].real
-            ):
+            if gram[k, k].real > 1e-6 * count and (gram[last, k] * gram[k, last]).real > gain * gram[k, k].real:
                 best, gain = k, (gram[last, k] * gram[k, last]).real / gram[k, k].real
         if gain <= 0 or gain * (count - used - 1) <= threshold * (gram[last, last].real - gain):
             break

@@ -76,9 +76,7 @@ class LinkWriter:
             first = self._file.readline(len(header) + 1).replace(b"\r\n", b"\n")
             if not header.startswith(first):
                 self._file.close()
-                raise ReadError(
-                    f"{path} has other columns than {header.decode().strip()}; write to a new file"
-                )
+                raise ReadError(f"{path} has other columns than {header.decode().strip()}; write to a new file")
             self._drop_cut_line()
         if not self._file.tell():
             self._file.write(header)

@@ -74,9 +74,7 @@ class PilotFinder:
         spectrum, energy = np.asarray(fft.fft(scaled, self._size)), _energies(scaled, self._length)
         best, best_shift = np.zeros(len(energy), np.float32), np.zeros(len(energy), np.int64)
         for shift in sorted(self._shifts | self._hints(scaled) if self._wide else self._shifts):
-            share, needed = _match(
-                np.roll(spectrum, -shift) * self._spectrum, energy, self._length, _THRESHOLD
-            )
+            share, needed = _match(np.roll(spectrum, -shift) * self._spectrum, energy, self._length, _THRESHOLD)
             better = np.flatnonzero(share > needed)
             better = better[share[better] > best[better]]
             best[better], best_shift[better] = share[better], shift
@@ -91,12 +89,8 @@ class PilotFinder:
         products = _products(block, self._lag)
         spectrum = np.asarray(fft.fft(products, self._size))
         length = self._length - self._lag
-        share, needed = _match(
-            spectrum * self._products, _energies(products, length), length, _HINT_THRESHOLD
-        )
-        places = sorted(
-            _peaks(np.where(share > needed, share, 0), self._apart), key=lambda place: -share[place]
-        )
+        share, needed = _match(spectrum * self._products, _energies(products, length), length, _HINT_THRESHOLD)
+        places = sorted(_peaks(np.where(share > needed, share, 0), self._apart), key=lambda place: -share[place])
         shifts, bins = set(), fft.next_fast_len(4 * self._length) or 0
         for place in places[:_MAX_HINTS]:
             tone = np.abs(np.asarray(fft.fft(block[place : place + self._length] * self._pilot.conj(), bins)))
@@ -138,9 +132,7 @@ def _peaks(heights: Floats, apart: int) -> Iterator[int]:
     if not heights.any():
         return
     last = -apart - 1
-    for place in np.flatnonzero(
-        (heights > 0) & (heights == ndimage.maximum_filter1d(heights, 2 * apart + 1))
-    ).tolist():
+    for place in np.flatnonzero((heights > 0) & (heights == ndimage.maximum_filter1d(heights, 2 * apart + 1))).tolist():
         if place - last > apart:
             yield place
             last = place

@@ -84,9 +84,7 @@ def take_bid(
 
 
 @compiled
-def take_floor(
-    book: Book, grid: Grid, s: int, floor: Rank, ranks: Floats, holders: np.ndarray, reaches: Floats
-) -> int:
+def take_floor(book: Book, grid: Grid, s: int, floor: Rank, ranks: Floats, holders: np.ndarray, reaches: Floats) -> int:
     """Raises ST s's rank to a floor, and returns the holder that cannot follow, or −1."""
     holder = holders[s, 0]
     if floor <= (ranks[s, 0], ranks[s, 1]):

@@ -73,9 +73,7 @@ class _Run:
         minimums = tables.primary_minimums(terms, direct_rate), tables.secondary_minimums(terms, a.shape[2])
         books = (a, b, *minimums, np.zeros(a.shape), terms.money)
         if is_built_in(self.algorithm) and not terms.fairness:
-            partner, price, share, offers = run_compiled(
-                self.algorithm.name, books, terms, self.seed, self.epoch
-            )
+            partner, price, share, offers = run_compiled(self.algorithm.name, books, terms, self.seed, self.epoch)
         else:
             partner, price, share, offers = self._one_by_one(snrs, books)
         self.epoch += len(snrs)
@@ -106,9 +104,7 @@ class _Run:
             **{name: np.where(partner >= 0, value, 0.0) for name, value in values.items()},
         )
 
-    def _one_by_one(
-        self, snrs: LinkBatch, books: Book
-    ) -> tuple[np.ndarray, Floats, Floats, np.ndarray | None]:
+    def _one_by_one(self, snrs: LinkBatch, books: Book) -> tuple[np.ndarray, Floats, Floats, np.ndarray | None]:
         """Where one epoch bears on the next. Fills in the books' priorities."""
         a, b, primary_min, secondary_min, priority, money = books
         partner, offers = np.full(a.shape[:2], -1, np.int64), np.zeros(a.shape[:2], np.int64)

@@ -14,9 +14,7 @@ Memory = dict[Peer, dict[str, Any]]
 Listener = Callable[[Peer, Peer, bytes], None]
 
 
-def make_agents(
-    market: Market, algorithm: Algorithm, seed: int, epoch: int, memory: Memory
-) -> dict[Peer, Agent]:
+def make_agents(market: Market, algorithm: Algorithm, seed: int, epoch: int, memory: Memory) -> dict[Peer, Agent]:
     agents = {}
     for p in range(market.primaries):
         peer = Peer("primary", p)
@@ -102,8 +100,6 @@ def agreed_leases(market: Market, agents: dict[Peer, Agent], name: str) -> tuple
         (lease,) = checked_leases(market, [agent.lease], name)
         parties = Peer("primary", lease.primary), Peer("secondary", lease.secondary)
         if peer not in parties or agents[parties[0]].lease != agents[parties[1]].lease:
-            raise AlgorithmError(
-                f"{name}: {peer.side} {peer.index} ends with {lease}, and its partner does not"
-            )
+            raise AlgorithmError(f"{name}: {peer.side} {peer.index} ends with {lease}, and its partner does not")
         leases.add(lease)
     return tuple(sorted(leases))

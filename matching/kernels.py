@@ -80,6 +80,4 @@ def _proxy_market(book: Book, grid: Grid, holders: np.ndarray, offers: np.ndarra
 def proxy_markets(books: Book, grid: Grid, held: np.ndarray, offers: np.ndarray) -> None:
     a, b, primary_min, secondary_min, priority, money = books
     for m in range(len(a)):
-        _proxy_market(
-            (a[m], b[m], primary_min[m], secondary_min, priority[m], money), grid, held[m], offers[m]
-        )
+        _proxy_market((a[m], b[m], primary_min[m], secondary_min, priority[m], money), grid, held[m], offers[m])

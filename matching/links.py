@@ -102,10 +102,7 @@ class LinkSnrs:
 
 
 def check_batch_size(markets: int, primaries: int, secondaries: int) -> None:
-    if (
-        min(markets, primaries, secondaries) < 0
-        or markets * primaries * max(secondaries, 1) > MAX_BATCH_PAIRS
-    ):
+    if min(markets, primaries, secondaries) < 0 or markets * primaries * max(secondaries, 1) > MAX_BATCH_PAIRS:
         raise MarketError(
             f"a batch holds from 0 to {MAX_BATCH_PAIRS:,} pairs, not {markets:,} markets of "
             f"{primaries} × {secondaries}; split it"

@@ -64,13 +64,9 @@ def checked_waits(waited: Any, secondaries: int) -> tuple[int, ...]:
     if not (
         isinstance(waited, list | tuple | np.ndarray)
         and len(waited) == secondaries
-        and all(
-            isinstance(w, Integral) and not isinstance(w, bool) and 0 <= int(w) <= MAX_WAIT for w in waited
-        )
+        and all(isinstance(w, Integral) and not isinstance(w, bool) and 0 <= int(w) <= MAX_WAIT for w in waited)
     ):
-        raise MarketError(
-            f"waited should list a whole number of epochs for each of {secondaries} secondaries"
-        )
+        raise MarketError(f"waited should list a whole number of epochs for each of {secondaries} secondaries")
     return tuple(map(int, waited))
 
 
@@ -134,9 +130,7 @@ class Market:
     def promise(self, lease: Lease) -> Promise:
         """The rates, utilities and payment that a lease promises."""
         pair = lease.primary, lease.secondary
-        return worth(
-            self.terms, float(self.relayed_rate[pair]), float(self.own_rate[pair]), lease.price, lease.share
-        )
+        return worth(self.terms, float(self.relayed_rate[pair]), float(self.own_rate[pair]), lease.price, lease.share)
 
     def without_fairness(self) -> Self:
         """The same market with no priorities. Solve both to learn what fairness costs the primaries."""

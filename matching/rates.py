@@ -59,9 +59,7 @@ class ShannonRates:
         if self.relay.protocol == "af":
             return 0.5 * np.log2(1 + direct + first * second / (first + second + 1))
         tau = self.relay.tau
-        return np.minimum(
-            tau * np.log2(1 + first), tau * np.log2(1 + direct) + (1 - tau) * np.log2(1 + second)
-        )
+        return np.minimum(tau * np.log2(1 + first), tau * np.log2(1 + direct) + (1 - tau) * np.log2(1 + second))
 
     def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
         """The mean of ``relayed`` over a Rayleigh second hop, in closed form."""

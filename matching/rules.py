@@ -73,9 +73,7 @@ def concede(primary: Party, grid: Grid, i: int, j: int) -> tuple[int, int, float
 
 
 @compiled
-def best_contract(
-    primary: Party, secondary: Party, grid: Grid, index: int, bar: Rank
-) -> tuple[int, int, float, float]:
+def best_contract(primary: Party, secondary: Party, grid: Grid, index: int, bar: Rank) -> tuple[int, int, float, float]:
     """PT ``index``'s best contract that both can sign and that clears ``bar``.
 
     Returns i, j and its values to the PT and the ST, which are −inf if there is none.
@@ -101,9 +99,7 @@ def best_contract(
 
 
 @compiled
-def last_contract(
-    primary: Party, secondary: Party, grid: Grid, limit: float, wins_tie: bool
-) -> tuple[int, int, float]:
+def last_contract(primary: Party, secondary: Party, grid: Grid, limit: float, wins_tie: bool) -> tuple[int, int, float]:
     """The ST's best contract among those worth more than ``limit`` to the PT: i, j and the ST's value."""
     prices, shares = grid
     best_i, best_j, best = -1, -1, -np.inf

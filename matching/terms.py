@@ -101,12 +101,8 @@ class MarketTerms(BaseModel):
         default=10.0, gt=0, le=MAX_AMOUNT, strict=True, description="T, the factor on every rate."
     )
     budget: _Weight = Field(default=1.0, description="C, a secondary's money; a price is a part of it.")
-    primary_money_weight: _Weight = Field(
-        default=1.0, description="The rate that money is worth to a primary."
-    )
-    secondary_money_weight: _Weight = Field(
-        default=1.0, description="The rate that money is worth to a secondary."
-    )
+    primary_money_weight: _Weight = Field(default=1.0, description="The rate that money is worth to a primary.")
+    secondary_money_weight: _Weight = Field(default=1.0, description="The rate that money is worth to a secondary.")
     price_start: _Fraction = Field(default=0.99, description="The highest price.")
     price_step: _Fraction = Field(default=0.05, description="The step by which a price falls.")
     share_start: _Fraction = Field(default=0.99, description="The primary's largest share of the frame.")
@@ -147,8 +143,7 @@ class MarketTerms(BaseModel):
             if not _is_amount(item) and item not in words:
                 either = '"direct" or ' if words else ""
                 raise ValueError(
-                    f"should be {either}a number from 0 to {MAX_AMOUNT:g}, or a list of one for each user, "
-                    f"not {item!r}"
+                    f"should be {either}a number from 0 to {MAX_AMOUNT:g}, or a list of one for each user, not {item!r}"
                 )
         return tuple(items) if many else items[0]
 

@@ -53,9 +53,7 @@ class Copy:
     weights: Reals
     snr: float
 
-    def __init__(
-        self, window: Window, layout: Layout, peak: Peak, cfo_range: tuple[float, float], skip: int
-    ) -> None:
+    def __init__(self, window: Window, layout: Layout, peak: Peak, cfo_range: tuple[float, float], skip: int) -> None:
         self.start, self.cfo = peak.start, peak.cfo
         self._drift = 0.0
         self._window, self._cfo_range, self._skip = window, cfo_range, skip

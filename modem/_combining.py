@@ -51,9 +51,7 @@ class Branch:
     carrier: Layout
 
     @staticmethod
-    def find(
-        window: ArrayLike, plan: SlotPlan, max_cfo: float, carrier: Layout | None = None
-    ) -> "Branch | None":
+    def find(window: ArrayLike, plan: SlotPlan, max_cfo: float, carrier: Layout | None = None) -> "Branch | None":
         carrier = carrier or plan.layout
         skip = len(carrier.template) - len(plan.layout.template)
         copy = find_copy(window, carrier, max_cfo, ACQUISITION_SPAN, skip=skip)
@@ -62,9 +60,7 @@ class Branch:
     def refit(self, messages: list[bytes | None]) -> None:
         """Takes `messages` for what was sent, and estimates the channel from them and the pilots."""
         symbols = self.plan.symbols(messages)
-        reference = np.concatenate(
-            [self.carrier.template[: len(self.carrier.template) - len(symbols)], symbols]
-        )
+        reference = np.concatenate([self.carrier.template[: len(self.carrier.template) - len(symbols)], symbols])
         self.copy.refit(reference, _nonzero(reference))
 
 
@@ -88,9 +84,7 @@ class _Guess(NamedTuple):
     relayed: bytes | None
 
 
-def _guess(
-    plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, recoded: Branch | None
-) -> _Guess:
+def _guess(plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, recoded: Branch | None) -> _Guess:
     word, places = plan.packets[index]
     soft = np.zeros(word.code_bits, np.float32)
     if combined:

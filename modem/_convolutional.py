@@ -61,9 +61,7 @@ def _add_compare_select(_context: Any, soft: Any, decisions: Any) -> Any:
             branch = zeros
             for output in range(2):
                 index = builder.add(builder.add(loop.index, loop.index), loop.index.type(output))
-                value = builder.insert_element(
-                    zeros, builder.load(builder.gep(source.data, [index])), word(0)
-                )
+                value = builder.insert_element(zeros, builder.load(builder.gep(source.data, [index])), word(0))
                 signs = vector([1 - 2 * int(bit) for bit in _OUTPUTS[0:64:2, output]])
                 spread = builder.shuffle_vector(value, zeros, vector([0] * 32, 32))
                 branch = builder.add(branch, builder.mul(spread, signs))

@@ -76,9 +76,7 @@ def _options(index: int, tau: float) -> list[_Option]:
         count = min(int(symbols * (1 - tau) / tau) * bits, 128 * steps)
         relay = np.bincount(select_bits(steps, count, relayed=True), minlength=2 * steps)
         pairs, counts = np.unique(source * 1000 + relay, return_counts=True)
-        shares = [
-            (int(p) // 1000, int(p) % 1000, int(c) / (2 * steps)) for p, c in zip(pairs, counts, strict=True)
-        ]
+        shares = [(int(p) // 1000, int(p) % 1000, int(c) / (2 * steps)) for p, c in zip(pairs, counts, strict=True)]
         limit = next((limit for rate, limit in _ALONE_LIMITS.items() if count * rate >= steps), 0.0)
         options.append(_Option(bits, shares, limit))
     return options

@@ -23,9 +23,7 @@ POINTS = {bits: _points(bits) for bits in BITS_PER_POINT}
 
 
 @kernel
-def map_bits(
-    coded: Bits, order: Indices, flips: Bits, points: Samples, places: Indices, out: Samples
-) -> None:
+def map_bits(coded: Bits, order: Indices, flips: Bits, points: Samples, places: Indices, out: Samples) -> None:
     """Sends the bits `coded[order] ^ flips` as the symbols `out[places]`."""
     bits = len(order) // len(places)
     sent = np.empty(len(order), np.uint8)
@@ -39,9 +37,7 @@ def map_bits(
 
 
 @kernel
-def add_soft_bits(
-    matched: Samples, weights: Reals, places: Indices, order: Indices, flips: Bits, soft: Reals
-) -> None:
+def add_soft_bits(matched: Samples, weights: Reals, places: Indices, order: Indices, flips: Bits, soft: Reals) -> None:
     """Undoes `map_bits`, adding each bit's log-likelihood ratio to `soft`.
 
     `matched` is the symbols times h*/N0 and `weights` is |h|²/N0. A ratio is taken as linear in the distance

@@ -38,9 +38,7 @@ class SlotPlan:
         return symbols
 
 
-def _divide(
-    rate: Rate, layout: Layout, sizes: Sequence[int], ends: list[int], bits: int, relayed: bool
-) -> SlotPlan:
+def _divide(rate: Rate, layout: Layout, sizes: Sequence[int], ends: list[int], bits: int, relayed: bool) -> SlotPlan:
     packets = tuple(
         (codeword(size, end - start, bits, relayed), layout.data[start:end])
         for size, (start, end) in zip(sizes, pairwise([0, *ends]), strict=True)

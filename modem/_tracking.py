@@ -143,9 +143,7 @@ def track_gain(symbols: Samples, reference: Samples, known: Indices, gains: Samp
     for b in range(blocks + 1):
         c = min(b, blocks - 1)
         scale = 1 / (after[2, c] - before[2, c] + 1e-6)
-        gain = np.complex64(
-            complex((after[0, c] - before[0, c]) * scale, (after[1, c] - before[1, c]) * scale)
-        )
+        gain = np.complex64(complex((after[0, c] - before[0, c]) * scale, (after[1, c] - before[1, c]) * scale))
         fitted += (own[2, c + 1] - own[2, c]) * scale if b < blocks else 0.0
         change = (gain - previous) if b else np.complex64(0)
         part = gains[max(0, b * _BLOCK - _BLOCK // 2) : b * _BLOCK + _BLOCK // 2]

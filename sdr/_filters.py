@@ -100,9 +100,7 @@ def insert(
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def add_resampled(
-    total: Planar, source: Planar, taps: NDArray[np.float32], place: float, ratio: float
-) -> None:
+def add_resampled(total: Planar, source: Planar, taps: NDArray[np.float32], place: float, ratio: float) -> None:
     """Adds ``source(place + n * ratio)`` to each ``total[n]``, for a ratio far from 1."""
     phases, width = taps.shape[0] - 1, taps.shape[1]
     for n in range(total.shape[1]):

@@ -85,9 +85,7 @@ class Medium:
         needed = self._margin + 2 * RUN + 2 * TAPS
         if foresight < needed + RUN:
             shortest_ms = 1e3 * impairments.turnaround_s * (needed + RUN + 1) / max(foresight, 1)
-            raise SettingsError(
-                f"a continuous span of these bands needs a turnaround of {shortest_ms:.2g} ms or more"
-            )
+            raise SettingsError(f"a continuous span of these bands needs a turnaround of {shortest_ms:.2g} ms or more")
         size = min(foresight - needed + 2 * self._margin, max(_LARGEST_FFT, 8 * self._margin))
         self._size = RUN * scipy.fft.prev_fast_len(size // RUN)
         if self._size <= 2 * self._margin:
@@ -122,9 +120,7 @@ class Medium:
     def step(self) -> dict[str, Samples]:
         """Advances one block. Gives the spectrum that each active transmitter put on the air."""
         first = self._steps * self.block
-        start_s, end_s, origin_s = (
-            at / self.rate for at in (first, first + self.block, first - self._margin)
-        )
+        start_s, end_s, origin_s = (at / self.rate for at in (first, first + self.block, first - self._margin))
         gains = self.channel.gains((start_s + end_s) / 2)
         if gains is not self._gains:
             self._gains, self._responses = gains, {}
@@ -154,16 +150,12 @@ class Medium:
         ratio = clock.rate * (1 + clock.ppm * 1e-6) / self.rate
         if abs(hz) < (self.rate + clock.rate) / 4:
             place = clock.position(origin_s) - index
-            self._carry(
-                total, samples, place, ratio, station.tx_gain, hz, origin_s, 1 / self.rate, station, 1
-            )
+            self._carry(total, samples, place, ratio, station.tx_gain, hz, origin_s, 1 / self.rate, station, 1)
         return np.asarray(scipy.fft.fft(kernels.interleaved(total), overwrite_x=True))
 
     def _gather(self, rx: str, spectra: dict[str, Samples], foreign: Samples | None) -> Samples | None:
         heard = [
-            spectrum * response
-            for tx, spectrum in spectra.items()
-            if (response := self._response(tx, rx)) is not None
+            spectrum * response for tx, spectrum in spectra.items() if (response := self._response(tx, rx)) is not None
         ]
         if not heard:
             return foreign
@@ -217,9 +209,7 @@ class Medium:
             knots = self.plan.band_rate / RUN
             at = key(self.seed, "phase noise", station.name) % 2**24 + (first_s + RUN / 2 * sample_s) * knots
             walked = kernels.wander(kernels.walk_table(), at, RUN * sample_s * knots, total.shape[1] // RUN)
-            wobble = np.exp(
-                sign * 1j * math.sqrt(2 * math.pi * self.impairments.phase_noise_hz / knots) * walked
-            )
+            wobble = np.exp(sign * 1j * math.sqrt(2 * math.pi * self.impairments.phase_noise_hz / knots) * walked)
         if abs(ratio - 1) > _NEAR_RATIO:
             moved = np.zeros((2, total.shape[1] + 2 * PAD), np.float32)
             filters.add_resampled(moved, source, _WIDE, place + PAD - PAD * ratio, ratio)
@@ -255,9 +245,7 @@ class Medium:
                 self._responses[tx, rx] = np.full(self._size, own, np.complex64)
             else:
                 gains = self._gains[:, self.channel.index(tx), self.channel.index(rx)] * self._amplitude
-                self._responses[tx, rx] = (
-                    gains.astype(np.complex64) @ self._shape(tx, rx) if gains.any() else None
-                )
+                self._responses[tx, rx] = gains.astype(np.complex64) @ self._shape(tx, rx) if gains.any() else None
         return self._responses[tx, rx]
 
     def _shape(self, tx: str, rx: str) -> Samples:
@@ -267,9 +255,7 @@ class Medium:
             shape = np.zeros(self._masks.shape, np.complex64)
             for band, centre_hz in enumerate(self.plan.offsets_hz):
                 turns = -2j * np.pi * (self._hz - centre_hz) / self.plan.symbol_rate
-                for symbols, weight in draw_paths(
-                    self.impairments, self.seed, band_key(band, self.plan.bands), *pair
-                ):
+                for symbols, weight in draw_paths(self.impairments, self.seed, band_key(band, self.plan.bands), *pair):
                     shape[band] += self._masks[band] * weight * np.exp(turns * symbols)
             self._shapes[pair] = shape
         return self._shapes[pair]

@@ -75,9 +75,7 @@ class Air:
     A burst keeps the fading block in which it started.
     """
 
-    def __init__(
-        self, plan: BandPlan, channel: Channel, impairments: Impairments | None = None, seed: int = 0
-    ) -> None:
+    def __init__(self, plan: BandPlan, channel: Channel, impairments: Impairments | None = None, seed: int = 0) -> None:
         channel.check_plan(plan)
         self.plan, self.channel, self.seed = plan, channel, seed
         self.impairments = impairments = impairments or Impairments()
@@ -166,9 +164,7 @@ class AirPort:
     def faults(self) -> dict[str, int]:
         return {"late_bursts": self._late}
 
-    def write(
-        self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = ""
-    ) -> bool:
+    def write(self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = "") -> bool:
         if start + 1e-3 < self.now + self._lead:
             self._late += 1
             return False
@@ -208,9 +204,7 @@ class AirPort:
                 self._add(total, burst, origin_s, sample_s)
         cycles = -cfo_hz / self._rate
         noise_key = self._noise_keys[band]
-        out = kernels.receive(
-            total, air._noise, noise_key, first_run, air._terms, cycles * origin, cycles * step
-        )
+        out = kernels.receive(total, air._noise, noise_key, first_run, air._terms, cycles * origin, cycles * step)
         samples = out.view(np.complex64)[skip : skip + count]
         for own in self._sent.during(start_s, end_s):
             first, last = (math.ceil((at - start_s) / sample_s - 1e-3) for at in (own.start_s, own.end_s))
@@ -235,9 +229,7 @@ class AirPort:
             at = place - 2 * symbols
             kernels.add_path(total, burst.signal, _TAPS, at, ratio, gain * weight, phase, cycles, wobble)
 
-    def _add_tampered(
-        self, total: Planar, burst: _Burst, origin_s: float, sample_s: float, change: Tamper
-    ) -> None:
+    def _add_tampered(self, total: Planar, burst: _Burst, origin_s: float, sample_s: float, change: Tamper) -> None:
         if burst.sender is None or burst.sender is self:
             return
         alone = np.zeros_like(total)
@@ -255,9 +247,7 @@ class AirPort:
         self._paths[band, sender._index] = paths
         return paths
 
-    def _wobble(
-        self, sender: "AirPort", band: int, origin_s: float, run_s: float, runs: int
-    ) -> NDArray[np.complex128]:
+    def _wobble(self, sender: "AirPort", band: int, origin_s: float, run_s: float, runs: int) -> NDArray[np.complex128]:
         """Doppler fading and phase noise, at the middle of each run."""
         air, channel, middle_s = self._air, self._air.channel, origin_s + run_s / 2
         wobble = STEADY

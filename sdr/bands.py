@@ -118,9 +118,7 @@ class BandPort(Protocol):
         """
         ...
 
-    def write(
-        self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = ""
-    ) -> bool:
+    def write(self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = "") -> bool:
         """Sends sample n at ``start + n * step``, shifted up by ``cfo_hz``. Mean power 1 is nominal.
 
         A burst that starts less than the turnaround ahead of ``now`` is counted as late and gives False.

@@ -95,9 +95,7 @@ class Channeliser:
                 samples[max(begin, 0) : stop] = 0
         return samples
 
-    def write(
-        self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = ""
-    ) -> bool:
+    def write(self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = "") -> bool:
         if not abs(cfo_hz) <= _OFFSET_SLACK * WORST_OFFSET * self.plan.carrier_hz:
             # No oscillator is that far off, and the burst would leave the frequencies that were permitted.
             self._counts["off_band_bursts"] += 1
@@ -128,9 +126,7 @@ class Channeliser:
         self._unlogged = [burst for burst in self._unlogged if burst.end > self.now]
         return sorted(ended, key=lambda burst: burst.start)
 
-    def spectrum(
-        self, bins: int = 256, averages: int = 16
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def spectrum(self, bins: int = 256, averages: int = 16) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Frequencies from the carrier in Hz, and the newest samples' power in each bin in dBFS."""
         window = np.hanning(bins + 1)[:-1]
         pieces = self._span(self._end - bins * averages, self._end).reshape(averages, bins)

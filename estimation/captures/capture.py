@@ -75,9 +75,7 @@ class LinkCapture:
     _readings: Readings
 
     def __repr__(self) -> str:
-        return (
-            f"<LinkCapture {self.path}: {len(self.nodes)} nodes, {len(self.bands)} bands, {self.rows} rows>"
-        )
+        return f"<LinkCapture {self.path}: {len(self.nodes)} nodes, {len(self.bands)} bands, {self.rows} rows>"
 
     def __iter__(self) -> Iterator[LinkRow]:
         data = self._readings

@@ -35,9 +35,7 @@ _DASHES = str.maketrans("−–—‐‑’", "-----'")
 def tidy(cell: str) -> str:
     """Lower case and ASCII signs, without the apostrophe or ="…" that keeps a spreadsheet's cell as text."""
     if not cell.isascii():
-        cell = (
-            unicodedata.normalize("NFKC", cell).translate(_DASHES).replace("\u200b", "").replace("\ufeff", "")
-        )
+        cell = unicodedata.normalize("NFKC", cell).translate(_DASHES).replace("\u200b", "").replace("\ufeff", "")
     cell = cell.strip().lower().removeprefix("'")
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 

@@ -56,8 +56,7 @@ def read_capture(path: str | os.PathLike[str], noise_dbm: float = -95) -> LinkCa
     else:
         what = "has no header line" if text.strip() else "is empty"
         raise ReadError(
-            f"{name} {what}; a link capture is CSV under the header time,tx,rx,band,snr_db, "
-            "a K7 trace or a Utah matrix"
+            f"{name} {what}; a link capture is CSV under the header time,tx,rx,band,snr_db, a K7 trace or a Utah matrix"
         )
     return replace(capture, notes=(*capture.notes, *_gaps(capture, noise_dbm)))
 
@@ -113,9 +112,7 @@ def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> Li
     named = (tx >= 0) & (rx >= 0) & (band >= 0)
     kept = named & (tx != rx)
     if unnamed := np.count_nonzero(~named):
-        notes.append(
-            f"Rows that name no channel or no node (summaries over them) were left out: {unnamed:,}."
-        )
+        notes.append(f"Rows that name no channel or no node (summaries over them) were left out: {unnamed:,}.")
     if loops := np.count_nonzero(named & ~kept):
         notes.append(f"Rows from a node to itself were left out: {loops:,}.")
     if np.isnan(snr_db[kept]).all():
@@ -151,19 +148,13 @@ def _ordered(names: Iterable[str], table: Table, what: str) -> tuple[str, ...]:
     """Sorted with 2 before 10, so that the order of the rows does not matter."""
     distinct = set(names) - {""}
     if len(distinct) > MAX_NAMES:
-        raise ReadError(
-            f"{table.path} names {len(distinct):,} {what}s, over {MAX_NAMES:,}; check its columns"
-        )
-    ordered = sorted(
-        distinct, key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name)
-    )
+        raise ReadError(f"{table.path} names {len(distinct):,} {what}s, over {MAX_NAMES:,}; check its columns")
+    ordered = sorted(distinct, key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name))
     seen: dict[str, str] = {}
     for name in ordered:
         plain = re.sub(r"(?<=\d)[.,]0+$", "", "".join(name.casefold().split()))
         if (twin := seen.setdefault(plain, name)) != name:
-            table.notes.append(
-                f"{twin!r} and {name!r} count as two {what}s; if they are one, spell them alike."
-            )
+            table.notes.append(f"{twin!r} and {name!r} count as two {what}s; if they are one, spell them alike.")
     return tuple(ordered)
 
 

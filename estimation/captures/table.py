@@ -179,9 +179,7 @@ def _rows(text: str, path: str, header: Header, notes: list[str]) -> Iterator[tu
                 raise ReadError(f"{path}, line {remark}: only one cell; complete the row or start it with #")
             yield start, row
     except csv.Error:
-        raise ReadError(
-            f'{path}, line {line}: a cell is too long; is a quotation mark (") never closed?'
-        ) from None
+        raise ReadError(f'{path}, line {line}: a cell is too long; is a quotation mark (") never closed?') from None
     if remark:
         notes.append(f"From line {remark} on, the file holds no rows of the table.")
 

@@ -102,9 +102,7 @@ def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
     for cell, moment in zip(cells, moments, strict=True):
         if (moment.dated, moment.zoned) != (moments[0].dated, moments[0].zoned):
             what = "a date" if moment.dated != moments[0].dated else "a time zone"
-            raise table.error(
-                "time", cell, f"and {quote(cells[0])} are ambiguous: only one has {what}; give both one"
-            )
+            raise table.error("time", cell, f"and {quote(cells[0])} are ambiguous: only one has {what}; give both one")
     readings = [[moment.day_first for moment in moments], [moment.month_first for moment in moments]]
     possible = [days for days in readings if None not in days]
     if not possible:
@@ -114,9 +112,7 @@ def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
         cell = next(cell for cell, one, other in zip(cells, *possible, strict=True) if one != other)
         if len(set(possible[0])) > 1:
             raise table.error("time", cell, f"is ambiguous: is the day or the month first? Please {_MEND}")
-        table.notes.append(
-            f"{quote(cell)} was read day first; all rows are on that date, so no interval changes."
-        )
+        table.notes.append(f"{quote(cell)} was read day first; all rows are on that date, so no interval changes.")
     return np.array(possible[0], np.float64) * 86400 + [moment.seconds for moment in moments]
 
 

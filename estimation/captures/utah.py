@@ -19,9 +19,7 @@ _FEWEST_COLUMNS = 7  # three nodes on one channel
 def looks_like_matrix(text: str) -> bool:
     first = next((line for line in lines_of(text) if line.strip() and not line.startswith("#")), "")
     cells = first.translate(_SEPARATORS).split()
-    return len(cells) >= _FEWEST_COLUMNS and all(
-        re.fullmatch(r"[-+]?[0-9][0-9.e+-]*", cell) for cell in cells
-    )
+    return len(cells) >= _FEWEST_COLUMNS and all(re.fullmatch(r"[-+]?[0-9][0-9.e+-]*", cell) for cell in cells)
 
 
 def read_utah(text: str, path: str, noise_dbm: float) -> LinkCapture:
@@ -41,9 +39,7 @@ def read_utah(text: str, path: str, noise_dbm: float) -> LinkCapture:
     return LinkCapture(path, "utah", node_names, band_names, len(matrix), "strength", tuple(notes), readings)
 
 
-def _layout(
-    column: NDArray[np.intp], nodes: int
-) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
+def _layout(column: NDArray[np.intp], nodes: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
     """Channel, sender and receiver: the columns run through them in that order, skipping tx = rx."""
     band, link = np.divmod(column, nodes * (nodes - 1))
     tx, other = np.divmod(link, nodes - 1)
@@ -67,9 +63,7 @@ def _matrix(text: str, path: str, notes: list[str]) -> NDArray[np.float64]:
         try:
             row = np.array(cells, np.float64)
         except ValueError as error:
-            raise ReadError(
-                f"{path}, line {number}: {str(error)[:80]}; a matrix holds numbers alone"
-            ) from None
+            raise ReadError(f"{path}, line {number}: {str(error)[:80]}; a matrix holds numbers alone") from None
         if (wrong := ~(np.abs(row) <= np.r_[np.full(len(row) - 1, MAX_DB), 1e15])).any():
             cell = quote(cells[wrong.argmax()])
             raise ReadError(f"{path}, line {number}: {cell} is neither a strength in dBm nor a time in ms")

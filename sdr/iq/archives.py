@@ -32,9 +32,7 @@ def archive_layout(
             raise RecordingError(f"{path} is an archive with no .sigmf-meta file in it")
         if len(chosen) != 1:
             names = ", ".join(name.stem for name in found[:20])
-            raise RecordingError(
-                f"{path} holds the recordings {names}; name one, as in {path}/{found[0].stem}"
-            )
+            raise RecordingError(f"{path} holds the recordings {names}; name one, as in {path}/{found[0].stem}")
 
         def enter(name: PurePosixPath) -> IO[bytes]:
             return resources.enter_context(cast(IO[bytes], members[name][1]()))
@@ -58,9 +56,7 @@ def _members(file: IO[bytes], resources: ExitStack) -> Members:
     file.seek(0)
     if zipped:
         archive = resources.enter_context(zipfile.ZipFile(file))
-        return {
-            PurePosixPath(i.filename): (i.file_size, partial(archive.open, i)) for i in archive.infolist()
-        }
+        return {PurePosixPath(i.filename): (i.file_size, partial(archive.open, i)) for i in archive.infolist()}
     tar = resources.enter_context(tarfile.open(fileobj=file))  # noqa: SIM115
     files = (item for item in islice(tar, _MAX_MEMBERS) if item.isfile())
     return {PurePosixPath(item.name): (item.size, partial(tar.extractfile, item)) for item in files}

@@ -54,13 +54,9 @@ class Datatype:
         if self.width == 3:
             triples = np.frombuffer(data, np.uint8).reshape(-1, 3)
             padded = np.pad(triples, ((0, 0), (1, 0) if self.order == "<" else (0, 1)))
-            return Datatype(self.is_complex, self.kind, 4, self.order).decode(
-                padded.tobytes(), channels, channel
-            )
+            return Datatype(self.is_complex, self.kind, 4, self.order).decode(padded.tobytes(), channels, channel)
         parts = 2 if self.is_complex else 1
-        stored = np.frombuffer(data, f"{self.order}{self.kind}{self.width}").reshape(-1, channels, parts)[
-            :, channel
-        ]
+        stored = np.frombuffer(data, f"{self.order}{self.kind}{self.width}").reshape(-1, channels, parts)[:, channel]
         values = (np.empty if self.is_complex else np.zeros)((len(stored), 2), np.float32)
         half = 2.0 ** (8 * self.width - 1)
         with np.errstate(over="ignore", invalid="ignore"):

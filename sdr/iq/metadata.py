@@ -31,18 +31,12 @@ class Metadata:
     def dataset(self) -> str | None:
         """The data file's name, if it is not the usual one. It lies beside the metadata."""
         name = self._global.get("core:dataset")
-        if name is not None and (
-            not isinstance(name, str) or not name.isprintable() or set(name) & set("/\\")
-        ):
+        if name is not None and (not isinstance(name, str) or not name.isprintable() or set(name) & set("/\\")):
             raise self._wrong("core:dataset", name, "the name of a file in the same folder")
         return name
 
     def missing_data(self, name: str) -> RecordingError:
-        cause = (
-            "says that it comes without samples"
-            if self._global.get("core:metadata_only")
-            else "is only metadata"
-        )
+        cause = "says that it comes without samples" if self._global.get("core:metadata_only") else "is only metadata"
         return RecordingError(f"{self.path} {cause}: its data file {name} is missing; put that beside it")
 
     def layout(self, file: IO[bytes], size: int, datatype: Datatype | None) -> Layout:
@@ -89,9 +83,7 @@ class Metadata:
 
     def _parse(self, data: bytes) -> Any:
         if len(data) > MAX_META_BYTES:
-            raise RecordingError(
-                f"{self.path} is larger than {MAX_META_BYTES >> 20} MiB, the limit for metadata"
-            )
+            raise RecordingError(f"{self.path} is larger than {MAX_META_BYTES >> 20} MiB, the limit for metadata")
         try:
             try:
                 return json.loads(data, strict=False)
@@ -112,9 +104,7 @@ class Metadata:
 
     def _check_version(self, what: str, version: Any) -> None:
         if (_number(str(version).lstrip("v").partition(".")[0]) or 0) > 1:
-            raise RecordingError(
-                f"{self.path} is in {what} format {version}, newer than 1.x; upgrade relaylab"
-            )
+            raise RecordingError(f"{self.path} is in {what} format {version}, newer than 1.x; upgrade relaylab")
 
     def _start(self, item: dict[str, Any]) -> int:
         return self._count(item, "core:sample_start") or 0

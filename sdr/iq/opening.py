@@ -27,13 +27,9 @@ def open_recording(
     """
     datatype = Datatype.named(format) if format else None
     if format and not datatype and format.lower() not in _CONTAINERS:
-        raise RecordingError(
-            f"the format {format!r} is unknown; give {_RAW}, or a SigMF datatype such as ci32_le"
-        )
+        raise RecordingError(f"the format {format!r} is unknown; give {_RAW}, or a SigMF datatype such as ci32_le")
     if sample_rate is not None and not 1e-6 <= sample_rate <= 1e15:
-        raise RecordingError(
-            f"a sample rate of {sample_rate:g} is impossible; give samples a second, such as 2e6"
-        )
+        raise RecordingError(f"a sample rate of {sample_rate:g} is impossible; give samples a second, such as 2e6")
     with ExitStack() as resources:
         try:
             layout = _layout(Path(path), datatype, resources)

@@ -84,22 +84,16 @@ class Recording:
         """What was given to `SigmfWriter`; other programs' global keys keep their prefix."""
         notes = list(layout.notes)
         if spare:
-            notes.append(
-                f"The file ends in part of a sample ({spare} of {self._frame} bytes), which was left out."
-            )
+            notes.append(f"The file ends in part of a sample ({spare} of {self._frame} bytes), which was left out.")
         for what, items in (("Captures", self.segments), ("Annotations", self.annotations)):
             if late := [item.sample_start for item in items if item.sample_start > max(self.samples - 1, 0)]:
-                notes.append(
-                    f"{what} start past the end of the {self.samples:,} samples, from {min(late):,} on."
-                )
+                notes.append(f"{what} start past the end of the {self.samples:,} samples, from {min(late):,} on.")
         self.notes = tuple(notes)
 
     def read(self, start: int, count: int, channel: int = 0) -> NDArray[np.complex64]:
         """Samples from `start` on; fewer than `count` at the end of the recording."""
         if not 0 <= channel < self.channels:
-            raise RecordingError(
-                f"{self.path} has no channel {channel}; they run from 0 to {self.channels - 1}"
-            )
+            raise RecordingError(f"{self.path} has no channel {channel}; they run from 0 to {self.channels - 1}")
         if start < 0 or count < 0:
             raise ValueError(f"cannot read {count} samples from {start}")
         runs, stop = self._layout.runs, min(start + count, self.samples)
@@ -109,9 +103,7 @@ class Recording:
             until = min(stop, start + max(_BLOCK_BYTES // self._frame, 1))
             if run + 1 < len(runs):
                 until = min(until, runs[run + 1][0])
-            data = self._bytes(
-                runs[run][1] + (start - runs[run][0]) * self._frame, (until - start) * self._frame
-            )
+            data = self._bytes(runs[run][1] + (start - runs[run][0]) * self._frame, (until - start) * self._frame)
             parts.append(self._layout.datatype.decode(data, self.channels, channel))
             start = until
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.complex64), *parts])

@@ -15,9 +15,7 @@ if TYPE_CHECKING:
 Json = Annotated[bool, typer.Option("--json", help="Put the result, as JSON, on standard output.")]
 Out = Annotated[
     Path | None,
-    typer.Option(
-        "--out", metavar="DIR", help="A new or empty folder for the results; by default one in runs/."
-    ),
+    typer.Option("--out", metavar="DIR", help="A new or empty folder for the results; by default one in runs/."),
 ]
 Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="Seed of everything random.")]
 Epochs = Annotated[int | None, typer.Option("--epochs", metavar="N", help="How many epochs to run.")]
@@ -49,8 +47,6 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on standard error; yields the function to call with (done, total)."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    with Progress(
-        label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), console=console(stderr=True)
-    ) as bar:
+    with Progress(label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), console=console(stderr=True)) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -24,20 +24,14 @@ def command(
         Path,
         typer.Option("--pilot", metavar="FILE", help="The samples that were sent, at the recording's rate."),
     ],
-    recording: Annotated[
-        Path | None, typer.Argument(metavar="[RECORDING]", help="SigMF, WAV or raw IQ.")
-    ] = None,
+    recording: Annotated[Path | None, typer.Argument(metavar="[RECORDING]", help="SigMF, WAV or raw IQ.")] = None,
     manifest: Annotated[
         Path | None,
-        typer.Option(
-            "--manifest", metavar="CSV", help="Many recordings, under the header file,time,tx,rx,band."
-        ),
+        typer.Option("--manifest", metavar="CSV", help="Many recordings, under the header file,time,tx,rx,band."),
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(
-            "--out", metavar="FILE", help="A new file for a manifest's capture; else it is printed."
-        ),
+        typer.Option("--out", metavar="FILE", help="A new file for a manifest's capture; else it is printed."),
     ] = None,
     format: Format = None,
     sample_rate: SampleRate = None,
@@ -47,9 +41,7 @@ def command(
     channel: Annotated[int, typer.Option("--channel", metavar="N", help="Which channel, from 0.")] = 0,
     max_cfo_hz: Annotated[
         float | None,
-        typer.Option(
-            "--max-cfo-hz", metavar="HZ", help="Search this far off the carrier at full sensitivity."
-        ),
+        typer.Option("--max-cfo-hz", metavar="HZ", help="Search this far off the carrier at full sensitivity."),
     ] = None,
     symbol_rate: Annotated[
         float | None, typer.Option("--symbol-rate", metavar="HZ", help="Report Es/N0, not SNR per sample.")
@@ -96,9 +88,7 @@ def _show_estimate(result: "Estimate") -> None:
         lines.append(f"{'sample':>12} {f'offset ({unit})':>24} {'SNR (dB)':>9} {'± (dB)':>7} {'taps':>5}")
         for found in result.detections:
             offset = f"{result.cfo_hz(found):.1f}" if result.sample_rate else f"{found.cfo:.3e}"
-            lines.append(
-                f"{found.sample:>12} {offset:>24} {found.snr_db:>9.2f} {found.std_db:>7.2f} {found.taps:>5}"
-            )
+            lines.append(f"{found.sample:>12} {offset:>24} {found.snr_db:>9.2f} {found.std_db:>7.2f} {found.taps:>5}")
         lines.append(f"{len(result.detections)} found. Estimated {_MEANINGS[result.snr_kind]}")
     else:
         lines.append("The pilot was not found. If it is weak and far off the carrier, try --max-cfo-hz.")

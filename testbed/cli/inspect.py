@@ -28,9 +28,7 @@ def terminal_progress(label: str) -> AbstractContextManager[Callable[[int, int],
 
 
 def command(
-    path: Annotated[
-        Path, typer.Argument(metavar="PATH", help="An IQ recording, a link capture or a run folder.")
-    ],
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="An IQ recording, a link capture or a run folder.")],
     format: Format = None,
     sample_rate: SampleRate = None,
     noise_dbm: Annotated[

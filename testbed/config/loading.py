@@ -29,9 +29,7 @@ def parse_value(text: str) -> Any:
     """A TOML value; anything else is a string that needs no quotes."""
     text = text.strip()
     try:
-        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")[
-            "value"
-        ]
+        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")["value"]
     except (ValueError, RecursionError):
         return text
 
@@ -43,9 +41,7 @@ def parse_settings(settings: Settings) -> dict[str, Any]:
     for setting in [settings] if isinstance(settings, str) else settings:
         key, equals, text = setting.partition("=")
         if not equals or not key.strip():
-            raise InputError(
-                f"--set {setting}: write it as section.key=value, such as market.algorithm=proxy"
-            )
+            raise InputError(f"--set {setting}: write it as section.key=value, such as market.algorithm=proxy")
         parsed[key.strip()] = parse_value(text)
     return parsed
 

@@ -1,7 +1,7 @@
 """What an experiment is: every scenario key, with its default, its limits and its meaning."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -25,18 +25,12 @@ def link_ends(key: str) -> tuple[str, ...]:
 
 
 class Network(Section):
-    primaries: int = Field(
-        default=2, ge=1, le=1000, description="Licensed pairs, each with a band of its own."
-    )
+    primaries: int = Field(default=2, ge=1, le=1000, description="Licensed pairs, each with a band of its own.")
     secondaries: int = Field(default=6, ge=0, le=1000, description="Pairs without a band.")
     primary_snr_db: Decibels = Field(default=5.0, description="Mean SNR at distance 1 from a PT.")
     secondary_snr_db: Decibels = Field(default=25.0, description="Mean SNR at distance 1 from an ST.")
-    path_loss_exponent: float = Field(
-        default=4.0, ge=0, le=10, description="SNR falls with distance to this power."
-    )
-    timekeeper: str = Field(
-        default="auto", description='The node that sends the beacon; "auto" is the most central.'
-    )
+    path_loss_exponent: float = Field(default=4.0, ge=0, le=10, description="SNR falls with distance to this power.")
+    timekeeper: str = Field(default="auto", description='The node that sends the beacon; "auto" is the most central.')
     positions: dict[str, tuple[Coordinate, Coordinate]] = Field(
         default={}, description="Places of nodes, such as PT0 = [0, 1]. The others are drawn from the seed."
     )
@@ -72,24 +66,14 @@ class Channel(Section):
         default="block",
         description='Rayleigh: "block" is new each epoch, "static" is drawn once; "doppler"; or "none".',
     )
-    doppler_hz: float = Field(
-        default=1.0, ge=0, le=1000, description='Greatest Doppler shift, with "doppler" fading.'
-    )
-    oscillator_ppm: float = Field(
-        default=2.0, ge=0, le=50, description="Each radio's clock is off by up to this."
-    )
+    doppler_hz: float = Field(default=1.0, ge=0, le=1000, description='Greatest Doppler shift, with "doppler" fading.')
+    oscillator_ppm: float = Field(default=2.0, ge=0, le=50, description="Each radio's clock is off by up to this.")
     adc_bits: int = Field(default=12, ge=4, le=24, description="Resolution of the converters.")
-    noise_dbfs: float = Field(
-        default=-62.0, ge=-120, le=-10, description="Noise level; stronger signals clip at 0."
-    )
-    echo_db: float | None = Field(
-        default=None, ge=-60, le=0, description="Power of a second path against the first."
-    )
+    noise_dbfs: float = Field(default=-62.0, ge=-120, le=-10, description="Noise level; stronger signals clip at 0.")
+    echo_db: float | None = Field(default=None, ge=-60, le=0, description="Power of a second path against the first.")
     echo_delay_symbols: float = Field(default=1.0, gt=0, le=4, description="How late that path may come.")
     phase_noise_hz: float = Field(default=0.0, ge=0, le=1000, description="Linewidth of each oscillator.")
-    dc_offset_dbfs: float | None = Field(
-        default=None, ge=-120, le=-10, description="Each receiver's DC offset."
-    )
+    dc_offset_dbfs: float | None = Field(default=None, ge=-120, le=-10, description="Each receiver's DC offset.")
     iq_imbalance_db: float = Field(default=0.0, ge=0, le=3, description="Gain error between I and Q.")
     iq_phase_deg: float = Field(default=0.0, ge=0, le=20, description="Phase error between I and Q.")
 
@@ -98,26 +82,16 @@ class Control(Section):
     transport: Literal["radio", "zmq"] = Field(
         default="radio", description='What carries reports, negotiation and commits: "radio" or "zmq".'
     )
-    extra_loss: float = Field(
-        default=0.0, ge=0, le=1, description="The share of control packets dropped on purpose."
-    )
+    extra_loss: float = Field(default=0.0, ge=0, le=1, description="The share of control packets dropped on purpose.")
     snr_db: Decibels = Field(default=35.0, description="Mean SNR at distance 1 on the control band.")
-    max_rounds: int = Field(
-        default=150, ge=1, le=5000, description="A negotiation is cut off after this many rounds."
-    )
+    max_rounds: int = Field(default=150, ge=1, le=5000, description="A negotiation is cut off after this many rounds.")
 
 
 class Air(Section):
     symbol_rate: float = Field(default=500e3, ge=1e3, le=20e6, description="Symbols a second on each band.")
-    band_spacing_hz: float = Field(
-        default=1e6, gt=0, le=100e6, description="From one band's centre to the next."
-    )
-    carrier_hz: float = Field(
-        default=2.4e9, ge=1e6, le=100e9, description="The frequency to which radios are tuned."
-    )
-    turnaround_ms: float = Field(
-        default=1.0, ge=0, le=1000, description="A host's time from hearing to sending."
-    )
+    band_spacing_hz: float = Field(default=1e6, gt=0, le=100e6, description="From one band's centre to the next.")
+    carrier_hz: float = Field(default=2.4e9, ge=1e6, le=100e9, description="The frequency to which radios are tuned.")
+    turnaround_ms: float = Field(default=1.0, ge=0, le=1000, description="A host's time from hearing to sending.")
 
 
 class Frame(Section):
@@ -131,17 +105,13 @@ class Estimation(Section):
 
 
 class Modem(Section):
-    margin_db: float = Field(
-        default=1.0, ge=-10, le=30, description="SNR kept in hand when a data rate is chosen."
-    )
+    margin_db: float = Field(default=1.0, ge=-10, le=30, description="SNR kept in hand when a data rate is chosen.")
 
 
 class Flow(Section):
     """The user's own data from one transmitter to its receiver."""
 
-    file: str | None = Field(
-        default=None, min_length=1, coerce_numbers_to_str=True, description="A file to send."
-    )
+    file: str | None = Field(default=None, min_length=1, coerce_numbers_to_str=True, description="A file to send.")
     udp_in: Port | None = Field(default=None, description="Datagrams sent to this loopback port are carried.")
     udp_out: Port | None = Field(default=None, description="They come out at this loopback port.")
 
@@ -160,9 +130,7 @@ class Scenario(Section):
 
     format: int = Field(default=SCENARIO_FORMAT, ge=1, description="The version of this file's format.")
     seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of everything random.")
-    epochs: int = Field(
-        default=20, ge=1, le=10_000_000, description="How many times to measure, negotiate and send."
-    )
+    epochs: int = Field(default=20, ge=1, le=10_000_000, description="How many times to measure, negotiate and send.")
     network: Network = Network()
     channel: Channel = Channel()
     market: MarketTerms = MarketTerms()
@@ -173,6 +141,10 @@ class Scenario(Section):
     estimation: Estimation = Estimation()
     modem: Modem = Modem()
     traffic: dict[str, Flow] = Field(default={}, description="Own data in place of the test pattern, by sender.")
+    sweep: dict[str, list[Any]] = Field(
+        default={},
+        description='The grid that `relaylab sweep` runs without --over, as "market.algorithm" = [...].',
+    )
 
     @field_validator("traffic")
     @classmethod

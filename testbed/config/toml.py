@@ -46,9 +46,7 @@ def _syntax_hint(text: str, complaint: str) -> str:
 def check_format(data: Mapping[str, Any], newest: int, origin: str) -> None:
     version = next((value for key, value in data.items() if key.lower() == "format"), newest)
     if isinstance(version, int) and version > newest:
-        raise InputError(
-            f"{origin}: format {version} is newer than this relaylab reads ({newest}); upgrade it"
-        )
+        raise InputError(f"{origin}: format {version} is newer than this relaylab reads ({newest}); upgrade it")
 
 
 def _parts(annotation: Any) -> Iterator[Any]:
@@ -118,11 +116,7 @@ def validate(model: type[Model], data: Mapping[str, Any], origin: str) -> Model:
 def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
     # Pydantic names the member of a union that it tried; users did not write that.
-    steps = [
-        str(step)
-        for step in first["loc"]
-        if not re.search(r"[\[(]|^constrained-|^(float|int|str)$", str(step))
-    ]
+    steps = [str(step) for step in first["loc"] if not re.search(r"[\[(]|^constrained-|^(float|int|str)$", str(step))]
     where = ".".join(steps)
     if first["type"] == "value_error":
         reason = first["msg"].removeprefix("Value error, ")

@@ -125,9 +125,7 @@ class Host:
                 return samples
             case Send(band, at, samples):
                 start, cfo_hz = clock.position(at), clock.cfo_hz(band)
-                sent = self._port.write(
-                    band, start, clock.step, samples, cfo_hz, f"{station.name} {request.slot}"
-                )
+                sent = self._port.write(band, start, clock.step, samples, cfo_hz, f"{station.name} {request.slot}")
                 if sent and band == self._control_band and len(self._stations) > 1:
                     self._echoes.append(_Echo(station.name, start, samples, cfo_hz))
             case Note(kind, data):
@@ -148,7 +146,5 @@ class Host:
             offset = round(echo.start - start)
             if -len(echo.samples) < offset < len(samples) and echo.sender != listener:
                 first, last = max(offset, 0), min(offset + len(echo.samples), len(samples))
-                turn = np.exp(
-                    2j * np.pi * (echo.cfo_hz - cfo_hz) / self._bands.band_rate * np.arange(first, last)
-                )
+                turn = np.exp(2j * np.pi * (echo.cfo_hz - cfo_hz) / self._bands.band_rate * np.arange(first, last))
                 samples[first:last] = echo.samples[first - offset : last - offset] * turn

@@ -112,9 +112,7 @@ class ModemRates:
 
         def least(rate: Rate, parts: list[float]) -> float:
             counts = [round(part * modem.symbols) for part in parts]
-            return usable * min(
-                (slot_bits(n, rate) / n for n in counts if n >= MIN_SLOT_SYMBOLS), default=0.0
-            )
+            return usable * min((slot_bits(n, rate) / n for n in counts if n >= MIN_SLOT_SYMBOLS), default=0.0)
 
         fresh = relay.tau * (1 - modem.delay / modem.frames)
         own_shares = [1 - float(share) for share in market.grid[1]]
@@ -135,18 +133,12 @@ class ModemRates:
         return self._relayed[choice[0].index] if choice else 0.0
 
     def expected_relayed(self, direct: float, first: float, second_mean: float) -> float:
-        choice, chance = _best_bet(
-            self._relay, to_db(direct), to_db(first), to_db(second_mean), self._margin_db
-        )
+        choice, chance = _best_bet(self._relay, to_db(direct), to_db(first), to_db(second_mean), self._margin_db)
         return chance * self._relayed[choice[0].index] if choice else 0.0
 
 
-def resolve_rates(
-    market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Any] | None = None
-) -> RateModel:
+def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Any] | None = None) -> RateModel:
     """The rate model that ``market.rates`` names. Without ``modem``, the frames are the default scenario's."""
     if market.rates != "modem":
         return load_rates(market.rates, relay)
-    return ModemRates(
-        market, relay, ModemSettings.of(Scenario()) if modem is None else ModemSettings.from_json(modem)
-    )
+    return ModemRates(market, relay, ModemSettings.of(Scenario()) if modem is None else ModemSettings.from_json(modem))

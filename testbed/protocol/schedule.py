@@ -67,7 +67,12 @@ class Schedule:
     """``feedback_bytes`` is the room that a sender's receiver needs in its reports, beyond the estimates."""
 
     def __init__(
-        self, scenario: Scenario, sounding_samples: int, message_bytes: int, hub: bool, feedback_bytes: Mapping[str, int]
+        self,
+        scenario: Scenario,
+        sounding_samples: int,
+        message_bytes: int,
+        hub: bool,
+        feedback_bytes: Mapping[str, int],
     ) -> None:
         primaries, secondaries = scenario.network.primaries, scenario.network.secondaries
         wired = scenario.control.transport == "zmq"
@@ -100,9 +105,7 @@ class Schedule:
             )
             for rate in _REPORT_RATES
         ]
-        self.pr_reports, self.st_reports, self.sr_reports = (
-            _by_node(kind) for kind in zip(*passes, strict=True)
-        )
+        self.pr_reports, self.st_reports, self.sr_reports = (_by_node(kind) for kind in zip(*passes, strict=True))
 
         cursor.at += turnaround
         self.rounds_at = cursor.at

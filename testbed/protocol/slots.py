@@ -6,9 +6,7 @@ from .frames import MIN_SLOT_SYMBOLS, Split
 from .plan import Plan
 
 
-def relaying(
-    plan: Plan, commit: Commit, split: Split
-) -> tuple[SlotFormat, AmplifyForward | DecodeForward] | None:
+def relaying(plan: Plan, commit: Commit, split: Split) -> tuple[SlotFormat, AmplifyForward | DecodeForward] | None:
     """The primary's burst and the way it is relayed; None if its share is too small to carry anything."""
     if commit.rate is None or min(split.source_symbols, split.relay_symbols) < MIN_SLOT_SYMBOLS:
         return None

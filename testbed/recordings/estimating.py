@@ -115,9 +115,7 @@ def estimate_manifest(
         if progress:
             progress(done, len(entries))
     if unheard:
-        notes.append(
-            f"The pilot was not found in {len(unheard)} of {len(entries)} recordings; their SNR is empty."
-        )
+        notes.append(f"The pilot was not found in {len(unheard)} of {len(entries)} recordings; their SNR is empty.")
     if out is not None:
         with LinkWriter(out, per_sample=search.snr_kind == "per_sample") as writer:
             writer.write(links)
@@ -184,9 +182,7 @@ class _Search:
         rate = recording.sample_rate or self._pilot_rate
         if rate is None:
             if self._max_cfo_hz is not None or self._symbol_rate is not None:
-                raise InputError(
-                    f"{recording.path} has no sample rate, which options in Hz need; give --sample-rate"
-                )
+                raise InputError(f"{recording.path} has no sample rate, which options in Hz need; give --sample-rate")
             return self._finder(None), None, 0.0
         if self._pilot_rate and not math.isclose(rate, self._pilot_rate, rel_tol=1e-4):
             raise InputError(
@@ -194,9 +190,7 @@ class _Search:
                 f"{self._pilot_rate:g}; resample the pilot to the recording's rate"
             )
         if self._symbol_rate is not None and self._symbol_rate > rate:
-            raise InputError(
-                f"--symbol-rate {self._symbol_rate:g} is above the sample rate of {recording.path}"
-            )
+            raise InputError(f"--symbol-rate {self._symbol_rate:g} is above the sample rate of {recording.path}")
         finder = self._finder(None if self._max_cfo_hz is None else min(self._max_cfo_hz / rate, 0.5))
         return finder, rate, 10 * math.log10(rate / (self._symbol_rate or rate))
 

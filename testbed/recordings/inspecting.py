@@ -78,9 +78,7 @@ def inspect(
 
         return describe_run(path if path.is_dir() else path.parent)
     if os.path.isdir(path):
-        raise InputError(
-            f"{path} is a folder without a run.json; name a run folder, a recording or a capture"
-        )
+        raise InputError(f"{path} is a folder without a run.json; name a run folder, a recording or a capture")
     if format is None and not is_recording(path) and not _is_binary(path):
         return _capture(path, noise_dbm)
     with open_recording(path, format, sample_rate) as recording:
@@ -143,9 +141,7 @@ def _recording(recording: Recording, progress: Callable[[int, int], None] | None
     if not energy:
         notes.append("The first channel is silent." if recording.samples else "The file holds no samples.")
     if recording.checksum_matches() is False:
-        notes.append(
-            "The data does not match its core:sha512: it was changed or damaged after it was described."
-        )
+        notes.append("The data does not match its core:sha512: it was changed or damaged after it was described.")
     rate = recording.sample_rate
     return RecordingSummary(
         format=recording.format,

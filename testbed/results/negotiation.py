@@ -41,9 +41,7 @@ def judge(plan: Plan, notes: EpochNotes) -> Negotiation:
             return not cut(pt, TIMEKEEPER) and not cut(st, TIMEKEEPER)
         return not cut(pt, st)
 
-    held = {
-        name: tuple(note["lease"]) for name, note in accounts.items() if note["lease"] and name != TIMEKEEPER
-    }
+    held = {name: tuple(note["lease"]) for name, note in accounts.items() if note["lease"] and name != TIMEKEEPER}
     leases = [
         Lease(*held[pt])
         for pt in pts
@@ -61,18 +59,12 @@ def judge(plan: Plan, notes: EpochNotes) -> Negotiation:
     def known(pt: str, link: str) -> list[float | None]:
         return accounts[pt]["knew"][link] if pt in accounts else [None] * len(sts)
 
-    first = [
-        [db if linked(pt, st) else None for st, db in zip(sts, known(pt, "first_hop"), strict=True)]
-        for pt in pts
-    ]
+    first = [[db if linked(pt, st) else None for st, db in zip(sts, known(pt, "first_hop"), strict=True)] for pt in pts]
     second = [known(pt, "second_hop") for pt in pts]
     snrs = LinkSnrs(
         direct=[accounts[pt]["knew"]["direct"] if pt in accounts else None for pt in pts],
         first_hop=first,
-        own=[
-            [accounts[st]["knew"]["own"][p] if st in accounts else None for st in sts]
-            for p in range(len(pts))
-        ],
+        own=[[accounts[st]["knew"]["own"][p] if st in accounts else None for st in sts] for p in range(len(pts))],
         **{"second_hop" if plan.terms.knowledge == "complete" else "second_hop_mean": second},
     )
     waited = [accounts[st]["knew"]["waited"] if st in accounts else 0 for st in sts]

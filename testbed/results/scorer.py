@@ -67,17 +67,12 @@ class Scorer:
             "offers": negotiation.offers,
             "control_packets": sum(note.get("packets", 0) for note in packets),
             "lease_violations": count_violations(plan, rounds, negotiation.leases, notes.bursts),
-            "blocking_pairs": None
-            if plan.algorithm.uses_hub
-            else len(blocking_pairs(market, negotiation.leases)),
+            "blocking_pairs": None if plan.algorithm.uses_hub else len(blocking_pairs(market, negotiation.leases)),
             **self._utilities(epoch, market, measured, negotiation.leases),
             "primaries": [
-                self._primary(p, by_primary.get(p), market, measured, notes, rounds or 0)
-                for p in range(plan.primaries)
+                self._primary(p, by_primary.get(p), market, measured, notes, rounds or 0) for p in range(plan.primaries)
             ],
-            "secondaries": [
-                self._secondary(s, by_secondary.get(s), market, notes) for s in range(plan.secondaries)
-            ],
+            "secondaries": [self._secondary(s, by_secondary.get(s), market, notes) for s in range(plan.secondaries)],
             "sync": {name: _sync(notes, name) for name in self._nodes if _sync(notes, name) != "locked"},
             "estimates": estimates,
             "trace": negotiation.trace,
@@ -89,9 +84,7 @@ class Scorer:
             for reading in notes.last("sounded", rx).get("readings", ()):
                 tx = reading["tx"]
                 window = (schedule.pt_soundings if tx[0] == "P" else schedule.st_soundings)[int(tx[2:])]
-                true_db = self._truth and self._truth(
-                    tx, rx, reading["band"], epoch, window.at + window.length / 2
-                )
+                true_db = self._truth and self._truth(tx, rx, reading["band"], epoch, window.at + window.length / 2)
                 known = true_db is not None and math.isfinite(true_db)
                 estimates.append({"rx": rx, **reading, "true_db": round(true_db or 0, 2) if known else None})
         return estimates
@@ -105,9 +98,7 @@ class Scorer:
             "central_utility": round(central(informed, "primary_utility").primary_utility, 9),
         }
         if self._plan.terms.fairness and self._plan.terms.algorithm.isalpha():
-            fair, unfair = (
-                solve(m, None, self._plan.seed, epoch) for m in (market, market.without_fairness())
-            )
+            fair, unfair = (solve(m, None, self._plan.seed, epoch) for m in (market, market.without_fairness()))
             utilities["fairness_cost"] = round(unfair.primary_utility - fair.primary_utility, 9)
         return utilities
 

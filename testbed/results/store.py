@@ -26,9 +26,7 @@ def new_folder(out: str | os.PathLike[str] | None, label: str = "") -> Path:
         if out is not None:
             Path(out).mkdir(parents=True, exist_ok=True)
             if any(Path(out).iterdir()):
-                raise InputError(
-                    f"{out} is not empty, and results are never overwritten; name another folder"
-                )
+                raise InputError(f"{out} is not empty, and results are never overwritten; name another folder")
             return Path(out)
         stem = f"{datetime.now():%Y%m%d-%H%M%S}{label and '-'}{label}"
         Path("runs").mkdir(exist_ok=True)

@@ -70,9 +70,7 @@ class Follower(Role):
             # Its carrier is known to a node that heard the timekeeper lately.
             recent = self._tuned and start < 3 * self.schedule.end(self.schedule.max_rounds)
             for shift, width in [(0.0, _TRACKING_CFO)] if recent else self.plan.searches:
-                samples = yield self.listen(
-                    self.plan.control_band, start, 2 * slot.end, "search", shift=shift
-                )
+                samples = yield self.listen(self.plan.control_band, start, 2 * slot.end, "search", shift=shift)
                 for reception in slot.format.search(samples, width):
                     if beacon := self._read_beacon(reception):
                         origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
@@ -106,9 +104,7 @@ class Follower(Role):
             return beacon
         return None
 
-    def _lock(
-        self, beacon: Beacon, reception: Reception, origin: float, cfo: float, drift: float
-    ) -> Steps[None]:
+    def _lock(self, beacon: Beacon, reception: Reception, origin: float, cfo: float, drift: float) -> Steps[None]:
         self.incarnation, self.epoch = beacon.incarnation, beacon.epoch
         self._oldest_epoch = beacon.epoch + 1
         self._tuned, self._coasts, self._since_beacon = True, 0, 0

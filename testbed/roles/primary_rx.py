@@ -31,9 +31,7 @@ class PrimaryReceiver(Follower):
         direct, *hops = yield from self.measure([(self._sender, band, schedule.pt_soundings[band]), *relays])
         second_db = [heard_db(hop) for hop in hops]
         if plan.terms.knowledge == "partial":
-            second_db = [
-                None if db is None else self.mean_db(f"ST{n}", band) for n, db in enumerate(second_db)
-            ]
+            second_db = [None if db is None else self.mean_db(f"ST{n}", band) for n, db in enumerate(second_db)]
         report = Report((direct.snr_db, *second_db), feedback=self._sink.feedback())
         yield from self.report(report, schedule.pr_reports[band])
 
@@ -43,9 +41,7 @@ class PrimaryReceiver(Follower):
         (commit,) = yield from hear_commits(self, [band], rounds)
         if commit is None:
             # If the PT had the report and no lease, it chose this rate.
-            if not (
-                yield from self._receive_direct(choose_rate(direct.snr_db, plan.margin_db), rounds, True)
-            ):
+            if not (yield from self._receive_direct(choose_rate(direct.snr_db, plan.margin_db), rounds, True)):
                 yield from self._receive_lone(self.now, rounds)
         elif commit.rate is None:
             yield from self._receive_lone(schedule.frame_at(rounds), rounds)
@@ -76,13 +72,9 @@ class PrimaryReceiver(Follower):
         for frame in range(frames.count):
             at = self.schedule.frame_at(rounds, frame)
             if frame < frames.count - frames.delay:
-                copies.append(
-                    (yield self.listen(self.index, *split.source.after(at), "source", self._sender))
-                )
+                copies.append((yield self.listen(self.index, *split.source.after(at), "source", self._sender)))
             if frame >= frames.delay:
-                relayed = yield self.listen(
-                    self.index, *split.relay.after(at), "relay", f"ST{commit.secondary}"
-                )
+                relayed = yield self.listen(self.index, *split.relay.after(at), "relay", f"ST{commit.secondary}")
                 reception = formats[1].combine(copies.pop(0), relayed)
                 yield from self._sink.take_slot(reception, frame == frames.count - 1)
 
@@ -97,9 +89,7 @@ class PrimaryReceiver(Follower):
         while self._searched_to + 2 * stride <= until:
             found: dict[bytes, None] = {}
             for shift, width in self.plan.searches:
-                samples = yield self.listen(
-                    self.index, self._searched_to, 2 * stride, "lone", self._sender, shift
-                )
+                samples = yield self.listen(self.index, self._searched_to, 2 * stride, "lone", self._sender, shift)
                 # One that starts later is whole in the next window too.
                 found |= {r.payload: None for r in packet.search(samples, width) if r.start < stride}
             if found:

@@ -95,9 +95,7 @@ class PrimaryTransmitter(Follower):
             return Commit(*head, choose_rate(direct_db, plan.margin_db).index)
         faded = plan.terms.knowledge == "partial"
         rate, relay_bits = choose_relaying(plan.relay, direct_db, first, second, plan.margin_db, faded)
-        return Commit.unpack(
-            Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack()
-        )
+        return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack())
 
     def _send_data(self, commit: Commit, rounds: int) -> Steps[None]:
         frames = self.plan.frames

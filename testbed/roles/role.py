@@ -74,9 +74,7 @@ class Role(ABC):
         if self.plan.wired:
             yield Post(place.pack(), packet)
         else:
-            yield Send(
-                self.plan.control_band, place.slot + GUARD, slot.format.modulate(packet), self.epoch, label
-            )
+            yield Send(self.plan.control_band, place.slot + GUARD, slot.format.modulate(packet), self.epoch, label)
 
     def hear(self, kind: int, slots: Sequence[Slot], shift: int, label: str) -> Steps[list[bytes | None]]:
         """The bodies of the packets in adjoining slots; None for each that was lost or is not ours."""
@@ -95,9 +93,7 @@ class Role(ABC):
         places = (Place(self.incarnation, self.epoch, slot.at + shift) for slot in slots)
         return [self.open(kind, packet, place) for packet, place in zip(packets, places, strict=True)]
 
-    def hear_any(
-        self, kind: int, nodes: Sequence[Sequence[Slot]], shift: int, label: str
-    ) -> Steps[list[bytes | None]]:
+    def hear_any(self, kind: int, nodes: Sequence[Sequence[Slot]], shift: int, label: str) -> Steps[list[bytes | None]]:
         """Each node's packet, from the first of its repeats that gets through."""
         bodies: list[bytes | None] = [None] * len(nodes)
         for slots in zip(*nodes, strict=True):

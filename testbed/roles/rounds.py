@@ -80,9 +80,7 @@ def negotiate(
 ) -> Steps[tuple[Negotiator, int | None]]:
     """Runs an agent until the timekeeper closes. Returns it with the number of rounds, if that was heard."""
     plan, schedule, primary = role.plan, role.schedule, myself.side == "primary"
-    mine, theirs = (
-        (schedule.pt_turns, schedule.st_turns) if primary else (schedule.st_turns, schedule.pt_turns)
-    )
+    mine, theirs = (schedule.pt_turns, schedule.st_turns) if primary else (schedule.st_turns, schedule.pt_turns)
     hub = plan.algorithm.uses_hub
     peers = [HUB] if hub else [peer for peer in everyone(plan) if peer.side != myself.side]
     audience = peers if hub else [peer for peer in peers if reachable[peer.index]]

@@ -17,13 +17,9 @@ class SecondaryReceiver(Follower):
     def take_part(self) -> Steps[int | None]:
         plan, schedule, sender = self.plan, self.schedule, f"ST{self.index}"
         bands = range(plan.primaries)
-        estimates = yield from self.measure(
-            [(sender, band, schedule.st_soundings[self.index]) for band in bands]
-        )
+        estimates = yield from self.measure([(sender, band, schedule.st_soundings[self.index]) for band in bands])
         own_db = tuple(heard_db(estimate) for estimate in estimates)
-        yield from self.report(
-            Report(own_db, feedback=self._sink.feedback()), schedule.sr_reports[self.index]
-        )
+        yield from self.report(Report(own_db, feedback=self._sink.feedback()), schedule.sr_reports[self.index])
 
         rounds = yield from follow(self)
         if rounds is None:
@@ -39,9 +35,7 @@ class SecondaryReceiver(Follower):
         for frame in range(plan.frames.count if leases else 0):
             receptions = []
             for band, window, slot in leases:
-                samples = yield self.listen(
-                    band, *window.after(schedule.frame_at(rounds, frame)), "own", sender
-                )
+                samples = yield self.listen(band, *window.after(schedule.frame_at(rounds, frame)), "own", sender)
                 receptions.append(slot.receive(samples))
             best = max(receptions, key=lambda reception: any(reception.payloads))
             yield from self._sink.take_slot(best, frame == plan.frames.count - 1)

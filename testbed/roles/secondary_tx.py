@@ -20,9 +20,7 @@ class SecondaryTransmitter(Follower):
         plan, schedule, index = self.plan, self.schedule, self.index
         for band in range(plan.primaries):
             yield from self.send(band, schedule.st_soundings[index].at, plan.pilot(self.name), "sounding")
-        hops = yield from self.measure(
-            [(f"PT{n}", n, window) for n, window in enumerate(schedule.pt_soundings)]
-        )
+        hops = yield from self.measure([(f"PT{n}", n, window) for n, window in enumerate(schedule.pt_soundings)])
         first_db = tuple(heard_db(hop) for hop in hops)
         waited = min(max(self.epoch - self._waiting_since, 0), Report.MAX_WAITED)
         yield from self.report(Report(first_db, waited), schedule.st_reports[index])

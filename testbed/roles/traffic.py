@@ -45,8 +45,7 @@ class Source:
         role, first = self._role, self._sequence
         self._sequence += len(sizes)
         payloads = [
-            shake_128(f"{role.plan.seed} {role.name} {first + n}".encode()).digest(size)
-            for n, size in enumerate(sizes)
+            shake_128(f"{role.plan.seed} {role.name} {first + n}".encode()).digest(size) for n, size in enumerate(sizes)
         ]
         if self._sender:
             self._sender.offer((yield Intake()))

@@ -12,9 +12,7 @@ from .warm_up import warm_up
 
 
 class SimulatedWorld:
-    def __init__(
-        self, scenario: Scenario, *, record: bool = False, mean_snrs: MeanSnrs | None = None
-    ) -> None:
+    def __init__(self, scenario: Scenario, *, record: bool = False, mean_snrs: MeanSnrs | None = None) -> None:
         self.scenario, self.plan, self.label = scenario, Plan(scenario), "simulated"
         self.simulator = Simulator(scenario, self.plan, mean_snrs)
         self._record = record
@@ -27,6 +25,6 @@ class SimulatedWorld:
         experiment.details.setdefault("positions", world.positions(self.scenario))
         experiment.details["timekeeper"] = self.simulator.timekeeper
         warm_up(self.scenario)
-        with ExitStack() as stack:
+        with ExitStack():
             experiment.start()
             self.simulator.run(experiment, intake=experiment.intake)

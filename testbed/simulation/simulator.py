@@ -45,9 +45,7 @@ class Simulator:
     def __init__(self, scenario: Scenario, plan: Plan, mean_snrs: MeanSnrs | None = None) -> None:
         self.plan = plan
         self.timekeeper = world.timekeeper_node(scenario)
-        self.air = Air(
-            world.band_plan(scenario), world.make_channel(scenario), world.impairments(scenario), plan.seed
-        )
+        self.air = Air(world.band_plan(scenario), world.make_channel(scenario), world.impairments(scenario), plan.seed)
         self.hosts: dict[str, Host] = {}
         self._mean_snrs = mean_snrs
         self._clock = self.air.clock(self.timekeeper)
@@ -82,9 +80,7 @@ class Simulator:
                 wire = LocalWire()
                 stack.callback(wire.close)
             for name in self.air.channel.radios:
-                roles = [
-                    make_role(role, self.plan) for role in [name] + [TIMEKEEPER] * (name == self.timekeeper)
-                ]
+                roles = [make_role(role, self.plan) for role in [name] + [TIMEKEEPER] * (name == self.timekeeper)]
                 port = self.air.port(name)
                 self.hosts[name] = Host(port, self.air.plan, roles, emit, wire=wire, intake=intake, wrap=wrap)
                 stack.callback(self.hosts[name].stop)

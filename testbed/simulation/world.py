@@ -58,9 +58,7 @@ def band_plan(scenario: Scenario) -> BandPlan:
 
 def make_channel(scenario: Scenario) -> Channel:
     mean_snr, channel = 10 ** (mean_snr_db(scenario) / 10), scenario.channel
-    return Channel(
-        names(scenario), len(mean_snr), mean_snr, channel.fading, channel.doppler_hz, scenario.seed
-    )
+    return Channel(names(scenario), len(mean_snr), mean_snr, channel.fading, channel.doppler_hz, scenario.seed)
 
 
 def impairments(scenario: Scenario) -> Impairments:

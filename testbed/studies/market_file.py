@@ -60,9 +60,7 @@ def records(text: str, name: str) -> Iterator[tuple[str, Any]]:
         try:
             value, at = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            cut = error.pos >= len(text) or (
-                error.msg.startswith("Unterminated") and "\n" not in text[start:]
-            )
+            cut = error.pos >= len(text) or (error.msg.startswith("Unterminated") and "\n" not in text[start:])
             where = f"line {error.lineno}, column {error.colno}"
             raise InputError(
                 f"{origin}: the file ends inside this market; complete it or remove it"
@@ -81,9 +79,7 @@ def _check_keys(record: Mapping[str, Any], origin: str) -> None:
     """Other keys are a run's or the user's notes, but a misspelt or misplaced one of ours must not pass."""
     version = record.get("format", FORMAT)
     if isinstance(version, int) and version > FORMAT:
-        raise InputError(
-            f"{origin}: format {version} is newer than this relaylab reads ({FORMAT}); upgrade it"
-        )
+        raise InputError(f"{origin}: format {version} is newer than this relaylab reads ({FORMAT}); upgrade it")
     absent = [key for key in ("market", "relay", "snr_db", "waited") if key not in record]
     for key in map(str, record):
         for near in difflib.get_close_matches(key.lower(), absent, 1, 0.8):
@@ -114,9 +110,7 @@ class LineParser:
         given = {}
         for section in ("market", "relay"):
             keys = _optional(record, section, Mapping, "an object of keys and values", origin) or {}
-            given[section] = {str(k).lower(): v for k, v in keys.items()} | dict(
-                self._changes.get(section, {})
-            )
+            given[section] = {str(k).lower(): v for k, v in keys.items()} | dict(self._changes.get(section, {}))
         # Lines mostly repeat their terms, and checking those takes longer than matching.
         if self._last is None or self._last[0] != repr(given):
             self._last = repr(given), validate(_Terms, given, origin)

@@ -158,9 +158,7 @@ def _solve_all(
             outcome = solve(market, algorithm, line_seed, epoch, run.memory, explain=explain)
             cost = None
             if market.terms.fairness:
-                plain = solve(
-                    market.without_fairness(), algorithm, line_seed, epoch, run.memory_without_fairness
-                )
+                plain = solve(market.without_fairness(), algorithm, line_seed, epoch, run.memory_without_fairness)
                 cost = plain.primary_utility - outcome.primary_utility
         run = replace(run, epoch=epoch, waited=market.waited_after(outcome.leases))
         blocking = None if algorithm.name == "central" else tuple(blocking_pairs(market, outcome.leases))

@@ -52,9 +52,7 @@ def _steps(result: Match) -> Iterator[str]:
                 offers[sender.index, recipient.index] = contract
                 parts.append(_worth(result, sender.index, recipient.index, *contract))
         elif kind == "refuse" and sender.side == "secondary" and (recipient.index, sender.index) in offers:
-            parts.append(
-                _refusal(result, sender.index, recipient.index, *offers[recipient.index, sender.index])
-            )
+            parts.append(_refusal(result, sender.index, recipient.index, *offers[recipient.index, sender.index]))
         if "refused" in rest:
             parts.append(f"PT{rest.pop('refused')} is outbid")
         parts += [f"{key} {value}" for key, value in rest.items()]

@@ -65,9 +65,7 @@ def _utility(curves: _Curves) -> Iterator[Claim]:
 
 def _rates(curves: _Curves) -> Iterator[Claim]:
     yield _trend("Fig. 3", "Primaries' rate falls as they value money more", curves.along(3, "paper"), -1)
-    yield _trend(
-        "Fig. 4", "Secondaries' rate rises as primaries value money more", curves.along(4, "paper"), 1
-    )
+    yield _trend("Fig. 4", "Secondaries' rate rises as primaries value money more", curves.along(4, "paper"), 1)
     for figure, who, weight in ((3, "primaries'", MONEY_WEIGHTS[0]), (4, "secondaries'", MONEY_WEIGHTS[-1])):
         source, start = f"Fig. {figure}", f"At a money weight of {weight:g} the {who} rate is"
         share, gain = (curves.percent(figure, "paper", of, weight) for of in ("central", "random"))
@@ -84,9 +82,7 @@ def _leased(curves: _Curves) -> Iterator[Claim]:
     lowest = min(value for snr_db, value in few.items() if snr_db >= 20)
     yield _at_least("Fig. 5", "With 2 secondaries, 80% lease from 20 dB up", lowest, "at worst", 80)
     share, gain = (curves.percent(5, "paper", of, 25.0, 2) for of in ("central", "random"))
-    yield _at_least(
-        "Fig. 5", "About as many lease as under central (2 secondaries, 25 dB)", share, "as many", 90
-    )
+    yield _at_least("Fig. 5", "About as many lease as under central (2 secondaries, 25 dB)", share, "as many", 90)
     yield _at_least("Fig. 5", "Many more lease than under random pairing (the same)", gain - 100, "more", 20)
 
 

@@ -24,9 +24,7 @@ def noise(rng, count):
 
 def delayed(samples, delay, length):
     size = 1 << (length + 64).bit_length()
-    return np.fft.ifft(np.fft.fft(samples, size) * np.exp(-2j * np.pi * np.fft.fftfreq(size) * delay))[
-        :length
-    ]
+    return np.fft.ifft(np.fft.fft(samples, size) * np.exp(-2j * np.pi * np.fft.fftfreq(size) * delay))[:length]
 
 
 def window(rng, sent, snr_db, start, cfo, echo=0, echo_delay=0):

@@ -1,0 +1,36 @@
+# Conveniences for Unix. Each target is one pip or Python command, which works on Windows too.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: run setup test test-full lint bench soak
+
+run: $(READY)
+	$(BIN)/relaylab run
+
+setup: $(READY)
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+test: $(READY)
+	$(BIN)/python tests/prepare.py
+	$(BIN)/pytest -n auto --dist loadfile
+
+test-full: $(READY)
+	$(BIN)/python tests/prepare.py
+	$(BIN)/pytest -n auto --dist loadfile --full
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+	$(BIN)/lint-imports --no-logo
+
+bench: $(READY)
+	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit; done
+
+soak: $(READY)
+	$(BIN)/pytest --full --durations=1 -s tests/testbed/test_soak.py

@@ -1,0 +1,44 @@
+"""Each rate's threshold in a data slot, and what an echo adds to it, on a simulated channel."""
+
+import argparse
+
+import numpy as np
+from _common import lost, payloads_for, row, snr_at_one_percent, through
+
+from relaylab.modem import RATES, Rate, SlotFormat
+
+ECHO_GAIN = 10 ** (-10 / 20)
+
+
+def threshold_db(rng: np.random.Generator, rate: Rate, echo_symbols: float, packets: int) -> float:
+    slot = SlotFormat(10_000 if rate.bits_per_symbol >= 0.25 else 20_000, rate)
+
+    def trial(snr_db: float) -> tuple[int, int]:
+        sent = payloads_for(rng, slot)
+        echo = (2 * echo_symbols, ECHO_GAIN * np.exp(2j * np.pi * rng.random())) if echo_symbols else None
+        window = through(rng, slot.modulate(sent), snr_db, echo=echo)
+        return lost(sent, slot.receive(window).payloads), len(sent)
+
+    return snr_at_one_percent(trial, rate.threshold_db - 0.4, packets)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--packets", type=int, default=2000, help="for each point of a loss curve")
+    packets = parser.parse_args().packets
+    rng = np.random.default_rng(1)
+    row(
+        "Simulated Es/N0 at 1% loss, dB; echoes 10 dB down",
+        "stated",
+        "measured",
+        "½ symbol late",
+        "1 symbol late",
+    )
+    for rate in RATES:
+        clean = threshold_db(rng, rate, 0, packets)
+        costs = (f"{threshold_db(rng, rate, delay, packets) - clean:+.1f}" for delay in (0.5, 1))
+        row(rate.name, rate.threshold_db, f"{clean:.2f}", *costs)
+
+
+if __name__ == "__main__":
+    main()

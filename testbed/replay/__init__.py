@@ -1,0 +1,1 @@
+"""Records what the nodes of a run received, and replays runs and link captures."""

@@ -1,0 +1,202 @@
+"""Writes down all that roles receive, so that they can be run again on it."""
+
+import os
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, Self
+
+import numpy as np
+
+from ...sdr.iq import SigmfWriter
+from ..config.scenario import Scenario
+from ..errors import RunError
+from ..protocol.plan import Plan
+from ..roles.requests import Align, Collect, Intake, Listen, Note, Request, Send, Steps
+from ..simulation.world import band_plan
+from .journal import JOURNAL, MARKS, RESTART, Entry, LineWriter, describe
+
+MAX_BACKLOG_BYTES = 512 << 20
+
+
+class _Stream:
+    """The files of one role in one process: PT0.*, or PT0-from7.* if the process began at epoch 7."""
+
+    def __init__(self, folder: Path, header: Entry, rate: float, centres_hz: list[float]) -> None:
+        stem = header["role"] + (f"-from{header['first_epoch']}" if header["first_epoch"] else "")
+        for number in count(1):
+            self.name = stem if number == 1 else f"{stem}-{number}"
+            with suppress(FileExistsError):
+                self._journal = LineWriter(folder / (self.name + JOURNAL), header)
+                break
+        self.events = 0
+        self._path, self._role, self._rate, self._centres_hz = folder, header["role"], rate, centres_hz
+        self._sigmf: SigmfWriter | None = None
+        self._origin = 0.0
+
+    def restart(self) -> None:
+        self._origin = 0.0
+        self._journal.write({"event": RESTART})
+
+    def write(self, request: Request, answer: Any) -> None:
+        entry = describe(request)
+        match request:
+            case Listen():
+                entry["sample_start"] = self._window(request, answer)
+            case Collect():
+                entry["answer"] = None if answer is None else answer.hex()
+            case Intake():
+                entry["answer"] = [data.hex() for data in answer or ()]
+            case Align(origin):
+                self._origin += origin
+        self._journal.write(entry)
+
+    def _window(self, request: Listen, samples: Any) -> int:
+        # Other programs refuse a recording without samples, which a role on a wire may never have.
+        if self._sigmf is None:
+            about = f"The windows that {self._role} listened to, on its idea of network time and carrier"
+            fields = {"core:description": about, "role": self._role}
+            self._sigmf = SigmfWriter(self._path / self.name, self._rate, fields)
+        fields = {"epoch": request.epoch, "band": request.band, "at": float(request.at)}
+        return self._sigmf.append(
+            samples,
+            index=max(round(self._origin + request.at), 0),
+            frequency_hz=self._centres_hz[request.band] + request.shift * self._rate,
+            label=request.slot,
+            fields=fields | ({"source": request.source} if request.source else {}),
+        )
+
+    def close(self) -> None:
+        if self._sigmf:
+            self._sigmf.close()
+        with suppress(OSError):
+            self._journal.close()
+
+
+class Recorder:
+    """A context manager whose ``wrap`` goes to a front end. Any number may share a folder.
+
+    ``first_epoch`` is what the roles were made with. In ``real_time`` a thread does the writing, and a disk
+    that falls far behind fails the run; otherwise the role waits for the disk. The run also needs one ``Marks``.
+    """
+
+    def __init__(
+        self,
+        iq_folder: str | os.PathLike[str],
+        scenario: Scenario,
+        plan: Plan,
+        first_epoch: int = 0,
+        *,
+        real_time: bool = True,
+    ) -> None:
+        self._folder = Path(iq_folder)
+        self._folder.mkdir(parents=True, exist_ok=True)
+        bands = band_plan(scenario)
+        self._tuning = (bands.band_rate, [bands.carrier_hz + offset for offset in bands.offsets_hz])
+        key = getattr(plan, "key", None)
+        self._header = {"first_epoch": first_epoch, "key": key and key.hex()}
+        self._streams: dict[str, _Stream] = {}
+        self._queue: SimpleQueue[tuple[Callable[[], None], int] | None] = SimpleQueue()
+        # Each counter has one writer, so they need no lock.
+        self._queued_bytes = self._written_bytes = 0
+        self._error: Exception | None = None
+        self._thread = threading.Thread(target=self._drain, daemon=True) if real_time else None
+        if self._thread:
+            self._thread.start()
+
+    def wrap(self, name: str, steps: Steps[None]) -> Steps[None]:
+        """A second call with the same name means that the front end restarted that role."""
+        if name not in self._streams:
+            self._streams[name] = _Stream(self._folder, {"role": name, **self._header}, *self._tuning)
+        stream = self._streams[name]
+        stream.events += 1
+        self._submit(stream.restart, 0)
+        return self._follow(stream, steps)
+
+    def _follow(self, stream: _Stream, steps: Steps[None]) -> Steps[None]:
+        answer = None
+        try:
+            while True:
+                try:
+                    request = steps.send(answer)
+                except StopIteration:
+                    return
+                if type(request) is Note:
+                    answer = yield Note(request.kind, {**request.data, "mark": [stream.name, stream.events]})
+                    continue
+                kept = answer = yield request
+                size = 0
+                if type(request) is Listen:
+                    answer = np.asarray(answer, np.complex64)
+                    kept, size = answer.copy(), answer.nbytes
+                elif type(request) is Send:
+                    size = request.samples.nbytes
+                stream.events += 1
+                self._submit(partial(stream.write, request, kept), size)
+        finally:
+            steps.close()
+
+    def _submit(self, job: Callable[[], None], size: int) -> None:
+        if self._thread is None:
+            job()
+            return
+        if self._error:
+            raise self._error
+        if self._queued_bytes - self._written_bytes > MAX_BACKLOG_BYTES:
+            raise RunError(
+                f"the recording in {self._folder} is {MAX_BACKLOG_BYTES >> 20} MiB behind the radio; "
+                "record to a faster disk, or lower air.symbol_rate"
+            )
+        self._queued_bytes += size
+        self._queue.put((job, size))
+
+    def _drain(self) -> None:
+        try:
+            for job, size in iter(self._queue.get, None):
+                job()
+                self._written_bytes += size
+        except Exception as error:
+            self._error = error
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._thread:
+            self._queue.put(None)
+            self._thread.join()
+        for stream in self._streams.values():
+            stream.close()
+        if self._error and kind is None:
+            raise self._error
+
+
+class Marks:
+    """An observer of the Experiment, and a context manager: notes how far each role was when an epoch closed.
+
+    Which epoch a note counts for depends on when it came, and only this tells a replay.
+    """
+
+    def __init__(self, iq_folder: str | os.PathLike[str]) -> None:
+        Path(iq_folder).mkdir(parents=True, exist_ok=True)
+        self._file = LineWriter(Path(iq_folder, MARKS), {})
+        self._events: dict[str, int] = {}
+
+    def note(self, event: dict[str, Any]) -> None:
+        if "mark" in event:
+            stream, events = event["mark"]
+            self._events[stream] = events
+
+    def epoch(self, record: dict[str, Any]) -> None:
+        self._file.write({"epoch": record["epoch"], "events": self._events})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(OSError):
+            self._file.close()
