@@ -40,7 +40,7 @@ class PilotFinder:
         # Occurrences closer than this are one, seen through echoes or through the pilot's own repetitions.
         self._apart = 3 * length // 4
         self._size = max(1 << 14, 1 << (4 * length - 1).bit_length())
-        self._spectrum = np.conj(fft.fft(self._pilot, self._size))
+        self._spectrum = np.asarray(fft.fft(self._pilot, self._size)).conj()
         # An offset is a shift of the spectrum by whole bins; half a cycle over the pilot apart loses 0.9 dB at most.
         self._stride = self._size // (2 * length)
         steps = math.ceil(self.near_cfo * self._size / self._stride - 0.5)
@@ -48,7 +48,7 @@ class PilotFinder:
         likeness = np.abs(np.asarray(fft.ifft(np.abs(self._spectrum) ** 2))[1 : length // 4])
         self._lag = 1 + int(np.argmax(likeness <= max(0.3, likeness.min())))
         products = _products(self._pilot, self._lag)
-        self._products = np.conj(fft.fft(products / max(np.linalg.norm(products), 1e-30), self._size))
+        self._products = np.asarray(fft.fft(products / max(np.linalg.norm(products), 1e-30), self._size)).conj()
 
     def find(self, blocks: Iterable[ArrayLike]) -> Iterator[Detection]:
         """Occurrences that lie wholly within the stream, in order. How it is cut into blocks does not matter."""
@@ -120,7 +120,7 @@ def _match(
     Taking n from that average makes the test hold for coloured noise, tones and other signals too.
     """
     matches = np.asarray(fft.ifft(cross_spectrum, overwrite_x=True))[: len(energy)]
-    share = (matches.real**2 + matches.imag**2) / energy
+    share = (np.real(matches) ** 2 + np.imag(matches) ** 2) / energy
     # Silent stretches say nothing of the noise, and in a short recording the pilot itself would swamp the average.
     live = share[energy > 2 * energy.min()] if energy.max() > 1e6 * energy.min() else share
     typical = float(live.mean()) if len(live) >= length else min(float(live.mean()), _SHORT_SHARE)

@@ -96,7 +96,7 @@ class Waveform:
                 return None
             step = np.vdot(ramp, values - model).imag / spread
             shift = np.mean((values - model) * turn.conj())
-            cfo, dc = cfo + step / (2 * np.pi), dc + shift
+            cfo, dc = cfo + float(step) / (2 * np.pi), dc + shift
             if step**2 * spread + abs(shift) ** 2 * self._rows < 0.05 * noise:
                 break
         if not self._is_whole((received - dc) * np.exp(-2j * np.pi * cfo * time)):

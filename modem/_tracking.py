@@ -5,6 +5,7 @@ Throughout, `reference[known]` is what was sent at the increasing indices `known
 
 import cmath
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ _MIN_SNR = 1e-3
 
 
 @kernel
-def _power(value: complex) -> float:
+def _power(value: Any) -> float:
     return value.real * value.real + value.imag * value.imag
 
 

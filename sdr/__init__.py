@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .bands import BandPlan, BandPort
     from .channel import Channel
     from .channeliser import Channeliser, SentBurst
+    from .device import RadioSettings, TransmitPermit, open_radio
     from .errors import RadioError, SettingsError, TransmitRefusedError
     from .impairments import Clock, Impairments
     from .radio import Chunk, Radio
@@ -29,14 +30,17 @@ __all__ = [
     "Impairments",
     "Radio",
     "RadioError",
+    "RadioSettings",
     "SentBurst",
     "SettingsError",
     "SpanAir",
+    "TransmitPermit",
     "TransmitRefusedError",
+    "open_radio",
 ]
 
 # In order of the time they take to import.
-_MODULES = ("errors", "bands", "impairments", "channel", "radio", "air", "channeliser", "span_air")
+_MODULES = ("errors", "bands", "impairments", "channel", "radio", "device", "air", "channeliser", "span_air")
 
 
 def __getattr__(name: str) -> Any:

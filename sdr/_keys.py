@@ -27,4 +27,4 @@ def uniforms(keys: NDArray[np.uint64], counter: int) -> NDArray[np.float64]:
     z = keys + np.uint64((counter + 1) * 0x9E3779B97F4A7C15 % 2**64)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
+    return np.asarray((((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52, np.float64)

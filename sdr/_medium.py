@@ -87,7 +87,7 @@ class Medium:
             shortest_ms = 1e3 * impairments.turnaround_s * (needed + RUN + 1) / max(foresight, 1)
             raise SettingsError(f"a continuous span of these bands needs a turnaround of {shortest_ms:.2g} ms or more")
         size = min(foresight - needed + 2 * self._margin, max(_LARGEST_FFT, 8 * self._margin))
-        self._size = RUN * scipy.fft.prev_fast_len(size // RUN)
+        self._size = RUN * (scipy.fft.prev_fast_len(size // RUN) or 1)
         if self._size <= 2 * self._margin:
             self._size = size // RUN * RUN
         self.block = self._size - 2 * self._margin
@@ -117,8 +117,8 @@ class Medium:
         span = filters.insert(scaled, taps, place - first, ratio, length, cycles * first, cycles)
         self._foreign.append((first, span.view(np.complex64)))
 
-    def step(self) -> dict[str, Samples]:
-        """Advances one block. Gives the spectrum that each active transmitter put on the air."""
+    def step(self) -> None:
+        """Advances one block."""
         first = self._steps * self.block
         start_s, end_s, origin_s = (at / self.rate for at in (first, first + self.block, first - self._margin))
         gains = self.channel.gains((start_s + end_s) / 2)
@@ -137,12 +137,6 @@ class Medium:
             else:
                 station.tail = None
         self._steps += 1
-        return spectra
-
-    def band_powers(self, spectrum: Samples) -> NDArray[np.float32]:
-        """A block's mean power in each band, where nominal is 1."""
-        scale = self._size * self.block * self.plan.nominal_amplitude**2
-        return self._masks @ (spectrum.real**2 + spectrum.imag**2) / np.float32(scale)
 
     def _radiate(self, station: Station, index: int, samples: Samples, origin_s: float) -> Samples:
         clock, total = station.clock, np.zeros((2, self._size), np.float32)

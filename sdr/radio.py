@@ -83,7 +83,7 @@ class QueuedRadio:
     def __init__(self, sample_rate: float, lead: int, max_chunk: int, transmits: bool) -> None:
         self.sample_rate, self.lead, self.max_chunk = sample_rate, lead, max_chunk
         self.transmits = transmits
-        self._counts = Counter(dict.fromkeys(FAULTS, 0))
+        self._counts: Counter[str] = Counter(dict.fromkeys(FAULTS, 0))
         self._bursts: list[tuple[int, Samples]] = []
         # One past the newest sample read, and one past the last sample handed on for sending.
         self._newest = self._fed = 0

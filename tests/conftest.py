@@ -1,4 +1,7 @@
+import ctypes.util
+import importlib.util
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -53,3 +56,19 @@ def cli(tmp_path):
         )
 
     return call
+
+
+@pytest.fixture(scope="session")
+def pluto_library(need):
+    need(ctypes.util.find_library("iio"), "libiio (Debian: libiio0)")
+
+
+@pytest.fixture(scope="session")
+def soapy_module(need, tmp_path_factory):
+    """Builds the virtual USRP's module, and points SoapySDR at it, in this process and its children."""
+    need(importlib.util.find_spec("SoapySDR") and shutil.which("g++"), "SoapySDR's binding and headers, and g++")
+    folder = tmp_path_factory.mktemp("soapy")
+    source = Path(__file__).parent / "support" / "virtual_soapy.cpp"
+    build = ["g++", "-std=c++17", "-shared", "-fPIC", source, "-o", folder / "virtual.so", "-lSoapySDR"]
+    subprocess.run(build, check=True)
+    os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(folder)

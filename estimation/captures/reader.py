@@ -121,7 +121,8 @@ def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> Li
     mean = None if mean is None or np.isnan(mean).all() else mean
     readings = Readings(time[kept], band[kept], tx[kept], rx[kept], snr_db[kept], mean, std)
     if k7 and isinstance(promised := k7.get("channels"), list) and bands != ("all",):
-        if lacking := [str(channel) for channel in promised if str(channel) not in bands]:
+        lacking = [str(channel) for channel in promised if str(channel) not in bands]
+        if lacking:
             notes.append(f"The header lists channels that have no rows: {', '.join(lacking[:32])}.")
     form = "csv" if k7 is None else "k7"
     return LinkCapture(table.path, form, nodes, bands, len(time), kind, tuple(notes), readings)

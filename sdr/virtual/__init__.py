@@ -1,0 +1,6 @@
+"""Stand-ins for hardware, which the real vendor libraries talk to over loopback. They have the devices' faults."""
+
+from .device import Warts
+from .lab import VirtualLab
+
+__all__ = ["VirtualLab", "Warts"]

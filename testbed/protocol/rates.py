@@ -89,9 +89,9 @@ class ModemSettings:
         try:
             found = cls(**value)
             whole = all(type(count) is int for count in (found.symbols, found.frames, found.delay))
-            if whole and 0 < found.symbols <= min(found.length, 200_000) and 0 <= found.delay < found.frames:
-                if math.isfinite(found.length + found.margin_db):
-                    return found
+            fits = 0 < found.symbols <= min(found.length, 200_000) and 0 <= found.delay < found.frames
+            if whole and fits and math.isfinite(found.length + found.margin_db):
+                return found
         except (TypeError, OverflowError):
             pass
         raise InputError("modem should hold symbols, length, frames, delay and margin_db as a run wrote them")

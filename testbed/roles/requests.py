@@ -20,7 +20,7 @@ class Listen(NamedTuple):
 
     band: int
     at: float
-    count: int
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
     epoch: int
     slot: str
     source: str | None = None

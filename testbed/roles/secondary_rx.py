@@ -1,6 +1,8 @@
 """SR: measures its ST on every band, reports, and receives in the slot that a commit gives them."""
 
 from ...control_channel.codec import Report
+from ...modem import SlotFormat
+from ..protocol.frames import Window
 from ..protocol.plan import Plan
 from ..protocol.slots import own_slot
 from .follower import Follower, heard_db
@@ -26,7 +28,7 @@ class SecondaryReceiver(Follower):
             return None
         commits = yield from hear_commits(self, bands, rounds)
         # After a negotiation that was cut off, two primaries may name this secondary. Its ST serves one at most.
-        leases = []
+        leases: list[tuple[int, Window, SlotFormat]] = []
         for band, commit in enumerate(commits):
             if commit and commit.secondary == self.index:
                 split = plan.frames.split(commit.share)

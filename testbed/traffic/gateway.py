@@ -54,10 +54,11 @@ class _FileFlow:
                     file.seek(position)
                     file.write(data)
                     self._have.add(position, position + len(data))
-        if not self._have.gaps(self._offered["size"]):
-            if hashlib.sha256(self._path.read_bytes()).hexdigest() == self._offered["sha256"]:
-                self._path.replace(self._path.with_suffix(""))
-                self._whole_in = epoch
+        if self._have.gaps(self._offered["size"]):
+            return
+        if hashlib.sha256(self._path.read_bytes()).hexdigest() == self._offered["sha256"]:
+            self._path.replace(self._path.with_suffix(""))
+            self._whole_in = epoch
 
     def result(self) -> tuple[dict[str, Any], str]:
         size = self._offered["size"]

@@ -1,0 +1,107 @@
+"""What a hardware radio is told, what it may transmit, and the one way to open it."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .bands import WORST_OFFSET, BandPlan
+from .errors import RadioError, SettingsError, TransmitRefusedError
+from .radio import QueuedRadio
+
+# Devices set gains in steps of up to 1 dB, and synthesise frequencies to a few hertz.
+GAIN_TOLERANCE_DB = 1.0
+TUNING_TOLERANCE_HZ = 100.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadioSettings:
+    """``address`` is a libiio URI for a Pluto, and a string of device arguments for SoapySDR."""
+
+    name: str
+    driver: Literal["pluto", "soapy"]
+    address: str
+    plan: BandPlan
+    sample_rate: float
+    turnaround_s: float
+    rx_gain_db: float
+    tx_gain_db: float
+    serial: str | None = None
+    rx_antenna: str | None = None
+    tx_antenna: str | None = None
+    clock: str = "internal"
+    pps: bool = False
+
+
+@dataclass(frozen=True)
+class TransmitPermit:
+    """The frequency ranges in which a radio may transmit, and its highest gain."""
+
+    ranges_hz: tuple[tuple[float, float], ...]
+    max_gain_db: float
+
+    def check(self, settings: RadioSettings) -> None:
+        low, high = settings.plan.occupied_hz
+        low *= 1 - WORST_OFFSET / 2
+        if not any(start <= low and high <= end for start, end in self.ranges_hz):
+            allowed = ", ".join(f"{start / 1e6:g} to {end / 1e6:g}" for start, end in self.ranges_hz) or "none"
+            raise TransmitRefusedError(
+                f"{settings.name} would transmit from {low / 1e6:.3f} to {high / 1e6:.3f} MHz, outside "
+                f"transmit.allowed_hz (in MHz: {allowed}); move air.carrier_hz, or use fewer or narrower bands"
+            )
+        if not settings.tx_gain_db <= self.max_gain_db:
+            raise TransmitRefusedError(
+                f"{settings.name} has tx_gain_db = {settings.tx_gain_db:g}, over the cap of "
+                f"{self.max_gain_db:g} in transmit.max_gain_db; lower the gain"
+            )
+
+
+class DeviceRadio(QueuedRadio):
+    """A ``Radio`` on hardware. ``readback`` holds what the device says of itself and of each setting."""
+
+    def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
+        super().__init__(settings.sample_rate, 0, 1, permit is not None)
+        self.settings, self._permit = settings, permit
+        self.readback: dict[str, Any] = {}
+
+    def _expect(self, setting: str, wanted: float | str, found: float | str, tolerance: float = 0.0) -> None:
+        """Devices coerce or ignore what they cannot do, and say nothing."""
+        self.readback[setting] = found
+        numbers = not isinstance(wanted, str) and not isinstance(found, str)
+        if not (abs(float(found) - float(wanted)) <= tolerance if numbers else found == wanted):
+            raise RadioError(
+                f"{self.settings.name}: {setting} was set to {wanted} and reads back as {found}; "
+                "choose a value that this device supports"
+            )
+
+    def _expect_tx_gain(self, found: float) -> None:
+        self._expect("tx_gain_db", self.settings.tx_gain_db, found, GAIN_TOLERANCE_DB)
+        if self._permit is None or found > self._permit.max_gain_db:
+            raise TransmitRefusedError(
+                f"{self.settings.name} rounds its transmit gain up to {found:g} dB, over the cap; lower tx_gain_db"
+            )
+
+    def _accept_rate(self, found: float, lead_share: float, chunk_share: float) -> None:
+        """Any rate near the wanted one will do. The shares divide the turnaround; filters take the rest."""
+        self._expect("sample_rate", self.settings.sample_rate, found, 0.25 * self.settings.sample_rate)
+        try:
+            self.settings.plan.check_rate(found)
+        except SettingsError as error:
+            raise RadioError(f"{self.settings.name} coerced its sample rate: {error}") from None
+        turnaround = self.settings.turnaround_s * found
+        self.sample_rate, self.lead = found, int(lead_share * turnaround)
+        self.max_chunk = max(int(chunk_share * turnaround) // 64 * 64, 64)
+
+
+def open_radio(settings: RadioSettings, permit: TransmitPermit | None = None) -> DeviceRadio:
+    """Opens and sets up a radio. Without a permit it only listens, and no transmit setting is touched."""
+    if not settings.address.partition(":" if settings.driver == "pluto" else "=")[2].strip():
+        raise SettingsError(f"{settings.name} needs an address; relaylab never searches for radios")
+    settings.plan.check_rate(settings.sample_rate)
+    if permit is not None:
+        permit.check(settings)
+    if settings.driver == "pluto":
+        from .pluto import PlutoRadio
+
+        return PlutoRadio(settings, permit)
+    from .soapy import SoapyRadio
+
+    return SoapyRadio(settings, permit)

@@ -1,0 +1,118 @@
+"""What virtual Plutos and USRPs share: an analogue side, a receive queue, and faults on a script."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import BinaryIO, Literal
+
+from .._buffer import SampleQueue
+from .._medium import Station
+from ..bands import Samples
+from ..impairments import draw_clock
+from .barrier import Barrier
+
+Reply = Callable[[bytes], None]
+Fault = Literal["stall", "drop", "wedge", "jump"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Warts:
+    """What is wrong with one device or its cabling."""
+
+    ppm: float | None = None
+    """Its oscillator's error; by default drawn like any simulated radio's."""
+    tx_loss_db: float = 0.0
+    """A forgotten attenuator, or a failed amplifier."""
+    cabled_antenna: str = "RX2"
+    """SoapySDR: the receive port that has the cable."""
+    reference: bool = True
+    """SoapySDR: whether 10 MHz and PPS are connected."""
+    ignores: tuple[str, ...] = ()
+    """SoapySDR: setters that succeed and do nothing, such as "gain"."""
+
+
+class VirtualDevice(ABC):
+    """``log`` keeps the latest settings written, and ``samples_sent`` counts all that were given to transmit."""
+
+    def __init__(self, barrier: Barrier, name: str, warts: Warts, rate: float, carrier_hz: float) -> None:
+        medium = barrier.medium
+        self.name, self.warts = name, warts
+        self.log: deque[tuple[str, str]] = deque(maxlen=10_000)
+        self.samples_sent = 0
+        self._barrier = barrier
+        clock = draw_clock(medium.impairments, medium.seed, name, rate)
+        clock = clock if warts.ppm is None else replace(clock, ppm=warts.ppm)
+        self._station = Station(name, clock, carrier_hz, self._supply, self._deliver)
+        self._station.listening = False
+        self._own_ppm = clock.ppm
+        self._received = SampleQueue()
+        self._capacity = self._sampled = self._stalled_until = self._dropping = 0
+        self._script: list[tuple[int, Fault, int]] = []
+        medium.stations.append(self._station)
+        barrier.devices.append(self)
+
+    @property
+    @abstractmethod
+    def streaming(self) -> bool:
+        """Whether the air waits for this device's host."""
+
+    @property
+    @abstractmethod
+    def silent(self) -> bool:
+        """Whether nothing leaves its transmit port, and nothing is queued to."""
+
+    @abstractmethod
+    def serve(self, requests: BinaryIO, reply: Reply) -> None:
+        """Answers one connection until it ends."""
+
+    @abstractmethod
+    def _supply(self, first: int, end: int) -> Samples | None: ...
+
+    @abstractmethod
+    def _overflow(self) -> None: ...
+
+    def _suffer(self, fault: Fault, samples: int) -> None:
+        if fault == "stall":
+            self._stalled_until = self._sampled + samples
+        elif fault == "drop":
+            self._dropping = samples
+
+    def script(self, after_samples: int, fault: Fault, samples: int = 0) -> None:
+        """Brings a fault once that many more samples have been received.
+
+        "stall" keeps the host from reading for ``samples``, and "drop" loses that many. On a SoapySDR device
+        "wedge" is an overflow and then timeouts until the stream is reopened, and "jump" moves its clock.
+        """
+        with self._barrier.lock:
+            self._script = sorted([*self._script, (self._sampled + after_samples, fault, samples)])
+
+    def _deliver(self, index: int, samples: Samples) -> None:
+        self._sampled += len(samples)
+        while self._script and self._script[0][0] <= self._sampled:
+            self._suffer(*self._script.pop(0)[1:])
+        dropped = min(self._dropping, len(samples))
+        self._dropping -= dropped
+        # A full queue keeps its stale samples and loses the new ones.
+        kept = samples[dropped:][: max(self._capacity - len(self._received), 0)]
+        self._received.put(index + dropped, kept)
+        if len(kept) < len(samples):
+            self._overflow()
+
+    def _has(self, count: int) -> bool:
+        return len(self._received) >= count and self._sampled >= self._stalled_until
+
+    def _listen(self, capacity: int) -> None:
+        """Opens the receive stream, or with a capacity of 0 closes it."""
+        self._capacity, self._station.listening, self._stalled_until = capacity, capacity > 0, 0
+        self._station.tail = None
+        self._received.clear()
+        self._barrier.lock.notify_all()
+
+    def _set_clock(self, rate: float, ppm: float) -> None:
+        self._station.set_clock(self._barrier.medium.seconds, rate, ppm)
+
+    @property
+    def _position(self) -> int:
+        """The index up to which its transmitter has been emptied."""
+        return round(self._station.clock.position(self._barrier.medium.seconds))

@@ -1,0 +1,90 @@
+"""Virtual devices on loopback ports, joined by the simulated air."""
+
+import socket
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Self, TypeVar
+
+from .._medium import Medium
+from ..bands import BandPlan
+from ..channel import Channel
+from ..impairments import Impairments
+from .barrier import Barrier
+from .device import VirtualDevice, Warts
+from .pluto import VirtualPluto
+from .usrp import VirtualUsrp
+
+_LOOPBACK = "127.0.0.1"
+# How far the air takes samples ahead of those it delivers: the devices' own latency.
+_FORESIGHT_S = 3e-3
+
+_Device = TypeVar("_Device", bound=VirtualDevice)
+
+
+class VirtualLab:
+    """A context manager. Each radio of the channel may be added as a device, which is served until ``close``."""
+
+    def __init__(
+        self, plan: BandPlan, channel: Channel, impairments: Impairments, seed: int, sample_rate: float
+    ) -> None:
+        foresight = max(round(_FORESIGHT_S * sample_rate), 2048)
+        self.channel = channel
+        self._barrier = Barrier(Medium(plan, channel, impairments, seed, sample_rate, foresight))
+        self.devices: dict[str, VirtualDevice] = {}
+        self.addresses: dict[str, str] = {}
+        """What a lab file gives as each device's address."""
+        self._sockets: set[socket.socket] = set()
+        self._threads: list[threading.Thread] = []
+        self._closed = False
+
+    @property
+    def seconds(self) -> float:
+        """How much time has passed on the air."""
+        return self._barrier.medium.seconds
+
+    def add_pluto(self, name: str, warts: Warts | None = None) -> VirtualPluto:
+        return self._add(VirtualPluto, name, warts, f"ip:{_LOOPBACK}:{{port}}")
+
+    def add_usrp(self, name: str, warts: Warts | None = None) -> VirtualUsrp:
+        return self._add(VirtualUsrp, name, warts, "driver=relaylab_virtual,port={port}")
+
+    def _add(self, kind: Callable[[Barrier, str, Warts], _Device], name: str, warts: Warts | None, address: str) -> _Device:
+        self.channel.index(name)
+        with self._barrier.lock:
+            self.devices[name] = device = kind(self._barrier, name, warts or Warts())
+        listener = socket.create_server((_LOOPBACK, 0))
+        listener.settimeout(0.1)
+        self.addresses[name] = address.format(port=listener.getsockname()[1])
+        self._threads.append(threading.Thread(target=self._accept, args=(listener, device), daemon=True))
+        self._threads[-1].start()
+        return device
+
+    def _accept(self, listener: socket.socket, device: VirtualDevice) -> None:
+        with listener:
+            while not self._closed:
+                with suppress(TimeoutError):
+                    connection = listener.accept()[0]
+                    self._sockets.add(connection)
+                    threading.Thread(target=self._serve, args=(connection, device), daemon=True).start()
+
+    def _serve(self, connection: socket.socket, device: VirtualDevice) -> None:
+        with suppress(OSError, ValueError), connection, connection.makefile("rb") as requests:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            device.serve(requests, connection.sendall)
+        self._sockets.discard(connection)
+
+    def close(self) -> None:
+        self._closed = True
+        for thread in self._threads:
+            thread.join()
+        self._barrier.close()
+        for connection in list(self._sockets):
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

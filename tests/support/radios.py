@@ -1,0 +1,100 @@
+"""One radio of each kind, alone on a small air."""
+
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from scipy import signal
+
+from relaylab.sdr import BandPlan, Channel, Impairments, RadioSettings, SpanAir, TransmitPermit, open_radio
+from relaylab.sdr.virtual import VirtualLab
+
+PLAN = BandPlan(2, 125e3, 250e3, 915e6)
+RATE = 2e6
+PERMIT = TransmitPermit(((902e6, 928e6),), 60)
+IMPAIRMENTS = Impairments(oscillator_ppm=25, turnaround_s=0.05)
+
+
+def virtual_lab(names=("a",), snr_db=30):
+    return VirtualLab(PLAN, Channel(names, PLAN.bands, 10 ** (snr_db / 10), "none"), IMPAIRMENTS, 1, RATE)
+
+
+def settings_for(lab, name="a", **changes):
+    address = lab.addresses[name]
+    pluto = address.startswith("ip:")
+    settings = RadioSettings(
+        name=name,
+        driver="pluto" if pluto else "soapy",
+        address=address,
+        plan=PLAN,
+        sample_rate=RATE,
+        turnaround_s=0.05,
+        rx_gain_db=30,
+        tx_gain_db=-30 if pluto else 40,
+    )
+    return replace(settings, **changes)
+
+
+@contextmanager
+def device(kind, warts=None):
+    with virtual_lab() as lab:
+        yield lab, (lab.add_pluto if kind == "pluto" else lab.add_usrp)("a", warts)
+
+
+@contextmanager
+def ready_radio(kind, warts=None, **changes):
+    """Yields the radio, and its virtual device if it has one."""
+    if kind == "simulated":
+        with SpanAir(PLAN, Channel(["a"], PLAN.bands, 0.0, "none"), IMPAIRMENTS, 1, RATE).radio("a") as radio:
+            yield radio, None
+        return
+    with device(kind, warts) as (lab, virtual), open_radio(settings_for(lab, **changes), PERMIT) as radio:
+        settle(radio)
+        yield radio, virtual
+
+
+def settle(radio):
+    chunks = [radio.read()]
+    while not radio.ready:
+        chunks.append(radio.read())
+    return chunks
+
+
+def newest(radio):
+    while not len((chunk := radio.read()).samples):
+        pass
+    return chunk.index + len(chunk.samples)
+
+
+def noise_burst(count=4000, seed=0):
+    rng = np.random.default_rng(seed)
+    spectrum = (np.abs(np.fft.fftfreq(count)) < 0.3) * np.exp(2j * np.pi * rng.random(count))
+    burst = np.fft.ifft(spectrum)
+    return (0.15 * burst / burst.std()).astype(np.complex64)
+
+
+def record(radio, first, end):
+    """The samples from `first`, which must be the newest, to `end`."""
+    samples, at = np.zeros(end - first + radio.max_chunk, np.complex64), first
+    while at < end:
+        chunk = radio.read()
+        assert not chunk.resync and (chunk.index == at or not len(chunk.samples))
+        samples[at - first :][: len(chunk.samples)] = chunk.samples
+        at += len(chunk.samples)
+    return samples
+
+
+def locate(burst, samples):
+    """Where the burst starts, and the share of the energy there that it explains."""
+    matches = np.abs(signal.correlate(samples, burst, "valid"))
+    at = int(matches.argmax())
+    return at, (matches[at] / np.linalg.norm(burst) / np.linalg.norm(samples[at : at + len(burst)])) ** 2
+
+
+def timing_error(radio, count=4000):
+    """Sends a burst as early as is allowed, and gives how many samples late the radio hears it."""
+    now, burst = newest(radio), noise_burst(count)
+    assert radio.send(now + radio.lead, burst)
+    at, share = locate(burst, record(radio, now, now + 2 * radio.lead + count))
+    assert share > 0.9
+    return at - radio.lead
