@@ -1,12 +1,17 @@
 """``run``: one experiment, from a scenario to a run folder."""
 
 import os
+from typing import TYPE_CHECKING
 
 from .conducting import conduct
-from .config.loading import ScenarioSource, Settings, load_scenario
+from .config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from .errors import InputError
 from .results.experiment import Progress
 from .results.summary import RunResult
 from .simulation.simulated import SimulatedWorld
+
+if TYPE_CHECKING:
+    from .pages.live import LivePage
 
 
 def run(
@@ -16,12 +21,31 @@ def run(
     seed: int | None = None,
     epochs: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    lab: str | os.PathLike[str] | None = None,
+    transmit: bool = False,
+    record: bool = False,
+    live: "LivePage | None" = None,
     progress: Progress | None = None,
 ) -> RunResult:
     """Runs an experiment, and keeps it in the folder ``out``, by default a new one in runs/.
 
-    The first four arguments are those of ``load_scenario``. ``progress`` is called with the epochs done
-    and in all.
+    The first four arguments are those of ``load_scenario``. It is simulated unless ``lab`` names a lab file,
+    which needs ``transmit``, or is "virtual". ``record`` keeps what each node received. ``progress`` is called
+    with the epochs done and in all.
     """
+    settings = parse_settings(settings)
     scenario = load_scenario(scenario, settings, seed=seed, epochs=epochs)
-    return conduct(SimulatedWorld(scenario), out=out, progress=progress)
+    if lab is None:
+        if transmit:
+            raise InputError("--transmit needs --lab FILE; without a lab the run is simulated")
+        return conduct(SimulatedWorld(scenario, record=record), out=out, progress=progress, live=live)
+
+    from .lab.virtual import check_transmit, open_lab
+    from .lab.world import LabWorld
+
+    with open_lab(lab, scenario) as setup:
+        check_transmit(lab, transmit)
+        # A lab file overrides the scenario, and ``settings`` override both.
+        scenario = load_scenario(setup.fit(scenario), settings, seed=seed, epochs=epochs)
+        world = LabWorld(scenario, setup, record=record, watched=live is not None)
+        return conduct(world, out=out, progress=progress, live=live)

@@ -104,6 +104,13 @@ class LinkCapture:
         total = len(self.times) * len(self.bands) * len(self.nodes) * (len(self.nodes) - 1)
         return {"measured": measured, "filled": present - measured, "absent": total - present}
 
+    def best_heard(self, count: int) -> tuple[str, ...]:
+        """Up to `count` nodes with the most readings, in the capture's order."""
+        data = self._readings
+        heard = ~np.isnan(data.snr_db)
+        readings = np.bincount(np.r_[data.tx[heard], data.rx[heard]], minlength=len(self.nodes))
+        return tuple(self.nodes[place] for place in sorted(np.argsort(-readings, kind="stable")[:count]))
+
     def snapshots(
         self, nodes: Sequence[str] | None = None, bands: Sequence[str] | None = None, fill: bool = True
     ) -> Snapshots:

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Self, TypeVar
 
-from .._medium import Medium
+import numpy as np
+
+from .._medium import Medium, Station
 from ..bands import BandPlan
 from ..channel import Channel
-from ..impairments import Impairments
+from ..impairments import Clock, Impairments
 from .barrier import Barrier
 from .device import VirtualDevice, Warts
 from .pluto import VirtualPluto
@@ -22,6 +24,20 @@ _FORESIGHT_S = 3e-3
 _Device = TypeVar("_Device", bound=VirtualDevice)
 
 
+def _compile(medium: Medium) -> None:
+    """Compiling while a host waits would look like a stalled device. The second rate needs another kernel."""
+    for name, rate in zip(medium.channel.radios, (medium.rate, 1.1 * medium.rate), strict=False):
+        tone = Station(
+            name,
+            Clock(rate, 0.0, 0.0),
+            medium.plan.carrier_hz,
+            lambda first, end: np.ones(end - first, np.complex64),
+            lambda index, samples: None,
+        )
+        medium.stations.append(tone)
+    medium.step()
+
+
 class VirtualLab:
     """A context manager. Each radio of the channel may be added as a device, which is served until ``close``."""
 
@@ -29,6 +45,7 @@ class VirtualLab:
         self, plan: BandPlan, channel: Channel, impairments: Impairments, seed: int, sample_rate: float
     ) -> None:
         foresight = max(round(_FORESIGHT_S * sample_rate), 2048)
+        _compile(Medium(plan, channel, impairments, seed, sample_rate, foresight))
         self.channel = channel
         self._barrier = Barrier(Medium(plan, channel, impairments, seed, sample_rate, foresight))
         self.devices: dict[str, VirtualDevice] = {}

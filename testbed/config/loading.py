@@ -3,7 +3,6 @@
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,8 @@ _BUILT_IN = ("paper", "proxy", "central", "random", "shannon", "modem")
 
 
 def shipped(kind: str) -> dict[str, Path]:
-    """The "scenarios" or "labs" that come with relaylab, by name."""
-    folder = Path(str(resources.files("relaylab.hardware_configs") / kind))
+    """The "scenarios", "labs" or "profiles" that come with relaylab, by name."""
+    folder = Path(__file__).parents[2] / "hardware_configs" / kind
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 

@@ -51,6 +51,7 @@ class Plan:
         self.wired = scenario.control.transport == "zmq"
         self.average_window = scenario.estimation.window
         self._pilots = scenario.estimation.pilots
+        self.key = key
         self.seal = Seal(key or f"simulation {scenario.seed}".encode())
         self.modem = ModemSettings.of(scenario)
         self.rates = resolve_rates(self.terms, self.relay, self.modem.to_json())

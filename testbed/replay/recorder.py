@@ -97,8 +97,7 @@ class Recorder:
         self._folder.mkdir(parents=True, exist_ok=True)
         bands = band_plan(scenario)
         self._tuning = (bands.band_rate, [bands.carrier_hz + offset for offset in bands.offsets_hz])
-        key = getattr(plan, "key", None)
-        self._header = {"first_epoch": first_epoch, "key": key and key.hex()}
+        self._header = {"first_epoch": first_epoch, "key": plan.key and plan.key.hex()}
         self._streams: dict[str, _Stream] = {}
         self._queue: SimpleQueue[tuple[Callable[[], None], int] | None] = SimpleQueue()
         # Each counter has one writer, so they need no lock.

@@ -54,7 +54,7 @@ class Experiment:
         gateway: Gateway | None = None,
     ) -> None:
         self.scenario, self.plan = scenario, plan
-        self.store = RunStore(new_folder(out), dump_scenario(scenario), scenario.seed, world)
+        self.store = RunStore(new_folder(out), dump_scenario(scenario), scenario.seed, world, plan.epochs)
         self.folder = self.store.folder
         self.observers: list[Observer] = [live] if live else []
         self.watched = live is not None
@@ -77,9 +77,10 @@ class Experiment:
     def start(self) -> None:
         """Starts the wall clock, once start-up and compilation are over, and stores the details so far."""
         self.store.update(details=self.details, notes=self.notes)
+        self.note({"kind": "started", "node": "", "epoch": self.epoch, "world": self.store.info["world"]})
         self._started = time.perf_counter()
         if self._progress:
-            self._progress(0, self.plan.epochs)
+            self._progress(0, self.scenario.epochs)
 
     def note(self, event: dict[str, Any]) -> None:
         if event["epoch"] >= self.epoch or event["kind"] in _TIMELESS:
@@ -99,7 +100,11 @@ class Experiment:
         self._open[max(burst.epoch, self.epoch)].bursts.append(burst)
 
     def close_epoch(self) -> None:
-        self._last = record = self._scorer.score(self.epoch, self._open.pop(self.epoch, EpochNotes()))
+        self.add(self._scorer.score(self.epoch, self._open.pop(self.epoch, EpochNotes())))
+
+    def add(self, record: Record) -> None:
+        """Stores an epoch that is already scored."""
+        self._last = record
         self.store.append(record)
         self._tally.add(record)
         self.epoch += 1
@@ -108,7 +113,7 @@ class Experiment:
         for observer in self.observers:
             observer.epoch(record)
         if self._progress:
-            self._progress(self.epoch, self.plan.epochs)
+            self._progress(self.epoch, self.scenario.epochs)
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
@@ -121,7 +126,7 @@ class Experiment:
             self.notes += sentences
         ending = {"wall_seconds": wall_seconds, "faults": self.faults, "details": self.details}
         if error is None:
-            status = COMPLETE if self.epoch >= self.plan.epochs else self.store.info["status"]
+            status = COMPLETE if self.epoch >= self.scenario.epochs else self.store.info["status"]
             self.store.update(**ending, status=status, notes=self.notes + self._why_no_lease())
             return
         with suppress(OSError):

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
@@ -18,6 +19,44 @@ RECORD_FORMAT = 1
 Record = dict[str, Any]
 
 
+def record_head(plan: Plan, epoch: int, finished: bool, market: Market, leases: Sequence[Lease]) -> Record:
+    """The part of a record from which ``relaylab match`` reworks its decisions."""
+    return {
+        "format": RECORD_FORMAT,
+        "epoch": epoch,
+        "finished": finished,
+        "leases": [lease.to_json() for lease in leases],
+        "seed": plan.seed,
+        "market": plan.terms.model_dump(mode="json"),
+        "relay": plan.relay.model_dump(mode="json"),
+        "modem": plan.modem.to_json(),
+        "snr_db": market.snrs.to_json(),
+        "waited": list(market.waited),
+    }
+
+
+class Utilities:
+    """Scores leases on every estimate made, so that partial knowledge and lost reports count against them."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._informed_terms = plan.terms.model_copy(update={"knowledge": "complete", "fairness": False})
+
+    def of(self, epoch: int, market: Market, measured: LinkSnrs, leases: Sequence[Lease]) -> Record:
+        plan = self._plan
+        informed = Market.from_snr(measured, self._informed_terms, plan.rates)
+        worth = [informed.promise(lease).primary_utility for lease in leases]
+        utilities = {
+            "blocking_pairs": None if plan.algorithm.name == "central" else len(blocking_pairs(market, leases)),
+            "primary_utility": round(sum(value for value in worth if math.isfinite(value)), 9),
+            "central_utility": round(central(informed, "primary_utility").primary_utility, 9),
+        }
+        if plan.terms.fairness and plan.terms.algorithm.isalpha():
+            fair, unfair = (solve(m, None, plan.seed, epoch) for m in (market, market.without_fairness()))
+            utilities["fairness_cost"] = round(unfair.primary_utility - fair.primary_utility, 9)
+        return utilities
+
+
 class Scorer:
     """The only one who may know the truth. Epochs must be scored in order."""
 
@@ -28,11 +67,7 @@ class Scorer:
         self._time_s = 0.0
         # A lone packet may be sent in one epoch and arrive in the next.
         self._under_way: dict[str, Counter[str]] = {}
-        self._terms = {
-            "market": plan.terms.model_dump(mode="json"),
-            "relay": plan.relay.model_dump(mode="json"),
-        }
-        self._informed_terms = plan.terms.model_copy(update={"knowledge": "complete", "fairness": False})
+        self._utilities = Utilities(plan)
 
     def score(self, epoch: int, notes: EpochNotes) -> Record:
         plan, schedule = self._plan, self._plan.schedule
@@ -50,15 +85,7 @@ class Scorer:
             *(e for name in self._nodes for e in notes.all("done", name)),
         ]
         return {
-            "format": RECORD_FORMAT,
-            "epoch": epoch,
-            "finished": negotiation.finished,
-            "leases": [lease.to_json() for lease in negotiation.leases],
-            "seed": plan.seed,
-            **self._terms,
-            "modem": plan.modem.to_json(),
-            "snr_db": negotiation.known.to_json(),
-            "waited": negotiation.waited,
+            **record_head(plan, epoch, negotiation.finished, market, negotiation.leases),
             "time_s": round(time_s, 6),
             "air_seconds": air_seconds,
             "control_seconds": schedule.frame_at(rounds or 0) / plan.band_rate,
@@ -67,8 +94,7 @@ class Scorer:
             "offers": negotiation.offers,
             "control_packets": sum(note.get("packets", 0) for note in packets),
             "lease_violations": count_violations(plan, rounds, negotiation.leases, notes.bursts),
-            "blocking_pairs": None if plan.algorithm.uses_hub else len(blocking_pairs(market, negotiation.leases)),
-            **self._utilities(epoch, market, measured, negotiation.leases),
+            **self._utilities.of(epoch, market, measured, negotiation.leases),
             "primaries": [
                 self._primary(p, by_primary.get(p), market, measured, notes, rounds or 0) for p in range(plan.primaries)
             ],
@@ -88,19 +114,6 @@ class Scorer:
                 known = true_db is not None and math.isfinite(true_db)
                 estimates.append({"rx": rx, **reading, "true_db": round(true_db or 0, 2) if known else None})
         return estimates
-
-    def _utilities(self, epoch: int, market: Market, measured: LinkSnrs, leases: list[Lease]) -> Record:
-        """On every estimate made, so that partial knowledge and lost reports count against the outcome."""
-        informed = Market.from_snr(measured, self._informed_terms, self._plan.rates)
-        worth = [informed.promise(lease).primary_utility for lease in leases]
-        utilities = {
-            "primary_utility": round(sum(value for value in worth if math.isfinite(value)), 9),
-            "central_utility": round(central(informed, "primary_utility").primary_utility, 9),
-        }
-        if self._plan.terms.fairness and self._plan.terms.algorithm.isalpha():
-            fair, unfair = (solve(m, None, self._plan.seed, epoch) for m in (market, market.without_fairness()))
-            utilities["fairness_cost"] = round(unfair.primary_utility - fair.primary_utility, 9)
-        return utilities
 
     def _delivery(self, tx: str, rx: str, notes: EpochNotes) -> Record:
         earlier, fresh = self._under_way.get(tx, Counter()), Counter[str]()

@@ -75,7 +75,7 @@ class _Lines:
 class RunStore:
     """run.json says "cut short" from the start, so that it is true whenever the run dies."""
 
-    def __init__(self, folder: Path, scenario_toml: str, seed: int, world: str) -> None:
+    def __init__(self, folder: Path, scenario_toml: str, seed: int, world: str, epochs: int) -> None:
         self.folder = folder
         try:
             self._epochs = _Lines(folder / "epochs.jsonl")
@@ -87,6 +87,7 @@ class RunStore:
             "status": CUT_SHORT,
             "world": world,
             "seed": seed,
+            "epochs": epochs,
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             "software": {**versions, "python": platform.python_version(), "system": platform.system()},
         }

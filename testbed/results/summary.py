@@ -51,10 +51,10 @@ class RunResult:
     air_seconds: float
     wall_seconds: float
     utility_share: float | None
-    outage: float
-    direct_outage: float
+    outage: float | None
+    direct_outage: float | None
     minimums_kept: float | None
-    control_overhead: float
+    control_overhead: float | None
     estimation_rms_db: float | None
     fairness_cost: float | None
     users: tuple[UserResult, ...]
@@ -92,7 +92,7 @@ class Tally:
         for side, prefix in _SIDES:
             for index, user in enumerate(record[side]):
                 totals = self._users[f"{prefix}{index}"]
-                totals["delivered_bits"] += user["delivered_bits"]
+                totals["delivered_bits"] += user.get("delivered_bits", 0)
                 totals["direct_bits"] += user.get("direct_bits", 0)
                 if user["mode"] == "leased":
                     totals["leases"] += 1
@@ -100,6 +100,9 @@ class Tally:
                         totals[key] += user.get(key, 0)
         for user in record["primaries"]:
             self.modes[user["mode"]] += 1
+            if "delivered_bits" not in user:
+                continue
+            sums["on_air"] += 1
             sums["outages"] += not user["delivered_bits"]
             sums["direct_outages"] += not user["direct_bits"]
             if user["mode"] == "leased":
@@ -111,16 +114,16 @@ class Tally:
                 sums["squared_error"] += (estimate["snr_db"] - estimate["true_db"]) ** 2
 
     def _user(self, name: str) -> UserResult:
-        totals, primary = self._users[name], name.startswith("P")
+        totals, primary, on_air = self._users[name], name.startswith("P"), self._sums["on_air"]
         return UserResult(
             name=name,
             leases=totals["leases"],
             promised_rate=_ratio(totals["promised_rate"], totals["leases"]),
-            delivered_rate=_ratio(totals["delivered_rate"], totals["leases"]),
+            delivered_rate=_ratio(totals["delivered_rate"], totals["leases"]) if on_air else None,
             direct_rate=_ratio(totals["direct_rate"], totals["leases"]) if primary else None,
             delivered_bits=totals["delivered_bits"],
-            direct_bits=totals["direct_bits"] if primary else None,
-            goodput_bps=totals["delivered_bits"] / self._sums["air_seconds"],
+            direct_bits=totals["direct_bits"] if primary and on_air else None,
+            goodput_bps=_ratio(totals["delivered_bits"], self._sums["air_seconds"]) or 0.0,
             payments=round(float(totals["payment"]), 9),
         )
 
@@ -145,10 +148,10 @@ class Tally:
             air_seconds=round(float(sums["air_seconds"]), 6),
             wall_seconds=info.get("wall_seconds", 0.0),
             utility_share=_ratio(sums["primary_utility"], sums["central_utility"]),
-            outage=sums["outages"] / primary_epochs,
-            direct_outage=sums["direct_outages"] / primary_epochs,
-            minimums_kept=_ratio(sums["kept"], self.modes["leased"]),
-            control_overhead=_ratio(sums["control_seconds"], sums["air_seconds"]) or 0.0,
+            outage=_ratio(sums["outages"], sums["on_air"]),
+            direct_outage=_ratio(sums["direct_outages"], sums["on_air"]),
+            minimums_kept=_ratio(sums["kept"], self.modes["leased"]) if sums["on_air"] else None,
+            control_overhead=_ratio(sums["control_seconds"], sums["air_seconds"]),
             estimation_rms_db=None if mean_square is None else math.sqrt(mean_square),
             fairness_cost=None if cost is None else _ratio(cost, cost + sums["primary_utility"]),
             users=users,

@@ -3,7 +3,8 @@
 Times are samples of network time, two to a symbol, counted from the start of the role's current epoch.
 """
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from contextlib import closing
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -77,3 +78,17 @@ Request = Listen | Send | Wait | Align | Post | Collect | Intake | Note
 
 _Result = TypeVar("_Result")
 Steps = Generator[Request, Any, _Result]
+
+
+def intercept(
+    steps: Steps[None], asked: Callable[[Request], Request], answered: Callable[[Request, Any], Any]
+) -> Steps[None]:
+    """The same role, with each request and each answer passed through a function."""
+    answer = None
+    with closing(steps):
+        while True:
+            try:
+                request = steps.send(answer)
+            except StopIteration:
+                return
+            answer = answered(request, (yield asked(request)))

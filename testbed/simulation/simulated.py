@@ -1,14 +1,21 @@
 """The simulation as a world for a run."""
 
+import time
 from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
 
 from ..config.scenario import Scenario
 from ..protocol.plan import Plan
+from ..replay.recorder import Marks, Recorder
 from ..results.experiment import Experiment
 from ..results.notes import Truth
 from . import world
 from .simulator import MeanSnrs, Simulator
 from .warm_up import warm_up
+
+_BINS, _AVERAGES = 64, 32
 
 
 class SimulatedWorld:
@@ -25,6 +32,42 @@ class SimulatedWorld:
         experiment.details.setdefault("positions", world.positions(self.scenario))
         experiment.details["timekeeper"] = self.simulator.timekeeper
         warm_up(self.scenario)
-        with ExitStack():
+        if experiment.watched or "udp" in self.plan.carriers.values():
+            experiment.observers.append(_RealTime(self.simulator, experiment))
+        with ExitStack() as stack:
+            recording: dict[str, Any] = {}
+            if self._record:
+                folder = experiment.folder / "iq"
+                recording["wrap"] = stack.enter_context(Recorder(folder, self.scenario, self.plan, real_time=False)).wrap
+                experiment.observers.append(stack.enter_context(Marks(folder)))
             experiment.start()
-            self.simulator.run(experiment, intake=experiment.intake)
+            self.simulator.run(experiment, intake=experiment.intake, **recording)
+
+
+class _RealTime:
+    """For people and programs outside the simulation: holds it back to the wall clock, and notes its spectrum."""
+
+    def __init__(self, simulator: Simulator, experiment: Experiment) -> None:
+        self._simulator, self._experiment = simulator, experiment
+        self._started = time.perf_counter()
+
+    def note(self, event: dict[str, Any]) -> None:
+        time.sleep(max(self._started + self._simulator.now_s - time.perf_counter(), 0))
+        if event["kind"] == "constellation" and self._experiment.watched:
+            self._experiment.note({**self._spectrum(event["node"]), "node": event["node"], "epoch": event["epoch"]})
+
+    def epoch(self, record: dict[str, Any]) -> None:
+        """Notes come often enough to keep the pace."""
+
+    def _spectrum(self, node: str) -> dict[str, Any]:
+        air, count = self._simulator.air, _BINS * _AVERAGES
+        port, window = air.port(node), np.hanning(_BINS + 1)[:-1]
+        within = (np.arange(_BINS) / _BINS - 0.5) * air.plan.band_rate
+        shown = np.abs(within) < air.plan.spacing_hz / 2
+        hz, dbfs = [], []
+        for band, centre_hz in enumerate(air.plan.offsets_hz):
+            pieces = port.read(band, port.now - count, 1.0, count, 0.0).reshape(_AVERAGES, _BINS)
+            power = np.fft.fftshift(np.mean(np.abs(np.fft.fft(pieces * window / window.sum())) ** 2, axis=0))
+            hz += (centre_hz + within[shown]).tolist()
+            dbfs += (10 * np.log10(power[shown] + 1e-20)).round(1).tolist()
+        return {"kind": "spectrum", "hz": hz, "dbfs": dbfs}

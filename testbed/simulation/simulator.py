@@ -47,6 +47,7 @@ class Simulator:
         self.timekeeper = world.timekeeper_node(scenario)
         self.air = Air(world.band_plan(scenario), world.make_channel(scenario), world.impairments(scenario), plan.seed)
         self.hosts: dict[str, Host] = {}
+        self.now_s = 0.0
         self._mean_snrs = mean_snrs
         self._clock = self.air.clock(self.timekeeper)
         self._origins: dict[int, float] = {}
@@ -97,7 +98,7 @@ class Simulator:
                 continue
             if now_s == math.inf:
                 return
-            host, port, clock = radios[number]
+            self.now_s, (host, port, clock) = now_s, radios[number]
             port.advance(min(host.due, clock.position(now_s) + 1e-3))
             host.run()
             heapq.heapreplace(queue, (clock.seconds(host.due), number))

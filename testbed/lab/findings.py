@@ -1,0 +1,167 @@
+"""Judges what a survey found, and says what to change."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Literal
+
+from ...estimation import CEILING_DB
+from ...matching import LinkSnrs, Market, why_no_lease
+from ..config.scenario import Scenario
+from ..protocol.plan import Plan
+from .line import Message
+from .setup import Lab
+from .survey import LinkReading
+
+# The control channel's usual rate needs 4.3 dB; fades and estimates need some more.
+_CONTROL_DB = 10.0
+# A signal's peaks, and a second band beside it, must stay under full scale.
+HEADROOM_DB = 12.0
+_LOSSES = ("overflows", "underflows", "late_bursts", "timeouts", "resyncs")
+
+
+@dataclass(frozen=True)
+class Finding:
+    level: Literal["ok", "warning", "fault"]
+    topic: str
+    text: str
+
+
+def _judge(topic: str, good: bool, fact: str, mend: str, level: Literal["warning", "fault"] = "fault") -> Finding:
+    return Finding("ok", topic, f"{fact}.") if good else Finding(level, topic, f"{fact}; {mend}.")
+
+
+def of_device(name: str, state: Message) -> Finding:
+    if state["kind"] == "failed":
+        return Finding("fault", "library" if "cannot be loaded" in state["message"] else "device", state["message"])
+    back = state["readback"]
+    text = f"{name} is a {back['model']}, serial {back['serial']}, firmware {back['firmware']}; its settings read back."
+    return Finding("ok", "device", text)
+
+
+def of_listening(name: str, state: Message, heard: Message, faults: dict[str, int]) -> Iterator[Finding]:
+    rate, floor_dbfs = state["readback"]["sample_rate"], max(heard["floor_dbfs"])
+    yield _judge(
+        "rate",
+        not any(faults.get(fault) for fault in _LOSSES),
+        f"{name} streamed {rate / 1e6:g} MS/s for a second with {faults['overflows']} overflows, on "
+        f"{heard['cpu_share']:.0%} of a core ({heard['sustained_rate'] / 1e6:.2f} MS/s by the wall clock)",
+        "use narrower bands, another USB controller, or fewer radios on this host",
+    )
+    usable_db = 3 - HEADROOM_DB - floor_dbfs
+    yield _judge(
+        "dynamic range",
+        usable_db >= CEILING_DB and not faults["clipped_received"],
+        f"{name} has its noise at {floor_dbfs:.0f} dBFS, which leaves room for SNRs up to {usable_db:.0f} dB",
+        "lower its rx_gain_db",
+        "warning",
+    )
+    for band, (low, high) in enumerate(zip(heard["floor_dbfs"], heard["peak_dbfs"], strict=True)):
+        if high - low > 6:
+            text = f"{name} hears someone else on band {band}, {high - low:.0f} dB over the noise; move air.carrier_hz."
+            yield Finding("warning", "interference", text)
+
+
+def of_timing(name: str, state: Message, faults: dict[str, int], budget_ms: float) -> Finding:
+    lost = ", ".join(f"{faults[fault]} {fault.replace('_', ' ')}" for fault in _LOSSES if faults.get(fault))
+    offset = state["readback"].get("stream_offset_samples")
+    return _judge(
+        "turnaround",
+        not lost,
+        f"{name} sent with a turnaround of {1e3 * state['turnaround_s']:.1f} ms in a budget of {budget_ms:g}"
+        + ("" if offset is None else f", its streams {offset} samples apart,")
+        + f" and had {lost or 'no losses'}",
+        "raise air.turnaround_ms in the lab file",
+    )
+
+
+def of_links(lab: Lab, scenario: Scenario, states: dict[str, Message], links: Sequence[LinkReading]) -> Iterator[Finding]:
+    radios, heard = list(dict.fromkeys(link.tx for link in links)), [link for link in links if link.snr_db is not None]
+    if not heard:
+        yield Finding("fault", "links", "No radio hears another; check the cables or antennas, and raise the gains.")
+        return
+    control = {(link.tx, link.rx): link.snr_db for link in links if link.band == scenario.network.primaries}
+    strongest = {
+        end: {name: max((link.uncapped_snr_db or 0 for link in heard if getattr(link, end) == name), default=-99) for name in radios}
+        for end in ("tx", "rx")
+    }
+    for name in radios:
+        back = states[name]["readback"]
+        sent, got = strongest["tx"][name], strongest["rx"][name]
+        if got < min(_CONTROL_DB, sent - 20):
+            ports = [port for port in back.get("rx_antennas", ()) if port != back["rx_antenna"]]
+            mend = f'it listens on the antenna {back["rx_antenna"]}; try rx_antenna = "{ports[0]}"' if ports else ""
+            text = f"{name} is heard by others, but hardly hears them: {mend or 'check its receive cable'}, or raise rx_gain_db."
+            yield Finding("fault", "antenna", text)
+        if sent < min(_CONTROL_DB, got - 20):
+            text = f"{name} hears others, but is hardly heard: raise its tx_gain_db from {back['tx_gain_db']:g}, "
+            yield Finding("fault", "gain", text + "or look for an attenuator too many on its transmit port.")
+        if clipped := sorted({link.tx for link in links if link.rx == name and link.clipped}):
+            text = f"{name} clips on {', '.join(clipped)}; lower its rx_gain_db or add attenuation. "
+            yield Finding("fault", "clipping", text + f"It takes {lab.profiles[name].max_input_dbm:g} dBm at most.")
+    yield from _of_offsets(lab, scenario, radios, heard)
+    weak = [f"{tx} to {rx}" for (tx, rx), snr_db in control.items() if snr_db is None or snr_db < _CONTROL_DB]
+    yield _judge(
+        "links",
+        not weak,
+        f"{len(control) - len(weak)} of {len(control)} links have {_CONTROL_DB:g} dB or more on the control band",
+        f"negotiation may suffer on {', '.join(weak[:8])}",
+        "warning",
+    )
+
+
+def _of_offsets(lab: Lab, scenario: Scenario, radios: list[str], heard: Sequence[LinkReading]) -> Iterator[Finding]:
+    """Each radio's oscillator against the median radio's."""
+    ppm = {}
+    for name in radios:
+        against = {link.rx: link.offset_hz or 0 for link in heard if link.tx == name}
+        against |= {link.tx: -(link.offset_hz or 0) for link in heard if link.rx == name}
+        if against:
+            ppm[name] = 1e6 * median([0.0, *against.values()]) / scenario.air.carrier_hz
+    spread, allowed = max(ppm.values()) - min(ppm.values()), 2 * scenario.channel.oscillator_ppm
+    worst = max(ppm, key=lambda name: abs(ppm[name]))
+    yield _judge(
+        "offset",
+        spread <= allowed + 0.5,
+        f"The oscillators span {spread:.1f} ppm of the {allowed:g} allowed for; {worst} is furthest out, "
+        f"at {ppm[worst]:+.1f} ppm",
+        "check its clock source" + ", or correct its xo_correction" * (lab.profiles[worst].driver == "pluto"),
+    )
+
+
+def role_links(lab: Lab, scenario: Scenario) -> dict[tuple[str, str, int], tuple[str, str]]:
+    """The links that a market uses, as (tx, rx, band) of roles, each with its two radios."""
+    home, network = {role: name for name, radio in lab.file.radios.items() for role in radio.roles}, scenario.network
+    links = [(f"PT{p}", f"PR{p}", p) for p in range(network.primaries)]
+    for p, s in ((p, s) for p in range(network.primaries) for s in range(network.secondaries)):
+        links += [(f"PT{p}", f"ST{s}", p), (f"ST{s}", f"PR{p}", p), (f"ST{s}", f"SR{s}", p)]
+    return {link: (home[link[0]], home[link[1]]) for link in links if link[0] in home and link[1] in home}
+
+
+def of_market(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Iterator[Finding]:
+    measured = {(link.tx, link.rx, link.band): link.snr_db for link in links}
+    snr_db = {link[:2] + link[2:]: measured.get((*radios, link[2])) for link, radios in role_links(lab, scenario).items()}
+    if not snr_db:
+        return
+    emulated = lab.file.emulation.source != "off"
+    if emulated:
+        weakest = min(-99.0 if value is None else value for value in snr_db.values())
+        fact = f"Emulation can only weaken a link, and the weakest of the market's has {weakest:.0f} dB"
+        yield _judge("emulation", weakest >= 30, fact, "level the gains with --level", "warning")
+    plan, leasing = Plan(scenario), 0
+    for p, s in ((p, s) for p in range(plan.primaries) for s in range(plan.secondaries)):
+        pt, pr, st, sr = f"PT{p}", f"PR{p}", f"ST{s}", f"SR{s}"
+        first, second, own = ([[snr_db[tx, rx, p]]] for tx, rx in ((pt, st), (st, pr), (st, sr)))
+        snrs = LinkSnrs(direct=[snr_db[pt, pr, p]], first_hop=first, second_hop=second, second_hop_mean=second, own=own)
+        minimums = {
+            key: value[index] if isinstance(value := getattr(plan.terms, key), tuple) else value
+            for key, index in (("primary_min_rate", p), ("secondary_min_rate", s))
+        }
+        reasons = why_no_lease(Market.from_snr(snrs, plan.terms.model_copy(update=minimums), plan.rates))
+        leasing += not reasons
+        why = "".join(reasons).replace("Primary 0", pt).replace("secondary 0", st)
+        text = f"On the real links {pt} and {st} " + (f"cannot lease: {why}" if reasons else "can lease.")
+        yield Finding("warning" if reasons and not emulated else "ok", "leases", text)
+    if plan.secondaries and not leasing and not emulated:
+        text = 'No pair can lease. Weaken the direct links, or set source = "scenario" under [emulation].'
+        yield Finding("warning", "leases", text)

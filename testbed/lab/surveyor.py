@@ -1,0 +1,115 @@
+"""A radio's part in a survey of links. There is no beacon: a pilot follows a packet that can be searched for."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from hashlib import blake2s
+from typing import Self
+
+import numpy as np
+
+from ...estimation import PilotEstimator, pilot_symbols
+from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, shape
+from ...sdr import Channeliser
+from ..protocol.frames import GUARD
+from ..protocol.plan import SEARCH_WIDTH
+from ..protocol.rates import to_db
+from .line import Message
+
+_PILOTS, _PILOT_KEY = 1024, 1000
+# Far wider than a run searches, so that a radio that is off frequency is found and named.
+_SHIFTS = (-3 * SEARCH_WIDTH, -SEARCH_WIDTH, SEARCH_WIDTH, 3 * SEARCH_WIDTH)
+_LISTENING_S, _PIECE = 1.0, 1024
+
+
+class Surveyor:
+    """Each command is answered by one "answer", once enough samples have passed."""
+
+    def __init__(self, job: Message, emit: Callable[[Message], None]) -> None:
+        self._emit, self._name, self._key = emit, job["settings"]["name"], job["key"]
+        self._backoff = 10 ** (-job["tuning"]["backoff_db"] / 20)
+        symbols = pilot_symbols(_PILOTS, _PILOT_KEY)
+        self._pilot, self._estimator = shape(symbols), PilotEstimator(symbols, PULSE, SAMPLES_PER_SYMBOL)
+        self._packet = PacketFormat(RATES[0], 4, searchable=True)
+        self._period = self._packet.samples + len(self._pilot) + 4 * GUARD
+        self.history_s = 4 * self._period / (2 * job["tuning"]["plan"]["symbol_rate"]) + 2 * job["tuning"]["turnaround_s"]
+        self._task: Iterator[Message | None] = iter(())
+
+    def attach(self, port: Channeliser) -> Self:
+        self._port, self._turnaround = port, port.turnaround_s * port.plan.band_rate
+        return self
+
+    def obey(self, command: Message) -> None:
+        tasks = {"listen": self._listen, "send": self._send, "quiet": self._quiet, "measure": self._measure}
+        self._task = tasks[command.pop("do")](**command)
+
+    def step(self) -> None:
+        if (answer := next(self._task, None)) is not None:
+            self._emit({"kind": "answer", **answer, "faults": self._port.faults()})
+
+    def _wait(self, samples: float) -> Iterator[None]:
+        until = self._port.now + samples
+        while self._port.now < until:
+            yield
+
+    def _mark(self, sender: str) -> bytes:
+        return blake2s(f"{self._key} {sender}".encode(), digest_size=4).digest()
+
+    def _listen(self) -> Iterator[Message | None]:
+        port = self._port
+        first, cpu, wall, powers = port.now, time.process_time(), time.perf_counter(), []
+        while port.now < first + _LISTENING_S * port.plan.band_rate:
+            yield from self._wait(_PIECE)
+            pieces = [port.read(band, port.now - _PIECE, 1.0, _PIECE, 0.0) for band in range(port.plan.bands)]
+            powers.append(np.var(pieces, axis=1))
+        seconds, levels_db = (port.now - first) / port.plan.band_rate, 10 * np.log10(np.add(powers, 1e-20))
+        yield {
+            "floor_dbfs": np.percentile(levels_db, 20, axis=0).round(1).tolist(),
+            "peak_dbfs": levels_db.max(axis=0).round(1).tolist(),
+            "cpu_share": (time.process_time() - cpu) / seconds,
+            "sustained_rate": seconds * port.radio.sample_rate / (time.perf_counter() - wall),
+        }
+
+    def _send(self, band: int) -> Iterator[Message | None]:
+        port, gap = self._port, np.zeros(2 * GUARD, np.complex64)
+        burst = np.concatenate([self._packet.modulate(self._mark(self._name)), gap, self._pilot])
+        burst *= np.float32(self._backoff if band < port.plan.bands - 1 else 1)
+        first = at = math.ceil(port.now + self._turnaround)
+        while True:
+            at = max(at, math.ceil(port.now + self._turnaround))
+            while port.ready and at < port.now + self._turnaround + self._period:
+                port.write(band, at, 1.0, burst, 0.0)
+                at += self._period
+            port.take_log()
+            begun, first = port.now >= first, math.inf if port.now >= first else first
+            yield {} if begun else None
+
+    def _quiet(self) -> Iterator[Message | None]:
+        self._port.cancel()
+        yield from self._wait(self._turnaround)
+        yield {}
+
+    def _measure(self, band: int, sender: str) -> Iterator[Message | None]:
+        port, rate = self._port, self._port.plan.band_rate
+        start, clipped = math.ceil(port.now + self._turnaround), port.faults()["clipped_received"]
+        yield from self._wait(self._turnaround + 2 * self._period + 4 * GUARD)
+        found = []
+        for shift in _SHIFTS:
+            samples = port.read(band, start, 1.0, self._period + self._packet.samples + GUARD, shift * rate)
+            receptions = self._packet.search(samples, SEARCH_WIDTH)
+            found += [(r.snr_db, r.start, r.cfo + shift) for r in receptions if r.payload == self._mark(sender)]
+            yield
+        reading = {"clipped": port.faults()["clipped_received"] - clipped, "snr_db": None}
+        if found:
+            _, at, cfo = max(found)
+            window = start + round(at) + self._packet.samples + GUARD, 1.0, len(self._pilot) + 2 * GUARD
+            estimate = self._estimator.measure(port.read(band, *window, cfo * rate), 0.002)
+            if estimate.bound != "floor":
+                reading |= {
+                    "snr_db": estimate.snr_db,
+                    "uncapped_snr_db": round(to_db(estimate.signal_power / estimate.noise_power), 2),
+                    "std_db": estimate.std_db,
+                    "level_dbfs": round(to_db(estimate.signal_power / SAMPLES_PER_SYMBOL), 1),
+                    "offset_hz": round((cfo + estimate.cfo) * rate, 1),
+                }
+        yield reading

@@ -1,0 +1,66 @@
+"""``replay``: a run folder or a link capture, through the same nodes."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from ..conducting import conduct
+from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..errors import InputError
+from ..results.experiment import Progress
+from ..results.store import read_info, read_records
+from ..results.summary import RunResult
+from .casting import Cast, cast_capture
+from .iq_world import IqReplay
+from .link_worlds import ModelReplay, RadioReplay
+
+Level = Literal["model", "radio", "iq"]
+
+
+def replay(
+    path: str | os.PathLike[str],
+    settings: Settings = (),
+    *,
+    level: Level | None = None,
+    scenario: ScenarioSource = None,
+    cast: Cast | None = None,
+    seed: int | None = None,
+    epochs: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    record: bool = False,
+    progress: Progress | None = None,
+) -> RunResult:
+    """Replays a run folder or a link capture into a new run folder.
+
+    The default level is "iq" for a recorded run, and otherwise "radio". A run brings its own scenario. By default
+    there is an epoch for each snapshot.
+    """
+    path, settings = Path(path), parse_settings(settings)
+    if level not in (None, "model", "radio", "iq"):
+        raise InputError(f"--level should be model, radio or iq, not {level}")
+    is_run = path.is_dir()
+    if is_run:
+        read_info(path)
+    level = level or ("iq" if (path / "iq").is_dir() else "radio")
+    if record and level != "radio":
+        raise InputError("--record needs --level radio: at the other levels no new samples are made")
+    chosen = load_scenario(path if is_run and scenario is None else scenario, settings, seed=seed, epochs=epochs)
+    counted = epochs is not None or "epochs" in settings
+    if level == "iq":
+        if not is_run:
+            raise InputError(f"--level iq needs the folder of a run made with --record; for {path} use radio or model")
+        if cast not in (None, Cast()):
+            raise InputError("a cast, offsets and bands are for link captures; use --level radio or model")
+        recorded = load_scenario(path, epochs=chosen.epochs)
+        if not counted:
+            finished = sum(1 for _ in read_records(path))
+            chosen, recorded = (load_scenario(one, epochs=max(finished, 1)) for one in (chosen, recorded))
+        return conduct(IqReplay(path, chosen, chosen != recorded), out=out, progress=progress, connected=False)
+
+    capture = cast_capture(path / "links.csv" if is_run else path, chosen, cast)
+    if not counted:
+        capture = replace(capture, scenario=load_scenario(capture.scenario, epochs=len(capture.times)))
+    if level == "model":
+        capture = replace(capture, scenario=capture.scenario.model_copy(update={"traffic": {}}))
+    return conduct(ModelReplay(capture) if level == "model" else RadioReplay(capture, record), out=out, progress=progress)
