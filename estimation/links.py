@@ -85,7 +85,13 @@ class LinkWriter:
     def _drop_cut_line(self) -> None:
         end = self._file.seek(0, os.SEEK_END)
         start = self._file.seek(max(end - (1 << 20), 0))
-        self._file.truncate(start + self._file.read().rfind(b"\n") + 1)
+        tail = self._file.read()
+        last = tail.rpartition(b"\n")[2]
+        if last.count(b",") >= len(COLUMNS) - 1:
+            # A whole row, from an editor that ends a file without a line break.
+            self._file.write(b"\n")
+        else:
+            self._file.truncate(start + len(tail) - len(last))
         self._file.seek(0, os.SEEK_END)
 
     def write(self, rows: Iterable[LinkRow]) -> None:

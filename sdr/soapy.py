@@ -109,7 +109,7 @@ class SoapyRadio(DeviceRadio):
                 return
             sleep(0.1)
         raise RadioError(
-            f'{settings.name} does not lock to its {settings.clock} reference; check the 10 MHz cable, '
+            f"{settings.name} does not lock to its {settings.clock} reference; check the 10 MHz cable, "
             'or set clock = "internal"'
         )
 

@@ -33,6 +33,7 @@ def conduct(
     progress: Progress | None = None,
     live: Observer | None = None,
     connected: bool = True,
+    report: bool = True,
 ) -> RunResult:
     """``connected``: the scenario's traffic comes from its files and ports, and not out of a recording."""
     scenario, plan = world.scenario, world.plan
@@ -40,4 +41,8 @@ def conduct(
         parts = {"out": out, "truth": world.truth, "progress": progress, "live": live, "gateway": gateway}
         with Experiment(scenario, plan, world.label, **parts) as experiment:
             world.run(experiment)
+    if report:
+        from .pages.report import write_run_page
+
+        write_run_page(experiment.result())
     return experiment.result()

@@ -66,7 +66,9 @@ class VirtualLab:
     def add_usrp(self, name: str, warts: Warts | None = None) -> VirtualUsrp:
         return self._add(VirtualUsrp, name, warts, "driver=relaylab_virtual,port={port}")
 
-    def _add(self, kind: Callable[[Barrier, str, Warts], _Device], name: str, warts: Warts | None, address: str) -> _Device:
+    def _add(
+        self, kind: Callable[[Barrier, str, Warts], _Device], name: str, warts: Warts | None, address: str
+    ) -> _Device:
         self.channel.index(name)
         with self._barrier.lock:
             self.devices[name] = device = kind(self._barrier, name, warts or Warts())

@@ -11,9 +11,17 @@ COMMANDS = (
     "run",
     "init",
     "match",
-    "estimate",
-    "inspect",
+    "sweep",
     "reproduce",
+    "estimate",
+    "replay",
+    "inspect",
+    "report",
+    "doctor",
+    "sound",
+    "node",
+    "keys",
+    "virtual-lab",
 )
 
 

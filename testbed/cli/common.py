@@ -23,6 +23,18 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a scenario key. Repeatable."),
 ]
+ScenarioArgument = Annotated[
+    str | None, typer.Argument(metavar="[SCENARIO]", help="A scenario file, or the name of a shipped one.")
+]
+ScenarioOption = Annotated[
+    str | None, typer.Option("--scenario", metavar="SCENARIO", help="A scenario file, or the name of a shipped one.")
+]
+LabArgument = Annotated[str, typer.Argument(metavar="LAB", help="A lab file.")]
+LabOption = Annotated[
+    str | None, typer.Option("--lab", metavar="FILE", help='Use the radios of this lab file, or "virtual" ones.')
+]
+Transmit = Annotated[bool, typer.Option("--transmit", help="Let the radios transmit, within the lab file's limits.")]
+Record = Annotated[bool, typer.Option("--record", help="Keep what each node received, as SigMF in iq/.")]
 
 
 def console(stderr: bool = False) -> "Console":
@@ -44,9 +56,18 @@ def complain(message: str) -> None:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on standard error; yields the function to call with (done, total)."""
+    """A bar on standard error; yields the function to call with (done, total). It appears with the first call."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    with Progress(label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), console=console(stderr=True)) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    bar = Progress(label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), console=console(stderr=True))
+    task = bar.add_task(label, total=None)
+
+    def advance(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total)
+        bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -9,7 +9,8 @@ from typing import Any
 import tomli_w
 
 from ..errors import InputError
-from .scenario import SCENARIO_FORMAT, Scenario
+from .names import node_names
+from .scenario import SCENARIO_FORMAT, Scenario, link_ends
 from .toml import check_format, read_toml, tidy, validate
 
 Settings = Mapping[str, Any] | Iterable[str]
@@ -108,6 +109,26 @@ def load_scenario(
         _merge(data, change)
     check_format(data, SCENARIO_FORMAT, origin)
     return validate(Scenario, data, f"{origin} with the options given" if changes else origin)
+
+
+def resized(scenario: Scenario, primaries: int, secondaries: int) -> Scenario:
+    """The same scenario with fewer users, and without the settings of those that went."""
+    kept, data = set(node_names(primaries, secondaries)), scenario.model_dump()
+    network, market = data["network"], data["market"]
+    network |= {
+        "primaries": primaries,
+        "secondaries": secondaries,
+        "timekeeper": network["timekeeper"] if network["timekeeper"].upper() in kept else "auto",
+        "positions": {name: place for name, place in network["positions"].items() if name.upper() in kept},
+        "links": {
+            key: value[:primaries] if isinstance(value, list) else value
+            for key, value in network["links"].items()
+            if set(link_ends(key)) <= kept
+        },
+    }
+    for key, count in (("primary_min_rate", primaries), ("secondary_min_rate", secondaries)):
+        market[key] = market[key][:count] if isinstance(market[key], tuple) else market[key]
+    return validate(Scenario, data, "scenario")
 
 
 def dump_scenario(scenario: Scenario) -> str:

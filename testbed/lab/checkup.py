@@ -52,7 +52,9 @@ def _examine(lab: Lab, scenario: Scenario, transmit: bool, progress: Progress | 
     if links:
         found += [*findings.of_links(lab, scenario, states, links), *findings.of_market(lab, scenario, links)]
     elif not transmit:
-        found.append(Finding("ok", "links", "The radios only listened. --transmit checks turnaround, offsets and links."))
+        found.append(
+            Finding("ok", "links", "The radios only listened. --transmit checks turnaround, offsets and links.")
+        )
     return Checkup(tuple(found), tuple(links), {name: states[name]["readback"] for name in survey.radios})
 
 

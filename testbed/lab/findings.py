@@ -75,14 +75,19 @@ def of_timing(name: str, state: Message, faults: dict[str, int], budget_ms: floa
     )
 
 
-def of_links(lab: Lab, scenario: Scenario, states: dict[str, Message], links: Sequence[LinkReading]) -> Iterator[Finding]:
+def of_links(
+    lab: Lab, scenario: Scenario, states: dict[str, Message], links: Sequence[LinkReading]
+) -> Iterator[Finding]:
     radios, heard = list(dict.fromkeys(link.tx for link in links)), [link for link in links if link.snr_db is not None]
     if not heard:
         yield Finding("fault", "links", "No radio hears another; check the cables or antennas, and raise the gains.")
         return
     control = {(link.tx, link.rx): link.snr_db for link in links if link.band == scenario.network.primaries}
     strongest = {
-        end: {name: max((link.uncapped_snr_db or 0 for link in heard if getattr(link, end) == name), default=-99) for name in radios}
+        end: {
+            name: max((link.uncapped_snr_db or 0 for link in heard if getattr(link, end) == name), default=-99)
+            for name in radios
+        }
         for end in ("tx", "rx")
     }
     for name in radios:
@@ -140,7 +145,9 @@ def role_links(lab: Lab, scenario: Scenario) -> dict[tuple[str, str, int], tuple
 
 def of_market(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Iterator[Finding]:
     measured = {(link.tx, link.rx, link.band): link.snr_db for link in links}
-    snr_db = {link[:2] + link[2:]: measured.get((*radios, link[2])) for link, radios in role_links(lab, scenario).items()}
+    snr_db = {
+        link[:2] + link[2:]: measured.get((*radios, link[2])) for link, radios in role_links(lab, scenario).items()
+    }
     if not snr_db:
         return
     emulated = lab.file.emulation.source != "off"

@@ -27,7 +27,10 @@ def wanted_snrs(lab: Lab, scenario: Scenario, want_db: float | None) -> Wanted:
     market, radios = role_links(lab, scenario), lab.file.radios
     if want_db is None and lab.file.emulation.source == "off" and market:
         mean_db, nodes = world.mean_snr_db(scenario), world.names(scenario)
-        return {(*ends, band): float(mean_db[band, nodes.index(tx), nodes.index(rx)]) for (tx, rx, band), ends in market.items()}
+        return {
+            (*ends, band): float(mean_db[band, nodes.index(tx), nodes.index(rx)])
+            for (tx, rx, band), ends in market.items()
+        }
     links = [(tx, rx, band) for tx in radios for rx in radios if tx != rx for band in range(scenario.network.primaries)]
     return dict.fromkeys(links, BENCH_SNR_DB if want_db is None else want_db)
 

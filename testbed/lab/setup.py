@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ...sdr import BandPlan, RadioSettings, SettingsError, TransmitPermit
-from ..config.loading import load_scenario, shipped
+from ..config.loading import load_scenario, resized, shipped
 from ..config.names import node_names
-from ..config.scenario import Scenario, Section, link_ends
+from ..config.scenario import Scenario, Section
 from ..config.toml import check_format, read_toml, validate
 from ..errors import InputError
 from .files import CALIBRATION_FORMAT, LAB_FORMAT, PROFILE_FORMAT, Calibration, LabFile, Levels, Profile
@@ -64,22 +64,11 @@ class Lab:
     def fit(self, scenario: Scenario) -> Scenario:
         """The scenario with this lab's bands and devices, and no more users than it has radios for."""
         most, network = self.size(), scenario.network
-        size = max(min(network.primaries, most[0]), 1), min(network.secondaries, most[1])
-        kept = set(node_names(*size))
-        cut = {
-            "primaries": size[0],
-            "secondaries": size[1],
-            "positions": {name: place for name, place in network.positions.items() if name.upper() in kept},
-            "links": {
-                key: value[: size[0]] if isinstance(value, list) else value
-                for key, value in network.links.items()
-                if set(link_ends(key)) <= kept
-            },
-        }
+        scenario = resized(scenario, max(min(network.primaries, most[0]), 1), min(network.secondaries, most[1]))
         air = {"turnaround_ms": max(scenario.air.turnaround_ms, *(p.turnaround_ms for p in self.profiles.values()))}
         air |= self.file.air.model_dump(exclude={"sample_rate"}, exclude_none=True)
         changes = {"air": air, "channel.oscillator_ppm": max(p.oscillator_ppm for p in self.profiles.values())}
-        return load_scenario(scenario.model_copy(update={"network": network.model_copy(update=cut)}), changes)
+        return load_scenario(scenario, changes)
 
     def levels(self, radio: str) -> Levels:
         if self.calibration and radio in self.calibration.radios:
@@ -148,7 +137,9 @@ class Lab:
         model = Path(self.file.radios[radio].profile).stem.lower()
         caps = {name.lower(): cap for name, cap in self.file.transmit.max_gain_db.items()}
         if model not in caps:
-            raise InputError(f"{self.path}: to transmit, state a gain cap under [transmit]: max_gain_db = {{ {model} = … }}")
+            raise InputError(
+                f"{self.path}: to transmit, state a gain cap under [transmit]: max_gain_db = {{ {model} = … }}"
+            )
         return caps[model]
 
     def _address(self, radio: str) -> str:

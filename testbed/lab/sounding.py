@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ...estimation import LinkRow, LinkWriter
-from ...estimation.links import csv_header
 from ..config.loading import ScenarioSource, load_scenario
 from ..errors import InputError
 from ..results.experiment import Progress
@@ -39,7 +38,8 @@ def sound(
         raise InputError(f"{out} exists; add to it with --append, or give --out another name")
     if not out.parent.is_dir():
         raise InputError(f"{out} is in a folder that does not exist")
-    if out.is_file() and out.stat().st_size > len(csv_header(False)):
+    if out.exists():
+        # Refuses a file with other columns before anything is sent.
         LinkWriter(out, append=True).close()
     with open_lab(lab, chosen) as setup:
         check_transmit(lab, transmit)
@@ -58,7 +58,8 @@ def sound(
                 for done in range(rounds):
                     now = round(time.time(), 3)
                     found = survey.links(
-                        range(bands), progress and (lambda turn, turns, n=done: progress(n * turns + turn, rounds * turns))
+                        range(bands),
+                        progress and (lambda turn, turns, n=done: progress(n * turns + turn, rounds * turns)),
                     )
                     fresh = [LinkRow(now, names[r.tx], names[r.rx], r.band, r.snr_db, None, r.std_db) for r in found]
                     writer.write(fresh)

@@ -14,7 +14,7 @@ from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
 from ..frontend.host import Event, Host
 from ..protocol.plan import Plan
-from ..replay.recorder import Recorder
+from ..replays.recorder import Recorder
 from ..roles.cast import make_role
 from ..roles.requests import Request, Send, Steps, intercept
 from .emulation import EmulatedLinks, Emulator
@@ -59,7 +59,13 @@ class Station:
             self._recorder = self._stack.enter_context(Recorder(job["iq_folder"], self._scenario, plan, first_epoch))
         roles = [make_role(name, plan, first_epoch) for name in job["roles"]]
         self._host = Host(
-            port, port.plan, roles, self._note, wire=self, intake=lambda name: self._intake.pop(name, []), wrap=self._wrap
+            port,
+            port.plan,
+            roles,
+            self._note,
+            wire=self,
+            intake=lambda name: self._intake.pop(name, []),
+            wrap=self._wrap,
         )
         self._emit({"kind": "going"})
 

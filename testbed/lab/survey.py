@@ -40,7 +40,10 @@ class Survey:
         # The radios need the bands and nothing else, so no user's code has to be on their hosts.
         self._scenario = Scenario(network=scenario.network, air=scenario.air)
         job = {"task": "survey", "key": secrets.token_hex(8)}
-        self._fleet, self._tolerant = Fleet(lab, self._scenario, dict.fromkeys(lab.file.radios, job), transmit), tolerant
+        self._fleet, self._tolerant = (
+            Fleet(lab, self._scenario, dict.fromkeys(lab.file.radios, job), transmit),
+            tolerant,
+        )
         self._order = list(lab.file.radios)
         self.faults: dict[str, dict[str, int]] = {}
 

@@ -32,7 +32,9 @@ class Surveyor:
         self._pilot, self._estimator = shape(symbols), PilotEstimator(symbols, PULSE, SAMPLES_PER_SYMBOL)
         self._packet = PacketFormat(RATES[0], 4, searchable=True)
         self._period = self._packet.samples + len(self._pilot) + 4 * GUARD
-        self.history_s = 4 * self._period / (2 * job["tuning"]["plan"]["symbol_rate"]) + 2 * job["tuning"]["turnaround_s"]
+        self.history_s = (
+            4 * self._period / (2 * job["tuning"]["plan"]["symbol_rate"]) + 2 * job["tuning"]["turnaround_s"]
+        )
         self._task: Iterator[Message | None] = iter(())
 
     def attach(self, port: Channeliser) -> Self:

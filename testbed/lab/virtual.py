@@ -36,7 +36,9 @@ def serve_virtual(scenario: Scenario, path: Path | None = None) -> Iterator[Lab]
         raise InputError(f"a virtual lab has at most {MAX_VIRTUAL_RADIOS} radios, and this scenario needs {len(names)}")
     air = scenario.air.model_dump(include=set(_PLUTO_AIR))
     air = _PLUTO_AIR if air == Air().model_dump(include=set(_PLUTO_AIR)) else air
-    radios = {name: {"profile": "pluto", "address": f"ip:127.0.0.1:{n}", "roles": [name]} for n, name in enumerate(names)}
+    radios = {
+        name: {"profile": "pluto", "address": f"ip:127.0.0.1:{n}", "roles": [name]} for n, name in enumerate(names)
+    }
     data = {
         "format": LAB_FORMAT,
         "air": air,

@@ -75,7 +75,9 @@ def main() -> None:
         if not hasattr(error, "exit_code") and not isinstance(error, OSError):
             traceback.print_exc()
         code = getattr(error, "exit_code", 1)
-        line.emit({"kind": "failed", "message": str(error), "exit_code": code, "fatal": not isinstance(error, RadioError)})
+        line.emit(
+            {"kind": "failed", "message": str(error), "exit_code": code, "fatal": not isinstance(error, RadioError)}
+        )
     line.close()
     # The reading thread may still hold the input, which an orderly exit would wait for.
     os._exit(code)

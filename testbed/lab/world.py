@@ -13,8 +13,8 @@ from ..config.names import TIMEKEEPER, node_names
 from ..config.scenario import Scenario
 from ..errors import InputError, RunError
 from ..protocol.plan import Plan
-from ..replay.casting import Cast, CastCapture, cast_capture
-from ..replay.recorder import Marks
+from ..replays.casting import Cast, CastCapture, cast_capture
+from ..replays.recorder import Marks
 from ..results.experiment import Experiment
 from ..results.notes import Burst
 from ..simulation import world
@@ -43,17 +43,27 @@ def _capture_for(lab: Lab, scenario: Scenario) -> CastCapture | None:
 
 
 class LabWorld:
-    """The scenario must already fit the lab."""
+    """The scenario must already fit the lab. If its secondaries were taken out, ``full_size`` has them."""
 
-    def __init__(self, scenario: Scenario, lab: Lab, *, record: bool = False, watched: bool = False) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        lab: Lab,
+        *,
+        record: bool = False,
+        watched: bool = False,
+        full_size: Scenario | None = None,
+    ) -> None:
         network, key = scenario.network, secrets.token_bytes(32)
         self.scenario, self.plan, self._lab, self._record = scenario, Plan(scenario, key), lab, record
         nodes, self._timekeeper = node_names(network.primaries, network.secondaries), world.timekeeper_node(scenario)
         hosted = {name: [role for role in radio.roles if role in nodes] for name, radio in lab.file.radios.items()}
-        self.roles = {name: roles + [TIMEKEEPER] * (self._timekeeper in roles) for name, roles in hosted.items() if roles}
+        self.roles = {
+            name: roles + [TIMEKEEPER] * (self._timekeeper in roles) for name, roles in hosted.items() if roles
+        }
         if lacking := set(nodes).difference(*hosted.values()):
             raise InputError(f"{lab.path} has no radio with the role {min(lacking)}; add one, or run fewer users")
-        self._capture, emulated = _capture_for(lab, scenario), lab.file.emulation.source != "off"
+        self._capture, emulated = _capture_for(lab, full_size or scenario), lab.file.emulation.source != "off"
         capture_db = None
         if self._capture:
             used = self._capture.snr_db[: scenario.epochs].round(2)
@@ -92,7 +102,10 @@ class LabWorld:
         if lab.calibration:
             shutil.copyfile(lab.calibration_path, experiment.folder / "lab.calibration.toml")
         placed = lab.file.emulation.source == "scenario" or lab.true_snr_db
-        experiment.details |= {"timekeeper": self._timekeeper, "positions": world.positions(scenario) if placed else None}
+        experiment.details |= {
+            "timekeeper": self._timekeeper,
+            "positions": world.positions(scenario) if placed else None,
+        }
         experiment.notes.append(
             f"The lab ran {scenario.network.primaries} × {scenario.network.secondaries} users on {len(self.roles)} "
             f"radios at {scenario.air.carrier_hz / 1e6:g} MHz, {scenario.air.symbol_rate / 1e3:g} ksym/s and "

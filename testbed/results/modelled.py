@@ -6,12 +6,17 @@ from .scorer import Record, Utilities, record_head
 
 
 def modelled_record(plan: Plan, epoch: int, time_s: float, market: Market, outcome: Outcome) -> Record:
-    primaries: list[Record] = [{"mode": "direct", "direct_rate": round(rate, 9)} for rate in market.direct_rate.tolist()]
+    primaries: list[Record] = [
+        {"mode": "direct", "direct_rate": round(rate, 9)} for rate in market.direct_rate.tolist()
+    ]
     secondaries: list[Record] = [{"mode": "silent"} for _ in range(market.secondaries)]
     for lease in outcome.leases:
         promise = market.promise(lease)
         both = {"mode": "leased", "payment": round(promise.payment, 9)}
-        primaries[lease.primary] |= both | {"secondary": lease.secondary, "promised_rate": round(promise.primary_rate, 9)}
+        primaries[lease.primary] |= both | {
+            "secondary": lease.secondary,
+            "promised_rate": round(promise.primary_rate, 9),
+        }
         secondaries[lease.secondary] = both | {
             "primary": lease.primary,
             "served": True,
@@ -35,5 +40,7 @@ def modelled_record(plan: Plan, epoch: int, time_s: float, market: Market, outco
         **Utilities(plan).of(epoch, market, snrs, outcome.leases),
         "primaries": primaries,
         "secondaries": secondaries,
-        "estimates": [dict(zip(("tx", "rx", "band", "snr_db", "mean_snr_db"), link, strict=True)) | unknown for link in links],
+        "estimates": [
+            dict(zip(("tx", "rx", "band", "snr_db", "mean_snr_db"), link, strict=True)) | unknown for link in links
+        ],
     }

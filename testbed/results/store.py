@@ -50,6 +50,11 @@ def replace_file(path: Path, text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
+def software() -> dict[str, str]:
+    versions = {name: version(name) for name in ("relaylab", "numpy", "scipy", "numba")}
+    return {**versions, "python": platform.python_version(), "system": platform.system()}
+
+
 class _Lines:
     """A file that grows by whole lines only."""
 
@@ -81,7 +86,6 @@ class RunStore:
             self._epochs = _Lines(folder / "epochs.jsonl")
         except FileExistsError:
             raise InputError(f"another run is writing to {folder}; name another folder") from None
-        versions = {name: version(name) for name in ("relaylab", "numpy", "scipy", "numba")}
         self.info: dict[str, Any] = {
             "format": RUN_FORMAT,
             "status": CUT_SHORT,
@@ -89,7 +93,7 @@ class RunStore:
             "seed": seed,
             "epochs": epochs,
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
-            "software": {**versions, "python": platform.python_version(), "system": platform.system()},
+            "software": software(),
         }
         self.update()
         replace_file(folder / "scenario.toml", scenario_toml)
@@ -128,13 +132,13 @@ class RunStore:
                 file.close()
 
 
-def _object(text: bytes, where: str) -> dict[str, Any]:
+def read_object(text: bytes, where: str) -> dict[str, Any]:
     try:
         value = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{where}: not valid JSON ({error})") from None
     if not isinstance(value, dict) or not isinstance(value.get("format"), int):
-        raise InputError(f"{where}: not written by a run of relaylab; it names no format")
+        raise InputError(f"{where}: not written by relaylab; it names no format")
     if value["format"] > RUN_FORMAT:
         raise InputError(f"{where}: format {value['format']} is newer than this relaylab reads; upgrade it")
     return value
@@ -144,19 +148,24 @@ def read_info(folder: Path) -> dict[str, Any]:
     path = folder / "run.json"
     if not path.is_file():
         raise InputError(f"{folder} is not a run folder: it has no run.json")
-    return _object(path.read_bytes(), str(path))
+    return read_object(path.read_bytes(), str(path))
 
 
 def read_records(folder: Path) -> Iterator[dict[str, Any]]:
-    """The finished epochs. A last line that a power cut left incomplete is not one of them."""
+    """The finished epochs."""
     path = folder / "epochs.jsonl"
     if not path.is_file():
         raise InputError(f"{folder} has no epochs.jsonl")
+    return read_lines(path)
+
+
+def read_lines(path: Path) -> Iterator[dict[str, Any]]:
+    """A last line that a power cut left incomplete is left out."""
     with path.open("rb") as file:
         for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), b""), 1):
             try:
                 if line.strip():
-                    yield _object(line, f"{path}, line {number}")
+                    yield read_object(line, f"{path}, line {number}")
             except InputError:
                 if line.endswith(b"\n") or file.peek(1):
                     raise

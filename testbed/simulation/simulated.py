@@ -8,7 +8,7 @@ import numpy as np
 
 from ..config.scenario import Scenario
 from ..protocol.plan import Plan
-from ..replay.recorder import Marks, Recorder
+from ..replays.recorder import Marks, Recorder
 from ..results.experiment import Experiment
 from ..results.notes import Truth
 from . import world
@@ -38,7 +38,9 @@ class SimulatedWorld:
             recording: dict[str, Any] = {}
             if self._record:
                 folder = experiment.folder / "iq"
-                recording["wrap"] = stack.enter_context(Recorder(folder, self.scenario, self.plan, real_time=False)).wrap
+                recording["wrap"] = stack.enter_context(
+                    Recorder(folder, self.scenario, self.plan, real_time=False)
+                ).wrap
                 experiment.observers.append(stack.enter_context(Marks(folder)))
             experiment.start()
             self.simulator.run(experiment, intake=experiment.intake, **recording)

@@ -95,7 +95,10 @@ def test_a_process_that_used_a_pluto_exits_without_a_crash():
 
 
 def test_a_pluto_that_cannot_hear_itself_says_so():
-    with pytest.raises(RadioError, match="does not hear its own transmitter"), ready_radio("pluto", Warts(tx_loss_db=80)):
+    with (
+        pytest.raises(RadioError, match="does not hear its own transmitter"),
+        ready_radio("pluto", Warts(tx_loss_db=80)),
+    ):
         pass
 
 
@@ -115,7 +118,7 @@ def test_a_usrp_counts_exactly_the_samples_that_it_lost():
         assert radio.faults()["overflows"] == 1
 
 
-@pytest.mark.parametrize("samples", [5000, -10**7])
+@pytest.mark.parametrize("samples", [5000, -(10**7)])
 def test_a_usrp_whose_clock_jumps_resynchronises(samples):
     with ready_radio("usrp") as (radio, virtual):
         before = newest(radio)

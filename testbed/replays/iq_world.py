@@ -45,11 +45,18 @@ class _Player:
     """One role, fed from its journal."""
 
     def __init__(self, world: "IqReplay", stream: str, experiment: Experiment, files: ExitStack) -> None:
-        self._path, self._world, self._experiment, self._files = world.folder / (stream + JOURNAL), world, experiment, files
+        self._path, self._world, self._experiment, self._files = (
+            world.folder / (stream + JOURNAL),
+            world,
+            experiment,
+            files,
+        )
         self._entries: Iterator[Entry] = read_lines(self._path)
         header = next(self._entries, {})
         if header.get("role") not in (TIMEKEEPER, *node_names(world.plan.primaries, world.plan.secondaries)):
-            raise InputError(f"{self._path} is of a node that this scenario lacks; an IQ replay cannot change the network")
+            raise InputError(
+                f"{self._path} is of a node that this scenario lacks; an IQ replay cannot change the network"
+            )
         self._role = make_role(header["role"], world.plan, header["first_epoch"])
         self._steps = self._request = self._recording = None
         self._events = 0
@@ -125,7 +132,9 @@ class IqReplay:
         if len(self._marks) < scenario.epochs:
             raise InputError(f"{run} has {len(self._marks)} recorded epochs, not {scenario.epochs}; lower --epochs")
         if lacking := {stream for mark in self._marks for stream in mark["events"]} - self._streams:
-            raise InputError(f"{self.folder} lacks the files of {', '.join(sorted(lacking))}; copy them from their hosts")
+            raise InputError(
+                f"{self.folder} lacks the files of {', '.join(sorted(lacking))}; copy them from their hosts"
+            )
         key = next(read_lines(self.folder / (min(self._streams) + JOURNAL)), {}).get("key")
         # Roles behave differently in a run's last epoch, so the plan keeps the recorded number.
         epochs = self._info.get("epochs", scenario.epochs)

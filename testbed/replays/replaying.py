@@ -63,4 +63,6 @@ def replay(
         capture = replace(capture, scenario=load_scenario(capture.scenario, epochs=len(capture.times)))
     if level == "model":
         capture = replace(capture, scenario=capture.scenario.model_copy(update={"traffic": {}}))
-    return conduct(ModelReplay(capture) if level == "model" else RadioReplay(capture, record), out=out, progress=progress)
+    return conduct(
+        ModelReplay(capture) if level == "model" else RadioReplay(capture, record), out=out, progress=progress
+    )

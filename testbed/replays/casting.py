@@ -56,16 +56,17 @@ class CastCapture:
     def markets(self, window: int) -> LinkBatch:
         """One for each snapshot. Without the capture's own averages, they run over ``window`` snapshots."""
         network = self.scenario.network
-        links = _market_links(self.snr_db, network.primaries, network.secondaries)
+        links = market_links(self.snr_db, network.primaries, network.secondaries)
         mean = _running_mean_db(links["second_hop"], window)
         if self.mean_snr_db is not None:
-            given = _market_links(self.mean_snr_db, network.primaries, network.secondaries)["second_hop"]
+            given = market_links(self.mean_snr_db, network.primaries, network.secondaries)["second_hop"]
             mean = np.where(np.isnan(given), mean, given)
         links["second_hop_mean"] = np.where(np.isnan(links["second_hop"]), np.nan, mean)
         return LinkBatch(**{name: values.round(2) for name, values in links.items()})
 
 
-def _market_links(values: NDArray[Any], primaries: int, secondaries: int) -> dict[str, Any]:
+def market_links(values: NDArray[Any], primaries: int, secondaries: int) -> dict[str, Any]:
+    """From [time, band, tx, rx] over a scenario's nodes, the arrays of a LinkBatch."""
     band, st = np.arange(primaries)[:, None], 2 * primaries + np.arange(secondaries)
     return {
         "direct": values[:, band, band, primaries + band][..., 0],
@@ -109,7 +110,8 @@ def _spelled(name: str, known: Sequence[str]) -> str:
 def _named_cast(capture: LinkCapture) -> tuple[list[Pair], list[Pair]]:
     """The roles of a capture that a run wrote, whose nodes are PT0, PR0 and so on."""
     counts = [
-        max((n + 1 for n in range(64) for end in "TR" if f"{side}{end}{n}" in capture.nodes), default=0) for side in "PS"
+        max((n + 1 for n in range(64) for end in "TR" if f"{side}{end}{n}" in capture.nodes), default=0)
+        for side in "PS"
     ]
     if not counts[0] or not set(capture.nodes) <= set(node_names(*counts)):
         return [], []
@@ -133,7 +135,9 @@ def cast_capture(path: str | os.PathLike[str], scenario: Scenario, cast: Cast | 
     bands = bands or [band for band in capture.bands if band.casefold() != "control"] or list(capture.bands)
     gain_db = 0.0 if capture.snr_kind == "es_n0" else 10 * math.log10(cast.samples_per_symbol)
     if capture.snr_kind != "es_n0":
-        notes.append(f"Es/N0 is the capture's SNR plus {gain_db:.1f} dB (--samples-per-symbol {cast.samples_per_symbol:g}).")
+        notes.append(
+            f"Es/N0 is the capture's SNR plus {gain_db:.1f} dB (--samples-per-symbol {cast.samples_per_symbol:g})."
+        )
     offsets_db = (cast.primary_offset_db + gain_db, cast.secondary_offset_db + gain_db)
 
     primaries, secondaries = (
@@ -170,7 +174,7 @@ def cast_capture(path: str | os.PathLike[str], scenario: Scenario, cast: Cast | 
     mean_db = None if snapshots.mean_snr_db is None else by_role(snapshots.mean_snr_db, np.nan) + offset_db
     size = len(primaries), len(secondaries)
     filled, absent = (
-        sum(int(part.sum()) for part in _market_links(flags, *size).values())
+        sum(int(part.sum()) for part in market_links(flags, *size).values())
         for flags in (by_role(snapshots.filled, False), np.isnan(snr_db))
     )
     total = len(snr_db) * size[0] * (1 + 3 * size[1])
@@ -184,7 +188,7 @@ def cast_capture(path: str | os.PathLike[str], scenario: Scenario, cast: Cast | 
     bare = scenario.model_copy(update={"network": scenario.network.model_copy(update=network)})
     changes: dict[str, Any] = {"channel.fading": "none"}
     if cast.measured_fading:
-        changes["market.fading_quantiles_db"] = _fading_quantiles(_market_links(snr_db, *size)["second_hop"], capture)
+        changes["market.fading_quantiles_db"] = _fading_quantiles(market_links(snr_db, *size)["second_hop"], capture)
     details = {
         "path": capture.path,
         "cast": dict(zip(node_names(*size), nodes, strict=True)),

@@ -1,0 +1,28 @@
+"""``relaylab node``."""
+
+import sys
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from .common import LabArgument, Transmit
+
+
+def command(
+    lab: LabArgument,
+    host: Annotated[str | None, typer.Option(metavar="NAME", help="Which of the lab's hosts this is.")] = None,
+    transmit: Transmit = False,
+    code: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE.py:OBJECT", help="An algorithm or rate model that the controller may ask for."),
+    ] = None,
+) -> None:
+    """Serve this computer's radios to a controller on another, until Ctrl-C.
+
+    Example: relaylab node lab.toml --host far --transmit
+    """
+    from ..lab.node import serve_node
+
+    with suppress(KeyboardInterrupt):
+        serve_node(lab, host, transmit=transmit, code=code or (), say=lambda text: print(text, file=sys.stderr))

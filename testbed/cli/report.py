@@ -1,0 +1,29 @@
+"""``relaylab report``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import Json, print_json
+
+
+def command(
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders, or the folder of one sweep.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="By default the run's report.html, or comparison.html for several."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write one self-contained page about a run, or several side by side, and its figures as PDF and SVG.
+
+    Example: relaylab report runs/paper runs/proxy --out comparison.html
+    """
+    from ..pages.report import figure_folder, report
+
+    page = report(*runs, out=out)
+    if as_json:
+        print_json({"report": str(page), "figures": str(figure_folder(page))})
+    else:
+        print(f"Wrote {page}, and its figures to {figure_folder(page)}")

@@ -1,0 +1,75 @@
+"""``relaylab sweep``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import cast_options as casts
+from .common import Json, LabOption, ScenarioArgument, Seed, Settings, Transmit, console, print_json, progress
+
+_SHOWN_METRICS = 5
+
+
+def command(
+    context: typer.Context,
+    scenario: ScenarioArgument = None,
+    over: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,C", help="A scenario key and its values. Repeat for a grid.")
+    ] = None,
+    level: Annotated[
+        str | None,
+        typer.Option(metavar="model|radio", help="Matching alone, or whole runs. By default model, if the keys allow."),
+    ] = None,
+    runs: Annotated[
+        int | None, typer.Option(metavar="N", help="Runs at each point; by default 20 at model level and 5 on radios.")
+    ] = None,
+    epochs: Annotated[
+        int | None, typer.Option(metavar="N", help="Epochs in each run; by default 500 at model level.")
+    ] = None,
+    settings: Settings = None,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder, or that of this sweep to resume it.")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Local cores to use; by default all.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler.")] = None,
+    outage_rate: Annotated[
+        float, typer.Option(metavar="BITS", help="At model level, outage is fewer bits a symbol than this.")
+    ] = 0.1,
+    lab: LabOption = None,
+    transmit: Transmit = False,
+    capture: Annotated[Path | None, typer.Option(metavar="FILE", help="Take the links from this capture.")] = None,
+    primary: casts.Primaries = None,
+    secondary: casts.Secondaries = None,
+    band: casts.Bands = None,
+    noise_dbm: casts.NoiseDbm = -95,
+    primary_offset_db: casts.PrimaryOffset = 0,
+    secondary_offset_db: casts.SecondaryOffset = 0,
+    samples_per_symbol: casts.SamplesPerSymbol = 1,
+    measured_fading: casts.MeasuredFading = False,
+    as_json: Json = False,
+) -> None:
+    """Run a grid of settings on the same channel draws, with confidence intervals.
+
+    Example: relaylab sweep --over network.secondaries=2,6,10 --over market.algorithm=paper,proxy,central
+    """
+    from rich import box
+    from rich.table import Table
+
+    from ..sweeps.sweeping import sweep
+
+    passed = ("runs", "epochs", "seed", "out", "workers", "scheduler", "outage_rate", "lab", "transmit", "capture")
+    options: dict[str, Any] = {name: context.params[name] for name in passed}
+    with progress("runs") as advance:
+        options |= {"level": level and level.lower(), "cast": casts.cast_from(context.params), "progress": advance}
+        result = sweep(scenario, over or (), settings or (), **options)
+    if as_json:
+        print_json(result.to_json())
+        return
+    headings, rows = result.table(_SHOWN_METRICS)
+    table = Table(*headings, title=f"{result.world}: means of {result.runs} runs ± 95%", box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*row)
+    console().print(table)
+    console().out(*result.notes, f"All figures are in {result.folder}: results.csv and report.html", sep="\n")

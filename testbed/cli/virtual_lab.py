@@ -1,0 +1,35 @@
+"""``relaylab virtual-lab``."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import Json, ScenarioArgument, Seed, Settings, print_json
+
+
+def command(
+    scenario: ScenarioArgument = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The lab file to write.")] = Path("virtual-lab.toml"),
+    settings: Settings = None,
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Serve a virtual Pluto for each node of a scenario on loopback, until Ctrl-C.
+
+    Example: relaylab virtual-lab small
+    """
+    from ..lab.virtual import virtual_lab
+
+    with suppress(KeyboardInterrupt), virtual_lab(scenario, settings or (), seed=seed, out=out) as path:
+        if as_json:
+            print_json({"lab": str(path)})
+        else:
+            print(
+                f"Serving. In another terminal: relaylab run {scenario or 'default'} --lab {path} --transmit",
+                flush=True,
+            )
+        while True:
+            time.sleep(1)

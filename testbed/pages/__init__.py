@@ -1,0 +1,1 @@
+"""What people look at: the reports of runs and sweeps, and the live page."""

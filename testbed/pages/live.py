@@ -1,0 +1,99 @@
+"""A read-only page on loopback that shows a run as it goes."""
+
+import json
+import threading
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any, Self
+
+from ..errors import InputError
+from .markup import asset, page
+
+_HISTORY = 60
+_LAST_LOOK_S = 1.0
+
+
+class LivePage:
+    """A context manager, to pass to ``run`` as ``live``. Open ``url`` in a browser.
+
+    The run only replaces values here, and browsers are served by other threads, so none of them can delay it.
+    """
+
+    def __init__(self, port: int = 0) -> None:
+        self._state: dict[str, Any] = {"history": [], "constellations": {}, "sync": {}, "faults": {}, "ended": False}
+        self._watched, self._end_seen = False, threading.Event()
+        html, answer = page("relaylab, live", [asset("live.html")], ["plot.js", "live.js"]).encode(), self._answer
+
+        class Handler(BaseHTTPRequestHandler):
+            timeout = 10
+
+            def do_GET(self) -> None:
+                # A foreign name that resolves to loopback would let another site read the page.
+                if self.headers.get("Host", "").rsplit(":", 1)[0] not in ("127.0.0.1", "localhost"):
+                    self.send_error(403)
+                elif self.path not in ("/", "/state.json"):
+                    self.send_error(404)
+                else:
+                    kind, body = ("text/html", html) if self.path == "/" else ("application/json", answer())
+                    self.send_response(200)
+                    self.send_header("Content-Type", f"{kind}; charset=utf-8")
+                    self.send_header("Content-Length", str(len(body)))
+                    self.send_header("Cache-Control", "no-store")
+                    self.end_headers()
+                    self.wfile.write(body)
+
+            def handle(self) -> None:
+                with suppress(OSError):
+                    super().handle()
+
+            def log_message(self, format: str, *args: Any) -> None:
+                """Requests are of no interest."""
+
+        try:
+            self._server = ThreadingHTTPServer(("127.0.0.1", port), Handler)
+        except (OSError, OverflowError) as error:
+            raise InputError(f"the live page cannot use port {port} ({error}); choose another") from None
+        self.url = f"http://127.0.0.1:{self._server.server_port}/"
+        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+
+    def _answer(self) -> bytes:
+        state, self._watched = self._state, True
+        if state["ended"]:
+            self._end_seen.set()
+        return json.dumps(state).encode()
+
+    def _put(self, **changes: Any) -> None:
+        self._state = self._state | changes
+
+    def note(self, event: dict[str, Any]) -> None:
+        state, node = self._state, event["node"]
+        match event["kind"]:
+            case "started":
+                self._put(world=event["world"])
+            case "spectrum":
+                self._put(spectrum=event)
+            case "constellation":
+                self._put(constellations=state["constellations"] | {node: event})
+            case "sync":
+                self._put(sync=state["sync"] | {node: event["state"]})
+            case "health":
+                self._put(faults=state["faults"] | {node: dict(event["faults"])})
+
+    def epoch(self, record: dict[str, Any]) -> None:
+        shares = {lease["primary"]: lease["share"] for lease in record["leases"]}
+        entry = {"epoch": record["epoch"], "shares": [shares.get(p) for p in range(len(record["primaries"]))]}
+        last = {key: record[key] for key in ("epoch", "leases", "primaries", "estimates", "relay")}
+        self._put(last=last, history=[*self._state["history"][1 - _HISTORY :], entry])
+
+    def close(self) -> None:
+        self._put(ended=True)
+        if self._watched:
+            self._end_seen.wait(_LAST_LOOK_S)
+        self._server.shutdown()
+        self._server.server_close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,39 @@
+"""The parts of a page. Each escapes the text that it is given."""
+
+from base64 import b64encode
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+
+MARK = '<!doctype html>\n<html lang="en" data-maker="relaylab">'
+
+
+def asset(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
+
+
+def page(title: str, body: Iterable[str], scripts: Sequence[str] = ()) -> str:
+    code = "".join(f"<script>{asset(name)}</script>" for name in scripts)
+    return (
+        f'{MARK}<head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{asset("style.css")}</style></head>'
+        f"<body>{''.join(body)}{code}</body></html>\n"
+    )
+
+
+def tag(name: str, text: str, kind: str = "") -> str:
+    return f"<{name}{kind and f' class={kind}'}>{escape(text)}</{name}>\n"
+
+
+def table(headings: Sequence[str], rows: Iterable[Iterable[str]], numbers: bool = False) -> str:
+    lines = ["".join(tag("th", cell) for cell in headings), *("".join(tag("td", c) for c in row) for row in rows)]
+    body = "".join(f"<tr>{line}</tr>" for line in lines if line)
+    return f"<div class=scroll><table{' class=numbers' * numbers}>{body}</table></div>\n"
+
+
+def picture(svg: bytes, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{b64encode(svg).decode()}">\n'
+
+
+def folded(title: str, parts: Iterable[str]) -> str:
+    return f"<details>{tag('summary', title)}{''.join(parts)}</details>\n"

@@ -1,0 +1,63 @@
+"""A run's result in words, for the terminal and for pages alike."""
+
+from .summary import RunResult, UserResult
+
+USER_HEADINGS = (
+    "user",
+    "leases",
+    "promised rate",
+    "delivered rate",
+    "direct alone",
+    "delivered kbit",
+    "direct alone kbit",
+    "payments",
+)
+USER_CAPTION = (
+    "Rates are means over a user's leases, in T × bits a symbol. Delivered means checked by CRC; "
+    "direct alone is estimated from the direct link's SNR."
+)
+
+
+def number(value: float | None, form: str = ".2f") -> str:
+    return "–" if value is None else format(value, form)
+
+
+def user_cells(user: UserResult) -> list[str]:
+    return [
+        user.name,
+        str(user.leases),
+        *map(number, (user.promised_rate, user.delivered_rate, user.direct_rate)),
+        number(user.delivered_bits / 1e3, ",.1f"),
+        number(None if user.direct_bits is None else user.direct_bits / 1e3, ",.1f"),
+        number(user.payments * (1 if user.name.startswith("P") else -1) + 0.0, "+.2f"),
+    ]
+
+
+def figures_of(result: RunResult) -> dict[str, str]:
+    lines = {
+        "Leased": f"{result.leased_share:.1%} of primary-epochs; {result.lease_violations} lease violations",
+        "Primaries' utility": f"{number(result.utility_share, '.1%')} of central's, on the estimated SNRs",
+    }
+    if result.outage is not None:
+        lines |= {
+            "Both minimums kept": f"{number(result.minimums_kept, '.1%')} of leases",
+            "Outage": f"{result.outage:.1%} of primary-epochs delivered nothing "
+            f"(direct alone, estimated: {number(result.direct_outage, '.1%')})",
+            "Control overhead": f"{number(result.control_overhead, '.1%')} of air time; {result.control_packets:,} "
+            f"packets; {result.unfinished_negotiations} negotiations unfinished",
+            "Estimation error": "unknown without the true channel"
+            if result.estimation_rms_db is None
+            else f"{result.estimation_rms_db:.2f} dB RMS against the true SNR",
+            "Time": f"{result.air_seconds:.1f} s of air in {result.wall_seconds:.1f} s",
+        }
+    if result.fairness_cost is not None:
+        lines["Cost of fairness"] = f"{result.fairness_cost:.1%} of the primaries' utility"
+    return lines
+
+
+def faults_of(result: RunResult) -> dict[str, str]:
+    return {
+        radio: ", ".join(f"{count:,} {fault.replace('_', ' ')}" for fault, count in faults.items() if count)
+        for radio, faults in result.faults.items()
+        if any(faults.values())
+    }

@@ -1,0 +1,51 @@
+"""A sweep on radios. Each round runs every condition once, in a fresh random order, so drift favours none."""
+
+import os
+from collections.abc import Callable, Container
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..conducting import conduct
+from ..config.loading import load_scenario, resized
+from ..config.scenario import Scenario
+from ..lab.setup import Lab
+from ..lab.virtual import VIRTUAL, check_transmit, open_lab
+from ..lab.world import LabWorld
+from . import metrics
+from .pools import Outcomes
+
+
+class Campaign:
+    """The last condition has no secondaries: it measures what the primaries get without leases."""
+
+    def __init__(
+        self, lab: str | os.PathLike[str], transmit: bool, base: Scenario, conditions: list[dict[str, Any]]
+    ) -> None:
+        self._source, self._base, self._conditions = lab, base, conditions
+        for point in range(len(conditions) + 1) if lab != VIRTUAL else ():
+            with open_lab(lab, base) as setup:
+                check_transmit(lab, transmit)
+                self._world(setup, point, base.seed)
+        self.world = "campaign on radios"
+
+    def _world(self, lab: Lab, point: int, seed: int) -> LabWorld:
+        leasing = point < len(self._conditions)
+        scenario = load_scenario(lab.fit(self._base), self._conditions[point if leasing else 0], seed=seed)
+        alone = resized(scenario.model_copy(update={"traffic": {}}), scenario.network.primaries, 0)
+        return LabWorld(scenario if leasing else alone, lab, full_size=scenario)
+
+    def run(self, folder: Path, runs: int, seed_of: Callable[[int], int], done: Container[tuple[int, int]]) -> Outcomes:
+        with open_lab(self._source, self._base) as lab:
+            for run in range(runs):
+                order = np.random.default_rng([self._base.seed, run]).permutation(len(self._conditions) + 1).tolist()
+                for point in (point for point in order if (point, run) not in done):
+                    world = self._world(lab, point, seed_of(run))
+                    # A run that was cut short keeps its folder, and is made again beside it.
+                    names = (folder / "runs" / f"round{run}-point{point}{'+' * tries}" for tries in count())
+                    result = conduct(world, out=next(name for name in names if not name.exists()), report=False)
+                    self.world, network = f"campaign: {result.world}", world.scenario.network
+                    relay_db = network.secondary_snr_db - network.primary_snr_db if result.details["positions"] else 0
+                    yield point, run, metrics.of_run(world.scenario, result, relay_db)
