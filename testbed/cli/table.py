@@ -13,11 +13,12 @@ def print_result(result: RunResult, as_json: bool) -> None:
         print_json(result.to_json())
         return
     title = f"{result.epochs} epochs, {result.world}"
-    users = Table(title=title, caption=wording.USER_CAPTION, box=box.SIMPLE_HEAD, caption_justify="left")
-    for heading in wording.USER_HEADINGS:
+    headings, rows, caption = wording.user_table(result)
+    users = Table(title=title, caption=caption, box=box.SIMPLE_HEAD, caption_justify="left")
+    for heading in headings:
         users.add_column("\n".join(heading.rsplit(" ", 1)), justify="left" if heading == "user" else "right")
-    for user in result.users:
-        users.add_row(*wording.user_cells(user))
+    for row in rows:
+        users.add_row(*row)
     lines = wording.figures_of(result) | {f"Faults on {name}": text for name, text in wording.faults_of(result).items()}
     figures = Table.grid(padding=(0, 2))
     for label, text in lines.items():

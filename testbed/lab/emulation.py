@@ -18,7 +18,7 @@ _USUAL_ROUNDS = 6
 
 
 class EmulatedLinks:
-    """The wanted SNRs: a capture's, as [snapshot][band][tx][rx], or the draws that a simulation with this seed makes."""
+    """The wanted SNRs: a capture's, as [snapshot][band][tx][rx], or a simulation's draws with this seed."""
 
     def __init__(self, scenario: Scenario, plan: Plan, capture_db: Any = None) -> None:
         self._capture_db = None if capture_db is None else np.array(capture_db, np.float64)

@@ -52,7 +52,7 @@ class LabAir(Section):
 
 class Transmit(Section):
     allowed_hz: tuple[Range, ...] = ()
-    max_gain_db: dict[str, Gain] = {}
+    max_gain_db: dict[str, Gain] = Field(default={})
 
     @field_validator("allowed_hz", mode="before")
     @classmethod
@@ -113,7 +113,7 @@ class LabFile(Section):
     air: LabAir = LabAir()
     transmit: Transmit = Transmit()
     emulation: Emulation = Emulation()
-    hosts: dict[str, HostEntry] = {}
+    hosts: dict[str, HostEntry] = Field(default={})
     radios: dict[str, RadioEntry] = Field(min_length=1, max_length=MAX_RADIOS)
 
     @model_validator(mode="after")

@@ -96,8 +96,8 @@ def of_links(
         if got < min(_CONTROL_DB, sent - 20):
             ports = [port for port in back.get("rx_antennas", ()) if port != back["rx_antenna"]]
             mend = f'it listens on the antenna {back["rx_antenna"]}; try rx_antenna = "{ports[0]}"' if ports else ""
-            text = f"{name} is heard by others, but hardly hears them: {mend or 'check its receive cable'}, or raise rx_gain_db."
-            yield Finding("fault", "antenna", text)
+            text = f"{name} is heard by others, but hardly hears them: {mend or 'check its receive cable'}"
+            yield Finding("fault", "antenna", text + ", or raise rx_gain_db.")
         if sent < min(_CONTROL_DB, got - 20):
             text = f"{name} hears others, but is hardly heard: raise its tx_gain_db from {back['tx_gain_db']:g}, "
             yield Finding("fault", "gain", text + "or look for an attenuator too many on its transmit port.")

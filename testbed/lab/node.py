@@ -237,7 +237,6 @@ def serve_node(
             router.bind(f"tcp://{socket.gethostbyname(name)}:{port}")
         except (zmq.ZMQError, OSError) as error:
             raise RunError(f"cannot listen on {name}:{port} ({error}); is this {host}, and is the port free?") from None
-        say(
-            f"Serving {host} on {name}:{port}{' to listed keys' * secured}, {'transmitting' if transmit else 'listening only'}."
-        )
+        mode = "transmitting" if transmit else "listening only"
+        say(f"Serving {host} on {name}:{port}{' to listed keys' * secured}, {mode}.")
         node.serve(router, stopped or threading.Event())

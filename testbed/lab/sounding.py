@@ -53,15 +53,12 @@ def sound(
         bands = bands or fitted.network.primaries
         network = type(fitted.network)(primaries=bands, secondaries=0)
         rows: list[LinkRow] = []
-        with Survey(setup, fitted.model_copy(update={"network": network}), True) as survey:
-            with LinkWriter(out, append=True) as writer:
-                for done in range(rounds):
-                    now = round(time.time(), 3)
-                    found = survey.links(
-                        range(bands),
-                        progress and (lambda turn, turns, n=done: progress(n * turns + turn, rounds * turns)),
-                    )
-                    fresh = [LinkRow(now, names[r.tx], names[r.rx], r.band, r.snr_db, None, r.std_db) for r in found]
-                    writer.write(fresh)
-                    rows += fresh
+        survey = Survey(setup, fitted.model_copy(update={"network": network}), True)
+        with survey, LinkWriter(out, append=True) as writer:
+            for done in range(rounds):
+                now = round(time.time(), 3)
+                found = survey.links(range(bands), progress and (lambda n, of, k=done: progress(k * of + n, rounds * of)))
+                fresh = [LinkRow(now, names[r.tx], names[r.rx], r.band, r.snr_db, None, r.std_db) for r in found]
+                writer.write(fresh)
+                rows += fresh
     return rows

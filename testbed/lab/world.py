@@ -167,9 +167,10 @@ class _Watch:
             self._keeper_started, self._keeper_lost_at = True, None
 
     def _pass_on_data(self, radios: set[str], fresh: bool = False) -> None:
-        for radio, role in ((radio, role) for radio in radios for role in self._roles[radio]):
-            for item in self._experiment.intake(role, fresh) if role in self._experiment.plan.carriers else ():
-                self._fleet.tell(radio, "data", role=role, data=b64encode(item).decode())
+        for radio in radios:
+            for role in self._experiment.plan.carriers.keys() & self._roles[radio]:
+                for item in self._experiment.intake(role, fresh):
+                    self._fleet.tell(radio, "data", role=role, data=b64encode(item).decode())
 
     def count_faults(self, event: Message) -> None:
         self._experiment.faults[event["radio"]] = dict(self._earlier_faults[event["radio"]] + Counter(event["faults"]))

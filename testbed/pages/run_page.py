@@ -36,7 +36,7 @@ def answer(digest: Digest) -> str:
         times = f", {result.primary_bits / result.direct_bits:.1f} times the" if result.direct_bits else " against the"
         gain = (
             f" The primaries delivered {result.primary_bits / 1e3:,.0f} kbit{times} {result.direct_bits / 1e3:,.0f} "
-            f"estimated for their direct links alone. The secondaries, who have no band of their own, delivered "
+            f"estimated for their direct links alone. The secondaries delivered "
             f"{result.secondary_bits / 1e3:,.0f} kbit."
         )
     optimum = f" The leases reach {wording.number(result.utility_share, '.1%')} of the central optimum's utility."
@@ -70,8 +70,8 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
     digest, details = Digest(result), result.details
     yield tag("p", _kind(result), "kind") + tag("p", answer(digest), "answer")
     yield table((), wording.figures_of(result).items())
-    yield table(wording.USER_HEADINGS, map(wording.user_cells, result.users), numbers=True)
-    yield tag("p", wording.USER_CAPTION, "caption")
+    headings, users, caption = wording.user_table(result)
+    yield table(headings, users, numbers=True) + tag("p", caption, "caption")
     if result.notes:
         yield "<ul>" + "".join(tag("li", note) for note in result.notes) + "</ul>"
     if cast := details.get("capture", {}).get("cast"):

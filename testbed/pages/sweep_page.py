@@ -84,8 +84,8 @@ def sweep_sections(result: SweepResult, figures: Path | None) -> Iterator[str]:
     yield tag("p", f"{result.runs} runs at each point, {result.world}; {result.status}", "kind")
     if rows := [row for row in result.rows if row.metric == result.metrics[0]]:
         best, worst = (pick(rows, key=lambda row: row.mean) for pick in (max, min))
-        text = f"{best.metric} is highest at {_name(best)} ({best.mean:,.4g}), and lowest at {_name(worst)} ({worst.mean:,.4g})."
-        yield tag("p", text, "answer")
+        text = f"{best.metric} is highest at {_name(best)} ({best.mean:,.4g}), "
+        yield tag("p", text + f"and lowest at {_name(worst)} ({worst.mean:,.4g}).", "answer")
     yield from (tag("p", note) for note in result.notes)
     yield table(*result.table(), numbers=True) + tag("p", "Means over runs ± the 95% interval.", "caption")
     paired = [

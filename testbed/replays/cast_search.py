@@ -11,10 +11,11 @@ from ..config.scenario import Scenario
 from ..errors import InputError
 
 Pair = tuple[str, str]
+Rates = NDArray[np.float32]
 Flags = NDArray[np.bool_]
 
 _MOST_NODES, _MOST_SNAPSHOTS, _MOST_CELLS = 64, 64, 4_000_000
-_EVALUATIONS = 12_000
+_EVALUATIONS = 8000
 
 
 def _size(nodes: int, scenario: Scenario) -> tuple[int, int]:
@@ -24,8 +25,9 @@ def _size(nodes: int, scenario: Scenario) -> tuple[int, int]:
     return primaries, min(max(network.secondaries, 1), pairs - primaries)
 
 
-def _feasible(snr_db: NDArray[np.float64], scenario: Scenario, offsets_db: tuple[float, float]) -> tuple[Flags, Flags]:
-    """From [time, band, tx, rx]: who could sign by Shannon's rates, as [band, PT, PR, ST, time] and [band, ST, SR, time]."""
+def _feasible(snr_db: NDArray[np.float64], scenario: Scenario, offsets_db: tuple[float, float]) -> tuple[Rates, Flags]:
+    """From [time, band, tx, rx]: relayed rates [band, PT, PR, ST, time], 0 where a PT could not sign,
+    and whether an ST could, [band, ST, SR, time]."""
     terms, rates = scenario.market, ShannonRates(scenario.relay)
     primary, secondary = (10 ** ((np.moveaxis(snr_db, 0, -1).astype(np.float32) + db) / 10) for db in offsets_db)
     direct = primary[:, :, :, None]
@@ -33,7 +35,8 @@ def _feasible(snr_db: NDArray[np.float64], scenario: Scenario, offsets_db: tuple
     least = terms.primary_min_rate[0] if isinstance(terms.primary_min_rate, tuple) else terms.primary_min_rate
     minimum = rates.direct(direct) if least == "direct" else least / terms.frame_length
     own_minimum = float(np.min(terms.secondary_min_rate or 0))
-    return terms.share_start * relayed >= minimum, terms.frame_length * rates.own(secondary) / 2 >= own_minimum
+    signable = np.where(terms.share_start * relayed >= minimum, relayed, 0)
+    return signable, terms.frame_length * rates.own(secondary) / 2 >= own_minimum
 
 
 def search_cast(
@@ -55,13 +58,17 @@ def search_cast(
         order = order if count > 3 else np.append(order, order[1])
         pt, pr = order[:primaries, None], order[primaries : 2 * primaries, None]
         st, sr = order[2 * primaries :][:secondaries], order[2 * primaries + secondaries :][:secondaries]
-        can = relays[band, pt, pr, st] & owns[band, st, sr]
-        choices, suitors = can.sum(axis=1), can.sum(axis=0)
-        leases = np.minimum((choices > 0).sum(axis=0), (suitors > 0).sum(axis=0))
-        return float(leases.sum() + (suitors > 1).any(axis=0).sum() + 0.5 * (choices > 1).any(axis=0).sum())
+        rates = relays[band, pt, pr, st] * owns[band, st, sr]
+        can = rates > 0
+        choices = can.sum(axis=1)
+        leases = np.minimum((choices > 0).sum(axis=0), can.any(axis=0).sum(axis=0))
+        # Algorithms part ways where two primaries like the same secondary best.
+        contests = (can & (rates == rates.max(axis=1, keepdims=True))).sum(axis=0).max(axis=0) > 1
+        return float(leases.sum() + 0.9 * contests.sum() + 0.3 * (choices > 1).any(axis=0).sum())
 
-    rng, promise = np.random.default_rng(0), relays[0].sum(axis=-1)
+    rng, promise = np.random.default_rng(0), (relays[0] > 0).sum(axis=-1)
     places = min(2 * (primaries + secondaries), count)
+    swaps = [(one, other) for one in range(places) for other in range(one + 1, count)]
     best, best_order, evaluations = 0.0, np.arange(count), 0
     for flat in np.argsort(-promise, axis=None, kind="stable")[:200]:
         seed = [int(node) for node in np.unravel_index(flat, promise.shape)]
@@ -74,7 +81,7 @@ def search_cast(
         value, before = score(order), -1.0
         while value > before:
             before = value
-            for one, other in ((one, other) for one in range(places) for other in range(one + 1, count)):
+            for one, other in swaps:
                 trial = order.copy()
                 trial[[one, other]] = order[[other, one]]
                 evaluations += 1

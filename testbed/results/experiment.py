@@ -72,6 +72,8 @@ class Experiment:
         self._started = time.perf_counter()
 
     def __enter__(self) -> Self:
+        if self._progress:
+            self._progress(0, self.scenario.epochs)
         return self
 
     def start(self) -> None:
@@ -79,8 +81,6 @@ class Experiment:
         self.store.update(details=self.details, notes=self.notes)
         self.note({"kind": "started", "node": "", "epoch": self.epoch, "world": self.store.info["world"]})
         self._started = time.perf_counter()
-        if self._progress:
-            self._progress(0, self.scenario.epochs)
 
     def note(self, event: dict[str, Any]) -> None:
         if event["epoch"] >= self.epoch or event["kind"] in _TIMELESS:

@@ -71,7 +71,9 @@ class Scorer:
 
     def score(self, epoch: int, notes: EpochNotes) -> Record:
         plan, schedule = self._plan, self._plan.schedule
-        rounds = notes.last("closed", TIMEKEEPER).get("rounds")
+        # A timekeeper may be lost after it has announced the last round.
+        endings = [notes.last("closed", TIMEKEEPER), *(notes.last("committed", f"PT{p}") for p in range(plan.primaries))]
+        rounds = next((note["rounds"] for note in endings if note), None)
         negotiation = judge(plan, notes)
         market = Market.from_snr(negotiation.known, plan.terms, plan.rates, negotiation.waited)
         estimates = self._estimates(epoch, notes)
@@ -93,7 +95,7 @@ class Scorer:
             "rounds": rounds,
             "offers": negotiation.offers,
             "control_packets": sum(note.get("packets", 0) for note in packets),
-            "lease_violations": count_violations(plan, rounds, negotiation.leases, notes.bursts),
+            **count_violations(plan, rounds, negotiation.leases, notes.bursts),
             **self._utilities.of(epoch, market, measured, negotiation.leases),
             "primaries": [
                 self._primary(p, by_primary.get(p), market, measured, notes, rounds or 0) for p in range(plan.primaries)

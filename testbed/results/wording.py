@@ -2,7 +2,7 @@
 
 from .summary import RunResult, UserResult
 
-USER_HEADINGS = (
+_HEADINGS = (
     "user",
     "leases",
     "promised rate",
@@ -12,7 +12,7 @@ USER_HEADINGS = (
     "direct alone kbit",
     "payments",
 )
-USER_CAPTION = (
+_CAPTION = (
     "Rates are means over a user's leases, in T × bits a symbol. Delivered means checked by CRC; "
     "direct alone is estimated from the direct link's SNR."
 )
@@ -22,7 +22,7 @@ def number(value: float | None, form: str = ".2f") -> str:
     return "–" if value is None else format(value, form)
 
 
-def user_cells(user: UserResult) -> list[str]:
+def _cells(user: UserResult) -> list[str]:
     return [
         user.name,
         str(user.leases),
@@ -31,6 +31,14 @@ def user_cells(user: UserResult) -> list[str]:
         number(None if user.direct_bits is None else user.direct_bits / 1e3, ",.1f"),
         number(user.payments * (1 if user.name.startswith("P") else -1) + 0.0, "+.2f"),
     ]
+
+
+def user_table(result: RunResult) -> tuple[list[str], list[list[str]], str]:
+    """Headings, a line for each user, and a caption."""
+    on_air = result.outage is not None
+    shown = [n for n, heading in enumerate(_HEADINGS) if on_air or not ("delivered" in heading or "kbit" in heading)]
+    headings, *lines = ([cells[n] for n in shown] for cells in (_HEADINGS, *map(_cells, result.users)))
+    return headings, lines, _CAPTION if on_air else "Modelled rates: means over a user's leases, in T × bits a symbol."
 
 
 def figures_of(result: RunResult) -> dict[str, str]:

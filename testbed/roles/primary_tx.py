@@ -73,7 +73,7 @@ class PrimaryTransmitter(Follower):
         for slot in schedule.commits[index]:
             yield from self.say(Commit.KIND, commit.pack(), slot, schedule.shift(rounds), "commit")
         rate = None if commit.rate is None else RATES[commit.rate].name
-        yield self.note("committed", secondary=commit.secondary, rate=rate)
+        yield self.note("committed", secondary=commit.secondary, rate=rate, rounds=rounds)
         yield from self._send_data(commit, rounds)
         return rounds
 

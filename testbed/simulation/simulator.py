@@ -40,7 +40,7 @@ class Audience(Protocol):
 
 
 class Simulator:
-    """``air`` may be tampered with before ``run``, and ``hosts`` restarted from an observer during it."""
+    """``air`` may be tampered with, and outages arranged, before ``run`` or by an observer during it."""
 
     def __init__(self, scenario: Scenario, plan: Plan, mean_snrs: MeanSnrs | None = None) -> None:
         self.plan = plan
@@ -52,6 +52,13 @@ class Simulator:
         self._clock = self.air.clock(self.timekeeper)
         self._origins: dict[int, float] = {}
         self._ends_s: dict[int, float] = {}
+        self._begun = -1
+        self._switches: list[tuple[float, str, float]] = []
+
+    def outage(self, name: str, start_s: float, duration_s: float) -> None:
+        """Switches a radio off at a true time. Its roles start again later, having forgotten everything."""
+        heapq.heappush(self._switches, (start_s, name, duration_s))
+        heapq.heappush(self._switches, (start_s + duration_s, name, 0.0))
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         if epoch not in self._origins:
@@ -80,33 +87,52 @@ class Simulator:
 
                 wire = LocalWire()
                 stack.callback(wire.close)
-            for name in self.air.channel.radios:
-                roles = [make_role(role, self.plan) for role in [name] + [TIMEKEEPER] * (name == self.timekeeper)]
-                port = self.air.port(name)
-                self.hosts[name] = Host(port, self.air.plan, roles, emit, wire=wire, intake=intake, wrap=wrap)
-                stack.callback(self.hosts[name].stop)
-            self._step(audience)
 
-    def _step(self, audience: Audience) -> None:
-        radios = [(host, self.air.port(name), self.air.clock(name)) for name, host in self.hosts.items()]
-        queue = [(clock.seconds(host.due), number) for number, (host, _, clock) in enumerate(radios)]
-        heapq.heapify(queue)
+            def switch_on(name: str) -> None:
+                roles = [name] + [TIMEKEEPER] * (name == self.timekeeper)
+                cast = [make_role(role, self.plan, self._begun + 1) for role in roles]
+                port = self.air.port(name)
+                self.hosts[name] = Host(port, self.air.plan, cast, emit, wire=wire, intake=intake, wrap=wrap)
+
+            for name in self.air.channel.radios:
+                switch_on(name)
+                stack.callback(lambda name=name: self.hosts[name].stop())
+            self._step(audience, switch_on)
+
+    def _step(self, audience: Audience, switch_on: Callable[[str], None]) -> None:
+        radios = {name: (self.air.port(name), self.air.clock(name)) for name in self.hosts}
+        queue: list[tuple[float, str]] = []
         while audience.epoch < self.plan.epochs:
-            now_s, number = queue[0]
-            if audience.epoch in self._ends_s and now_s >= self._ends_s[audience.epoch]:
+            if not queue:
+                queue = sorted((radios[name][1].seconds(host.due), name) for name, host in self.hosts.items())
+            now_s, name = queue[0]
+            switch_s = self._switches[0][0] if self._switches else math.inf
+            if audience.epoch in self._ends_s and min(now_s, switch_s) >= self._ends_s[audience.epoch]:
                 self._close(audience)
-                continue
-            if now_s == math.inf:
+            elif switch_s < now_s:
+                self._switch(*heapq.heappop(self._switches), switch_on)
+                queue = []
+            elif now_s == math.inf:
                 return
-            self.now_s, (host, port, clock) = now_s, radios[number]
-            port.advance(min(host.due, clock.position(now_s) + 1e-3))
-            host.run()
-            heapq.heapreplace(queue, (clock.seconds(host.due), number))
+            else:
+                self.now_s, host, (port, clock) = now_s, self.hosts[name], radios[name]
+                port.advance(min(host.due, clock.position(now_s) + 1e-3))
+                host.run()
+                heapq.heapreplace(queue, (clock.seconds(host.due), name))
+
+    def _switch(self, at_s: float, name: str, off_s: float, switch_on: Callable[[str], None]) -> None:
+        self.air.port(name).advance(self.air.clock(name).position(at_s))
+        self.hosts[name].stop()
+        if not off_s:
+            switch_on(name)
+        elif name == self.timekeeper and self._begun in self._origins:
+            schedule = self.plan.schedule
+            self._ends_s.setdefault(self._begun, at_s + schedule.end(schedule.countdown + 1) / self.plan.band_rate)
 
     def _follow(self, event: Event) -> None:
         epoch = event["epoch"]
         if event["kind"] == "begin":
-            self._origins[epoch] = event["origin"]
+            self._origins[epoch], self._begun = event["origin"], epoch
             self.air.channel.next_block(self.seconds(epoch, 0), self._mean_snrs and self._mean_snrs(epoch))
             if epoch - 1 in self._origins:
                 # An epoch that a restarted timekeeper abandoned ends when the next begins.

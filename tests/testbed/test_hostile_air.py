@@ -1,0 +1,102 @@
+"""Loss, other people's packets and vanishing nodes."""
+
+import numpy as np
+import pytest
+from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_ones, assert_sound, simulate
+
+from relaylab.control_channel.codec import Beacon, Report
+from relaylab.control_channel.seal import ANYWHERE, Place, Seal
+from relaylab.testbed.protocol.frames import GUARD
+
+
+@pytest.mark.parametrize("algorithm", ["paper", "proxy"])
+@pytest.mark.parametrize("transport", ["radio", "zmq"])
+def test_leases_are_the_in_memory_ones_when_three_packets_in_ten_are_lost(tmp_path, size, algorithm, transport):
+    settings = BRIEF | {"control.extra_loss": 0.3, "market.algorithm": algorithm, "control.transport": transport}
+    result = simulate(tmp_path, settings, epochs=size(20, 300))
+    print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}")
+    assert_sound(result)
+    assert result.unfinished_negotiations <= 0.1 * result.epochs
+    assert_leases_are_the_in_memory_ones(result)
+
+
+def test_without_a_control_channel_every_primary_sends_directly(tmp_path):
+    result = simulate(tmp_path, {"control.extra_loss": 1, "network.primary_snr_db": 15}, epochs=3)
+    assert (result.status, result.leased_share, result.secondary_bits, result.lease_violations) == ("complete", 0, 0, 0)
+    assert all(user["mode"] == "lone" for record in result.records() for user in record["primaries"])
+    assert all(user.delivered_bits > 0 for user in result.users if user.name.startswith("P"))
+    assert "control.extra_loss" in result.notes[1]
+
+
+def test_a_negotiation_that_is_cut_off_breaks_no_lease(tmp_path):
+    result = simulate(tmp_path, BRIEF | {"control.max_rounds": 3}, epochs=12)
+    assert result.unfinished_negotiations > 0 and result.lease_violations == 0
+    assert all(user["sent_bits"] for record in result.records() for user in record["primaries"])
+
+
+def forger(kind):
+    """Overpowers PR0's first report of each epoch with one that praises the direct link, so that nothing would lease."""
+
+    class Forger:
+        def __init__(self, simulator):
+            self.simulator = simulator
+
+        def note(self, event):
+            if event["kind"] != "begin":
+                return
+            plan, epoch = self.simulator.plan, event["epoch"]
+            slot, body = plan.schedule.pr_reports[0][0], Report((30.0, 0.0, 0.0)).pack()
+            seal = Seal(b"the lab next door") if kind == "foreign" else plan.seal
+            packet = seal.close(Report.KIND, body, Place(0, epoch + 7 * (kind == "replayed"), slot.at), slot.size)
+            if kind == "damaged":
+                packet = packet[:4] + bytes([packet[4] ^ 1]) + packet[5:]
+            # It must arrive within the receiver's narrow range of carrier offsets.
+            self.simulator.air.inject(1, self.simulator.seconds(epoch, slot.at + GUARD), slot.format.modulate(packet), 55)
+
+        def epoch(self, record):
+            pass
+
+    return Forger
+
+
+@pytest.mark.parametrize("kind", ["foreign", "replayed", "damaged", "with the key"])
+def test_only_a_packet_with_this_runs_tag_for_its_slot_changes_a_decision(tmp_path, kind):
+    settings = TWO_RELAYS | {"channel.oscillator_ppm": 0, "control.snr_db": 25}
+    clean, attacked = (simulate(tmp_path, settings, epochs=2, observer=o) for o in (None, forger(kind)))
+    same = [(r["leases"], r["snr_db"]) for r in clean.records()] == [(r["leases"], r["snr_db"]) for r in attacked.records()]
+    assert clean.leased_share == 1 and same == (kind != "with the key")
+
+
+def test_another_labs_beacon_is_not_followed(tmp_path):
+    def beacon_first(simulator):
+        slot = simulator.plan.schedule.beacons[0]
+        packet = Seal(b"the lab next door").close(Beacon.KIND, Beacon(0, 9, 0).pack(), ANYWHERE, slot.size)
+        simulator.air.inject(1, 0.002, slot.format.modulate(packet), 20)
+
+    result = simulate(tmp_path, TWO_RELAYS, epochs=2, prepare=beacon_first)
+    assert result.leased_share == 1 and all(not record["sync"] for record in result.records())
+
+
+def test_a_primary_turns_to_another_relay_when_its_own_vanishes_and_back_when_it_returns(tmp_path):
+    settings = TWO_RELAYS | {"network.timekeeper": "PR0"}
+    result = simulate(tmp_path, settings, epochs=12, prepare=lambda simulator: simulator.outage("ST0", 0.25, 0.3))
+    partners = "".join(str(record["leases"][0]["secondary"]) for record in result.records() if record["leases"])
+    assert partners.startswith("0") and "11" in partners and partners.endswith("0")
+    assert result.lease_violations == 0
+
+
+def test_without_the_timekeeper_primaries_send_directly_and_leasing_resumes_after(tmp_path):
+    settings = TWO_RELAYS | {"network.timekeeper": "SR1", "network.links.PT0-PR0": 0}
+    result = simulate(tmp_path, settings, epochs=6, prepare=lambda simulator: simulator.outage("SR1", 0.2, 3.0))
+    records = list(result.records())
+    leased_bits = records[0]["primaries"][0]["delivered_bits"]
+    assert result.primary_bits > leased_bits * sum(bool(record["leases"]) for record in records) + 10_000
+    assert records[-1]["leases"] and result.lease_violations == 0
+
+
+def test_jamming_the_control_band_stops_leases_and_not_the_primary(tmp_path):
+    noise = np.random.default_rng(0).standard_normal(2 * 1_500_000).view(complex) / np.sqrt(2)
+    settings = TWO_RELAYS | {"frame.per_epoch": 10, "network.links.PT0-PR0": 0}
+    result = simulate(tmp_path, settings, epochs=14, prepare=lambda simulator: simulator.air.inject(1, 0.4, noise, 60))
+    modes = [record["primaries"][0]["mode"] for record in result.records()]
+    assert modes[0] == modes[-1] == "leased" and modes.count("lone") >= 2 and result.lease_violations == 0

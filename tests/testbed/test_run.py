@@ -1,0 +1,168 @@
+"""Whole experiments over simulated radios."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_ones, assert_sound, simulate
+
+from relaylab.estimation import read_capture
+from relaylab.testbed import load_run, load_scenario
+from relaylab.testbed.protocol.plan import Plan
+from relaylab.testbed.results.notes import Burst
+from relaylab.testbed.results.violations import count_violations
+from relaylab.testbed.roles.secondary_tx import SecondaryTransmitter
+
+
+def test_the_default_run(cli, tmp_path):
+    done = cli("run", "--json")
+    summary = json.loads(done.stdout)
+    assert (summary["epochs"], summary["lease_violations"], summary["unfinished_negotiations"]) == (20, 0, 0)
+    assert summary["leased_share"] >= 0.85 and summary["primary_bits"] > 0 and summary["secondary_bits"] > 0
+    assert summary["control_packets"] > 0 and summary["air_seconds"] > 0 and summary["wall_seconds"] > 0
+    folder = tmp_path / summary["run_dir"]
+    files = {"run.json", "scenario.toml", "links.csv", "epochs.jsonl", "ledger.csv", "report.html"}
+    assert {path.name for path in folder.iterdir()} == files
+    assert load_scenario(folder) == load_scenario()
+    assert len(read_capture(folder / "links.csv").times) == 20
+
+    result = load_run(folder)
+    assert result.primary_bits == summary["primary_bits"] and result.estimation_rms_db < 0.5
+    assert_leases_are_the_in_memory_ones(result)
+    leased = [user for record in result.records() for user in record["primaries"] if user["mode"] == "leased"]
+    assert all(0 < user["estimate_age_s"] < 2 for user in leased)
+    assert np.median([abs(user["slot_snr_db"] - user["expected_snr_db"]) for user in leased]) < 0.5
+    ledger = (folder / "ledger.csv").read_text().splitlines()[1:]
+    paid = sum(user.payments for user in result.users if user.name.startswith("S"))
+    assert len(ledger) == len(leased) and sum(float(line.split(",")[5]) for line in ledger) == pytest.approx(paid)
+
+
+def test_the_closing_table(cli):
+    done = cli("run", "classroom", "--epochs", 2)
+    assert done.returncode == 0 and "2/2" in done.stderr
+    for words in ("PT1", "ST2", "promised", "delivered", "alone", "of central's", "Outage", "overhead", "dB RMS"):
+        assert words in done.stdout
+
+
+def test_leasing_doubles_what_the_primaries_deliver_over_100_epochs(tmp_path):
+    leasing, alone = (simulate(tmp_path, {"network.secondaries": count}, epochs=100) for count in (6, 0))
+    print(f"with and without secondaries: {leasing.primary_bits} and {alone.primary_bits} bits")
+    assert leasing.primary_bits >= 2 * alone.primary_bits > 0
+    assert alone.primary_bits == pytest.approx(alone.direct_bits, rel=0.1)
+    assert_leases_are_the_in_memory_ones(leasing)
+
+
+def test_the_same_seed_gives_the_same_run_and_another_seed_does_not(tmp_path):
+    texts = [
+        (simulate(tmp_path, BRIEF, seed=seed, epochs=3).run_dir / "epochs.jsonl").read_text() for seed in (5, 5, 6)
+    ]
+    assert texts[0] == texts[1] != texts[2]
+
+
+def test_pluto_like_radios_lease_and_deliver(tmp_path):
+    result = simulate(tmp_path, (), "pluto-like", epochs=4)
+    assert_sound(result)
+    assert result.leased_share >= 0.75 and result.outage <= 0.25 and not result.faults
+    assert_leases_are_the_in_memory_ones(result)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"market.algorithm": "proxy"},
+        {"market.algorithm": "random"},
+        {"market.algorithm": "central"},
+        {"market.algorithm": "central", "market.objective": "secondary_rate"},
+        {"market.knowledge": "partial"},
+        {"market.fairness": True, "market.algorithm": "proxy"},
+        {"relay.protocol": "df", "relay.tau": 0.7},
+        {"relay.protocol": "df", "relay.tau": 0.35, "market.rates": "modem"},
+        {"control.transport": "zmq"},
+        {"channel.fading": "doppler", "channel.doppler_hz": 0.2},
+        {"channel.fading": "static"},
+    ],
+    ids=str,
+)
+def test_every_kind_of_market_runs_over_the_air(tmp_path, settings):
+    result = simulate(tmp_path, BRIEF | settings, epochs=5)
+    assert_sound(result)
+    assert result.unfinished_negotiations == 0 and result.outage <= 0.3
+    assert_leases_are_the_in_memory_ones(result)
+
+
+def test_central_pays_for_its_reports_in_air_time(tmp_path):
+    for record in simulate(tmp_path, BRIEF | {"market.algorithm": "central"}, epochs=2).records():
+        assert {row[1] for row in record["trace"]} == {"timekeeper", "PT0", "PT1", *(f"ST{n}" for n in range(6))}
+        assert record["negotiation_seconds"] > 0
+
+
+def test_with_partial_knowledge_a_primary_gets_only_the_average(tmp_path):
+    last = list(simulate(tmp_path, BRIEF | {"market.knowledge": "partial"}, epochs=4).records())[-1]
+    reading = next(e for e in last["estimates"] if (e["tx"], e["rx"]) == ("ST0", "PR0"))
+    assert "second_hop" not in last["snr_db"]
+    assert last["snr_db"]["second_hop_mean"][0][0] == reading["mean_snr_db"] != reading["snr_db"]
+
+
+def test_modem_rates_keep_both_minimums(tmp_path, size):
+    result = simulate(tmp_path, {"market.rates": "modem"}, epochs=size(30, 200))
+    assert result.minimums_kept >= 0.95 and result.leased_share >= 0.8
+
+
+def test_proxy_negotiates_in_a_quarter_of_the_time_through_slow_hosts(tmp_path, size):
+    def ninetieth(algorithm):
+        settings = {"market.algorithm": algorithm, "air.turnaround_ms": 50, "frame.per_epoch": 8, "frame.symbols": 13_000}
+        runs = [simulate(tmp_path, settings, seed=seed, epochs=size(10, 20)) for seed in range(size(4, 20))]
+        return np.percentile([record["negotiation_seconds"] for run in runs for record in run.records()], 90)
+
+    proxy, paper = ninetieth("proxy"), ninetieth("paper")
+    print(f"90th percentile of negotiation time: proxy {proxy:.2f} s, paper {paper:.2f} s")
+    assert proxy <= paper / 4
+
+
+def test_eight_primaries_and_sixteen_secondaries_finish_with_proxy(tmp_path, size):
+    settings = BRIEF | {"network.primaries": 8, "network.secondaries": 16, "market.algorithm": "proxy"}
+    result = simulate(tmp_path, settings, epochs=size(3, 100))
+    print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}")
+    assert_sound(result)
+    assert result.unfinished_negotiations <= 0.05 * result.epochs
+    assert_leases_are_the_in_memory_ones(result)
+
+
+def test_nodes_follow_the_samples_and_not_the_truth(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def noise_for_the_best_first_hop(tx, rx, band, samples):
+        if (tx, rx, band) != ("PT0", "ST0", 0):
+            return samples
+        return (rng.standard_normal(2 * len(samples)).view(complex) * samples.std() / math.sqrt(2)).astype(np.complex64)
+
+    honest = simulate(tmp_path, TWO_RELAYS, epochs=2)
+    fooled = simulate(tmp_path, TWO_RELAYS, epochs=2, prepare=lambda s: s.air.tamper(noise_for_the_best_first_hop))
+    assert [record["leases"][0]["secondary"] for record in honest.records()] == [0, 0]
+    for record in fooled.records():
+        reading = next(e for e in record["estimates"] if (e["tx"], e["rx"]) == ("PT0", "ST0"))
+        assert (reading["true_db"], reading["bound"]) == (20, "floor")
+        assert record["leases"][0]["secondary"] == 1 and record["snr_db"]["first_hop"][0][0] is None
+
+
+def test_when_nothing_leases_it_says_why(tmp_path):
+    result = simulate(tmp_path, TWO_RELAYS | {"network.links.PT0-PR0": 25}, epochs=1)
+    assert result.leased_share == 0 and result.primary_bits > 0
+    assert "below its direct rate" in result.notes[1] and "dB more" in result.notes[1]
+
+
+def test_a_secondary_that_sends_outside_its_lease_is_caught(tmp_path, monkeypatch):
+    send = SecondaryTransmitter.send
+    monkeypatch.setattr(
+        SecondaryTransmitter,
+        "send",
+        lambda self, band, at, samples, slot: send(self, band, at - 200 * (slot == "own"), samples, slot),
+    )
+    assert simulate(tmp_path, TWO_RELAYS, epochs=3).lease_violations == 3
+
+
+def test_a_pilot_out_of_place_is_counted_apart_from_data():
+    plan = Plan(load_scenario())
+    bursts = [Burst("ST0", 0, 0, 0, len(plan.pilot("ST0"))), Burst("ST0", 0, 0, 0, 500), Burst("PT0", 0, 0, 0, 500)]
+    assert count_violations(plan, 3, [], bursts) == {"lease_violations": 1, "stray_soundings": 1}

@@ -1,0 +1,92 @@
+"""Scenario files, --set and init."""
+
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.network import assert_refused
+
+from relaylab.testbed import InputError, Scenario, init, load_scenario
+from relaylab.testbed.cli.app import COMMANDS
+from relaylab.testbed.config.loading import dump_scenario, shipped
+from relaylab.testbed.config.toml import _keys
+from relaylab.testbed.protocol.plan import Plan
+
+CLEAN = 'seed = 3\n\n[market]\nalgorithm = "proxy"\nknowledge = "partial"\n\n[network]\nsecondaries = 4 # µ\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[market]\nalgoritm = 'paper'", "did you mean market.algorithm"),
+        ("[network]\nprimaries = 'two'", "network.primaries"),
+        ("[relay]\ntau = 0.6", "relay.tau = 0.5"),
+        ("[frame]\nsymbols = 100", "too short for its guards"),
+        ("[market]\nprice_step = 0", "market.price_step"),
+        ("[market]\nprice_step = 0,05", "decimals with a point"),
+        ("[market]\nalgorithm = 'prxy'", "did you mean proxy"),
+        ("[network]\nprimaries = 17", "up to 16"),
+        ("[air]\nband_spacing_hz = 1e5", "overlap"),
+        ("[air]\nturnaround_ms = 300", "frame.per_epoch"),
+        ("[traffic]\nPT0 = { file = 'gone.png' }", "no file"),
+        ("format = 99", "upgrade"),
+    ],
+)
+def test_a_bad_scenario_gets_one_message_before_anything_runs(cli, tmp_path, text, cause):
+    (tmp_path / "bad.toml").write_text(text)
+    assert_refused(cli("run", "bad.toml"), "bad.toml", cause)
+    assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"\xef\xbb\xbf" + CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("cp1252"),
+        CLEAN.upper().encode(),
+    ],
+)
+def test_a_scenario_as_people_save_it(tmp_path, data):
+    (tmp_path / "mine.toml").write_bytes(data)
+    wanted = ["market.algorithm=proxy", "market.knowledge=partial", "network.secondaries=4", "seed=3"]
+    assert load_scenario(tmp_path / "mine.toml") == load_scenario(None, wanted) != Scenario()
+
+
+@given(st.binary(max_size=200) | st.text("[]=\"' \n.,{}0123e-marketsdxpoch", max_size=60).map(str.encode))
+def test_arbitrary_bytes_are_a_scenario_or_a_typed_error(tmp_path_factory, data):
+    path = tmp_path_factory.getbasetemp() / "any.toml"
+    path.write_bytes(data)
+    try:
+        assert isinstance(load_scenario(path), Scenario)
+    except ValueError as error:
+        assert error.exit_code == 2 and "any.toml" in str(error)
+
+
+def test_the_default_file_names_every_key_at_its_default():
+    text = shipped("scenarios")["default"].read_text(encoding="utf-8")
+    assert load_scenario("default") == Scenario()
+    assert [key for key in _keys(Scenario) if not re.search(rf"\b{key.split('.')[-1]}( =|\])", text)] == []
+
+
+@pytest.mark.parametrize("name", shipped("scenarios"))
+def test_shipped_scenarios_are_runnable_and_survive_saving(tmp_path, name):
+    scenario = load_scenario(name)
+    assert Plan(scenario).frames.samples > 0
+    (tmp_path / "saved.toml").write_text(dump_scenario(scenario), encoding="utf-8")
+    assert load_scenario(tmp_path / "saved.toml") == scenario
+
+
+def test_init_writes_what_is_asked_for_and_never_overwrites(tmp_path):
+    assert load_scenario(init(tmp_path / "mine")) == Scenario()
+    assert load_scenario(init(tmp_path / "pluto-like")).channel.oscillator_ppm == 25
+    assert "[radios." in init(tmp_path / "lab").read_text(encoding="utf-8")
+    for name, cause in (("mine", "exists already"), ("clasroom", "did you mean classroom")):
+        with pytest.raises(InputError, match=cause):
+            init(tmp_path / name)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help_with_an_example(cli, command):
+    assert f"Example: relaylab {command}" in " ".join(cli(command, "--help").stdout.split())
