@@ -34,11 +34,17 @@ def run(
     with the epochs done and in all.
     """
     settings = parse_settings(settings)
-    scenario = load_scenario(scenario, settings, seed=seed, epochs=epochs)
+    source, scenario = scenario, load_scenario(scenario, settings, seed=seed, epochs=epochs)
     if lab is None:
         if transmit:
             raise InputError("--transmit needs --lab FILE; without a lab the run is simulated")
-        return conduct(SimulatedWorld(scenario, record=record), out=out, progress=progress, live=live)
+        try:
+            simulation = SimulatedWorld(scenario, record=record)
+        except ValueError as error:
+            if getattr(error, "exit_code", None) != 2 or not isinstance(source, str | os.PathLike):
+                raise
+            raise InputError(f"{source}: {error}") from None
+        return conduct(simulation, out=out, progress=progress, live=live)
 
     from .lab.virtual import check_transmit, open_lab
     from .lab.world import LabWorld

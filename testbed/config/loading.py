@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -104,7 +105,7 @@ def load_scenario(
     for key, value in changes.items():
         for step in reversed(key.split(".")):
             value = {step.strip('"'): value}
-        change = tidy(Scenario, value, "--set")
+        change = tidy(Scenario, deepcopy(value), "--set")
         _anchor(change, Path())
         _merge(data, change)
     check_format(data, SCENARIO_FORMAT, origin)

@@ -14,6 +14,8 @@ from .frames import MIN_SLOT_SYMBOLS, Frames
 
 # Levels of a Rayleigh link about its mean, each with the chance that the link is above it.
 _FADES = [(level_db, math.exp(-(10 ** (level_db / 10)))) for level_db in range(-20, 5)]
+# This far under its threshold a rate loses half of its packets.
+_HALF_LOST_DB = 2.0
 # A promise is linear in the share, but short slots lose more to CRCs. So it rests on the worst of these shares.
 _PRIMARY_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
 
@@ -98,7 +100,7 @@ class ModemSettings:
 
     def direct_bits(self, snr_db: float | None) -> int:
         """The bits of an epoch sent directly, by the modem's measured thresholds."""
-        if snr_db is None or snr_db < RATES[0].threshold_db:
+        if snr_db is None or snr_db < RATES[0].threshold_db - _HALF_LOST_DB:
             return 0
         return self.frames * slot_bits(self.symbols, choose_rate(snr_db, self.margin_db))
 

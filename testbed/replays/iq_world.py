@@ -161,7 +161,8 @@ class IqReplay:
             experiment.start()
             for mark, record in zip(self._marks, read_records(self._run), strict=False):
                 self._true_db = {(e["tx"], e["rx"], e["band"]): e["true_db"] for e in record["estimates"]}
-                for stream, events in mark["events"].items():
+                # Senders first: a file's size must be known before its pieces arrive.
+                for stream, events in sorted(mark["events"].items(), key=lambda item: item[0][1:2] == "R"):
                     if stream not in players:
                         players[stream] = _Player(self, stream, experiment, files)
                     players[stream].play_to(events)

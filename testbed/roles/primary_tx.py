@@ -30,8 +30,7 @@ class PrimaryTransmitter(Follower):
             self._spells += 1
             # Uneven spells keep the beacon from always falling in the sending half.
             listening = spell * (0.75 + 0.5 * self.chance(b"spell %d" % self._spells))
-            at = math.ceil(self.now) + self.schedule.turnaround
-            start = yield from self._send_lone(at, at + max(spell, self.plan.lone.samples + 2 * GUARD))
+            start = yield from self._send_lone_for(spell)
 
     def take_part(self) -> Steps[int | None]:
         plan, schedule, index = self.plan, self.schedule, self.index
@@ -67,6 +66,8 @@ class PrimaryTransmitter(Follower):
         knew = {"direct": direct_db, "first_hop": first_db, "second_hop": second_db}
         yield self.note("negotiated", knew=knew, **account(negotiator))
         if rounds is None:
+            # No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
+            yield from self._send_lone_for(schedule.end(0) / 4)
             return None
 
         commit = self._decide(rounds, negotiator.agent.lease, direct_db, first_db, second_db)
@@ -113,6 +114,10 @@ class PrimaryTransmitter(Follower):
             yield self.wait_to_send(at)
             payloads = yield from self._source.fill(slot.packet_bytes)
             yield from self.send(self.index, at, slot.modulate(payloads), "source")
+
+    def _send_lone_for(self, samples: float) -> Steps[int]:
+        at = math.ceil(self.now) + self.schedule.turnaround
+        return (yield from self._send_lone(at, at + max(samples, self.plan.lone.samples + 2 * GUARD)))
 
     def _send_lone(self, at: int, until: float) -> Steps[int]:
         """Sends packets that a PR can find without a schedule. Returns when the last one ends."""

@@ -2,6 +2,7 @@
 
 from ...control_channel.agreement import Agreement
 from ...control_channel.codec import Beacon, Turn
+from ...control_channel.links import PATIENCE
 from ...control_channel.negotiator import Negotiator
 from ...control_channel.seal import ANYWHERE
 from ...matching import HubView
@@ -28,7 +29,8 @@ class Timekeeper(Role):
         self.incarnation = self._next_epoch % 2**16
         start = _START_UP_S * self.plan.band_rate + 2 * schedule.turnaround
         if interrupted:
-            start += schedule.end(schedule.countdown + 1)
+            # By then any commit has run out, and the others have given up the last epoch and are searching.
+            start += schedule.end(PATIENCE)
         while self._next_epoch < self.plan.epochs:
             yield self.wait_to_send(start)
             yield self.align(start)

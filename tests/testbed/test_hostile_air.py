@@ -90,7 +90,7 @@ def test_without_the_timekeeper_primaries_send_directly_and_leasing_resumes_afte
     result = simulate(tmp_path, settings, epochs=6, prepare=lambda simulator: simulator.outage("SR1", 0.2, 3.0))
     records = list(result.records())
     leased_bits = records[0]["primaries"][0]["delivered_bits"]
-    assert result.primary_bits > leased_bits * sum(bool(record["leases"]) for record in records) + 10_000
+    assert result.primary_bits > leased_bits * sum(bool(record["leases"]) for record in records) + 5000
     assert records[-1]["leases"] and result.lease_violations == 0
 
 

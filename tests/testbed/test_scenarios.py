@@ -29,13 +29,17 @@ CLEAN = 'seed = 3\n\n[market]\nalgorithm = "proxy"\nknowledge = "partial"\n\n[ne
         ("[network]\nprimaries = 17", "up to 16"),
         ("[air]\nband_spacing_hz = 1e5", "overlap"),
         ("[air]\nturnaround_ms = 300", "frame.per_epoch"),
-        ("[traffic]\nPT0 = { file = 'gone.png' }", "no file"),
         ("format = 99", "upgrade"),
     ],
 )
 def test_a_bad_scenario_gets_one_message_before_anything_runs(cli, tmp_path, text, cause):
     (tmp_path / "bad.toml").write_text(text)
     assert_refused(cli("run", "bad.toml"), "bad.toml", cause)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_missing_file_to_send_is_named_before_anything_runs(cli, tmp_path):
+    assert_refused(cli("run", "--set", "traffic.PT0.file=gone.png"), "traffic.PT0.file", "gone.png")
     assert not (tmp_path / "runs").exists()
 
 
@@ -62,6 +66,12 @@ def test_arbitrary_bytes_are_a_scenario_or_a_typed_error(tmp_path_factory, data)
         assert isinstance(load_scenario(path), Scenario)
     except ValueError as error:
         assert error.exit_code == 2 and "any.toml" in str(error)
+
+
+def test_the_callers_settings_are_left_as_they_were():
+    settings = {"network.links": {"PT0-PR0": -5}, "network.links.PT0-PR0": 25}
+    assert load_scenario(None, settings).network.links == {"PT0-PR0": 25}
+    assert settings["network.links"] == {"PT0-PR0": -5}
 
 
 def test_the_default_file_names_every_key_at_its_default():

@@ -69,7 +69,7 @@ def test_the_promises_hold_in_a_storm(tmp_path, size, seed):
         "market.algorithm": ["paper", "proxy", "central", "proxy", "random"][seed % 5],
         "control.extra_loss": [0.0, 0.1, 0.3][seed % 3],
         "relay.protocol": ["af", "df"][seed % 2],
-        "frame": {"symbols": 10_000, "per_epoch": 2},
+        "frame": {"symbols": 10_000, "per_epoch": 4},
     }
 
     def storm(simulator):

@@ -1,0 +1,90 @@
+"""Lab files for virtual devices, and the processes that serve them."""
+
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import tomli_w
+
+from relaylab.sdr import BandPlan, Channel, Impairments
+from relaylab.sdr.virtual import VirtualLab, Warts
+
+RELAYLAB = [sys.executable, "-m", "relaylab.testbed.cli"]
+THREE = {"one": ["PT0"], "two": ["ST0"], "three": ["PR0", "SR0"]}
+LEASING = {("one", "three"): 2, ("one", "two"): 18, ("two", "three"): 22}
+BRIEF = {"market.algorithm": "proxy", "market.secondary_min_rate": 8.0, "frame": {"symbols": 4000, "per_epoch": 8}}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def until(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return found
+
+
+@contextmanager
+def bench(path, roles=THREE, links=LEASING, *, usrps=(), warts=None, hosts=None, other_db=30, radio=None, **sections):
+    """Virtual devices with these roles and SNRs, and their lab file. `hosts` maps radios to host names."""
+    names, hosts = list(roles), hosts or {}
+    bands = 1 + max(sum(role.startswith("PT") for held in roles.values() for role in held), 1)
+    snr_db = np.full((bands, len(names), len(names)), float(other_db))
+    for (tx, rx), value in links.items():
+        snr_db[:-1, names.index(tx), names.index(rx)] = value
+    channel = Channel(names, bands, 10 ** (snr_db / 10), "none")
+    impairments = Impairments(oscillator_ppm=25, dc_offset_dbfs=-50, iq_imbalance_db=0.05, iq_phase_deg=0.5)
+    with VirtualLab(BandPlan(bands, 125e3, 250e3, 915e6), channel, impairments, 0, 2e6) as lab:
+        radios = {}
+        for number, name in enumerate(names):
+            # The two ends of each device's tolerance.
+            faults = {"ppm": (-1) ** number * (2 if name in usrps else 25)} | (warts or {}).get(name, {})
+            (lab.add_usrp if name in usrps else lab.add_pluto)(name, Warts(**faults))
+            entry = {"profile": "b210" if name in usrps else "pluto", "address": lab.addresses[name], "roles": roles[name]}
+            radios[name] = entry | ({"host": hosts[name]} if name in hosts else {}) | (radio or {}).get(name, {})
+        data = {
+            "air": {"carrier_hz": 915e6, "symbol_rate": 125e3, "band_spacing_hz": 250e3},
+            "transmit": {"allowed_hz": [[902e6, 928e6]], "max_gain_db": {"pluto": -10, "b210": 60}},
+            "hosts": {host: {"address": f"tcp://127.0.0.1:{free_port()}"} for host in hosts.values()},
+            "radios": radios,
+        }
+        path.write_text(tomli_w.dumps(data | sections), encoding="utf-8")
+        yield lab
+
+
+@contextmanager
+def process(*arguments, cwd=None):
+    with subprocess.Popen([*RELAYLAB, *map(str, arguments)], cwd=cwd, stderr=subprocess.PIPE, text=True) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+@contextmanager
+def node(lab_file, host, *options):
+    with process("node", lab_file, "--host", host, *options, cwd=lab_file.parent) as child:
+        assert "Serving" in child.stderr.readline()
+        yield child
+
+
+def estimation_errors_db(result, lab, roles):
+    """Against the virtual air's own links, for those between 0 and 25 dB."""
+    home = {role: name for name, held in roles.items() for role in held}
+    pairs = [
+        (e["snr_db"], 10 * np.log10(lab.channel.snr(e["band"], home[e["tx"]], home[e["rx"]], 0.0)))
+        for record in result.records()
+        for e in record["estimates"]
+    ]
+    return [abs(estimate - truth) for estimate, truth in pairs if 0 <= truth <= 25]
+
+
+def assert_no_losses(result):
+    assert result.unfinished_negotiations == 0 and not any(result.faults.values())

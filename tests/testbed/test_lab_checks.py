@@ -1,0 +1,79 @@
+"""doctor, sound and virtual-lab."""
+
+import json
+
+import pytest
+from support.labs import BRIEF, LEASING, THREE, bench, process, until
+from support.network import assert_refused, assert_sound
+
+from relaylab.estimation import read_capture
+from relaylab.testbed import Cast, doctor, replay, run, sound
+
+pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module")
+
+
+def texts(checkup, level):
+    return {finding.topic: finding.text for finding in checkup.findings if finding.level == level}
+
+
+def test_without_transmit_the_doctor_only_listens_and_names_a_missing_radio(cli, tmp_path):
+    with bench(tmp_path / "lab.toml", usrps=["two"], radio={"three": {"address": "ip:127.0.0.1:1"}}) as lab:
+        done = cli("doctor", "lab.toml")
+        assert not [name for device in lab.devices.values() for name, _ in device.log if name.startswith("tx")]
+        assert not any(device.samples_sent for device in lab.devices.values())
+    assert done.returncode == 1
+    for words in ("three: no Pluto answers", "one streamed 2 MS/s", "two has its noise at -62 dBFS", "only listened"):
+        assert words in " ".join(done.stdout.split())
+
+
+def test_the_doctor_names_a_wrong_gain_antenna_and_offset_and_clipping(tmp_path):
+    roles = {"fine": [], "deaf": [], "faint": [], "adrift": [], "loud": []}
+    warts = {"deaf": {"cabled_antenna": "TX/RX"}, "faint": {"tx_loss_db": 30}, "adrift": {"ppm": 90}, "fine": {"ppm": 0}}
+    options = {"usrps": ["deaf", "faint"], "warts": warts, "radio": {"loud": {"rx_gain_db": 66}}}
+    with bench(tmp_path / "lab.toml", roles, {}, **options):
+        checkup = doctor(tmp_path / "lab.toml", transmit=True)
+    faults = texts(checkup, "fault")
+    assert not checkup.ok and set(faults) == {"antenna", "gain", "offset", "clipping"}
+    assert faults["antenna"].startswith("deaf") and 'rx_antenna = "TX/RX"' in faults["antenna"]
+    assert faults["gain"].startswith("faint") and faults["clipping"].startswith("loud")
+    assert "adrift is furthest out" in faults["offset"]
+
+
+def test_a_bench_that_cannot_lease_is_explained_and_levelled_until_it_can(tmp_path):
+    path, room = tmp_path / "lab.toml", {("one", "three"): 20, ("one", "two"): 30, ("two", "three"): 15}
+    wanted = {"network.links": {"PT0-PR0": -2, "PT0-ST0": 8, "ST0-PR0": 22, "ST0-SR0": 22}}
+    with bench(path, THREE, room):
+        before = doctor(path, transmit=True)
+        measured = {(link.tx, link.rx): link.snr_db for link in before.links if link.band == 0}
+        assert before.ok and [measured[link] for link in room] == pytest.approx(list(room.values()), abs=1)
+        assert any("dB more on both hops of ST0" in finding.text for finding in before.findings)
+
+        after = doctor(path, None, wanted, transmit=True, level=True)
+        assert after.calibration == tmp_path / "lab.calibration.toml" and "can lease" in texts(after, "ok")["leases"]
+        result = run(None, BRIEF, epochs=1, lab=path, transmit=True, out=tmp_path / "run")
+    assert_sound(result)
+    estimates = {f"{e['tx']}-{e['rx']}": e["snr_db"] for e in next(result.records())["estimates"]}
+    assert estimates == pytest.approx(wanted["network.links"], abs=1.5)
+    assert (tmp_path / "run/lab.calibration.toml").read_bytes() == after.calibration.read_bytes()
+
+
+def test_two_radios_survey_three_places_by_moving(cli, tmp_path):
+    for (here, there), snr_db in LEASING.items():
+        with bench(tmp_path / "lab.toml", {"a": [], "b": []}, {("a", "b"): snr_db, ("b", "a"): snr_db}):
+            rows = sound(
+                tmp_path / "lab.toml", tmp_path / "links.csv", transmit=True, append=True, names={"a": here, "b": there}
+            )
+        assert [row.snr_db for row in rows] == pytest.approx([snr_db] * 2, abs=1)
+    assert read_capture(tmp_path / "links.csv").nodes == ("one", "three", "two")
+    cast = Cast(primaries=[("one", "three")], secondaries=[("two", "three")])
+    assert replay(tmp_path / "links.csv", level="model", cast=cast, out=tmp_path / "run").leased_share == 1
+    assert_refused(cli("sound", "lab.toml", "--transmit"), "--append")
+    assert_refused(cli("sound", "lab.toml", "--append"), "--transmit")
+
+
+def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
+    with process("virtual-lab", "small", cwd=tmp_path):
+        until((tmp_path / "virtual-lab.toml").exists)
+        done = cli("sound", "virtual-lab.toml", "--transmit", "--json")
+    links = {(row["tx"], row["rx"]): row["snr_db"] for row in json.loads(done.stdout)["links"]}
+    assert len(links) == 12 and links["PT0", "ST0"] == pytest.approx(16, abs=1)

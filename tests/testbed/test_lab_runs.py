@@ -1,0 +1,215 @@
+"""Whole experiments through the real vendor libraries, on virtual devices, with a process for each radio."""
+
+import csv
+import json
+import os
+import shutil
+import signal
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.labs import BRIEF, LEASING, THREE, assert_no_losses, bench, estimation_errors_db, node, process, until
+from support.network import assert_leases_are_the_in_memory_ones, assert_sound, simulate
+
+from relaylab.testbed import load_run, make_keys, replay, run, sweep
+
+pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module")
+EXAMPLE = Path(__file__).parents[2] / "examples" / "adaptive_step.py"
+
+
+def assert_good(result, lab, roles):
+    assert_sound(result)
+    assert_no_losses(result)
+    assert_leases_are_the_in_memory_ones(result)
+    errors_db = estimation_errors_db(result, lab, roles)
+    print(f"median error of {len(errors_db)} estimates: {np.median(errors_db):.2f} dB")
+    assert result.leased_share == 1 and np.median(errors_db) < 1
+    assert len({radio["pid"] for radio in result.details["radios"].values()}) == len(roles)
+    assert result.world == "simulated (virtual radios)" and all(device.silent for device in lab.devices.values())
+
+
+def test_three_plutos_run_a_lease_carry_a_file_and_replay_alike(tmp_path):
+    (tmp_path / "note.bin").write_bytes(content := np.random.default_rng(0).bytes(3000))
+    settings = BRIEF | {"traffic.PT0.file": str(tmp_path / "note.bin")}
+    with bench(tmp_path / "lab.toml") as lab:
+        result = run(None, settings, epochs=3, lab=tmp_path / "lab.toml", transmit=True, record=True, out=tmp_path / "run")
+        assert_good(result, lab, THREE)
+    stored = json.loads((tmp_path / "run/run.json").read_text())["details"]["radios"]["one"]
+    assert (stored["serial"], stored["firmware"], stored["tx_gain_db"]) == (lab.devices["one"].serial, "virtual", -30)
+    assert (tmp_path / "run/lab.toml").read_text() == (tmp_path / "lab.toml").read_text()
+    assert (tmp_path / "run/received/PR0/note.bin").read_bytes() == content
+    assert list(replay(tmp_path / "run", out=tmp_path / "again").records()) == list(result.records())
+
+
+@pytest.mark.parametrize("shared_clock", [False, True])
+def test_three_usrps_run_a_lease(tmp_path, shared_clock):
+    # With a shared reference, the negotiation also goes over the wire.
+    entry = {"clock": "external", "pps": True} if shared_clock else {}
+    settings = BRIEF | {"control.transport": "zmq" if shared_clock else "radio"}
+    with bench(tmp_path / "lab.toml", usrps=THREE, radio=dict.fromkeys(THREE, entry)) as lab:
+        result = run(None, settings, epochs=3, lab=tmp_path / "lab.toml", transmit=True, out=tmp_path / "run")
+        assert_good(result, lab, THREE)
+
+
+def test_a_contested_market_on_four_plutos_and_two_usrps_served_by_two_nodes(tmp_path):
+    roles = {"a": ["PT0"], "b": ["PT1"], "c": ["ST0"], "d": ["ST1"], "e": ["PR0", "SR0"], "f": ["PR1", "SR1"]}
+    links = {("a", "e"): 0, ("b", "f"): 1, ("a", "c"): 20, ("b", "c"): 19, ("a", "d"): 12, ("b", "d"): 14}
+    links |= {("c", "e"): 24, ("c", "f"): 23, ("d", "e"): 15, ("d", "f"): 13}
+    hosts, path = dict(zip(roles, ["left", "right"] * 3, strict=True)), tmp_path / "lab.toml"
+    with bench(path, roles, links, usrps="cd", hosts=hosts) as lab:
+        make_keys(path)
+        with node(path, "left", "--transmit"), node(path, "right", "--transmit"):
+            result = run(None, BRIEF, epochs=2, lab=path, transmit=True, out=tmp_path / "run")
+        assert_good(result, lab, roles)
+    for record in result.records():
+        assert len({lease["share"] for lease in record["leases"]}) == 2
+        assert {row[1] for row in record["trace"] if row[2:4] == ["ST0", "bid"]} == {"PT0", "PT1"}
+
+
+def test_a_static_bench_with_emulated_fading_shows_the_simulations_links(tmp_path, cli):
+    settings = ["network.primaries=1", "network.secondaries=1", "frame.symbols=4000", "frame.per_epoch=8"]
+    options = [word for setting in settings for word in ("--set", setting)]
+    summary = json.loads(cli("run", "--lab", "virtual", "--epochs", 4, *options, "--json").stdout)
+    result, twin = load_run(tmp_path / summary["run_dir"]), simulate(tmp_path, settings, epochs=4)
+    assert_sound(result)
+    assert result.world == "simulated (virtual radios) with emulated fading"
+    pairs = [
+        (ours["snr_db"], theirs["true_db"])
+        for one, other in zip(result.records(), twin.records(), strict=True)
+        for ours, theirs in zip(one["estimates"], other["estimates"], strict=True)
+        if -10 <= theirs["true_db"] <= 30
+    ]
+    assert len(pairs) >= 8 and np.ptp(pairs) > 15 and max(abs(a - b) for a, b in pairs) < 1.5
+
+
+def test_a_bench_follows_a_capture_and_a_campaign_measures_the_gain_of_leasing(tmp_path):
+    wanted = {("roof", "hall"): -4, ("roof", "door"): 12, ("door", "hall"): 17, ("door", "desk"): 21}
+    rows = [f"0,{tx},{rx},0,{snr_db}" for (tx, rx), snr_db in wanted.items()]
+    (tmp_path / "links.csv").write_text("\n".join(["time,tx,rx,band,snr_db", *rows]))
+    emulation = {"source": "capture", "capture": "links.csv", "primaries": [["roof", "hall"]], "secondaries": [["door", "desk"]]}
+    with bench(tmp_path / "lab.toml", links={}, other_db=38, emulation=emulation):
+        options = {"lab": tmp_path / "lab.toml", "transmit": True, "runs": 2, "epochs": 1, "out": tmp_path / "sweep"}
+        result = sweep(None, {"relay.protocol": ["df"]}, BRIEF, **options)
+    estimates = next(load_run(tmp_path / "sweep/runs/round0-point0").records())["estimates"]
+    assert sorted(e["snr_db"] for e in estimates) == pytest.approx(sorted(wanted.values()), abs=1)
+    leasing, alone = (row for row in result.rows if row.metric == "primary_goodput_bps")
+    assert alone.point == {"relay.protocol": "no lease"} and 0 < alone.mean < leasing.mean
+    assert leasing.difference == pytest.approx(leasing.mean - alone.mean) and leasing.difference_ci_low is not None
+    assert "virtual radios" in result.world
+    with (tmp_path / "sweep/results.csv").open() as file:
+        assert {row["relay.protocol"] for row in csv.DictReader(file)} == {"df", "no lease"}
+
+
+class Killer:
+    """Runs `action` once, in a thread of its own, when two epochs are done."""
+
+    def __init__(self, action):
+        self.thread = threading.Thread(target=action)
+
+    def __call__(self, done, total):
+        if done == 2:
+            self.thread.start()
+
+
+@pytest.mark.parametrize("timekeeper", ["PR0", "ST1"])
+def test_a_killed_node_costs_its_own_links_and_rejoins(tmp_path, timekeeper):
+    roles = {"one": ["PT0"], "two": ["ST0"], "far": ["ST1"], "three": ["PR0", "SR0", "SR1"]}
+    links = LEASING | {("one", "far"): 25, ("far", "three"): 25}
+    path, folder, ended = tmp_path / "lab.toml", tmp_path / "run", threading.Event()
+    shutil.copy(EXAMPLE, tmp_path / "copy.py")
+    serving = (path, "away", "--transmit", "--code", f"{tmp_path / 'copy.py'}:AdaptiveStep")
+    settings = BRIEF | {"network.timekeeper": timekeeper, "market.algorithm": f"{EXAMPLE}:AdaptiveStep"}
+    settings |= {"market.secondary_min_rate": 0.1, "market.share_start": 0.9}
+
+    def partners():
+        return "".join(str(r["leases"][0]["secondary"]) if r["leases"] else "-" for r in load_run(folder).records())
+
+    class Rejoined(Exception):
+        pass
+
+    with bench(path, roles, links, hosts={"far": "away"}) as lab, node(*serving) as first:
+
+        def kill_and_restart():
+            first.kill()
+            until(lambda: lab.devices["far"].silent)
+            until(lambda: "0" in partners() or timekeeper == "ST1" or ended.is_set())
+            with node(*serving):
+                ended.wait()
+
+        def watch(done, total):
+            killer(done, total)
+            if done > 3 and partners().endswith("11") and partners().strip("1"):
+                raise Rejoined
+            if timekeeper == "ST1" and done > 5:
+                raise Rejoined
+
+        killer = Killer(kill_and_restart)
+        try:
+            with pytest.raises(Rejoined):
+                run(None, settings, epochs=300, lab=path, transmit=True, out=folder, progress=watch)
+        finally:
+            ended.set()
+            killer.thread.join()
+    result = load_run(folder)
+    assert partners().startswith("11") and partners().endswith("1"), partners()
+    assert ("0" in partners()) == (timekeeper == "PR0")
+    assert result.lease_violations == 0 and result.faults["far"]["process_losses"] == 1
+    assert any("far was lost" in note for note in result.notes) and any("far came back" in note for note in result.notes)
+
+
+def test_a_run_survives_lost_samples_and_a_crashed_radio_process(tmp_path):
+    folder = tmp_path / "run"
+    with bench(tmp_path / "lab.toml", usrps=["three"]) as lab:
+
+        class Recovered(Exception):
+            pass
+
+        def watch(done, total):
+            if done == 1:
+                lab.devices["two"].script(1_400_000, "stall", 300_000)
+                lab.devices["three"].script(1_000_000, "wedge")
+            if done == 4:
+                os.kill(load_run(folder).details["radios"]["one"]["pid"], signal.SIGKILL)
+            records = list(load_run(folder).records())
+            if done > 6 and not all(r["leases"] for r in records[4:]) and records[-1]["primaries"][0]["delivered_bits"] > 20_000:
+                raise Recovered
+
+        with pytest.raises(Recovered):
+            settings = BRIEF | {"network.timekeeper": "PR0"}
+            run(None, settings, epochs=300, lab=tmp_path / "lab.toml", transmit=True, out=folder, progress=watch)
+    result = load_run(folder)
+    assert result.lease_violations == 0 and result.faults["one"]["process_losses"] == 1
+    assert result.faults["two"]["underflows"] == result.faults["three"]["reopened_streams"] == 1
+
+
+@pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL", "SIGSTOP", "exception"])
+def test_every_radio_is_silent_within_two_seconds(tmp_path, ending):
+    path, lines = tmp_path / "lab.toml", tmp_path / "run/epochs.jsonl"
+    (tmp_path / "mine.py").write_text(
+        "from pathlib import Path\n"
+        "def decide(market):\n"
+        f"    assert not Path({str(tmp_path / 'now')!r}).exists() or Path({str(tmp_path / 'raised')!r}).touch()\n"
+        "    return []\n"
+    )
+    options = ["--set", "market.algorithm=mine.py:decide", "--set", "frame.symbols=4000", "--epochs", 1000, "--out", "run"]
+    with (
+        bench(path, usrps=["two"], hosts={"two": "away"}) as lab,
+        node(path, "away", "--transmit", "--code", "mine.py:decide"),
+        process("run", "--lab", path, "--transmit", *options, cwd=tmp_path) as controller,
+    ):
+        until(lambda: lines.exists() and lines.stat().st_size)
+        assert not lab.devices["one"].silent
+        if ending == "exception":
+            (tmp_path / "now").touch()
+            until((tmp_path / "raised").exists)
+        else:
+            controller.send_signal(getattr(signal, ending))
+        began = time.monotonic()
+        until(lambda: all(device.silent and not device.streaming for device in lab.devices.values()), 60)
+        print(f"silent after {time.monotonic() - began:.2f} s")
+        assert time.monotonic() - began < 2
+        if ending == "exception":
+            assert controller.wait() == 1 and "mine.py, line 3" in controller.stderr.read()
