@@ -23,7 +23,7 @@ from .line import Message
 from .node import Node, make_router
 from .setup import Lab
 
-_BEAT_S, _NODE_SILENCE_S, _CONNECT_S = 0.2, 4.0, 10.0
+_BEAT_S, _NODE_SILENCE_S, _CONNECT_S = 0.1, 4.0, 10.0
 # A host that has never run relaylab compiles its kernels first.
 _START_S = 600.0
 _STOP_S = 12.0

@@ -13,7 +13,7 @@ from typing import Any
 Message = dict[str, Any]
 
 # A radio stops when it has not heard from the controller for this long.
-SILENCE_S = 1.5
+SILENCE_S = 1.2
 
 
 class Line:

@@ -58,12 +58,14 @@ class Surveyor:
         return blake2s(f"{self._key} {sender}".encode(), digest_size=4).digest()
 
     def _listen(self) -> Iterator[Message | None]:
-        port = self._port
+        port, window = self._port, np.hanning(_PIECE)
         first, cpu, wall, powers = port.now, time.process_time(), time.perf_counter(), []
         while port.now < first + _LISTENING_S * port.plan.band_rate:
             yield from self._wait(_PIECE)
             pieces = [port.read(band, port.now - _PIECE, 1.0, _PIECE, 0.0) for band in range(port.plan.bands)]
-            powers.append(np.var(pieces, axis=1))
+            # Within the symbol rate only: a band's edges hold its neighbours and the mixer's DC.
+            spectra = np.fft.fft(pieces * window, norm="ortho")[:, np.abs(np.fft.fftfreq(_PIECE)) < 0.25]
+            powers.append(np.mean(np.abs(spectra) ** 2, axis=1) / np.mean(window**2))
         seconds, levels_db = (port.now - first) / port.plan.band_rate, 10 * np.log10(np.add(powers, 1e-20))
         yield {
             "floor_dbfs": np.percentile(levels_db, 20, axis=0).round(1).tolist(),

@@ -67,6 +67,7 @@ class Experiment:
         self.details: dict[str, Any] = {f"{key}_digest": value for key, value in digests.items() if value}
         self._scorer, self._tally = Scorer(plan, truth), Tally()
         self._open: defaultdict[int, EpochNotes] = defaultdict(EpochNotes)
+        self._cramped = 0
         self._last: Record | None = None
         self._progress = progress
         self._started = time.perf_counter()
@@ -107,6 +108,7 @@ class Experiment:
         self._last = record
         self.store.append(record)
         self._tally.add(record)
+        self._cramped += sum(user.get("served", False) and user.get("rate", "") is None for user in record["secondaries"])
         self.epoch += 1
         for radio, faults in self.faults.items() if self.watched else ():
             self.note({"kind": "health", "node": radio, "epoch": record["epoch"], "faults": faults})
@@ -124,6 +126,11 @@ class Experiment:
             self._gateway.close()
             self.details["traffic"], sentences = self._gateway.results()
             self.notes += sentences
+        if self._cramped:
+            self.notes.append(
+                f"In {self._cramped} leases the secondary's share was too short for a packet at its SNR; "
+                'raise frame.symbols or market.secondary_min_rate, or set market.rates = "modem".'
+            )
         ending = {"wall_seconds": wall_seconds, "faults": self.faults, "details": self.details}
         if error is None:
             status = COMPLETE if self.epoch >= self.scenario.epochs else self.store.info["status"]

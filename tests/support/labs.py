@@ -71,7 +71,7 @@ def process(*arguments, cwd=None):
 @contextmanager
 def node(lab_file, host, *options):
     with process("node", lab_file, "--host", host, *options, cwd=lab_file.parent) as child:
-        assert "Serving" in child.stderr.readline()
+        assert "Serving" in (line := child.stderr.readline()), line
         yield child
 
 

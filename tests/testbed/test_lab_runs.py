@@ -71,6 +71,7 @@ def test_a_contested_market_on_four_plutos_and_two_usrps_served_by_two_nodes(tmp
 
 def test_a_static_bench_with_emulated_fading_shows_the_simulations_links(tmp_path, cli):
     settings = ["network.primaries=1", "network.secondaries=1", "frame.symbols=4000", "frame.per_epoch=8"]
+    settings.append("market.secondary_min_rate=5")
     options = [word for setting in settings for word in ("--set", setting)]
     summary = json.loads(cli("run", "--lab", "virtual", "--epochs", 4, *options, "--json").stdout)
     result, twin = load_run(tmp_path / summary["run_dir"]), simulate(tmp_path, settings, epochs=4)
@@ -94,7 +95,8 @@ def test_a_bench_follows_a_capture_and_a_campaign_measures_the_gain_of_leasing(t
         options = {"lab": tmp_path / "lab.toml", "transmit": True, "runs": 2, "epochs": 1, "out": tmp_path / "sweep"}
         result = sweep(None, {"relay.protocol": ["df"]}, BRIEF, **options)
     estimates = next(load_run(tmp_path / "sweep/runs/round0-point0").records())["estimates"]
-    assert sorted(e["snr_db"] for e in estimates) == pytest.approx(sorted(wanted.values()), abs=1)
+    assert sorted(e["true_db"] for e in estimates) == sorted(wanted.values())
+    assert all(abs(e["snr_db"] - e["true_db"]) < 5 * e["std_db"] for e in estimates)
     leasing, alone = (row for row in result.rows if row.metric == "primary_goodput_bps")
     assert alone.point == {"relay.protocol": "no lease"} and 0 < alone.mean < leasing.mean
     assert leasing.difference == pytest.approx(leasing.mean - alone.mean) and leasing.difference_ci_low is not None
