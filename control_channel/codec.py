@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 NOBODY = 0xFF
 _MISSING_DB = -0x8000
-_NO_ROUND = 0xFFFF
+_STILL_OPEN = 0x8000
 _NANO = 10**9
 MAX_PIECE_BYTES = 0xFF
 
@@ -98,15 +98,20 @@ def _mask_bytes(peers: int) -> int:
 
 
 class Turn(NamedTuple):
-    """What a node says in one round of a negotiation."""
+    """What a node says in one round of a negotiation.
+
+    Until it knows the ``last_round``, it passes on ``chaired``: for how many rounds the timekeeper is known to have
+    been there. So nodes that cannot hear the timekeeper still learn when it has gone.
+    """
 
     idle_rounds: int
     last_round: int | None
     acks: Sequence[int] = ()
     pieces: Sequence[Piece] = ()
+    chaired: int = 0
 
     def pack(self) -> bytes:
-        last = _NO_ROUND if self.last_round is None else self.last_round
+        last = _STILL_OPEN + self.chaired if self.last_round is None else self.last_round
         parts = [struct.pack(f">BH{len(self.acks)}H", min(self.idle_rounds, 0xFF), last, *self.acks)]
         for number, to, more, data in self.pieces:
             mask = (to << 1 | more).to_bytes(_mask_bytes(len(self.acks)), "big")
@@ -128,7 +133,7 @@ class Turn(NamedTuple):
             if at > len(data):
                 raise PacketError("a piece runs past the end of its packet")
             pieces.append(Piece(number, mask >> 1, bool(mask & 1), data[at - length : at]))
-        return Turn(idle, None if last == _NO_ROUND else last, acks, pieces)
+        return Turn(idle, last, acks, pieces) if last < _STILL_OPEN else Turn(idle, None, acks, pieces, last - _STILL_OPEN)
 
 
 TURN_KIND = 3

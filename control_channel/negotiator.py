@@ -42,10 +42,10 @@ class Negotiator:
     def idle(self) -> bool:
         return self.links.idle and self.agent.settled
 
-    def turn(self, last_round: int | None) -> Turn:
+    def turn(self) -> Turn:
         self._round += 1
         self._idle_rounds = self._idle_rounds + 1 if self.idle else 0
-        return Turn(self._idle_rounds, last_round, self.links.acks, self.links.pieces())
+        return Turn(self._idle_rounds, None, self.links.acks, self.links.pieces())
 
     def hear(self, number: int, turn: Turn) -> None:
         for message in self.links.hear(number, turn.acks, turn.pieces):

@@ -47,7 +47,7 @@ def cli(tmp_path):
 
     def call(*arguments, stdin=None, timeout=600):
         return subprocess.run(
-            [sys.executable, "-m", "relaylab.testbed.cli", *map(str, arguments)],
+            [sys.executable, "-P", "-m", "relaylab.testbed.cli", *map(str, arguments)],
             cwd=tmp_path,
             input=stdin,
             capture_output=True,

@@ -39,10 +39,11 @@ class _Process:
     def __init__(self, job: Message, tag: Message, context: zmq.Context[Any], outlet: str) -> None:
         one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
         self.child = subprocess.Popen(
-            [sys.executable, "-m", f"{__package__}.worker", tag["radio"]],
+            [sys.executable, "-P", "-m", f"{__package__}.worker", tag["radio"]],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | one_thread,
+            # It finds modules where this process does, and not among whatever files lie in the working folder.
+            env=os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
             start_new_session=True,
         )
         self._commands: SimpleQueue[Message | None] = SimpleQueue()

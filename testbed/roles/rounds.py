@@ -49,24 +49,24 @@ def say_turn(role: Role, turn: Turn, slot: Slot, round_: int) -> Steps[None]:
 
 
 class _Closing:
-    """Tracks the news of the last round, which every packet passes on."""
+    """Tracks the news of the timekeeper and of the last round, which every packet passes on."""
 
     def __init__(self, role: Role) -> None:
         self.last_round: int | None = None
-        self.deaf_rounds = 0
+        self.deaf_rounds = self.chaired = 0
         self._max_rounds = role.schedule.max_rounds
 
     def hear(self, turns: Iterable[Turn | None]) -> None:
         self.deaf_rounds += 1
         for turn in turns:
             if turn is not None:
-                self.deaf_rounds = 0
+                self.deaf_rounds, self.chaired = 0, max(self.chaired, turn.chaired)
                 if turn.last_round is not None:
                     self.last_round = turn.last_round
 
     def rounds(self) -> Iterator[int]:
         for round_ in range(self._max_rounds):
-            if self.deaf_rounds >= PATIENCE if self.last_round is None else round_ > self.last_round:
+            if round_ - self.chaired >= PATIENCE if self.last_round is None else round_ > self.last_round:
                 return
             yield round_
 
@@ -91,7 +91,8 @@ def negotiate(
 
     def speak(round_: int) -> Steps[None]:
         if closing.deaf_rounds < _MUTE_AFTER:
-            yield from say_turn(role, negotiator.turn(closing.last_round), mine.slots[myself.index], round_)
+            turn = negotiator.turn()._replace(last_round=closing.last_round, chaired=closing.chaired)
+            yield from say_turn(role, turn, mine.slots[myself.index], round_)
 
     for round_ in closing.rounds():
         if primary:

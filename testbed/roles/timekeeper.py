@@ -52,14 +52,14 @@ class Timekeeper(Role):
         last_round, round_ = None, 0
         yield self.wait_to_send(schedule.rounds_at)
         while last_round is None or round_ <= last_round:
-            turn = hub.turn(None) if hub else Turn(1 + round_, None)
+            turn = hub.turn() if hub else Turn(1 + round_, None)
             if hub:
                 agreement.hear(HUB, 2 * round_, turn.idle_rounds)
             present = len(heard) == len(peers) or round_ >= _ROLL_CALL_ROUNDS
             overdue = round_ + schedule.countdown >= schedule.max_rounds - 1
             if last_round is None and (overdue or (present and agreement.reached(2 * round_))):
                 last_round = min(round_ + schedule.countdown, schedule.max_rounds - 1)
-            yield from say_turn(self, turn._replace(last_round=last_round), schedule.tick.slots[0], round_)
+            yield from say_turn(self, turn._replace(last_round=last_round, chaired=round_ + 1), schedule.tick.slots[0], round_)
 
             turns = yield from hear_turns(self, schedule.pt_turns, round_)
             turns += yield from hear_turns(self, schedule.st_turns, round_)

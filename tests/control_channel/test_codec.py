@@ -15,7 +15,7 @@ NANOS = st.integers(0, 10**9).map(lambda value: value / 10**9)
 def test_the_wire_format_is_fixed():
     assert Beacon(1, 2, 1).pack().hex() == "000100000009"
     assert Report((-1.5, None), 3).pack().hex() == "0003ff6a8000"
-    assert Turn(2, None, [7], [Piece(8, 1, False, b"\xab")]).pack().hex() == "02ffff000700080102ab"
+    assert Turn(2, None, [7], [Piece(8, 1, False, b"\xab")]).pack().hex() == "028000000700080102ab"
     assert Seal(b"key").close(2, b"\1", Place(0, 0, 0), 8)[:4].hex() == "12010000"
 
 
@@ -27,7 +27,7 @@ def test_a_report_travels_without_loss(snrs, waited, feedback):
 
 @given(st.integers(0, 255), st.none() | st.integers(0, 5000), st.lists(PIECES, max_size=3), st.integers(0, 20))
 def test_a_turn_travels_without_loss_whatever_its_padding(idle, last, pieces, padding):
-    turn = Turn(idle, last, list(range(9)), pieces)
+    turn = Turn(idle, last, list(range(9)), pieces, idle if last is None else 0)
     assert Turn.unpack(turn.pack() + bytes(padding), 9) == turn
 
 

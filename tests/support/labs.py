@@ -12,7 +12,7 @@ import tomli_w
 from relaylab.sdr import BandPlan, Channel, Impairments
 from relaylab.sdr.virtual import VirtualLab, Warts
 
-RELAYLAB = [sys.executable, "-m", "relaylab.testbed.cli"]
+RELAYLAB = [sys.executable, "-P", "-m", "relaylab.testbed.cli"]
 THREE = {"one": ["PT0"], "two": ["ST0"], "three": ["PR0", "SR0"]}
 LEASING = {("one", "three"): 2, ("one", "two"): 18, ("two", "three"): 22}
 BRIEF = {"market.algorithm": "proxy", "market.secondary_min_rate": 8.0, "frame": {"symbols": 4000, "per_epoch": 8}}

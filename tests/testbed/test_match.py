@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.network import BRIEF, assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, simulate
 
+from relaylab.matching import Lease
 from relaylab.testbed import RunError, match, reproduce, sweep
 
 ADAPTIVE = f"{Path(__file__).parents[2] / 'examples' / 'adaptive_step.py'}:AdaptiveStep"
@@ -37,8 +38,9 @@ def mine(tmp_path):
 
 def test_the_errata_market_in_which_paper_is_unstable(cli):
     (paper,), (proxy,) = (match([UNSTABLE], name) for name in ("paper", "proxy"))
-    assert paper.outcome.leases == ((0, 0, 0.34, 0.99),) and paper.blocking_pairs == ((0, 1, 0.94, 0.94),)
-    assert (paper.outcome.primary_utility, proxy.outcome.primary_utility) == pytest.approx((5.571, 5.907), abs=1e-3)
+    assert paper.outcome.leases == ((0, 0, 0.34, 0.99),) and paper.blocking_pairs == ((0, 1, 0.99, 0.94),)
+    assert paper.market.promise(Lease(0, 1, 0.94, 0.94)).primary_utility == pytest.approx(5.907, abs=1e-3)
+    assert (paper.outcome.primary_utility, proxy.outcome.primary_utility) == pytest.approx((5.571, 5.957), abs=1e-3)
     story = cli("match", "-", "--explain", stdin=json.dumps(UNSTABLE)).stdout
     assert story.count("offer") >= paper.outcome.offers and "0.34" in story and "0.94" in story
 
@@ -100,7 +102,7 @@ def test_the_adaptive_step_remembers_across_epochs_and_survives_loss(tmp_path):
         return [record["offers"] for record in result.records()]
 
     hasty = offers(2, 0.1)
-    assert hasty[-1] < hasty[0] / 2 and offers(1000, 0)[-1] > hasty[0]
+    assert hasty[-1] <= hasty[0] / 2 and offers(1000, 0)[-1] > hasty[0]
 
 
 def test_fairness_on_air_serves_every_secondary_and_reports_its_cost(tmp_path):

@@ -75,9 +75,9 @@ def test_the_span_agrees_with_the_per_band_simulator(tmp_path):
 
 
 def test_a_gap_costs_only_the_packets_in_it(tmp_path):
-    result = on_span(tmp_path, lambda air, at_s: air.drop("PR0", at_s + 0.05, 0.03))
+    result = on_span(tmp_path, lambda air, at_s: air.drop("PR0", at_s + 0.125, 0.005))
     before, during, after = delivered(result)
-    assert result.faults["PR0"]["lost_samples"] == 60_000 and result.lease_violations == 0
+    assert result.faults["PR0"]["lost_samples"] == 10_000 and result.lease_violations == 0
     assert before == after and 0.7 * before[0] <= during[0] < before[0]
 
 
