@@ -133,7 +133,9 @@ class Turn(NamedTuple):
             if at > len(data):
                 raise PacketError("a piece runs past the end of its packet")
             pieces.append(Piece(number, mask >> 1, bool(mask & 1), data[at - length : at]))
-        return Turn(idle, last, acks, pieces) if last < _STILL_OPEN else Turn(idle, None, acks, pieces, last - _STILL_OPEN)
+        return (
+            Turn(idle, last, acks, pieces) if last < _STILL_OPEN else Turn(idle, None, acks, pieces, last - _STILL_OPEN)
+        )
 
 
 TURN_KIND = 3

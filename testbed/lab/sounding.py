@@ -57,7 +57,9 @@ def sound(
         with survey, LinkWriter(out, append=True) as writer:
             for done in range(rounds):
                 now = round(time.time(), 3)
-                found = survey.links(range(bands), progress and (lambda n, of, k=done: progress(k * of + n, rounds * of)))
+                found = survey.links(
+                    range(bands), progress and (lambda n, of, k=done: progress(k * of + n, rounds * of))
+                )
                 fresh = [LinkRow(now, names[r.tx], names[r.rx], r.band, r.snr_db, None, r.std_db) for r in found]
                 writer.write(fresh)
                 rows += fresh

@@ -16,7 +16,7 @@ function drawLeases({ leases, primaries }) {
     const partner = lease ? `ST${lease.secondary}` : user.mode;
     return [`PT${p}`, partner, lease?.price, lease?.share, user.rate, (user.delivered_bits / 1000).toFixed(1)];
   });
-  fill(part("leases"), ["primary", "partner", "price ξ", "share β", "rate", "kbit delivered"], rows);
+  fill(part("leases"), ["primary", "partner", "price ξ", "share β", "rate", "kbit"], rows);
 }
 
 function drawLinks({ estimates }) {
@@ -53,7 +53,7 @@ function drawTimeline(history, tau) {
 
 function drawSpectrum({ node, hz, dbfs }) {
   part("spectrum-title").textContent = `Spectrum at ${node}`;
-  const [x, y] = axes(part("spectrum"), [hz[0] / 1e6, hz.at(-1) / 1e6, "MHz from the carrier"], [-100, 0, "dBFS"]);
+  const [x, y] = axes(part("spectrum"), [Math.floor(hz[0] / 1e6), Math.ceil(hz.at(-1) / 1e6), "MHz from the carrier"], [-100, 0, "dBFS"]);
   const points = hz.map((at, n) => `${x(at / 1e6)},${y(Math.min(Math.max(dbfs[n], -100), 0))}`).join(" ");
   add(part("spectrum"), "polyline", { points, fill: "none", stroke: COLOURS[0] });
 }

@@ -131,7 +131,7 @@ def comparison_sections(results: Sequence[RunResult], figures: Path | None) -> I
     differing = [row for row in rows(settings) if len(set(row[1:])) > 1]
     yield tag("h2", "What differs") + (table(["", *names], differing) if differing else tag("p", "No setting."))
     yield tag("h2", "Results") + table(["", *names], rows(lines))
-    caption = "One run each, so without intervals; `relaylab sweep` gives those."
+    caption = "One run each, so without intervals; a sweep gives those."
     chart = Chart("comparison", "Side by side", caption, (10, 1 + 0.4 * len(names)), partial(_bars, results, names))
     yield chart_section(chart, figures)
     for number, (name, result) in enumerate(zip(names, results, strict=True), 1):

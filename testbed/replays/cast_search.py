@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...estimation import LinkCapture
+from ...estimation import CEILING_DB, LinkCapture
 from ...matching import ShannonRates
 from ..config.scenario import Scenario
 from ..errors import InputError
@@ -29,7 +29,9 @@ def _feasible(snr_db: NDArray[np.float64], scenario: Scenario, offsets_db: tuple
     """From [time, band, tx, rx]: relayed rates [band, PT, PR, ST, time], 0 where a PT could not sign,
     and whether an ST could, [band, ST, SR, time]."""
     terms, rates = scenario.market, ShannonRates(scenario.relay)
-    primary, secondary = (10 ** ((np.moveaxis(snr_db, 0, -1).astype(np.float32) + db) / 10) for db in offsets_db)
+    # Nodes measure nothing above the ceiling, and a cast should lease on radios too.
+    by_link = np.moveaxis(snr_db, 0, -1).astype(np.float32)
+    primary, secondary = (10 ** (np.minimum(by_link + db, CEILING_DB) / 10) for db in offsets_db)
     direct = primary[:, :, :, None]
     relayed = rates.relayed(direct, primary[:, :, None], secondary.swapaxes(1, 2)[:, None])
     least = terms.primary_min_rate[0] if isinstance(terms.primary_min_rate, tuple) else terms.primary_min_rate

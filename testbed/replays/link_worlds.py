@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...estimation import CEILING_DB
 from ...matching import Market, solve
 from ..protocol.plan import Plan
 from ..results.experiment import Experiment
@@ -37,6 +38,12 @@ class RadioReplay(SimulatedWorld):
         experiment.notes.append(
             f"The control band is not from the capture: every pair has {self.scenario.control.snr_db:g} dB on it."
         )
+        links = self._capture.markets(1)
+        if strong := sum(int((hop > CEILING_DB).sum()) for hop in (links.direct, links.first_hop, links.own)):
+            experiment.notes.append(
+                f"{strong:,} or more values are above the {CEILING_DB:g} dB at which the nodes' estimates stop, so "
+                "leases may differ from those at model level; power offsets bring them down."
+            )
         super().run(experiment)
 
 

@@ -108,7 +108,9 @@ class Experiment:
         self._last = record
         self.store.append(record)
         self._tally.add(record)
-        self._cramped += sum(user.get("served", False) and user.get("rate", "") is None for user in record["secondaries"])
+        self._cramped += sum(
+            user.get("served", False) and user.get("rate", "") is None for user in record["secondaries"]
+        )
         self.epoch += 1
         for radio, faults in self.faults.items() if self.watched else ():
             self.note({"kind": "health", "node": radio, "epoch": record["epoch"], "faults": faults})

@@ -37,6 +37,8 @@ def judge(plan: Plan, notes: EpochNotes) -> Negotiation:
         return one not in accounts or other not in accounts or frozenset((one, other)) in gave_up
 
     def linked(pt: str, st: str) -> bool:
+        if any((pt, st) == (f"PT{lease.primary}", f"ST{lease.secondary}") for lease in leases):
+            return True
         if plan.algorithm.uses_hub:
             return not cut(pt, TIMEKEEPER) and not cut(st, TIMEKEEPER)
         return not cut(pt, st)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from ...matching import Lease, LinkSnrs, Market, blocking_pairs, central, solve
 from ..config.names import TIMEKEEPER, node_names
 from ..protocol.plan import Plan
@@ -72,7 +74,10 @@ class Scorer:
     def score(self, epoch: int, notes: EpochNotes) -> Record:
         plan, schedule = self._plan, self._plan.schedule
         # A timekeeper may be lost after it has announced the last round.
-        endings = [notes.last("closed", TIMEKEEPER), *(notes.last("committed", f"PT{p}") for p in range(plan.primaries))]
+        endings = [
+            notes.last("closed", TIMEKEEPER),
+            *(notes.last("committed", f"PT{p}") for p in range(plan.primaries)),
+        ]
         rounds = next((note["rounds"] for note in endings if note), None)
         negotiation = judge(plan, notes)
         market = Market.from_snr(negotiation.known, plan.terms, plan.rates, negotiation.waited)
@@ -186,7 +191,7 @@ class Scorer:
             "served": bool(serving),
             "rate": serving.get("rate"),
             "minimum_rate": round(float(market.secondary_min_rate[s]), 9),
-            "promised_rate": round(market.promise(lease).secondary_rate, 9),
+            "promised_rate": round(float(np.nan_to_num(market.promise(lease).secondary_rate)), 9),
             "payment": round(market.promise(lease).payment, 9),
             **delivery,
         }

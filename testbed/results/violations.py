@@ -8,7 +8,9 @@ from ..protocol.plan import Plan
 from .notes import Burst
 
 
-def count_violations(plan: Plan, rounds: int | None, leases: Sequence[Lease], bursts: Iterable[Burst]) -> dict[str, int]:
+def count_violations(
+    plan: Plan, rounds: int | None, leases: Sequence[Lease], bursts: Iterable[Burst]
+) -> dict[str, int]:
     """Goes by time, band and length alone: what a sender says that a burst is counts for nothing.
 
     A node that coasts after the timekeeper has gone sends one more pilot. That is no data, and is counted apart.

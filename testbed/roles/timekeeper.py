@@ -59,7 +59,9 @@ class Timekeeper(Role):
             overdue = round_ + schedule.countdown >= schedule.max_rounds - 1
             if last_round is None and (overdue or (present and agreement.reached(2 * round_))):
                 last_round = min(round_ + schedule.countdown, schedule.max_rounds - 1)
-            yield from say_turn(self, turn._replace(last_round=last_round, chaired=round_ + 1), schedule.tick.slots[0], round_)
+            yield from say_turn(
+                self, turn._replace(last_round=last_round, chaired=round_ + 1), schedule.tick.slots[0], round_
+            )
 
             turns = yield from hear_turns(self, schedule.pt_turns, round_)
             turns += yield from hear_turns(self, schedule.st_turns, round_)

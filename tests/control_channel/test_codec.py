@@ -39,7 +39,12 @@ def test_a_commit_travels_without_loss(rate, secondary, price, share):
 
 @given(st.binary(max_size=60), st.integers(0, 40))
 def test_arbitrary_bytes_are_a_message_or_a_packet_error(data, count):
-    for unpack, arguments in ((Beacon.unpack, ()), (Commit.unpack, ()), (Report.unpack, (count,)), (Turn.unpack, (count,))):
+    for unpack, arguments in (
+        (Beacon.unpack, ()),
+        (Commit.unpack, ()),
+        (Report.unpack, (count,)),
+        (Turn.unpack, (count,)),
+    ):
         try:
             assert unpack(data, *arguments) is not None
         except PacketError as error:

@@ -160,7 +160,9 @@ def test_an_agent_given_arbitrary_bytes_answers_or_raises_a_typed_error(message,
         agent.start()
         sender = {"primary": "secondary", "secondary": "primary", "hub": "primary"}[peer.side]
         try:
-            assert isinstance(agent.receive(Peer("hub" if name == "central" and peer.side != "hub" else sender, 0), message), list)
+            assert isinstance(
+                agent.receive(Peer("hub" if name == "central" and peer.side != "hub" else sender, 0), message), list
+            )
         except ValueError as error:
             assert type(error).__name__ == "MessageError"
 

@@ -5,7 +5,16 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import linprog
 
-from relaylab.matching import LinkSnrs, Market, MarketError, MarketTerms, RelayTerms, ShannonRates, central, draw_markets
+from relaylab.matching import (
+    LinkSnrs,
+    Market,
+    MarketError,
+    MarketTerms,
+    RelayTerms,
+    ShannonRates,
+    central,
+    draw_markets,
+)
 
 
 def test_the_formulas_by_hand():
@@ -14,7 +23,9 @@ def test_the_formulas_by_hand():
     assert (decoding.relayed(1.0, 255.0, 3.0), decoding.relayed(1.0, 15.0, 3.0)) == pytest.approx((1.75, 1.0))
 
 
-@pytest.mark.parametrize("relay", [RelayTerms(), RelayTerms(protocol="df", tau=0.3), RelayTerms(protocol="df", tau=0.8)])
+@pytest.mark.parametrize(
+    "relay", [RelayTerms(), RelayTerms(protocol="df", tau=0.3), RelayTerms(protocol="df", tau=0.8)]
+)
 @pytest.mark.parametrize("mean_db", [-20, 0, 25, 60])
 @pytest.mark.parametrize(("direct", "first"), [(0.0, 1.0), (0.1, 300.0), (30.0, 5.0)])
 def test_the_expectation_over_a_rayleigh_hop_equals_quadrature(relay, mean_db, direct, first):
@@ -38,7 +49,11 @@ def test_centrals_objectives_equal_a_linear_program(objective):
     for snrs in draw_markets(np.random.default_rng(0), 30, 1, 3):
         market, best = Market.from_snr(snrs), 0.0
         for a, b in zip(market.relayed_rate[0], market.own_rate[0], strict=True):
-            gains, constant = {"primary_utility": ((1, a), 0), "primary_rate": ((0, a), 0), "secondary_rate": ((0, -b), b)}[objective]
+            gains, constant = {
+                "primary_utility": ((1, a), 0),
+                "primary_rate": ((0, a), 0),
+                "secondary_rate": ((0, -b), b),
+            }[objective]
             limits = [-market.primary_min_rate[0], b - 0.1, b]
             found = linprog(np.negative(gains), [[0, -a], [0, b], [1, b]], limits, bounds=(0, 1))
             best = max(best, constant - found.fun if found.success else 0)

@@ -40,7 +40,9 @@ def test_the_reference_table(shape, step, frame, markets, central, shares, unsta
     snrs = draw_markets(np.random.default_rng(1), markets, *shape)
 
     def solve(algorithm, knowledge="complete"):
-        terms = MarketTerms(algorithm=algorithm, knowledge=knowledge, price_step=step, share_step=step, frame_length=frame)
+        terms = MarketTerms(
+            algorithm=algorithm, knowledge=knowledge, price_step=step, share_step=step, frame_length=frame
+        )
         return solve_batch(snrs, terms, audit=algorithm != "central")
 
     def agrees(values, figure, rounding):

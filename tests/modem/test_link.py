@@ -39,13 +39,16 @@ def test_an_echo_10_db_down_costs_under_2_db(rng, rate, late_symbols, size):
     assert slot_loss(rng, rate, rate.threshold_db + 1.9, size(100, 2000), echo=echo) <= 0.01
 
 
-@pytest.mark.parametrize("fault", [{"ppm": 50}, {"linewidth": 1e-7}, {"doppler": 1e-5}, {"dc": 0.1, "image": 0.006}], ids=str)
+@pytest.mark.parametrize(
+    "fault", [{"ppm": 50}, {"linewidth": 1e-7}, {"doppler": 1e-5}, {"dc": 0.1, "image": 0.006}], ids=str
+)
 def test_a_slot_holds_up_under_a_radios_faults(rng, fault):
     assert slot_loss(rng, RATES[8], RATES[8].threshold_db + 6, 60, **fault) == 0
 
 
 @pytest.mark.parametrize(
-    ("rate", "payload_bytes", "snr_db", "max_cfo"), [(QPSK, 16, 4.0, 0.12), (QPSK, 256, 4.8, 0.12), (RATES[0], 16, -8, 0.001)]
+    ("rate", "payload_bytes", "snr_db", "max_cfo"),
+    [(QPSK, 16, 4.0, 0.12), (QPSK, 256, 4.8, 0.12), (RATES[0], 16, -8, 0.001)],
 )
 def test_sensitivity_with_unknown_timing_phase_and_offset(rng, rate, payload_bytes, snr_db, max_cfo, size):
     packet, trials, missed = PacketFormat(rate, payload_bytes, searchable=True), size(600, 10_000), 0
@@ -59,7 +62,9 @@ def test_sensitivity_with_unknown_timing_phase_and_offset(rng, rate, payload_byt
 def test_a_search_recovers_a_known_start_and_offset(rng):
     packet = PacketFormat(QPSK, 37, searchable=True)
     (found,) = packet.search(through(rng, packet.modulate(bytes(37)), 20, start=123.4, cfo=-0.0777, slack=500), 0.12)
-    assert (found.start, found.snr_db) == pytest.approx((123.4, 20), abs=0.6) and found.cfo == pytest.approx(-0.0777, abs=1e-4)
+    assert (found.start, found.snr_db) == pytest.approx((123.4, 20), abs=0.6) and found.cfo == pytest.approx(
+        -0.0777, abs=1e-4
+    )
 
 
 def test_noise_holds_no_packet(rng, size):

@@ -14,7 +14,9 @@ def relay_once(rng, relay, direct_db, first_db, second_db):
     payloads = payloads_for(rng, relay.source)
     burst = relay.source.modulate(payloads)
     forwarded = relay.forward(link(burst, first_db)).samples
-    return payloads, relay.combine(link(burst, direct_db), noise(rng, relay.samples + 64) if forwarded is None else link(forwarded, second_db))
+    return payloads, relay.combine(
+        link(burst, direct_db), noise(rng, relay.samples + 64) if forwarded is None else link(forwarded, second_db)
+    )
 
 
 @pytest.mark.parametrize("direct_db", [-7, 5])

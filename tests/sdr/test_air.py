@@ -63,7 +63,13 @@ def test_converters_round_and_clip():
 
 @pytest.mark.parametrize(
     ("fault", "limit_db"),
-    [({"echo_db": -10}, 10.5), ({"iq_phase_deg": 5}, 27), ({"dc_offset_dbfs": -35}, 10), ({"delay_spread_symbols": 0.25}, None), ({"phase_noise_hz": 10}, None)],
+    [
+        ({"echo_db": -10}, 10.5),
+        ({"iq_phase_deg": 5}, 27),
+        ({"dc_offset_dbfs": -35}, 10),
+        ({"delay_spread_symbols": 0.25}, None),
+        ({"phase_noise_hz": 10}, None),
+    ],
     ids=str,
 )
 def test_each_impairment_limits_a_receiver_that_ignores_it(fault, limit_db):

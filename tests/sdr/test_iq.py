@@ -49,7 +49,9 @@ def test_every_sigmf_datatype(tmp_path, datatype):
     assert samples == pytest.approx(SAMPLES if datatype[0] == "c" else VALUES, abs=0.006 if "u8" in datatype else 1e-4)
 
 
-@pytest.mark.parametrize(("name", "datatype"), [("cf32", "cf32_le"), ("cs16", "ci16_le"), ("cs8", "ci8"), ("cu8", "cu8")])
+@pytest.mark.parametrize(
+    ("name", "datatype"), [("cf32", "cf32_le"), ("cs16", "ci16_le"), ("cs8", "ci8"), ("cu8", "cu8")]
+)
 def test_raw_files_by_suffix_or_by_option(tmp_path, name, datatype):
     for path in (tmp_path / f"x.{name}", tmp_path / "x.raw"):
         path.write_bytes(encode(datatype))
@@ -61,7 +63,10 @@ def test_raw_files_by_suffix_or_by_option(tmp_path, name, datatype):
 
 def test_headers_between_captures_dots_in_the_name_and_a_nanosecond_date(tmp_path):
     data, when = encode("ci16_le"), "2024-03-25T10:00:00.123456789Z"
-    captures = [{"core:sample_start": 0, "core:header_bytes": 3, "core:datetime": when}, {"core:sample_start": 2, "core:header_bytes": 5}]
+    captures = [
+        {"core:sample_start": 0, "core:header_bytes": 3, "core:datetime": when},
+        {"core:sample_start": 2, "core:header_bytes": 5},
+    ]
     path = write(tmp_path, b"abc" + data[:8] + b"hello" + data[8:], "run.2.4GHz", captures, datatype="ci16_le")
     assert read(path)[0] == pytest.approx(SAMPLES) and read(tmp_path / "run.2.4GHz")[0] == pytest.approx(SAMPLES)
 

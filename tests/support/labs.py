@@ -47,7 +47,11 @@ def bench(path, roles=THREE, links=LEASING, *, usrps=(), warts=None, hosts=None,
             # The two ends of each device's tolerance.
             faults = {"ppm": (-1) ** number * (2 if name in usrps else 25)} | (warts or {}).get(name, {})
             (lab.add_usrp if name in usrps else lab.add_pluto)(name, Warts(**faults))
-            entry = {"profile": "b210" if name in usrps else "pluto", "address": lab.addresses[name], "roles": roles[name]}
+            entry = {
+                "profile": "b210" if name in usrps else "pluto",
+                "address": lab.addresses[name],
+                "roles": roles[name],
+            }
             radios[name] = entry | ({"host": hosts[name]} if name in hosts else {}) | (radio or {}).get(name, {})
         data = {
             "air": {"carrier_hz": 915e6, "symbol_rate": 125e3, "band_spacing_hz": 250e3},

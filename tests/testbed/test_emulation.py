@@ -8,7 +8,9 @@ from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.roles.requests import Listen
 
 
-@pytest.mark.parametrize(("real_db", "wanted_db", "expected_db"), [(38, -4, -4), (38, 25, 25), (20, 15, 15), (10, 20, 10)])
+@pytest.mark.parametrize(
+    ("real_db", "wanted_db", "expected_db"), [(38, -4, -4), (38, 25, 25), (20, 15, 15), (10, 20, 10)]
+)
 def test_a_link_gets_the_wanted_snr_without_bias_and_is_never_strengthened(real_db, wanted_db, expected_db):
     scenario = load_scenario(None, {"channel.fading": "none", "network.links.PT0-PR0": wanted_db})
     plan, rng = Plan(scenario), np.random.default_rng(0)

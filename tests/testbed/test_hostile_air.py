@@ -51,7 +51,9 @@ def forger(kind):
             if kind == "damaged":
                 packet = packet[:4] + bytes([packet[4] ^ 1]) + packet[5:]
             # It must arrive within the receiver's narrow range of carrier offsets.
-            self.simulator.air.inject(1, self.simulator.seconds(epoch, slot.at + GUARD), slot.format.modulate(packet), 55)
+            self.simulator.air.inject(
+                1, self.simulator.seconds(epoch, slot.at + GUARD), slot.format.modulate(packet), 55
+            )
 
         def epoch(self, record):
             pass
@@ -63,7 +65,9 @@ def forger(kind):
 def test_only_a_packet_with_this_runs_tag_for_its_slot_changes_a_decision(tmp_path, kind):
     settings = TWO_RELAYS | {"channel.oscillator_ppm": 0, "control.snr_db": 25}
     clean, attacked = (simulate(tmp_path, settings, epochs=2, observer=o) for o in (None, forger(kind)))
-    same = [(r["leases"], r["snr_db"]) for r in clean.records()] == [(r["leases"], r["snr_db"]) for r in attacked.records()]
+    same = [(r["leases"], r["snr_db"]) for r in clean.records()] == [
+        (r["leases"], r["snr_db"]) for r in attacked.records()
+    ]
     assert clean.leased_share == 1 and same == (kind != "with the key")
 
 

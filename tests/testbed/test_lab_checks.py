@@ -28,7 +28,12 @@ def test_without_transmit_the_doctor_only_listens_and_names_a_missing_radio(cli,
 
 def test_the_doctor_names_a_wrong_gain_antenna_and_offset_and_clipping(tmp_path):
     roles = {"fine": [], "deaf": [], "faint": [], "adrift": [], "loud": []}
-    warts = {"deaf": {"cabled_antenna": "TX/RX"}, "faint": {"tx_loss_db": 30}, "adrift": {"ppm": 90}, "fine": {"ppm": 0}}
+    warts = {
+        "deaf": {"cabled_antenna": "TX/RX"},
+        "faint": {"tx_loss_db": 30},
+        "adrift": {"ppm": 90},
+        "fine": {"ppm": 0},
+    }
     options = {"usrps": ["deaf", "faint"], "warts": warts, "radio": {"loud": {"rx_gain_db": 66}}}
     with bench(tmp_path / "lab.toml", roles, {}, **options):
         checkup = doctor(tmp_path / "lab.toml", transmit=True)

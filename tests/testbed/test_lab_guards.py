@@ -48,7 +48,9 @@ def test_a_shipped_lab_names_no_device_until_it_is_filled_in(tmp_path, name):
     assert len(LabWorld(lab.fit(load_scenario()), lab).roles) == len(lab.file.radios)
 
 
-@pytest.mark.parametrize(("profile", "arguments"), [("n210", "type=usrp2"), ("x310", "type=x300"), ("b200", "type=b200")])
+@pytest.mark.parametrize(
+    ("profile", "arguments"), [("n210", "type=usrp2"), ("x310", "type=x300"), ("b200", "type=b200")]
+)
 def test_usrps_are_chosen_by_serial_at_a_rate_that_they_have(tmp_path, profile, arguments):
     from relaylab.sdr import BandPlan
 
@@ -87,7 +89,11 @@ def test_a_refused_run_never_reaches_a_device(cli, tmp_path, change, options, ca
 def test_a_lab_file_as_people_save_it(tmp_path):
     text = shipped("labs")["bench"].read_text(encoding="utf-8")
     clean = load_lab(shipped("labs")["bench"]).file
-    typed = text.replace('["PR0", "SR0"]', '"pr0, sr0"').replace("[emulation]", "[Emulation]").replace("[[902e6, 928e6]]", "[902e6, 928e6]")
+    typed = (
+        text.replace('["PR0", "SR0"]', '"pr0, sr0"')
+        .replace("[emulation]", "[Emulation]")
+        .replace("[[902e6, 928e6]]", "[902e6, 928e6]")
+    )
     for data in (text.replace("\n", "\r\n").encode("utf-8-sig"), text.encode("utf-16"), typed.encode()):
         (tmp_path / "lab.toml").write_bytes(data)
         assert load_lab(tmp_path / "lab.toml").file == clean

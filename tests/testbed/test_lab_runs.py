@@ -35,7 +35,9 @@ def test_three_plutos_run_a_lease_carry_a_file_and_replay_alike(tmp_path):
     (tmp_path / "note.bin").write_bytes(content := np.random.default_rng(0).bytes(3000))
     settings = BRIEF | {"traffic.PT0.file": str(tmp_path / "note.bin")}
     with bench(tmp_path / "lab.toml") as lab:
-        result = run(None, settings, epochs=3, lab=tmp_path / "lab.toml", transmit=True, record=True, out=tmp_path / "run")
+        result = run(
+            None, settings, epochs=3, lab=tmp_path / "lab.toml", transmit=True, record=True, out=tmp_path / "run"
+        )
         assert_good(result, lab, THREE)
     stored = json.loads((tmp_path / "run/run.json").read_text())["details"]["radios"]["one"]
     assert (stored["serial"], stored["firmware"], stored["tx_gain_db"]) == (lab.devices["one"].serial, "virtual", -30)
@@ -90,7 +92,12 @@ def test_a_bench_follows_a_capture_and_a_campaign_measures_the_gain_of_leasing(t
     wanted = {("roof", "hall"): -4, ("roof", "door"): 12, ("door", "hall"): 17, ("door", "desk"): 21}
     rows = [f"0,{tx},{rx},0,{snr_db}" for (tx, rx), snr_db in wanted.items()]
     (tmp_path / "links.csv").write_text("\n".join(["time,tx,rx,band,snr_db", *rows]))
-    emulation = {"source": "capture", "capture": "links.csv", "primaries": [["roof", "hall"]], "secondaries": [["door", "desk"]]}
+    emulation = {
+        "source": "capture",
+        "capture": "links.csv",
+        "primaries": [["roof", "hall"]],
+        "secondaries": [["door", "desk"]],
+    }
     with bench(tmp_path / "lab.toml", links={}, other_db=38, emulation=emulation):
         options = {"lab": tmp_path / "lab.toml", "transmit": True, "runs": 2, "epochs": 1, "out": tmp_path / "sweep"}
         result = sweep(None, {"relay.protocol": ["df"]}, BRIEF, **options)
@@ -159,7 +166,9 @@ def test_a_killed_node_costs_its_own_links_and_rejoins(tmp_path, timekeeper):
     assert partners().startswith("11") and partners().endswith("1"), partners()
     assert ("0" in partners()) == (timekeeper == "PR0")
     assert result.lease_violations == 0 and result.faults["far"]["process_losses"] == 1
-    assert any("far was lost" in note for note in result.notes) and any("far came back" in note for note in result.notes)
+    assert any("far was lost" in note for note in result.notes) and any(
+        "far came back" in note for note in result.notes
+    )
 
 
 def test_a_run_survives_lost_samples_and_a_crashed_radio_process(tmp_path):
@@ -176,7 +185,11 @@ def test_a_run_survives_lost_samples_and_a_crashed_radio_process(tmp_path):
             if done == 4:
                 os.kill(load_run(folder).details["radios"]["one"]["pid"], signal.SIGKILL)
             records = list(load_run(folder).records())
-            if done > 6 and not all(r["leases"] for r in records[4:]) and records[-1]["primaries"][0]["delivered_bits"] > 20_000:
+            if (
+                done > 6
+                and not all(r["leases"] for r in records[4:])
+                and records[-1]["primaries"][0]["delivered_bits"] > 20_000
+            ):
                 raise Recovered
 
         with pytest.raises(Recovered):
@@ -196,7 +209,16 @@ def test_every_radio_is_silent_within_two_seconds(tmp_path, ending):
         f"    assert not Path({str(tmp_path / 'now')!r}).exists() or Path({str(tmp_path / 'raised')!r}).touch()\n"
         "    return []\n"
     )
-    options = ["--set", "market.algorithm=mine.py:decide", "--set", "frame.symbols=4000", "--epochs", 1000, "--out", "run"]
+    options = [
+        "--set",
+        "market.algorithm=mine.py:decide",
+        "--set",
+        "frame.symbols=4000",
+        "--epochs",
+        1000,
+        "--out",
+        "run",
+    ]
     with (
         bench(path, usrps=["two"], hosts={"two": "away"}) as lab,
         node(path, "away", "--transmit", "--code", "mine.py:decide"),

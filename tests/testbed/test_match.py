@@ -90,13 +90,19 @@ def test_a_lease_that_breaks_a_minimum_is_refused(tmp_path, mine):
 
 def test_a_users_rate_model_makes_the_promises(tmp_path, mine):
     record = next(simulate(tmp_path, BRIEF | {"market.rates": f"{mine}:Flat"}, epochs=1).records())
-    assert [user["promised_rate"] for user in record["primaries"]] == pytest.approx([10 * x["share"] for x in record["leases"]])
+    assert [user["promised_rate"] for user in record["primaries"]] == pytest.approx(
+        [10 * x["share"] for x in record["leases"]]
+    )
 
 
 def test_the_adaptive_step_remembers_across_epochs_and_survives_loss(tmp_path):
     def offers(target, loss):
         settings = BRIEF | {"market.algorithm": ADAPTIVE, "market.parameters.target_offers": target}
-        result = simulate(tmp_path, settings | {"control.extra_loss": loss, "channel.fading": "static", "market.frame_length": 1}, epochs=6)
+        result = simulate(
+            tmp_path,
+            settings | {"control.extra_loss": loss, "channel.fading": "static", "market.frame_length": 1},
+            epochs=6,
+        )
         assert_sound(result)
         assert_leases_are_the_in_memory_ones(result, algorithm=ADAPTIVE)
         return [record["offers"] for record in result.records()]
@@ -109,7 +115,9 @@ def test_fairness_on_air_serves_every_secondary_and_reports_its_cost(tmp_path):
     settings = BRIEF | {"channel.fading": "none", "network.secondaries": 4, "market.algorithm": "proxy"}
     plain, fair = (simulate(tmp_path, settings | {"market.fairness": on}, epochs=8) for on in (False, True))
     assert min(user.leases for user in plain.users) == 0 < min(user.leases for user in fair.users)
-    assert plain.fairness_cost is None and fair.fairness_cost == pytest.approx(1 - fair.utility_share / plain.utility_share, abs=0.02)
+    assert plain.fairness_cost is None and fair.fairness_cost == pytest.approx(
+        1 - fair.utility_share / plain.utility_share, abs=0.02
+    )
 
 
 def test_reproduce_draws_six_figures_and_judges_the_claims(tmp_path, size):

@@ -72,7 +72,9 @@ def test_runs_side_by_side_with_figures_for_papers(tmp_path, visit, cli):
 
 
 def test_a_sweeps_report(tmp_path, visit):
-    result = sweep(None, ["network.secondaries=1,2,6", "market.algorithm=paper,proxy,random"], runs=4, out=tmp_path / "s")
+    result = sweep(
+        None, ["network.secondaries=1,2,6", "market.algorithm=paper,proxy,random"], runs=4, out=tmp_path / "s"
+    )
     with visit((result.folder / "report.html").as_uri(), "sweep") as page:
         assert "highest at network.secondaries = 6" in page.inner_text(".answer") and page.locator("img").count() == 7
 

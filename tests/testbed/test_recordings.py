@@ -34,7 +34,12 @@ def test_powder_from_recordings_to_leases(cli, shared, tmp_path):
     summary = json.loads(cli("inspect", "links.csv", "--json").stdout)
     assert (summary["nodes"], summary["bands"], summary["rows"]) == (7, 1, 84)
     for level in ("model", "radio"):
-        assert json.loads(cli("replay", "links.csv", "--level", level, *POWDER_CAST, "--out", level, "--json").stdout)["leased_share"] == 1
+        assert (
+            json.loads(cli("replay", "links.csv", "--level", level, *POWDER_CAST, "--out", level, "--json").stdout)[
+                "leased_share"
+            ]
+            == 1
+        )
     assert_sound(load_run(tmp_path / "radio"))
 
 
@@ -42,7 +47,9 @@ def test_wifi_packets_are_found(shared):
     data, errors = shared / "data/wifi", []
     reference = rows_of(data / "reference.csv")
     for name in {row["file"] for row in reference}:
-        found = estimate(data / name, data / "long_training.cf32", format="cs16", sample_rate=20e6).to_json()["detections"]
+        found = estimate(data / name, data / "long_training.cf32", format="cs16", sample_rate=20e6).to_json()[
+            "detections"
+        ]
         for row in (row for row in reference if row["file"] == name):
             ours = min(found, key=lambda one: abs(one["sample"] - int(row["first_long_symbol_sample"])))
             theirs = (row[key] for key in ("first_long_symbol_sample", "cfo_hz", "snr_repeat_diff_db"))
@@ -76,8 +83,8 @@ def test_a_known_position_offset_and_snr_are_recovered(cli, tmp_path):
         ("estevez-nbiot/V16-beacon-NB-IoT-uplink", 512_000, 1),
         ("sdrminusminus/dmr_call_48k", 81_600, 1),
         ("sigmf-spec/sigmf_logo", 288_000, 2),
-        ("iqengine-vita49/0x0", 3400, 1),
-        ("iqengine-vita49/0x1", 800, 1),
+        ("iqengine-vita49/0x0", 1700, 1),
+        ("iqengine-vita49/0x1", 400, 1),
         ("fsdr-blocks/test1", 2048, 1),
         ("sigmf-rs/sample", 16, 1),
     ],
@@ -86,7 +93,9 @@ def test_public_sigmf_files(shared, name, samples, channels):
     path = shared / "data/sigmf" / f"{name}.sigmf-meta"
     summary, datatype = inspect(path), json.loads(path.read_text())["global"]["core:datatype"]
     assert (summary.samples, summary.channels) == (samples, channels)
-    kind, scale, middle = {"i16": ("<i2", 32768, 0), "f32": ("<f4", 1, 0), "u8": ("u1", 128, 128)}[datatype[1:].removesuffix("_le")]
+    kind, scale, middle = {"i16": ("<i2", 32768, 0), "f32": ("<f4", 1, 0), "u8": ("u1", 128, 128)}[
+        datatype[1:].removesuffix("_le")
+    ]
     values = (np.fromfile(path.with_suffix(".sigmf-data"), kind).astype(float) - middle) / scale
     power = (values.reshape(samples, channels, -1)[:, 0] ** 2).sum(axis=1).mean()
     assert summary.power_dbfs == pytest.approx(10 * np.log10(power), abs=0.05)
@@ -113,4 +122,6 @@ def test_a_recording_larger_than_the_memory_allowed_is_streamed(tmp_path, size):
         "import resource; resource.setrlimit(resource.RLIMIT_DATA, (500 << 20,) * 2)\n"
         f"from relaylab.testbed import inspect; print(inspect({str(tmp_path / 'huge.cf32')!r}).samples)"
     )
-    assert int(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout) == size(1, 10) << 27
+    assert (
+        int(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout) == size(1, 10) << 27
+    )

@@ -40,7 +40,13 @@ def test_a_recording_is_valid_sigmf_annotated_by_slot(recorded):
     assert len(list((recorded.run_dir / "iq").glob("*.sigmf-meta"))) == 9
     file = sigmf.fromfile(str(recorded.run_dir / "iq/PR0"))
     file.validate()
-    assert {note["core:label"] for note in file.get_annotations()} >= {"beacon", "sounding", "commit", "source", "relay"}
+    assert {note["core:label"] for note in file.get_annotations()} >= {
+        "beacon",
+        "sounding",
+        "commit",
+        "source",
+        "relay",
+    }
 
 
 def test_iq_replay_gives_the_same_estimates_leases_and_bits(recorded, cli, tmp_path):
@@ -96,7 +102,11 @@ def test_a_runs_links_replay_to_its_leases_and_with_another_algorithm(tmp_path):
     radio = replay(original.run_dir, {"market.algorithm": "proxy"}, out=tmp_path / "radio")
     assert_sound(radio)
     for ours, theirs in zip(radio.records(), original.records(), strict=True):
-        heard = [(a["true_db"], b["snr_db"]) for a, b in zip(ours["estimates"], theirs["estimates"], strict=True) if b["bound"] != "floor"]
+        heard = [
+            (a["true_db"], b["snr_db"])
+            for a, b in zip(ours["estimates"], theirs["estimates"], strict=True)
+            if b["bound"] != "floor"
+        ]
         assert all(true_db == pytest.approx(snr_db) for true_db, snr_db in heard)
 
 
@@ -104,7 +114,11 @@ def test_a_typed_sheet_follows_the_stated_rules(sheet, tmp_path):
     result = replay(sheet, level="model", cast=CAST, out=tmp_path / "run")
     first, second = (record["snr_db"] for record in result.records())
     assert (first["direct"], first["own"], second["own"], second["second_hop"]) == ([-6.5], [[21]], [[21]], [[None]])
-    assert {key: result.details["capture"][key] for key in ("measured", "filled", "absent")} == {"measured": 6, "filled": 1, "absent": 1}
+    assert {key: result.details["capture"][key] for key in ("measured", "filled", "absent")} == {
+        "measured": 6,
+        "filled": 1,
+        "absent": 1,
+    }
     assert result.leased_share == 0.5 and "1 (12.5%) filled in" in " ".join(result.notes)
     assert [one.to_json()["leases"] for one in match(result.run_dir)] == [r["leases"] for r in result.records()]
     page = (result.run_dir / "report.html").read_text(encoding="utf-8")
@@ -113,7 +127,9 @@ def test_a_typed_sheet_follows_the_stated_rules(sheet, tmp_path):
 
 def test_offsets_and_samples_per_symbol_move_the_links(sheet, tmp_path):
     sheet.write_text(SHEET.replace("SNR_dB", "RSSI"))
-    cast = Cast(**vars(CAST) | {"noise_dbm": 1, "primary_offset_db": -3, "secondary_offset_db": 2, "samples_per_symbol": 10})
+    cast = Cast(
+        **vars(CAST) | {"noise_dbm": 1, "primary_offset_db": -3, "secondary_offset_db": 2, "samples_per_symbol": 10}
+    )
     known = next(replay(sheet, level="model", cast=cast, out=tmp_path / "run").records())["snr_db"]
     assert (known["direct"], known["first_hop"], known["own"]) == ([-0.5], [[20]], [[32]])
 
@@ -141,9 +157,13 @@ def test_a_run_without_iq_says_so(tmp_path):
 
 def test_all_utah_rows_replay_with_a_cast_on_which_the_algorithms_differ(shared, tmp_path):
     path = shared / "data/link-traces/utah/basement_listenx_out_1.txt"
-    paper, proxy = (replay(path, {"market.algorithm": name}, level="model", out=tmp_path / name) for name in ("paper", "proxy"))
+    paper, proxy = (
+        replay(path, {"market.algorithm": name}, level="model", out=tmp_path / name) for name in ("paper", "proxy")
+    )
     differing = sum(a["leases"] != b["leases"] for a, b in zip(paper.records(), proxy.records(), strict=True))
-    print(f"Utah: leased {paper.leased_share:.0%}; the algorithms differ in {differing} rows; {paper.details['capture']['cast']}")
+    print(
+        f"Utah: leased {paper.leased_share:.0%}; the algorithms differ in {differing} rows; {paper.details['capture']['cast']}"
+    )
     assert paper.epochs == 642 and paper.leased_share >= 0.25 and differing >= 64
     assert paper.details["capture"]["cast"] == proxy.details["capture"]["cast"]
     assert any("selected by a search" in note and "--primary" in note for note in paper.notes)
@@ -154,7 +174,14 @@ def test_all_utah_rows_replay_with_a_cast_on_which_the_algorithms_differ(shared,
     direct = np.array([record["snr_db"]["direct"][1] for record in paper.records()])
     assert np.array_equal(direct[column != 127], column[column != 127] + 95)
 
-    rows = sweep(None, {"market.knowledge": ["complete", "partial"]}, capture=path, runs=6, cast=Cast(measured_fading=True), out=tmp_path / "sweep").rows
+    rows = sweep(
+        None,
+        {"market.knowledge": ["complete", "partial"]},
+        capture=path,
+        runs=6,
+        cast=Cast(measured_fading=True),
+        out=tmp_path / "sweep",
+    ).rows
     complete, partial = (row.mean for row in rows if row.metric == "utility_share")
     assert complete == pytest.approx(paper.utility_share, abs=0.005) and partial != complete
 

@@ -111,7 +111,12 @@ def test_modem_rates_keep_both_minimums(tmp_path, size):
 
 def test_proxy_negotiates_in_a_quarter_of_the_time_through_slow_hosts(tmp_path, size):
     def ninetieth(algorithm):
-        settings = {"market.algorithm": algorithm, "air.turnaround_ms": 50, "frame.per_epoch": 8, "frame.symbols": 13_000}
+        settings = {
+            "market.algorithm": algorithm,
+            "air.turnaround_ms": 50,
+            "frame.per_epoch": 8,
+            "frame.symbols": 13_000,
+        }
         runs = [simulate(tmp_path, settings, seed=seed, epochs=size(10, 20)) for seed in range(size(4, 20))]
         return np.percentile([record["negotiation_seconds"] for run in runs for record in run.records()], 90)
 

@@ -49,7 +49,9 @@ class Storm:
             simulator.air.inject(self.band, at_s, noise, rng.uniform(20, 55))
         elif fault == "delay":
             for old in rng.choice(len(self.overheard), 10) if self.overheard else ():
-                simulator.air.inject(self.band, self.began_s + rng.uniform(0, 0.1), self.overheard[old], rng.uniform(10, 50))
+                simulator.air.inject(
+                    self.band, self.began_s + rng.uniform(0, 0.1), self.overheard[old], rng.uniform(10, 50)
+                )
         elif fault != "calm":
             name = simulator.timekeeper if fault == "timekeeper" else str(rng.choice(simulator.air.channel.radios))
             if self.off_until.get(name, 0) < self.began_s:

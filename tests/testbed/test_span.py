@@ -49,7 +49,9 @@ class SpanWorld:
             hosts[name].run()
         for burst in self.ports["ST0"].take_log():
             epoch = max(epoch for epoch, origin in self.origins.items() if origin <= burst.start)
-            experiment.burst(Burst("ST0", burst.band, epoch, *(at - self.origins[epoch] for at in (burst.start, burst.end))))
+            experiment.burst(
+                Burst("ST0", burst.band, epoch, *(at - self.origins[epoch] for at in (burst.start, burst.end)))
+            )
         for _ in range(3):
             experiment.close_epoch()
         experiment.faults |= {name: port.faults() for name, port in self.ports.items()}

@@ -26,9 +26,14 @@ def test_a_model_sweep_meets_the_reference_on_the_same_draws_for_every_algorithm
     summary = json.loads(cli("sweep", *over, "--level", "model", "--json").stdout)
     result = load_sweep(tmp_path / summary["out_dir"])
     paper, central = [row for row in result.rows if row.metric == "primary_utility"][2:]
-    assert central.mean == pytest.approx(29.68, abs=0.3) and means(result, "utility_share")[2:] == pytest.approx([0.96, 1], abs=0.004)
+    assert central.mean == pytest.approx(29.68, abs=0.3) and means(result, "utility_share")[2:] == pytest.approx(
+        [0.96, 1], abs=0.004
+    )
     assert means(result, "direct_rate")[2] == means(result, "direct_rate")[3]
-    assert central.difference_ci_high - central.difference < (central.ci_high - central.mean) / 2 and paper.difference is None
+    assert (
+        central.difference_ci_high - central.difference < (central.ci_high - central.mean) / 2
+        and paper.difference is None
+    )
     # Rayleigh about −7.04 dB: the chance of under 0.1 bit a symbol.
     assert means(result, "direct_outage")[2] == pytest.approx(1 - np.exp(-(2**0.1 - 1) / (10**0.5 / 16)), abs=0.015)
     assert means(result, "outage")[2] < 0.01 and means(result, "equal_energy_rate")[2] > means(result, "direct_rate")[2]
@@ -59,7 +64,9 @@ def scheduler(tmp_path_factory):
     commands += [[*dask, "worker", address, "--no-nanny", "--nthreads", "1", *quiet]] * 2
     with ExitStack() as stack:
         for command in commands:
-            child = stack.enter_context(subprocess.Popen(command, cwd=tmp_path_factory.mktemp("dask"), stderr=subprocess.DEVNULL))
+            child = stack.enter_context(
+                subprocess.Popen(command, cwd=tmp_path_factory.mktemp("dask"), stderr=subprocess.DEVNULL)
+            )
             stack.callback(child.kill)
         from distributed import Client
 
@@ -80,13 +87,21 @@ def test_the_numbers_are_identical_on_one_core_two_and_a_cluster(tmp_path, sched
 
 def test_a_killed_sweep_resumes_to_the_same_numbers(tmp_path):
     options, lines = {"runs": 100, "epochs": 2000}, tmp_path / "cut/runs.jsonl"
-    with process("sweep", "--over", "market.algorithm=paper", "--runs", 100, "--epochs", 2000, "--out", tmp_path / "cut"):
+    with process(
+        "sweep", "--over", "market.algorithm=paper", "--runs", 100, "--epochs", 2000, "--out", tmp_path / "cut"
+    ):
         until(lambda: lines.exists() and lines.read_bytes().count(b"\n") >= 3)
     kept = lines.read_bytes()
     assert load_sweep(tmp_path / "cut").status == "cut short" and kept.count(b"\n") < 100
     lines.write_bytes(kept + b'{"format": 1, "poi')
     counts = []
-    resumed = sweep(None, {"market.algorithm": ["paper"]}, out=tmp_path / "cut", progress=lambda done, _: counts.append(done), **options)
+    resumed = sweep(
+        None,
+        {"market.algorithm": ["paper"]},
+        out=tmp_path / "cut",
+        progress=lambda done, _: counts.append(done),
+        **options,
+    )
     assert counts[0] == kept.count(b"\n") and lines.read_bytes().count(b"\n") == 100
     assert resumed.rows == sweep(None, {"market.algorithm": ["paper"]}, out=tmp_path / "whole", **options).rows
     with pytest.raises(InputError, match="another grid"):
