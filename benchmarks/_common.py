@@ -1,6 +1,7 @@
-"""What the modem's benchmarks share."""
+"""What the benchmarks share."""
 
 import math
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -10,7 +11,20 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
 from support.modem_channel import lost, noise, payloads_for, through  # pyright: ignore[reportMissingImports]
 
-__all__ = ["cpu_seconds", "lost", "noise", "payloads_for", "row", "snr_at_one_percent", "through"]
+__all__ = [
+    "QUICK",
+    "cpu_seconds",
+    "in_own_process",
+    "lost",
+    "noise",
+    "payloads_for",
+    "row",
+    "snr_at_one_percent",
+    "through",
+]
+
+#: With --quick a benchmark only shows that it runs, and its figures mean little.
+QUICK = "--quick" in sys.argv
 
 #: Sends something at an SNR in dB, and returns how many packets were lost, of how many.
 Trial = Callable[[float], tuple[int, int]]
@@ -41,7 +55,7 @@ def cpu_seconds(work: Callable[[], object], calls: int = 1) -> float:
     """Processor time for one call: the best of five rounds, after one call to warm up."""
     work()
     best = math.inf
-    for _ in range(5):
+    for _ in range(1 if QUICK else 5):
         began = time.process_time()
         for _ in range(calls):
             work()
@@ -51,3 +65,12 @@ def cpu_seconds(work: Callable[[], object], calls: int = 1) -> float:
 
 def row(label: str, *cells: object) -> None:
     print(f"{label:<58}" + "".join(f"{cell!s:>16}" for cell in cells), flush=True)
+
+
+def in_own_process(code: str) -> tuple[str, float, float]:
+    """What some Python prints, its wall seconds, and its peak memory in MiB (on Linux)."""
+    peak = "\nprint([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
+    began = time.perf_counter()
+    done = subprocess.run([sys.executable, "-c", code + peak], stdout=subprocess.PIPE, text=True, check=True)
+    printed, _, kib = done.stdout.strip().rpartition("\n")
+    return printed, time.perf_counter() - began, int(kib) / 1024

@@ -1,15 +1,15 @@
 """Sensitivity and speed of packet reception beside liquid-dsp's flexframe, on one simulated channel and one core."""
 
-import argparse
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from _common import cpu_seconds, noise, row, snr_at_one_percent, through
+from _common import QUICK, cpu_seconds, noise, row, snr_at_one_percent, through
 from _liquid import Flexframe
 
 from relaylab.modem import RATES, PacketFormat, Rate, rate_named
 
+PACKETS = 60 if QUICK else 2000
 QPSK = rate_named("qpsk-1/2")
 # In cycles/sample: ±120 kHz at 1 MS/s; a range well inside flexframe's; what is left of a known offset.
 WIDE, NARROW, KNOWN = 0.12, 0.02, 0.001
@@ -32,7 +32,7 @@ def missed(rng: np.random.Generator, link: Link, snr_db: float, max_cfo: float) 
 
 
 def sensitivity(rng: np.random.Generator, link: Link, max_cfo: float, from_db: float, packets: int) -> str:
-    floor = np.mean([missed(rng, link, 20, max_cfo) for _ in range(200)])
+    floor = np.mean([missed(rng, link, 20, max_cfo) for _ in range(PACKETS // 10)])
     if floor > 0.05:
         return f"{floor:.0%} at 20 dB"
     return f"{snr_at_one_percent(lambda db: (missed(rng, link, db, max_cfo), 1), from_db, packets):.1f} dB"
@@ -47,10 +47,6 @@ def frames_per_second(rng: np.random.Generator, link: Link) -> tuple[float, floa
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--packets", type=int, default=2000, help="for each point of a loss curve")
-    parser.add_argument("--noise-samples", type=float, default=1e8, help="searched for false packets")
-    options = parser.parse_args()
     rng, liquid = np.random.default_rng(1), Flexframe()
 
     def theirs(payload_bytes: int) -> Link:
@@ -61,12 +57,12 @@ def main() -> None:
         for max_cfo in (WIDE, NARROW):
             row(
                 f"1% loss, QPSK ½, {size} bytes, ±{1000 * max_cfo:.0f} kHz at 1 MS/s",
-                sensitivity(rng, ours(QPSK, size, max_cfo), max_cfo, 2.5, options.packets),
-                sensitivity(rng, theirs(size), max_cfo, 7, options.packets),
+                sensitivity(rng, ours(QPSK, size, max_cfo), max_cfo, 2.5, PACKETS),
+                sensitivity(rng, theirs(size), max_cfo, 7, PACKETS),
                 target if max_cfo == WIDE else "",
             )
     for max_cfo, label, target in ((KNOWN, "offset known", "-8 dB"), (WIDE, "±120 kHz", "")):
-        weakest = sensitivity(rng, ours(RATES[0], 16, max_cfo), max_cfo, -11, options.packets)
+        weakest = sensitivity(rng, ours(RATES[0], 16, max_cfo), max_cfo, -11, PACKETS)
         row(f"1% loss, {RATES[0].name}, 16 bytes, {label}", weakest, "", target)
 
     mine, peer = frames_per_second(rng, ours(QPSK, 256, KNOWN)), frames_per_second(rng, theirs(256))
@@ -80,7 +76,7 @@ def main() -> None:
         speed = 1 / cpu_seconds(lambda link=link: link.count(quiet))
         cells = (f"{x:.2f}" for x in (speed, peer_speed, 10 * peer_speed))
         row(f"Searching noise over ±120 kHz for {rate.name}, MS/s", *cells)
-        blocks = round(options.noise_samples / len(quiet))
+        blocks = 1 if QUICK else 100
         false = sum(link.count(noise(rng, len(quiet))) for _ in range(blocks))
         row(f"False {rate.name} packets in {blocks} million samples", false, "", 0)
 

@@ -1,9 +1,7 @@
 """Each rate's threshold in a data slot, and what an echo adds to it, on a simulated channel."""
 
-import argparse
-
 import numpy as np
-from _common import lost, payloads_for, row, snr_at_one_percent, through
+from _common import QUICK, lost, payloads_for, row, snr_at_one_percent, through
 
 from relaylab.modem import RATES, Rate, SlotFormat
 
@@ -23,9 +21,7 @@ def threshold_db(rng: np.random.Generator, rate: Rate, echo_symbols: float, pack
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--packets", type=int, default=2000, help="for each point of a loss curve")
-    packets = parser.parse_args().packets
+    packets = 60 if QUICK else 2000
     rng = np.random.default_rng(1)
     row(
         "Simulated Es/N0 at 1% loss, dB; echoes 10 dB down",
@@ -34,7 +30,7 @@ def main() -> None:
         "½ symbol late",
         "1 symbol late",
     )
-    for rate in RATES:
+    for rate in RATES[5:6] if QUICK else RATES:
         clean = threshold_db(rng, rate, 0, packets)
         costs = (f"{threshold_db(rng, rate, delay, packets) - clean:+.1f}" for delay in (0.5, 1))
         row(rate.name, rate.threshold_db, f"{clean:.2f}", *costs)

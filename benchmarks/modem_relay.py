@@ -1,7 +1,7 @@
 """The SNR after amplify-and-forward beside its formula, and the processor time of each step, all simulated."""
 
 import numpy as np
-from _common import cpu_seconds, noise, payloads_for, row, through
+from _common import QUICK, cpu_seconds, noise, payloads_for, row, through
 
 from relaylab.modem import AmplifyForward, PacketFormat, SlotFormat, choose_rate, rate_named
 
@@ -18,7 +18,7 @@ def combining_errors(rng: np.random.Generator, links_db: tuple[float, float, flo
         return through(rng, burst, links_db[index], ppm=rng.uniform(-4, 4))
 
     measured = []
-    for _ in range(20):
+    for _ in range(2 if QUICK else 20):
         burst = relay.source.modulate(payloads_for(rng, relay.source))
         forwarded = relay.forward(link(burst, 1)).samples
         measured.append(relay.combine(link(burst, 0), link(forwarded, 2)).snr_db)

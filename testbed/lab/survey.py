@@ -48,7 +48,7 @@ class Survey:
         self.faults: dict[str, dict[str, int]] = {}
 
     def __enter__(self) -> Self:
-        warm_up(self._scenario)
+        warm_up(self._scenario, scoring=False)
         self._fleet.__enter__()
         try:
             self.states = self._fleet.start(self._tolerant)

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 import traceback
 from contextlib import ExitStack
 from typing import Any, Protocol
@@ -33,7 +34,7 @@ def _work(line: Line) -> None:
     settings = RadioSettings(**job["settings"] | {"plan": plan})
     permit = job["permit"] and TransmitPermit(**job["permit"])
     scenario = Scenario.model_validate(job["scenario"])
-    warm_up(scenario)
+    warm_up(scenario, scoring=False)
     idle: Any = QueuedRadio(settings.sample_rate, 0, 1, False)
     Channeliser(idle, plan, history_s=0)
     with ExitStack() as stack:
@@ -50,7 +51,12 @@ def _work(line: Line) -> None:
             port.pump()
         task: Task = make.attach(port)
         line.emit({"kind": "ready", "pid": os.getpid(), "turnaround_s": port.turnaround_s, "readback": radio.readback})
-        due = 0.0
+        due, began, cpu_s = 0.0, port.now, time.process_time()
+
+        def tell_health() -> None:
+            cpu_share = (time.process_time() - cpu_s) * plan.band_rate / max(port.now - began, 1)
+            line.emit({"kind": "health", "faults": port.faults(), "cpu_share": round(cpu_share, 3)})
+
         while line.open:
             for command in line.commands():
                 task.obey(command)
@@ -58,11 +64,11 @@ def _work(line: Line) -> None:
             task.step()
             if port.now >= due:
                 due = port.now + _HEALTH_S * plan.band_rate
-                line.emit({"kind": "health", "faults": port.faults()})
+                tell_health()
                 if job.get("watched"):
                     hz, dbfs = port.spectrum()
                     line.emit({"kind": "spectrum", "hz": hz.tolist(), "dbfs": dbfs.round(1).tolist()})
-        line.emit({"kind": "health", "faults": port.faults()})
+        tell_health()
 
 
 def main() -> None:

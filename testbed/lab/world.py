@@ -173,6 +173,7 @@ class _Watch:
                     self._fleet.tell(radio, "data", role=role, data=b64encode(item).decode())
 
     def count_faults(self, event: Message) -> None:
+        self._experiment.details["radios"][event["radio"]]["cpu_share"] = event["cpu_share"]
         self._experiment.faults[event["radio"]] = dict(self._earlier_faults[event["radio"]] + Counter(event["faults"]))
 
     def _take(self, event: Message) -> None:

@@ -14,7 +14,7 @@ _LINKS = {"PT0-PR0": -5, "PT0-ST0": 15, "ST0-PR0": 20, "ST0-SR0": 20, "PT1-PR1":
 
 
 class _Rehearsal:
-    def __init__(self, scorer: Scorer) -> None:
+    def __init__(self, scorer: Scorer | None) -> None:
         self.epoch = 0
         self.faults: dict[str, dict[str, int]] = {}
         self._notes, self._scorer = EpochNotes(), scorer
@@ -26,11 +26,12 @@ class _Rehearsal:
         self._notes.bursts.append(burst)
 
     def close_epoch(self) -> None:
-        self._scorer.score(self.epoch, self._notes)
+        if self._scorer:
+            self._scorer.score(self.epoch, self._notes)
         self.epoch += 1
 
 
-def warm_up(scenario: Scenario) -> None:
+def warm_up(scenario: Scenario, scoring: bool = True) -> None:
     # A user's algorithm may keep state of its own, so a built-in one stands in for it.
     algorithm = scenario.market.algorithm if scenario.market.algorithm.isalpha() else "paper"
     moving = scenario.channel.fading == "doppler"
@@ -40,11 +41,12 @@ def warm_up(scenario: Scenario) -> None:
         scenario.market.fairness,
         moving,
         scenario.channel.phase_noise_hz > 0,
+        scoring,
     )
 
 
 @cache
-def _rehearse(algorithm: str, protocol: str, fairness: bool, moving: bool, noisy: bool) -> None:
+def _rehearse(algorithm: str, protocol: str, fairness: bool, moving: bool, noisy: bool, scoring: bool) -> None:
     """One small epoch, with a lease and a direct link."""
     settings = {
         "network": {"secondaries": 1, "links": _LINKS},
@@ -56,4 +58,4 @@ def _rehearse(algorithm: str, protocol: str, fairness: bool, moving: bool, noisy
     scenario = load_scenario(None, settings, epochs=1)
     plan = Plan(scenario)
     simulator = Simulator(scenario, plan)
-    simulator.run(_Rehearsal(Scorer(plan, simulator.truth)))
+    simulator.run(_Rehearsal(Scorer(plan, simulator.truth) if scoring else None))
