@@ -199,8 +199,8 @@ class SoapyRadio(DeviceRadio):
             code = self._device.readStreamStatus(self._tx, timeoutUs=0).ret
             if code == _LATE:
                 self._counts["late_bursts"] += 1
-            elif code == _UNDERFLOW:
-                # The rest of the burst would follow late, perhaps outside its slot.
+            elif code in (_UNDERFLOW, _CORRUPT):
+                # After either, the rest of the burst is out of place, perhaps outside its slot.
                 self._counts.update(underflows=1, spilled_samples=self._last_sent)
                 self._must_resync, self._last_sent = True, 0
             elif code != 0:

@@ -1,0 +1,94 @@
+"""Runs what the README and the manual tell people to run, each page in a folder of its own."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from support.labs import process, until
+
+from relaylab.testbed import Scenario
+from relaylab.testbed.cli.app import build, main
+from relaylab.testbed.config.toml import _keys
+from relaylab.testbed.lab.files import LabFile
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Unless --full is given, long commands are cut down.
+SHORTER = {"run": ["--epochs", "2"], "sweep": ["--runs", "1", "--epochs", "1"], "reproduce": ["--markets", "20"]}
+
+
+def blocks(page, *kinds):
+    found = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    return [(kind, text) for kind, text in found if kind in kinds]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name)
+def test_the_commands_and_code_of_a_page_run(page, tmp_path, monkeypatch, size, request):
+    monkeypatch.chdir(tmp_path)
+    with ExitStack() as servers:
+        for kind, text in blocks(page, "sh", "python"):
+            if kind == "python":
+                exec(text, {})
+            for program, *arguments in map(shlex.split, text.splitlines() if kind == "sh" else ()):
+                assert program == "relaylab"
+                if "virtual" in " ".join(arguments):
+                    request.getfixturevalue("pluto_library")
+                if arguments[0] == "virtual-lab":
+                    servers.enter_context(process(*arguments))
+                    until(Path("virtual-lab.toml").exists)
+                    continue
+                monkeypatch.setattr(sys, "argv", [program, *arguments, *size(SHORTER.get(arguments[0], []), [])])
+                with pytest.raises(SystemExit) as ending:
+                    main()
+                assert not ending.value.code, arguments
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
+def test_commands_for_hardware_and_clusters_have_real_options(page):
+    import typer.main
+
+    commands = typer.main.get_command(build()).commands
+    lines = [shlex.split(line) for _, text in blocks(page, "console") for line in text.splitlines()]
+    for _, name, *arguments in (line for line in lines if line[0] == "relaylab"):
+        assert commands[name].make_context(name, arguments).params
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(("page", "model"), [("scenario.md", Scenario), ("lab-file.md", LabFile)])
+def test_the_reference_names_every_key(page, model):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert [key for key in _keys(model) if not re.search(rf"[`.\[]{key.split('.')[-1]}[`.]", text)] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("compare_algorithms", "comparison.html"),
+        ("many_markets", "proxy: utility 28.4"),
+        ("own_rule", "Leased 100%"),
+        ("send_a_picture", "Identical: True"),
+    ],
+)
+def test_the_examples(name, words, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert words in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "benchmarks").glob("[a-z]*.py")), ids=lambda path: path.stem)
+def test_the_benchmarks_run(script, need):
+    import ctypes.util
+
+    need(ctypes.util.find_library("liquid") and ctypes.util.find_library("iio"), "liquid-dsp and libiio")
+    done = subprocess.run([sys.executable, script, "--quick"], capture_output=True, text=True, check=True)
+    assert re.search(r"\d\.\d", done.stdout)
