@@ -21,7 +21,6 @@ def threshold_db(rng: np.random.Generator, rate: Rate, echo_symbols: float, pack
 
 
 def main() -> None:
-    packets = 60 if QUICK else 2000
     rng = np.random.default_rng(1)
     row(
         "Simulated Es/N0 at 1% loss, dB; echoes 10 dB down",
@@ -31,6 +30,8 @@ def main() -> None:
         "1 symbol late",
     )
     for rate in RATES[5:6] if QUICK else RATES:
+        # A repeated rate's packets are long, so it gets fewer.
+        packets = 60 if QUICK else 1500 if rate.bits_per_symbol >= 0.5 else 300
         clean = threshold_db(rng, rate, 0, packets)
         costs = (f"{threshold_db(rng, rate, delay, packets) - clean:+.1f}" for delay in (0.5, 1))
         row(rate.name, rate.threshold_db, f"{clean:.2f}", *costs)

@@ -17,7 +17,7 @@ def main() -> None:
             file.write(noise(rng, 10_000, 0.01).tobytes() + pilot.read_bytes() + noise(rng, 10_000, 0.01).tobytes())
         start = f"from relaylab.testbed import estimate, inspect\nhuge, pilot = {str(huge)!r}, {str(pilot)!r}\n"
         ways = {
-            "Reading it in blocks": "file = open(huge, 'rb')\nprint(sum(map(len, iter(lambda: file.read(1 << 21), b''))))",
+            "Reading it in blocks": "f = open(huge, 'rb')\nprint(sum(map(len, iter(lambda: f.read(1 << 21), b''))))",
             "inspect": "print(inspect(huge).samples)",
             "estimate": "print([found.sample for found in estimate(huge, pilot).detections])",
         }

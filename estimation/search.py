@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -120,7 +121,7 @@ def _match(
     Taking n from that average makes the test hold for coloured noise, tones and other signals too.
     """
     matches = np.asarray(fft.ifft(cross_spectrum, overwrite_x=True))[: len(energy)]
-    share = (np.real(matches) ** 2 + np.imag(matches) ** 2) / energy
+    share: Any = (np.real(matches) ** 2 + np.imag(matches) ** 2) / energy
     # Silent stretches say nothing of the noise, and in a short recording the pilot itself would swamp the average.
     live = share[energy > 2 * energy.min()] if energy.max() > 1e6 * energy.min() else share
     typical = float(live.mean()) if len(live) >= length else min(float(live.mean()), _SHORT_SHARE)

@@ -1,11 +1,12 @@
 """What a hardware radio is told, what it may transmit, and the one way to open it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from .bands import WORST_OFFSET, BandPlan
 from .errors import RadioError, SettingsError, TransmitRefusedError
-from .radio import QueuedRadio
+from .radio import Chunk, QueuedRadio
 
 # Devices set gains in steps of up to 1 dB, and synthesise frequencies to a few hertz.
 GAIN_TOLERANCE_DB = 1.0
@@ -54,13 +55,16 @@ class TransmitPermit:
             )
 
 
-class DeviceRadio(QueuedRadio):
+class DeviceRadio(QueuedRadio, ABC):
     """A ``Radio`` on hardware. ``readback`` holds what the device says of itself and of each setting."""
 
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
         super().__init__(settings.sample_rate, 0, 1, permit is not None)
         self.settings, self._permit = settings, permit
         self.readback: dict[str, Any] = {}
+
+    @abstractmethod
+    def read(self) -> Chunk: ...
 
     def _expect(self, setting: str, wanted: float | str, found: float | str, tolerance: float = 0.0) -> None:
         """Devices coerce or ignore what they cannot do, and say nothing."""

@@ -5,6 +5,7 @@ clock. The radio hears a burst of its own to learn the offset between the stream
 """
 
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ _LEAST_GAIN_DB = -89.75
 
 def _connect(settings: RadioSettings) -> Any:
     try:
-        import adi  # pyright: ignore[reportMissingImports]
+        adi = import_module("adi")
     except (ImportError, OSError, AttributeError, TypeError) as error:
         raise RadioError(f"pyadi-iio or libiio cannot be loaded ({error}). {_INSTALL}") from None
     try:
@@ -45,7 +46,7 @@ def _connect(settings: RadioSettings) -> Any:
 class PlutoRadio(DeviceRadio):
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
         super().__init__(settings, permit)
-        self._sdr = _connect(settings)
+        self._sdr: Any = _connect(settings)
         self._blocks = self._probes = self._failed_probes = self._timeouts = self._last_sent = 0
         self._probe: Probe | None = None
         self._probe_at = 0
@@ -201,4 +202,4 @@ class PlutoRadio(DeviceRadio):
             with suppress(OSError):
                 self._sdr.tx_hardwaregain_chan0 = _LEAST_GAIN_DB
                 self._power_down(True)
-        self._sdr = None
+        del self._sdr

@@ -1,6 +1,7 @@
 """USRPs, and any other SoapySDR device with hardware time: timestamps in, timed bursts out."""
 
 from contextlib import suppress
+from importlib import import_module
 from time import sleep
 from typing import Any
 
@@ -27,12 +28,12 @@ _LOCK_TRIES = 20
 
 def _connect(settings: RadioSettings) -> Any:
     try:
-        import SoapySDR  # pyright: ignore[reportMissingImports]
+        binding = import_module("SoapySDR")
     except ImportError as error:
         raise RadioError(f"the SoapySDR binding cannot be loaded ({error}). {_INSTALL}") from None
     try:
         # A string, because a dict fails on some builds.
-        return SoapySDR.Device(settings.address)
+        return binding.Device(settings.address)
     except RuntimeError as error:
         raise RadioError(
             f"{settings.name}: SoapySDR finds no device for {settings.address} ({error}); "

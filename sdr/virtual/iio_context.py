@@ -41,7 +41,7 @@ def describe(serial: str) -> str:
     about = {"hw_model": "relaylab virtual PlutoSDR", "hw_serial": serial, "fw_version": "virtual"}
     for name, value in about.items():
         add(context, "context-attribute", name=name, value=value)
-    parents = {(PHY,): add(context, "device", id=PHY, name="ad9361-phy")}
+    parents: dict[tuple[str, ...], ElementTree.Element] = {(PHY,): add(context, "device", id=PHY, name="ad9361-phy")}
     for *place, name in POWER_ON:
         if tuple(place) not in parents:
             parents[tuple(place)] = add(parents[PHY,], "channel", id=place[2], type=place[1].lower())

@@ -14,7 +14,7 @@ from .iio_context import ADC, DAC, POWER_ON, REGISTER, RX, RX_LO, TX, TX_LO, des
 
 # The gains at which the channel's SNRs and the air's noise level hold.
 NOMINAL_TX_GAIN_DB, NOMINAL_RX_GAIN_DB = -30.0, 30.0
-_LIMITS = {
+_LIMITS: dict[tuple[str, ...], tuple[float, float]] = {
     (*RX_LO, "frequency"): (325e6, 3800e6),
     (*TX_LO, "frequency"): (325e6, 3800e6),
     (*RX, "sampling_frequency"): (520_833, 61.44e6),

@@ -38,11 +38,14 @@ def command(
         raise typer.Exit(not checkup.ok)
     out = console()
     for band in sorted({link.band for link in checkup.links}):
-        snrs = {(link.tx, link.rx): link.uncapped_snr_db for link in checkup.links if link.band == band}
+        cells = {
+            (link.tx, link.rx): "unheard" if link.snr_db is None else f"{link.uncapped_snr_db:.1f}"
+            for link in checkup.links
+            if link.band == band
+        }
         table = Table("from \\ to", *checkup.radios, title=f"Measured SNR on band {band}, dB", box=box.SIMPLE_HEAD)
         for tx in checkup.radios:
-            cells = (snrs.get((tx, rx), "") for rx in checkup.radios)
-            table.add_row(tx, *("unheard" if cell is None else cell if cell == "" else f"{cell:.1f}" for cell in cells))
+            table.add_row(tx, *(cells.get((tx, rx), "") for rx in checkup.radios))
         out.print(table)
     findings = Table.grid(padding=(0, 2))
     for finding in checkup.findings:

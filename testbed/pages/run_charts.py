@@ -152,7 +152,8 @@ def charts_of(digest: Digest) -> list[Chart]:
         (
             "offers",
             "Offers",
-            "The longest negotiations. Each path is one PT's offers to one ST; rings are leases. A proxy bid shows its PT's limit.",
+            "The longest negotiations. Each path is one PT's offers to one ST; rings are leases. "
+            "A proxy bid shows its PT's limit.",
             (9, 3.1),
             _offers,
         ),

@@ -56,7 +56,8 @@ def _offer_browser(digest: Digest) -> str:
     which = "every negotiation" if sample.every == 1 else f"one negotiation in {sample.every}"
     numbers = json.dumps(sample.items, separators=(",", ":")).replace("<", "\\u003c")
     return (
-        f"<div class=offers><p><label>Step through {which}: <input type=range min=0 value=0 max={len(sample.items) - 1}>"
+        f"<div class=offers><p><label>Step through {which}: "
+        f"<input type=range min=0 value=0 max={len(sample.items) - 1}>"
         '</label><br><output></output></p><svg viewBox="0 0 420 320" width=420></svg>'
         f'<script type="application/json">{numbers}</script></div>'
     )

@@ -36,7 +36,7 @@ def _same(asked: Entry, recorded: Entry) -> bool:
 
 def _in_words(entry: Entry) -> str:
     if "slot" not in entry:
-        return {"post": "send a control packet", "align": "set its clock"}.get(entry["event"], entry["event"])
+        return {"post": "send a control packet", "align": "set its clock"}.get(event := str(entry["event"]), event)
     verb = "send" if entry["event"] == "send" else "listen to"
     return f"{verb} a {entry['slot']} slot of {entry['count']} samples on band {entry['band']} at {entry['at']:.0f}"
 

@@ -126,7 +126,7 @@ def sweep(
     runs = runs or (_MODEL_RUNS if level == "model" else _RADIO_RUNS)
     if level == "model" and epochs is None:
         base = load_scenario(base, epochs=_MODEL_EPOCHS)
-    links, notes = capture and cast_capture(capture, base, cast), []
+    links, notes = cast_capture(capture, base, cast) if capture else None, []
     if links:
         base, runs = links.scenario, min(runs, len(links.times))
         notes = [*links.notes, f"Each of the {runs} runs is a stretch of consecutive snapshots."]

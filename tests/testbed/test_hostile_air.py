@@ -35,7 +35,7 @@ def test_a_negotiation_that_is_cut_off_breaks_no_lease(tmp_path):
 
 
 def forger(kind):
-    """Overpowers PR0's first report of each epoch with one that praises the direct link, so that nothing would lease."""
+    """Overpowers PR0's first report of each epoch with one that praises the direct link, so that nothing leases."""
 
     class Forger:
         def __init__(self, simulator):

@@ -161,9 +161,7 @@ def test_all_utah_rows_replay_with_a_cast_on_which_the_algorithms_differ(shared,
         replay(path, {"market.algorithm": name}, level="model", out=tmp_path / name) for name in ("paper", "proxy")
     )
     differing = sum(a["leases"] != b["leases"] for a, b in zip(paper.records(), proxy.records(), strict=True))
-    print(
-        f"Utah: leased {paper.leased_share:.0%}; the algorithms differ in {differing} rows; {paper.details['capture']['cast']}"
-    )
+    print(f"Utah: leased {paper.leased_share:.0%}; the algorithms differ in {differing} rows")
     assert paper.epochs == 642 and paper.leased_share >= 0.25 and differing >= 64
     assert paper.details["capture"]["cast"] == proxy.details["capture"]["cast"]
     assert any("selected by a search" in note and "--primary" in note for note in paper.notes)
