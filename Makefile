@@ -12,16 +12,16 @@ setup: $(READY)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
 test: $(READY)
 	$(BIN)/python tests/prepare.py
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest -n auto --dist loadfile --timeout 300
 
 test-full: $(READY)
 	$(BIN)/python tests/prepare.py
-	$(BIN)/pytest -n auto --dist loadfile --full
+	$(BIN)/pytest -n auto --dist loadfile --full -rP
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -33,4 +33,4 @@ bench: $(READY)
 	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit; done
 
 soak: $(READY)
-	$(BIN)/pytest --full --durations=1 -s tests/testbed/test_soak.py
+	$(BIN)/pytest -n auto --full -rP tests/testbed/test_soak.py

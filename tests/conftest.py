@@ -1,9 +1,12 @@
 import ctypes.util
 import importlib.util
+import io
 import os
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -11,6 +14,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# A shell starts background jobs with Ctrl-C ignored, and the processes that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_addoption(parser):
@@ -42,20 +47,27 @@ def shared(need):
 
 
 @pytest.fixture
-def cli(tmp_path):
-    """Runs the relaylab command in a scratch folder."""
+def cli(tmp_path, monkeypatch):
+    """Runs the relaylab command in a scratch folder. What would end in a traceback fails the test."""
+    from relaylab.testbed.cli.app import main
 
-    def call(*arguments, stdin=None, timeout=600):
-        return subprocess.run(
-            [sys.executable, "-P", "-m", "relaylab.testbed.cli", *map(str, arguments)],
-            cwd=tmp_path,
-            input=stdin,
-            capture_output=True,
-            encoding="utf-8",
-            timeout=timeout,
-        )
+    def call(*arguments, stdin=""):
+        out, err = io.StringIO(), io.StringIO()
+        with monkeypatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
+            patch.chdir(tmp_path)
+            patch.setattr(sys, "argv", ["relaylab", *map(str, arguments)])
+            patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin.encode())))
+            with pytest.raises(SystemExit) as ending:
+                main()
+        return subprocess.CompletedProcess(arguments, int(ending.value.code or 0), out.getvalue(), err.getvalue())
 
     return call
+
+
+@pytest.fixture
+def no_charts(monkeypatch):
+    """For tests of many runs: drawing takes longer than a short run. The tests of pages and docs draw them all."""
+    monkeypatch.setattr("relaylab.testbed.pages.figures.Chart.render", lambda *arguments: b"")
 
 
 @pytest.fixture(scope="session")

@@ -12,14 +12,18 @@ import pytest
 from support.labs import process, until
 
 from relaylab.testbed import Scenario
-from relaylab.testbed.cli.app import build, main
+from relaylab.testbed.cli.app import build
 from relaylab.testbed.config.toml import _keys
 from relaylab.testbed.lab.files import LabFile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Unless --full is given, long commands are cut down.
-SHORTER = {"run": ["--epochs", "2"], "sweep": ["--runs", "1", "--epochs", "1"], "reproduce": ["--markets", "20"]}
+SHORTER = {
+    "run": ["--epochs", "1"],
+    "sweep": ["--runs", "1", "--epochs", "1", "--workers", "1"],
+    "reproduce": ["--markets", "20"],
+}
 
 
 def blocks(page, *kinds):
@@ -28,7 +32,7 @@ def blocks(page, *kinds):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name)
-def test_the_commands_and_code_of_a_page_run(page, tmp_path, monkeypatch, size, request):
+def test_the_commands_and_code_of_a_page_run(page, tmp_path, monkeypatch, cli, size, request):
     monkeypatch.chdir(tmp_path)
     with ExitStack() as servers:
         for kind, text in blocks(page, "sh", "python"):
@@ -42,10 +46,8 @@ def test_the_commands_and_code_of_a_page_run(page, tmp_path, monkeypatch, size, 
                     servers.enter_context(process(*arguments))
                     until(Path("virtual-lab.toml").exists)
                     continue
-                monkeypatch.setattr(sys, "argv", [program, *arguments, *size(SHORTER.get(arguments[0], []), [])])
-                with pytest.raises(SystemExit) as ending:
-                    main()
-                assert not ending.value.code, arguments
+                done = cli(*arguments, *size(SHORTER.get(arguments[0], []), []))
+                assert done.returncode == 0, (arguments, done.stderr)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)

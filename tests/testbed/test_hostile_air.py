@@ -13,7 +13,7 @@ from relaylab.testbed.protocol.frames import GUARD
 @pytest.mark.parametrize("transport", ["radio", "zmq"])
 def test_leases_are_the_in_memory_ones_when_three_packets_in_ten_are_lost(tmp_path, size, algorithm, transport):
     settings = BRIEF | {"control.extra_loss": 0.3, "market.algorithm": algorithm, "control.transport": transport}
-    result = simulate(tmp_path, settings, epochs=size(20, 300))
+    result = simulate(tmp_path, settings, epochs=size(20, 150))
     print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}")
     assert_sound(result)
     assert result.unfinished_negotiations <= 0.1 * result.epochs

@@ -9,7 +9,7 @@ from support.network import assert_refused, assert_sound
 from relaylab.estimation import read_capture
 from relaylab.testbed import Cast, doctor, replay, run, sound
 
-pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module")
+pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")
 
 
 def texts(checkup, level):
@@ -77,8 +77,8 @@ def test_two_radios_survey_three_places_by_moving(cli, tmp_path):
 
 
 def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
-    with process("virtual-lab", "small", cwd=tmp_path):
+    with process("virtual-lab", "--set", "network={primaries=1, secondaries=0}", cwd=tmp_path):
         until((tmp_path / "virtual-lab.toml").exists)
         done = cli("sound", "virtual-lab.toml", "--transmit", "--json")
     links = {(row["tx"], row["rx"]): row["snr_db"] for row in json.loads(done.stdout)["links"]}
-    assert len(links) == 12 and links["PT0", "ST0"] == pytest.approx(16, abs=1)
+    assert links == {("PT0", "PR0"): 35, ("PR0", "PT0"): 35}

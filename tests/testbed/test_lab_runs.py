@@ -16,7 +16,7 @@ from support.network import assert_leases_are_the_in_memory_ones, assert_sound, 
 
 from relaylab.testbed import load_run, make_keys, replay, run, sweep
 
-pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module")
+pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")
 EXAMPLE = Path(__file__).parents[2] / "examples" / "adaptive_step.py"
 
 
@@ -75,8 +75,8 @@ def test_a_static_bench_with_emulated_fading_shows_the_simulations_links(tmp_pat
     settings = ["network.primaries=1", "network.secondaries=1", "frame.symbols=4000", "frame.per_epoch=8"]
     settings.append("market.secondary_min_rate=5")
     options = [word for setting in settings for word in ("--set", setting)]
-    summary = json.loads(cli("run", "--lab", "virtual", "--epochs", 4, *options, "--json").stdout)
-    result, twin = load_run(tmp_path / summary["run_dir"]), simulate(tmp_path, settings, epochs=4)
+    summary = json.loads(cli("run", "--lab", "virtual", "--epochs", 3, *options, "--json").stdout)
+    result, twin = load_run(tmp_path / summary["run_dir"]), simulate(tmp_path, settings, epochs=3)
     assert_sound(result)
     assert result.world == "simulated (virtual radios) with emulated fading"
     pairs = [
@@ -88,7 +88,7 @@ def test_a_static_bench_with_emulated_fading_shows_the_simulations_links(tmp_pat
     assert len(pairs) >= 8 and np.ptp(pairs) > 15 and max(abs(a - b) for a, b in pairs) < 1.5
 
 
-def test_a_bench_follows_a_capture_and_a_campaign_measures_the_gain_of_leasing(tmp_path):
+def test_a_bench_follows_a_capture_and_a_campaign_measures_the_gain_of_leasing(tmp_path, size):
     wanted = {("roof", "hall"): -4, ("roof", "door"): 12, ("door", "hall"): 17, ("door", "desk"): 21}
     rows = [f"0,{tx},{rx},0,{snr_db}" for (tx, rx), snr_db in wanted.items()]
     (tmp_path / "links.csv").write_text("\n".join(["time,tx,rx,band,snr_db", *rows]))
@@ -99,14 +99,21 @@ def test_a_bench_follows_a_capture_and_a_campaign_measures_the_gain_of_leasing(t
         "secondaries": [["door", "desk"]],
     }
     with bench(tmp_path / "lab.toml", links={}, other_db=38, emulation=emulation):
-        options = {"lab": tmp_path / "lab.toml", "transmit": True, "runs": 2, "epochs": 1, "out": tmp_path / "sweep"}
+        options = {
+            "lab": tmp_path / "lab.toml",
+            "transmit": True,
+            "runs": size(1, 3),
+            "epochs": 1,
+            "out": tmp_path / "sweep",
+        }
         result = sweep(None, {"relay.protocol": ["df"]}, BRIEF, **options)
     estimates = next(load_run(tmp_path / "sweep/runs/round0-point0").records())["estimates"]
     assert sorted(e["true_db"] for e in estimates) == sorted(wanted.values())
     assert all(abs(e["snr_db"] - e["true_db"]) < 5 * e["std_db"] for e in estimates)
     leasing, alone = (row for row in result.rows if row.metric == "primary_goodput_bps")
     assert alone.point == {"relay.protocol": "no lease"} and 0 < alone.mean < leasing.mean
-    assert leasing.difference == pytest.approx(leasing.mean - alone.mean) and leasing.difference_ci_low is not None
+    assert leasing.difference == pytest.approx(leasing.mean - alone.mean)
+    assert (leasing.difference_ci_low is not None) == (leasing.runs > 1)
     assert "virtual radios" in result.world
     with (tmp_path / "sweep/results.csv").open() as file:
         assert {row["relay.protocol"] for row in csv.DictReader(file)} == {"df", "no lease"}

@@ -12,6 +12,7 @@ from support.network import BRIEF, TWO_RELAYS, assert_refused, assert_sound, sim
 
 from relaylab.testbed import Cast, InputError, RunError, load_run, match, replay, sweep
 
+pytestmark = pytest.mark.usefixtures("no_charts")
 SHEET = """Time;TX;RX;Band;SNR_dB
 0;=roof;<b>hall;2;-6,5
 0;=roof;door;2;14

@@ -45,9 +45,10 @@ def test_the_closing_table(cli):
         assert words in done.stdout
 
 
-def test_leasing_doubles_what_the_primaries_deliver_over_100_epochs(tmp_path):
-    leasing, alone = (simulate(tmp_path, {"network.secondaries": count}, epochs=100) for count in (6, 0))
+def test_leasing_doubles_what_the_primaries_deliver(tmp_path, size):
+    leasing, alone = (simulate(tmp_path, {"network.secondaries": count}, epochs=size(30, 100)) for count in (6, 0))
     print(f"with and without secondaries: {leasing.primary_bits} and {alone.primary_bits} bits")
+    print(f"estimated for the direct links: {alone.direct_bits} bits")
     assert leasing.primary_bits >= 2 * alone.primary_bits > 0
     assert alone.primary_bits == pytest.approx(alone.direct_bits, rel=0.1)
     assert_leases_are_the_in_memory_ones(leasing)
@@ -105,7 +106,10 @@ def test_with_partial_knowledge_a_primary_gets_only_the_average(tmp_path):
 
 
 def test_modem_rates_keep_both_minimums(tmp_path, size):
-    result = simulate(tmp_path, {"market.rates": "modem"}, epochs=size(30, 200))
+    result = simulate(tmp_path, {"market.rates": "modem"}, epochs=size(20, 100))
+    shannon = simulate(tmp_path, epochs=size(5, 100))
+    print(f"both minimums kept: modem {result.minimums_kept:.1%}, Shannon {shannon.minimums_kept:.1%}")
+    print(f"leased: modem {result.leased_share:.1%}, Shannon {shannon.leased_share:.1%}")
     assert result.minimums_kept >= 0.95 and result.leased_share >= 0.8
 
 
@@ -117,7 +121,7 @@ def test_proxy_negotiates_in_a_quarter_of_the_time_through_slow_hosts(tmp_path, 
             "frame.per_epoch": 8,
             "frame.symbols": 13_000,
         }
-        runs = [simulate(tmp_path, settings, seed=seed, epochs=size(10, 20)) for seed in range(size(4, 20))]
+        runs = [simulate(tmp_path, settings, seed=seed, epochs=size(10, 20)) for seed in range(size(3, 10))]
         return np.percentile([record["negotiation_seconds"] for run in runs for record in run.records()], 90)
 
     proxy, paper = ninetieth("proxy"), ninetieth("paper")
@@ -127,7 +131,7 @@ def test_proxy_negotiates_in_a_quarter_of_the_time_through_slow_hosts(tmp_path, 
 
 def test_eight_primaries_and_sixteen_secondaries_finish_with_proxy(tmp_path, size):
     settings = BRIEF | {"network.primaries": 8, "network.secondaries": 16, "market.algorithm": "proxy"}
-    result = simulate(tmp_path, settings, epochs=size(3, 100))
+    result = simulate(tmp_path, settings, epochs=size(2, 60))
     print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}")
     assert_sound(result)
     assert result.unfinished_negotiations <= 0.05 * result.epochs

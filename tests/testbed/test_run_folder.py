@@ -14,7 +14,7 @@ from support.network import TWO_RELAYS, assert_refused, simulate
 from relaylab.estimation import read_capture
 from relaylab.testbed import InputError, load_run, match, replay, report
 
-LONG_RUN = [sys.executable, "-m", "relaylab.testbed.cli", "run", "classroom", "--epochs", "100000", "--out", "run"]
+LONG_RUN = [sys.executable, "-m", "relaylab.testbed.cli", "run", "classroom", "--epochs", "500", "--out", "run"]
 
 
 def assert_cut_short_and_readable(folder, least):

@@ -43,6 +43,7 @@ def test_a_model_sweep_meets_the_reference_on_the_same_draws_for_every_algorithm
     assert (result.folder / "figures/primary_utility.pdf").exists() and (result.folder / "report.html").exists()
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_equal_energy_is_what_the_pt_and_its_relay_spend_together(tmp_path):
     links = {"PT0-PR0": -10, "PT0-ST0": 20, "ST0-PR0": 20, "ST0-SR0": 40}
     settings = {"network": {"primaries": 1, "secondaries": 1, "links": links}, "channel.fading": "none"}
@@ -75,6 +76,7 @@ def scheduler(tmp_path_factory):
         yield address
 
 
+@pytest.mark.usefixtures("no_charts")
 @pytest.mark.parametrize("level", ["model", "radio"])
 def test_the_numbers_are_identical_on_one_core_two_and_a_cluster(tmp_path, scheduler, level):
     ways = {"one": {"workers": 1}, "two": {"workers": 2}, "dask": {"scheduler": scheduler}}
@@ -85,6 +87,7 @@ def test_the_numbers_are_identical_on_one_core_two_and_a_cluster(tmp_path, sched
     assert len({(tmp_path / name / "results.csv").read_bytes() for name in ways}) == 1
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_killed_sweep_resumes_to_the_same_numbers(tmp_path):
     options, lines = {"runs": 100, "epochs": 2000}, tmp_path / "cut/runs.jsonl"
     with process(
@@ -108,6 +111,7 @@ def test_a_killed_sweep_resumes_to_the_same_numbers(tmp_path):
         sweep(None, {"market.algorithm": ["proxy"]}, out=tmp_path / "cut", **options)
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_slow_negotiation_costs_goodput_under_doppler(tmp_path):
     over = {"channel.doppler_hz": [0.05, 5], "market.algorithm": ["paper", "proxy"]}
     result = sweep("doppler", over, runs=2, epochs=5, workers=1, out=tmp_path)
