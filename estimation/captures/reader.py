@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterable
 from dataclasses import replace
@@ -85,7 +86,8 @@ def _k7_header(text: str) -> dict[str, Any] | None:
 def name_in(cell: str) -> str:
     if not (name := plain_cell(cell)):
         raise ValueError("is empty; every row needs its tx, rx and band")
-    return name
+    # macOS writes an accent as a letter of its own.
+    return unicodedata.normalize("NFC", name)
 
 
 def _k7_name(cell: str) -> str:
@@ -153,7 +155,7 @@ def _ordered(names: Iterable[str], table: Table, what: str) -> tuple[str, ...]:
     ordered = sorted(distinct, key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name))
     seen: dict[str, str] = {}
     for name in ordered:
-        plain = re.sub(r"(?<=\d)[.,]0+$", "", "".join(name.casefold().split()))
+        plain = re.sub(r"(?<=\d)[.,]0+$|\.$", "", "".join(unicodedata.normalize("NFKC", name).casefold().split()))
         if (twin := seen.setdefault(plain, name)) != name:
             table.notes.append(f"{twin!r} and {name!r} count as two {what}s; if they are one, spell them alike.")
     return tuple(ordered)
@@ -180,6 +182,8 @@ def _gaps(capture: LinkCapture, noise_dbm: float) -> Iterable[str]:
     order = np.lexsort((readings.time, links))
     if repeats := np.count_nonzero((np.diff(links[order]) == 0) & (np.diff(readings.time[order]) == 0)):
         yield f"Rows that repeat a link at the same time were averaged with it, in linear terms: {repeats:,}."
+    if 30_000 < readings.time.min() < readings.time.max() < min(readings.time.min() + 400, 60_000):
+        yield "The times may be a spreadsheet's day numbers. They were read as seconds, which keeps their order."
     instants = len(np.unique(readings.time))
     if instants > len(capture.times):
         yield f"Links were measured in turn, at {instants:,} times. Snapshots made of them: {len(capture.times):,}."

@@ -1,5 +1,6 @@
 """The ``relaylab`` command. Each subcommand is the ``command`` function of the module of its name."""
 
+import io
 import sys
 from importlib import import_module
 
@@ -40,6 +41,9 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A pipe on Windows, or a plain locale, cannot hold β or every user's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build()(prog_name="relaylab")
     except Exception as error:

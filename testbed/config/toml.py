@@ -5,6 +5,7 @@ import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -23,8 +24,11 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path}: over {MAX_CHARACTERS:,} characters; this is not a settings file")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    try:
+    with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
+    try:
+        # Text pasted from a page or a word processor has no-break spaces.
+        return tomllib.loads(text.replace("\xa0", " "))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}{_syntax_hint(text, str(error))}") from None
 
@@ -125,4 +129,4 @@ def _explain(error: ValidationError) -> str:
         return f"{where} is missing; add it"
     if first["type"] == "model_type":
         return f"{where} should be a section, [{where}], with keys below it"
-    return f"{where} = {str(first['input'])[:60]}: {first['msg'].replace('Input should', 'it should')}"
+    return f"{where} = {first['input']!r:.60}: {first['msg'].replace('Input should', 'it should')}"

@@ -31,6 +31,7 @@ SAVED = {
     "seconds": CLEAN.replace("2024-03-25T10:00:", "").encode(),
     "unsorted": "\n".join([HEAD, *ROWS[::-1]]).encode(),
     "true minus signs": CLEAN.replace(",-", ",−").encode(),
+    "a decomposed accent": CLEAN.replace("ü", "u\u0308", 1).encode(),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -59,6 +60,15 @@ def test_it_gives_the_clean_files_result(tmp_path, kind):
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, text, cause):
     with pytest.raises(ReadError, match=cause):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("twin", ["ROOF", "roof.", "ｒｏｏｆ"])
+def test_names_that_may_be_one_are_pointed_out(tmp_path, twin):
+    assert "count as two nodes" in " ".join(read(tmp_path, CLEAN.replace("roof", twin, 1)).notes)
+
+
+def test_a_spreadsheets_day_numbers_are_pointed_out(tmp_path):
+    assert "day numbers" in " ".join(read(tmp_path, f"{HEAD}\n45376.41,a,b,1,5\n45376.42,a,b,1,6\n").notes)
 
 
 def test_missing_rows_are_filled_and_counted_and_unheard_links_are_absent(tmp_path):

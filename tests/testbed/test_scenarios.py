@@ -1,6 +1,9 @@
 """Scenario files, --set and init."""
 
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 from hypothesis import given
@@ -50,6 +53,7 @@ def test_a_missing_file_to_send_is_named_before_anything_runs(cli, tmp_path):
         CLEAN.encode("utf-16"),
         CLEAN.encode("cp1252"),
         CLEAN.upper().encode(),
+        CLEAN.replace("= ", "=\xa0").encode(),
     ],
 )
 def test_a_scenario_as_people_save_it(tmp_path, data):
@@ -95,6 +99,12 @@ def test_init_writes_what_is_asked_for_and_never_overwrites(tmp_path):
     for name, cause in (("mine", "exists already"), ("clasroom", "did you mean classroom")):
         with pytest.raises(InputError, match=cause):
             init(tmp_path / name)
+
+
+def test_output_survives_an_encoding_without_greek(tmp_path):
+    command = [sys.executable, "-m", "relaylab.testbed.cli", "init", "β"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert done.stdout.startswith(b"Wrote \\u03b2.toml")
 
 
 @pytest.mark.parametrize("command", COMMANDS)
