@@ -65,8 +65,10 @@ def _proxy_market(book: Book, grid: Grid, holders: np.ndarray, offers: np.ndarra
             bids[p] += 1
             offers[p] += 1
             if bids[p] % WAR_BIDS == 0:
-                offers[p] += not disclosed[p]
-                disclosed[p] = True
+                for other in range(primaries):
+                    dealing = other == p or must_bid[other] or (holders[:, 0] == other).any()
+                    offers[other] += dealing and not disclosed[other]
+                    disclosed[other] |= dealing
                 floors, raised = war_floors(book, grid, disclosed, ranks), False
                 for s in range(secondaries):
                     floor = (floors[s, 0], floors[s, 1])

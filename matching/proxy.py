@@ -45,7 +45,7 @@ class ProxyPrimary(TurnTaker):
         self._gone: set[int] = set()
         self._number = 0
         self._target = -1
-        self._must_bid = False
+        self._must_bid = self._has_disclosed = self._all_sheets_in = False
         self._lease: Lease | None = None
 
     def _bid(self) -> Outgoing:
@@ -62,14 +62,18 @@ class ProxyPrimary(TurnTaker):
             return []
         self._number += 1
         bid = Bid(self._number, i, j, float(view.relayed_rate[s]), view.min_rate)
-        war = self._end_war() if self._number % auction.WAR_BIDS == 0 else []
+        war = self._end_war() if self._number % auction.WAR_BIDS == 0 or self._all_sheets_in else []
         return [*war, (Peer("secondary", s), bid.pack())]
 
+    def _disclose(self) -> Outgoing:
+        """Once, through the ST that it is dealing with. A PT that has given up has nothing to add."""
+        if self._has_disclosed or self._target < 0:
+            return []
+        self._has_disclosed = True
+        return [(Peer("secondary", self._target), self._sheet.pack())]
+
     def _end_war(self) -> Outgoing:
-        ledger = self._ledger
-        out = []
-        if self._number == auction.WAR_BIDS:
-            out.append((Peer("secondary", self._target), self._sheet.pack()))
+        ledger, out, self._all_sheets_in = self._ledger, self._disclose(), False
         # A rival with an option that we cannot price would seem keener than it is, so it is left out.
         known = self._disclosed & (np.isnan(ledger.a) | self._has_terms).all(axis=1)
         found = auction.war_floors(ledger.book, self._grid, known, ledger.ranks).tolist()
@@ -98,7 +102,9 @@ class ProxyPrimary(TurnTaker):
             if content.primary != view.index:
                 ledger.enter(content)
                 self._disclosed[content.primary] = True
-            return []
+                self._all_sheets_in = bool(self._disclosed.all())
+            # One PT's war soon displaces the others, so all join in ending it.
+            return self._disclose()
         raise MessageError(f"secondary {s} sent a {type(content).__name__.lower()} message that does not fit")
 
     def _take_status(self, s: int, status: Status) -> Outgoing:

@@ -14,16 +14,13 @@ from ..config.scenario import Scenario
 from ..errors import RunError
 from ..protocol.plan import Plan
 from ..traffic.gateway import Gateway
-from .notes import Burst, EpochNotes, Truth
+from .notes import TIMELESS, Burst, EpochNotes, Truth
 from .scorer import Record, Scorer
 from .store import COMPLETE, RunStore, new_folder
 from .summary import RunResult, Tally
 
 Progress = Callable[[int, int], None]
 """Called with the steps done and the steps in all."""
-
-# A node without a beacon does not know the epoch, but what it sends and receives still counts.
-_TIMELESS = ("sent", "got", "done")
 
 
 class Observer(Protocol):
@@ -84,7 +81,7 @@ class Experiment:
         self._started = time.perf_counter()
 
     def note(self, event: dict[str, Any]) -> None:
-        if event["epoch"] >= self.epoch or event["kind"] in _TIMELESS:
+        if event["epoch"] >= self.epoch or event["kind"] in TIMELESS:
             self._open[max(event["epoch"], self.epoch)].add(event)
         self._gateway.note(event)
         for observer in self.observers:

@@ -4,6 +4,11 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ..config.names import TIMEKEEPER
+
+# A node without a beacon does not know the epoch, but what it sends and receives still counts.
+TIMELESS = ("sent", "got", "done")
+
 Truth = Callable[[str, str, int, int, float], float | None]
 """A link's true SNR in dB, from (tx, rx, band, epoch, samples into the epoch); None where nobody knows it."""
 
@@ -25,6 +30,13 @@ class EpochNotes:
 
     def add(self, event: dict[str, Any]) -> None:
         self._events[event["kind"], event["node"]].append(event)
+
+    def drop_other_incarnations(self) -> None:
+        """Nodes that coast after a timekeeper's loss go through an epoch whose number its next life uses again."""
+        if begin := self.last("begin", TIMEKEEPER):
+            for (kind, _), events in self._events.items():
+                if kind not in TIMELESS:
+                    events[:] = [event for event in events if event.get("incarnation") == begin["incarnation"]]
 
     def all(self, kind: str, node: str) -> list[dict[str, Any]]:
         return self._events.get((kind, node), [])

@@ -73,6 +73,7 @@ class Scorer:
 
     def score(self, epoch: int, notes: EpochNotes) -> Record:
         plan, schedule = self._plan, self._plan.schedule
+        notes.drop_other_incarnations()
         # A timekeeper may be lost after it has announced the last round.
         endings = [
             notes.last("closed", TIMEKEEPER),

@@ -55,7 +55,7 @@ class Role(ABC):
         return Align(origin, cfo, drift)
 
     def note(self, kind: str, **data: Any) -> Note:
-        return Note(kind, {"epoch": self.epoch, **data})
+        return Note(kind, {"epoch": self.epoch, "incarnation": self.incarnation, **data})
 
     def in_time(self, at: float) -> bool:
         return at + GUARD >= self.now + self.schedule.turnaround

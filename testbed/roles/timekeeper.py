@@ -35,7 +35,7 @@ class Timekeeper(Role):
             yield self.wait_to_send(start)
             yield self.align(start)
             self.epoch, self._next_epoch = self._next_epoch, self._next_epoch + 1
-            yield self.note("begin", incarnation=self.incarnation)
+            yield self.note("begin")
             for copy, slot in enumerate(schedule.beacons):
                 beacon = Beacon(self.incarnation, self.epoch, copy).pack()
                 packet = self.plan.seal.close(Beacon.KIND, beacon, ANYWHERE, slot.size)

@@ -107,9 +107,7 @@ def test_no_lease_breaks_a_minimum_and_nobody_has_two(seed, ties, algorithm):
     assert outcome.primary_utility <= solve(market, "central").primary_utility + 1e-8
 
 
-@given(SEEDS, st.booleans(), st.sampled_from(["paper", "proxy"]))
-def test_reordering_duplication_and_loss_with_retries_change_nothing(seed, ties, name):
-    market, rng = market_from(seed, 4, ties=ties), np.random.default_rng(seed)
+def through_a_bad_link(market, name, rng):
     agents = make_agents(market, load_algorithm(name, market.terms), 0, 0, {})
     pending = []
 
@@ -124,7 +122,13 @@ def test_reordering_duplication_and_loss_with_retries_change_nothing(seed, ties,
         sender, peer, message = pending[index] if fate < 0.5 else pending.pop(index)
         if fate > 0.3:
             post(peer, agents[peer].receive(sender, message))
-    assert agreed_leases(market, agents, name) == solve(market, name).leases
+    return agreed_leases(market, agents, name)
+
+
+@given(SEEDS, st.booleans(), st.sampled_from(["paper", "proxy"]))
+def test_reordering_duplication_and_loss_with_retries_change_nothing(seed, ties, name):
+    market = market_from(seed, 4, ties=ties)
+    assert through_a_bad_link(market, name, np.random.default_rng(seed)) == solve(market, name).leases
 
 
 @pytest.mark.parametrize("algorithm", ["paper", "proxy", "central", "random"])
@@ -165,6 +169,17 @@ def test_an_agent_given_arbitrary_bytes_answers_or_raises_a_typed_error(message,
             )
         except ValueError as error:
             assert type(error).__name__ == "MessageError"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_bidding_war_ends_at_the_same_leases_in_any_order(seed):
+    rng = np.random.default_rng(seed)
+    hops = {name: rng.normal(20, 0.5, (5, 3)) for name in ("first_hop", "second_hop", "own")}
+    market = Market.from_snr(LinkSnrs(direct=[-10] * 5, **hops))
+    told = solve(market, "proxy", explain=True)
+    assert "floors" in {step.content["kind"] for step in told.steps} and told.offers < 150
+    assert through_a_bad_link(market, "proxy", rng) == told.leases == solve(market, "proxy").leases
+    assert not blockers(*tabulate(market, told.leases))
 
 
 def test_identical_secondaries_do_not_start_a_long_bidding_war():

@@ -7,6 +7,7 @@ from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_o
 from relaylab.control_channel.codec import Beacon, Report
 from relaylab.control_channel.seal import ANYWHERE, Place, Seal
 from relaylab.testbed.protocol.frames import GUARD
+from relaylab.testbed.results.notes import EpochNotes
 
 
 @pytest.mark.parametrize("algorithm", ["paper", "proxy"])
@@ -96,6 +97,14 @@ def test_without_the_timekeeper_primaries_send_directly_and_leasing_resumes_afte
     leased_bits = records[0]["primaries"][0]["delivered_bits"]
     assert result.primary_bits > leased_bits * sum(bool(record["leases"]) for record in records) + 5000
     assert records[-1]["leases"] and result.lease_violations == 0
+
+
+def test_an_epoch_that_nodes_coasted_through_is_not_mixed_with_the_real_one():
+    notes = EpochNotes()
+    for kind, node, incarnation in (("negotiated", "PT0", 0), ("sent", "PT0", 0), ("begin", "timekeeper", 81)):
+        notes.add({"kind": kind, "node": node, "incarnation": incarnation})
+    notes.drop_other_incarnations()
+    assert not notes.last("negotiated", "PT0") and notes.last("sent", "PT0")
 
 
 def test_jamming_the_control_band_stops_leases_and_not_the_primary(tmp_path):
