@@ -82,5 +82,5 @@ def soapy_module(need, tmp_path_factory):
     folder = tmp_path_factory.mktemp("soapy")
     source = Path(__file__).parent / "support" / "virtual_soapy.cpp"
     build = ["g++", "-std=c++17", "-shared", "-fPIC", source, "-o", folder / "virtual.so", "-lSoapySDR"]
-    subprocess.run(build, check=True)
+    need(subprocess.run(build).returncode == 0, "a SoapySDR module that builds (Debian: libsoapysdr-dev)")
     os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(folder)

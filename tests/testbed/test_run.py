@@ -132,9 +132,8 @@ def test_proxy_negotiates_in_a_quarter_of_the_time_through_slow_hosts(tmp_path, 
 def test_eight_primaries_and_sixteen_secondaries_finish_with_proxy(tmp_path, size):
     settings = BRIEF | {"network.primaries": 8, "network.secondaries": 16, "market.algorithm": "proxy"}
     result = simulate(tmp_path, settings, epochs=size(2, 60))
-    print(
-        f"unfinished: {result.unfinished_negotiations} of {result.epochs}; most rounds: {max(r['rounds'] for r in result.records())}"
-    )
+    most_rounds = max(record["rounds"] for record in result.records())
+    print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}; most rounds: {most_rounds}")
     assert_sound(result)
     assert result.unfinished_negotiations <= 0.05 * result.epochs
     assert_leases_are_the_in_memory_ones(result)
