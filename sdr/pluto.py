@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ._keys import uniform
 from ._probe import Probe
 from .device import GAIN_TOLERANCE_DB, TUNING_TOLERANCE_HZ, DeviceRadio, RadioSettings, TransmitPermit
 from .errors import RadioError
@@ -25,7 +26,7 @@ _KERNEL_BUFFERS = 8
 _PREFILL_BLOCKS = 4
 # Opening buffers is slow, so samples lost in the first blocks are expected and do not matter.
 _SETTLING_BLOCKS = 8
-_MAX_PROBES = 40
+_MAX_PROBES, _PROBE_SPREAD_BLOCKS = 20, 8
 _MAX_TIMEOUTS = 3
 _LEAST_GAIN_DB = -89.75
 
@@ -171,8 +172,10 @@ class PlutoRadio(DeviceRadio):
         elif self._blocks >= _SETTLING_BLOCKS:
             self._probes += 1
             self._probe = Probe(self.settings.plan, self.sample_rate, self.settings.name, self._probes)
-            self._probe_at = self._fed
-            self._bursts.append((self._fed, self._probe.samples))
+            # Radios that start together would drown each other's probes at every try.
+            spread = _PROBE_SPREAD_BLOCKS * min(1 + self._failed_probes, 4) * self.max_chunk
+            self._probe_at = self._fed + int(uniform(self._probes, "wait", self.settings.name) * spread)
+            self._bursts.append((self._probe_at, self._probe.samples))
         self._push()
 
     def _push(self) -> None:

@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from support.radios import (
     settings_for,
     settle,
     timing_error,
+    virtual_lab,
 )
 
 from relaylab.sdr import RadioError, SettingsError, TransmitPermit, TransmitRefusedError, open_radio
@@ -100,6 +103,21 @@ def test_a_pluto_that_cannot_hear_itself_says_so():
         ready_radio("pluto", Warts(tx_loss_db=80)),
     ):
         pass
+
+
+def test_plutos_that_start_together_and_drown_each_other_all_learn_their_offsets():
+    names = "abcdef"
+    with virtual_lab(names, snr_db=45) as lab, ExitStack() as stack, ThreadPoolExecutor(len(names)) as pool:
+        for name in names:
+            lab.add_pluto(name)
+        radios = [stack.enter_context(open_radio(settings_for(lab, name), PERMIT)) for name in names]
+
+        def start(radio):
+            with radio:
+                settle(radio)
+            return radio.readback["stream_offset_samples"]
+
+        assert all(0 < offset < 50_000 for offset in pool.map(start, radios))
 
 
 def test_a_usrp_that_times_out_for_ever_after_an_overflow_is_reopened():
