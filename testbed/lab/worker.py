@@ -4,6 +4,7 @@ import gc
 import os
 import time
 import traceback
+from collections import Counter
 from contextlib import ExitStack
 from typing import Any, Protocol
 
@@ -53,9 +54,12 @@ def _work(line: Line) -> None:
         line.emit({"kind": "ready", "pid": os.getpid(), "turnaround_s": port.turnaround_s, "readback": radio.readback})
         due, began, cpu_s = 0.0, port.now, time.process_time()
 
+        # While radios start they probe at once, which may clip or lose samples and harms nothing.
+        at_start = Counter(port.faults())
+
         def tell_health() -> None:
             cpu_share = (time.process_time() - cpu_s) * plan.band_rate / max(port.now - began, 1)
-            line.emit({"kind": "health", "faults": port.faults(), "cpu_share": round(cpu_share, 3)})
+            line.emit({"kind": "health", "faults": Counter(port.faults()) - at_start, "cpu_share": round(cpu_share, 3)})
 
         while line.open:
             for command in line.commands():
