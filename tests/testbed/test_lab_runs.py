@@ -159,7 +159,8 @@ def test_a_killed_node_costs_its_own_links_and_rejoins(tmp_path, timekeeper):
             killer(done, total)
             if done > 3 and partners().endswith("11") and partners().strip("1"):
                 raise Rejoined
-            if timekeeper == "ST1" and done > 5:
+            # A lone PT listens for half of the time, so it may miss several beacons before it is back.
+            if timekeeper == "ST1" and done > 5 and partners().endswith("1"):
                 raise Rejoined
 
         killer = Killer(kill_and_restart)
