@@ -7,12 +7,11 @@ import numpy as np
 
 from ..config.names import node_names
 from ..config.scenario import Scenario
-from ..protocol.plan import Plan
+from ..protocol.plan import RESIDUAL_CFO, Plan
 from ..protocol.rates import to_db
 from ..roles.requests import Listen, Request
 from ..simulation.world import make_channel
 
-_RESIDUAL_CFO = 0.001
 # Doppler fading needs one time base on all radios, so an epoch is taken to have this many rounds.
 _USUAL_ROUNDS = 6
 
@@ -50,7 +49,7 @@ class Emulator:
             return samples
         link = request.source, request.band
         if request.slot == "sounding":
-            estimate = self._plan.estimator(request.source).measure(samples, _RESIDUAL_CFO)
+            estimate = self._plan.estimator(request.source).measure(samples, RESIDUAL_CFO)
             if estimate.bound != "floor":
                 self._real[link] = estimate.signal_power, estimate.noise_power
         if link not in self._real:

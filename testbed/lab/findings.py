@@ -145,9 +145,7 @@ def role_links(lab: Lab, scenario: Scenario) -> dict[tuple[str, str, int], tuple
 
 def of_market(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Iterator[Finding]:
     measured = {(link.tx, link.rx, link.band): link.snr_db for link in links}
-    snr_db = {
-        link[:2] + link[2:]: measured.get((*radios, link[2])) for link, radios in role_links(lab, scenario).items()
-    }
+    snr_db = {link: measured.get((*radios, link[2])) for link, radios in role_links(lab, scenario).items()}
     if not snr_db:
         return
     emulated = lab.file.emulation.source != "off"

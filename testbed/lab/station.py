@@ -13,15 +13,13 @@ from ...sdr import Channeliser
 from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
 from ..frontend.host import Event, Host
+from ..protocol.frames import SETTLE
 from ..protocol.plan import Plan
 from ..replays.recorder import Recorder
 from ..roles.cast import make_role
 from ..roles.requests import Request, Send, Steps, intercept
 from .emulation import EmulatedLinks, Emulator
 from .line import Message
-
-# Followers finish an epoch by their own clocks, this many samples after the timekeeper at most.
-_SETTLE = 1000
 
 
 class Station:
@@ -95,8 +93,8 @@ class Station:
         if event["node"] == TIMEKEEPER and event["kind"] in ("begin", "closed"):
             # An epoch that a resynchronisation abandons would have ended by its longest schedule.
             schedule, epoch = self._plan.schedule, event["epoch"]
-            self._ends[epoch] = event["origin"] + schedule.end(event.get("rounds", schedule.max_rounds)) + _SETTLE
-            self._ends[epoch - 1] = min(self._ends.get(epoch - 1, np.inf), event["origin"] + _SETTLE)
+            self._ends[epoch] = event["origin"] + schedule.end(event.get("rounds", schedule.max_rounds)) + SETTLE
+            self._ends[epoch - 1] = min(self._ends.get(epoch - 1, np.inf), event["origin"] + SETTLE)
 
     def _wrap(self, name: str, steps: Steps[None]) -> Steps[None]:
         def asked(request: Request) -> Request:

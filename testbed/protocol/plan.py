@@ -21,6 +21,8 @@ MAX_PRIMARIES, MAX_SECONDARIES = 16, 32
 MAX_MESSAGE_BYTES = 1000
 # The widest carrier offset, in cycles a sample, that one search covers.
 SEARCH_WIDTH = 0.125
+# The carrier error, in cycles a sample, that is left once a node has heard the epoch's beacon.
+RESIDUAL_CFO = 0.001
 _MAX_SEARCHES = 8
 _LONE_PAYLOAD_BYTES = 32
 

@@ -10,7 +10,7 @@ from ...estimation import RunningAverage, SnrEstimate
 from ...modem import Reception
 from ..config.names import kind_and_index
 from ..protocol.frames import GUARD, Window
-from ..protocol.plan import Plan
+from ..protocol.plan import RESIDUAL_CFO, Plan
 from ..protocol.schedule import Slot
 from .requests import Steps
 from .role import Role
@@ -18,8 +18,8 @@ from .role import Role
 # How fast a disciplined oscillator is taken to wander from the timekeeper's.
 _WANDER = 0.5e-6
 _MAX_COASTS = 3
-# Carrier errors in cycles a sample: before a beacon has been heard this epoch, and after.
-_TRACKING_CFO, _RESIDUAL_CFO = 0.004, 0.001
+# The carrier error, in cycles a sample, before a beacon has been heard this epoch.
+_TRACKING_CFO = 0.004
 # A beacon's time is good to a fraction of a sample, so a larger error is the clock's rate.
 _TIMING_NOISE = 2.0
 
@@ -116,7 +116,7 @@ class Follower(Role):
         estimates, readings = [], []
         for sender, band, window in links:
             samples = yield self.listen(band, window.at, window.length, "sounding", sender)
-            estimate = self.plan.estimator(sender).measure(samples, _RESIDUAL_CFO)
+            estimate = self.plan.estimator(sender).measure(samples, RESIDUAL_CFO)
             average = self._averages.setdefault((sender, band), RunningAverage(self.plan.average_window))
             average.add(estimate.snr_db)
             estimates.append(estimate)

@@ -13,6 +13,7 @@ from ...sdr import Air
 from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
 from ..frontend.host import Event, Host, Wrap
+from ..protocol.frames import SETTLE
 from ..protocol.plan import Plan
 from ..protocol.rates import to_db
 from ..results.notes import Burst
@@ -21,9 +22,6 @@ from . import world
 
 MeanSnrs = Callable[[int], NDArray[np.float64]]
 """An epoch's linear mean SNRs, [band, tx, rx], in place of the scenario's."""
-
-# Nodes finish an epoch by their own clocks; all have done so this many samples after its true end.
-_SETTLE = 1000
 
 
 class Audience(Protocol):
@@ -136,9 +134,9 @@ class Simulator:
             self.air.channel.next_block(self.seconds(epoch, 0), self._mean_snrs and self._mean_snrs(epoch))
             if epoch - 1 in self._origins:
                 # An epoch that a restarted timekeeper abandoned ends when the next begins.
-                self._ends_s.setdefault(epoch - 1, self.seconds(epoch, _SETTLE))
+                self._ends_s.setdefault(epoch - 1, self.seconds(epoch, SETTLE))
         elif event["kind"] == "closed":
-            self._ends_s[epoch] = self.seconds(epoch, self.plan.schedule.end(event["rounds"]) + _SETTLE)
+            self._ends_s[epoch] = self.seconds(epoch, self.plan.schedule.end(event["rounds"]) + SETTLE)
 
     def _close(self, audience: Audience) -> None:
         epoch = audience.epoch

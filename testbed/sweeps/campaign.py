@@ -11,7 +11,7 @@ import numpy as np
 from ..conducting import conduct
 from ..config.loading import load_scenario, resized
 from ..config.scenario import Scenario
-from ..lab.setup import Lab
+from ..lab.setup import Lab, load_lab
 from ..lab.virtual import VIRTUAL, check_transmit, open_lab
 from ..lab.world import LabWorld
 from . import metrics
@@ -25,9 +25,11 @@ class Campaign:
         self, lab: str | os.PathLike[str], transmit: bool, base: Scenario, conditions: list[dict[str, Any]]
     ) -> None:
         self._source, self._base, self._conditions = lab, base, conditions
-        for point in range(len(conditions) + 1) if lab != VIRTUAL else ():
-            with open_lab(lab, base) as setup:
-                check_transmit(lab, transmit)
+        if lab != VIRTUAL:
+            setup = load_lab(lab)
+            check_transmit(lab, transmit)
+            # Making a world checks it, so a bad condition is refused before any radio starts.
+            for point in range(len(conditions) + 1):
                 self._world(setup, point, base.seed)
         self.world = "campaign on radios"
 
