@@ -1,12 +1,14 @@
-"""What every run has around it, in whatever world: its folder, its observers and its report."""
+"""What every run has around it, in whatever world: its folder, its log, its observers and its report."""
 
 import os
 from typing import Protocol
 
 from .config.scenario import Scenario
+from .logs import run_log
 from .protocol.plan import Plan
 from .results.experiment import Experiment, Observer, Progress
 from .results.notes import Truth
+from .results.store import new_folder
 from .results.summary import RunResult
 from .traffic.gateway import Gateway
 
@@ -37,10 +39,12 @@ def conduct(
 ) -> RunResult:
     """``connected``: the scenario's traffic comes from its files and ports, and not out of a recording."""
     scenario, plan = world.scenario, world.plan
-    with Gateway(scenario, connected) as gateway:
-        parts = {"out": out, "truth": world.truth, "progress": progress, "live": live, "gateway": gateway}
-        with Experiment(scenario, plan, world.label, **parts) as experiment:
+    with Gateway(scenario, connected) as gateway, run_log(folder := new_folder(out)) as log:
+        parts = {"truth": world.truth, "progress": progress, "live": live, "gateway": gateway}
+        with Experiment(scenario, plan, world.label, folder, **parts) as experiment:
             world.run(experiment)
+        if experiment.epoch < scenario.epochs:
+            log.ending = f"the run was cut short after {experiment.epoch} of {scenario.epochs} epochs"
     if report:
         from .pages.report import write_run_page
 

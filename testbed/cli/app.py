@@ -1,11 +1,16 @@
 """The ``relaylab`` command. Each subcommand is the ``command`` function of the module of its name."""
 
+import inspect
 import io
 import sys
+from collections.abc import Callable
+from functools import wraps
 from importlib import import_module
+from typing import Annotated, Any
 
 import typer
 
+from .. import logs
 from .common import complain
 
 COMMANDS = (
@@ -26,17 +31,52 @@ COMMANDS = (
 )
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"relaylab {version('relaylab')}")
+        raise typer.Exit
+
+
+Verbose = Annotated[
+    int,
+    typer.Option(
+        "--verbose", "-v", count=True, show_default=False, help="Say more on standard error; -vv, everything."
+    ),
+]
+Version = Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")]
+
+
+def _before_the_command(verbose: Verbose = 0, version: Version = False) -> None:
+    logs.show_more(verbose)
+
+
+def _with_verbose(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def verbosely(*, verbose: int, **arguments: Any) -> None:
+        logs.show_more(verbose)
+        command(**arguments)
+
+    signature = inspect.signature(command, eval_str=True)
+    option = inspect.Parameter("verbose", inspect.Parameter.KEYWORD_ONLY, default=0, annotation=Verbose)
+    vars(verbosely)["__signature__"] = signature.replace(parameters=[*signature.parameters.values(), option])
+    verbosely.__annotations__ = {**command.__annotations__, "verbose": Verbose}
+    return verbosely
+
+
 def build() -> typer.Typer:
     app = typer.Typer(
         help="A radio testbed in which primary users lease spectrum to secondary users who relay for them."
         "\n\nExample: relaylab run",
+        callback=_before_the_command,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
     for name in COMMANDS:
-        app.command(name)(import_module(f".{name.replace('-', '_')}", __package__).command)
+        app.command(name)(_with_verbose(import_module(f".{name.replace('-', '_')}", __package__).command))
     return app
 
 
@@ -44,11 +84,16 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A pipe on Windows, or a plain locale, cannot hold β or every user's name.
         sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        build()(prog_name="relaylab")
-    except Exception as error:
-        code = getattr(error, "exit_code", 1 if isinstance(error, OSError) else None)
-        if code is None:
+    with logs.console() as console:
+        try:
+            build()(prog_name="relaylab")
+        except SystemExit as ending:
+            if console.failed and not ending.code:
+                sys.exit(1)
             raise
-        complain(str(error))
-        sys.exit(code)
+        except Exception as error:
+            code = getattr(error, "exit_code", 1 if isinstance(error, OSError) else None)
+            if code is None:
+                raise
+            complain(str(error))
+            sys.exit(code)

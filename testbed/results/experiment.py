@@ -1,10 +1,10 @@
 """A run in progress, whatever world it runs in: notes and bursts go in, and a run folder comes out."""
 
-import os
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Protocol, Self
 
@@ -16,7 +16,7 @@ from ..protocol.plan import Plan
 from ..traffic.gateway import Gateway
 from .notes import TIMELESS, Burst, EpochNotes, Truth
 from .scorer import Record, Scorer
-from .store import COMPLETE, RunStore, new_folder
+from .store import COMPLETE, RunStore
 from .summary import RunResult, Tally
 
 Progress = Callable[[int, int], None]
@@ -43,15 +43,15 @@ class Experiment:
         scenario: Scenario,
         plan: Plan,
         world: str,
+        folder: Path,
         *,
-        out: str | os.PathLike[str] | None = None,
         truth: Truth | None = None,
         progress: Progress | None = None,
         live: Observer | None = None,
         gateway: Gateway | None = None,
     ) -> None:
         self.scenario, self.plan = scenario, plan
-        self.store = RunStore(new_folder(out), dump_scenario(scenario), scenario.seed, world, plan.epochs)
+        self.store = RunStore(folder, dump_scenario(scenario), scenario.seed, world, plan.epochs)
         self.folder = self.store.folder
         self.observers: list[Observer] = [live] if live else []
         self.watched = live is not None
