@@ -1,11 +1,12 @@
 """Joins one matching agent to its links: turns in, turns out."""
 
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
-from ..matching import BROADCAST, Agent, Algorithm, Peer
+from ..matching import BROADCAST, Agent, Algorithm, Lease, Peer
 from .codec import Turn
 from .links import Links
 
@@ -40,7 +41,12 @@ class Negotiator:
 
     @property
     def idle(self) -> bool:
-        return self.links.idle and self.agent.settled
+        return self.links.idle and bool(self.agent.settled)
+
+    @property
+    def lease(self) -> Lease | None:
+        lease = self.agent.lease
+        return None if lease is None else plain_lease(lease)
 
     def turn(self) -> Turn:
         self._round += 1
@@ -69,12 +75,20 @@ class Negotiator:
             self.said.append(
                 {
                     "round": self._round,
-                    "to": None if peer.index == BROADCAST else [peer.side, int(peer.index)],
+                    "to": None if peer.index == BROADCAST else [str(peer.side), int(peer.index)],
                     "kind": str(described.get("kind", "message")),
                     "price": _number(described.get("price")),
                     "share": _number(described.get("share")),
                 }
             )
+
+
+def plain_lease(lease: Lease) -> Lease:
+    """In Python's own numbers: a user's algorithm may give NumPy's, which JSON does not take."""
+    price, share = float(lease.price), float(lease.share)
+    if not math.isfinite(price + share):
+        raise ValueError(f"a lease's price and share must be finite, not {price} and {share}")
+    return Lease(operator.index(lease.primary), operator.index(lease.secondary), price, share)
 
 
 def _number(value: Any) -> float | None:

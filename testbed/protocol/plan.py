@@ -62,7 +62,7 @@ class Plan:
         self.searches = self._searches(scenario)
         self.carriers = {name: "udp" if flow.file is None else "file" for name, flow in scenario.traffic.items()}
 
-        message_bytes = self.algorithm.message_bytes(self.primaries, self.secondaries)
+        message_bytes = int(self.algorithm.message_bytes(self.primaries, self.secondaries))
         self.schedule = Schedule(
             scenario,
             len(self.pilot("PT0")),

@@ -55,6 +55,8 @@ class Follower(Role):
             if rounds is not None:
                 self._oldest_epoch = self.epoch + 1
                 yield self.wait(self.schedule.end(rounds))
+            else:
+                yield self.note("missed", what="end of the negotiation")
             yield self.note("done", packets=self.take_packet_count())
             if rounds is not None:
                 if self.epoch + 1 >= self.plan.epochs:
@@ -72,7 +74,7 @@ class Follower(Role):
             for shift, width in [(0.0, _TRACKING_CFO)] if recent else self.plan.searches:
                 samples = yield self.listen(self.plan.control_band, start, 2 * slot.end, "search", shift=shift)
                 for reception in slot.format.search(samples, width):
-                    if beacon := self._read_beacon(reception):
+                    if beacon := (yield from self._read_beacon(reception, "search")):
                         origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
                         yield from self._lock(beacon, reception, origin, reception.cfo + shift, 0.0)
                         return True
@@ -84,12 +86,13 @@ class Follower(Role):
         for copy, slot in enumerate(self.schedule.beacons):
             samples = yield self.listen(self.plan.control_band, slot.at, slot.end - slot.at, "beacon")
             reception = slot.format.receive(samples, _TRACKING_CFO)
-            beacon = reception and self._read_beacon(reception)
+            beacon = reception and (yield from self._read_beacon(reception, "beacon"))
             if reception and beacon and beacon.copy == copy:
                 late = reception.start - GUARD
                 drift = late / self._since_beacon if abs(late) > _TIMING_NOISE else 0.0
                 yield from self._lock(beacon, reception, late, reception.cfo, drift)
                 return True
+        yield self.note("missed", what="beacon")
         self._coasts += 1
         # The error must still fit the guard when an epoch as long again has passed.
         if self._coasts > _MAX_COASTS or 2 * self._since_beacon * _WANDER > GUARD / 2:
@@ -97,8 +100,8 @@ class Follower(Role):
         yield self.note("sync", state="coasting")
         return True
 
-    def _read_beacon(self, reception: Reception) -> Beacon | None:
-        body = self.open(Beacon.KIND, reception.payload, ANYWHERE)
+    def _read_beacon(self, reception: Reception, label: str) -> Steps[Beacon | None]:
+        body = yield from self.open(Beacon.KIND, reception.payload, ANYWHERE, label)
         beacon = None if body is None else Beacon.unpack(body)
         if beacon and beacon.epoch >= self._oldest_epoch and beacon.copy < len(self.schedule.beacons):
             return beacon

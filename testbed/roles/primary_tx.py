@@ -35,9 +35,9 @@ class PrimaryTransmitter(Follower):
     def take_part(self) -> Steps[int | None]:
         plan, schedule, index = self.plan, self.schedule, self.index
         yield from self.send(index, schedule.pt_soundings[index].at, plan.pilot(self.name), "sounding")
-        mine, *theirs = yield from self.hear_any(
-            Report.KIND, [schedule.pr_reports[index], *schedule.st_reports], 0, "report"
-        )
+        reporters = {f"PR{index}": schedule.pr_reports[index]}
+        reporters |= {f"ST{n}": slots for n, slots in enumerate(schedule.st_reports)}
+        mine, *theirs = yield from self.hear_any(Report.KIND, reporters, 0, "report")
         report = None if mine is None else Report.unpack(mine, 1 + plan.secondaries)
         yield from self._source.hear(report)
         direct_db, *second_db = report.snr_db if report else [None] * (1 + plan.secondaries)
@@ -64,13 +64,13 @@ class PrimaryTransmitter(Follower):
             [snr_db is not None for snr_db in first_db],
         )
         knew = {"direct": direct_db, "first_hop": first_db, "second_hop": second_db}
-        yield self.note("negotiated", knew=knew, **account(negotiator))
+        yield self.note("negotiated", knew=knew, **account(self, negotiator))
         if rounds is None:
             # No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
             yield from self._send_lone_for(schedule.end(0) / 4)
             return None
 
-        commit = self._decide(rounds, negotiator.agent.lease, direct_db, first_db, second_db)
+        commit = self._decide(rounds, negotiator.lease, direct_db, first_db, second_db)
         for slot in schedule.commits[index]:
             yield from self.say(Commit.KIND, commit.pack(), slot, schedule.shift(rounds), "commit")
         rate = None if commit.rate is None else RATES[commit.rate].name

@@ -1,7 +1,7 @@
 """What all roles share: knowing the time, and sending and hearing control packets in their slots."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from hashlib import blake2s
 from typing import Any
 
@@ -64,10 +64,13 @@ class Role(ABC):
         """Sends in the window at ``at``, unless the node joined too late for it."""
         if self.in_time(at):
             yield Send(band, at + GUARD, samples, self.epoch, slot)
+        else:
+            yield self.note("skipped", slot=slot)
 
     def say(self, kind: int, body: bytes, slot: Slot, shift: int, label: str) -> Steps[None]:
         place = Place(self.incarnation, self.epoch, slot.at + shift)
         if not self.in_time(place.slot):
+            yield self.note("skipped", slot=label)
             return
         packet = self.plan.seal.close(kind, body, place, slot.size)
         self._packets += 1
@@ -90,24 +93,33 @@ class Role(ABC):
             for slot in slots:
                 reception = slot.format.receive(samples[slot.at - first : slot.end - first])
                 packets.append(reception and reception.payload)
-        places = (Place(self.incarnation, self.epoch, slot.at + shift) for slot in slots)
-        return [self.open(kind, packet, place) for packet, place in zip(packets, places, strict=True)]
-
-    def hear_any(self, kind: int, nodes: Sequence[Sequence[Slot]], shift: int, label: str) -> Steps[list[bytes | None]]:
-        """Each node's packet, from the first of its repeats that gets through."""
-        bodies: list[bytes | None] = [None] * len(nodes)
-        for slots in zip(*nodes, strict=True):
-            for node, slot in enumerate(slots):
-                if bodies[node] is None:
-                    (bodies[node],) = yield from self.hear(kind, (slot,), shift, label)
+        bodies = []
+        for packet, slot in zip(packets, slots, strict=True):
+            place = Place(self.incarnation, self.epoch, slot.at + shift)
+            bodies.append((yield from self.open(kind, packet, place, label)))
         return bodies
 
-    def open(self, kind: int, packet: bytes | None, place: Place) -> bytes | None:
+    def hear_any(
+        self, kind: int, senders: Mapping[str, Sequence[Slot]], shift: int, label: str
+    ) -> Steps[list[bytes | None]]:
+        """Each sender's packet, from the first of its repeats that gets through."""
+        bodies: dict[str, bytes | None] = dict.fromkeys(senders)
+        for slots in zip(*senders.values(), strict=True):
+            for sender, slot in zip(senders, slots, strict=True):
+                if bodies[sender] is None:
+                    (bodies[sender],) = yield from self.hear(kind, (slot,), shift, label)
+        for sender, body in bodies.items():
+            if body is None:
+                yield self.note("missed", what=label, sender=sender)
+        return list(bodies.values())
+
+    def open(self, kind: int, packet: bytes | None, place: Place, label: str) -> Steps[bytes | None]:
         if packet is None:
             return None
         try:
             body = self.plan.seal.open(kind, packet, place)
         except PacketError:
+            yield self.note("rejected", slot=label)
             return None
         return None if self.plan.extra_loss and self.chance(packet) < self.plan.extra_loss else body
 

@@ -125,18 +125,19 @@ def follow(role: Role) -> Steps[int | None]:
 
 
 def hear_commits(role: Role, primaries: Sequence[int], rounds: int) -> Steps[list[Commit | None]]:
-    slots = [role.schedule.commits[primary] for primary in primaries]
+    slots = {f"PT{primary}": role.schedule.commits[primary] for primary in primaries}
     bodies = yield from role.hear_any(Commit.KIND, slots, role.schedule.shift(rounds), "commit")
     ours = (role.plan.seal.run, role.incarnation, role.epoch, role.schedule.end(rounds))
     commits = [None if body is None else Commit.unpack(body) for body in bodies]
     return [c if c and (c.run, c.incarnation, c.epoch, c.end) == ours else None for c in commits]
 
 
-def account(negotiator: Negotiator) -> dict[str, Any]:
+def account(role: Role, negotiator: Negotiator) -> dict[str, Any]:
     """How a negotiation ended for one node, for the scorer."""
-    lease, links = negotiator.agent.lease, negotiator.links
+    with blame_algorithm(role):
+        lease, idle, links = negotiator.lease, negotiator.idle, negotiator.links
     return {
-        "idle": negotiator.idle,
+        "idle": idle,
         "lease": lease and [lease.primary, lease.secondary, round(lease.price, 9), round(lease.share, 9)],
         "absent": [[negotiator.peers[n].side, negotiator.peers[n].index] for n in sorted(links.absent)],
         "exchanged": [[negotiator.peers[n].side, negotiator.peers[n].index] for n in sorted(links.exchanged)],

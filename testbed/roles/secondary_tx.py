@@ -24,7 +24,7 @@ class SecondaryTransmitter(Follower):
         first_db = tuple(heard_db(hop) for hop in hops)
         waited = min(max(self.epoch - self._waiting_since, 0), Report.MAX_WAITED)
         yield from self.report(Report(first_db, waited), schedule.st_reports[index])
-        (body,) = yield from self.hear_any(Report.KIND, [schedule.sr_reports[index]], 0, "report")
+        (body,) = yield from self.hear_any(Report.KIND, {f"SR{index}": schedule.sr_reports[index]}, 0, "report")
         report = None if body is None else Report.unpack(body, plan.primaries)
         yield from self._source.hear(report)
         own_db = list(report.snr_db) if report else [None] * plan.primaries
@@ -44,8 +44,8 @@ class SecondaryTransmitter(Follower):
         negotiator, rounds = yield from negotiate(
             self, Peer("secondary", index), lambda: plan.algorithm.secondary(view, self.memory), reachable
         )
-        yield self.note("negotiated", knew={"own": own_db, "waited": waited}, **account(negotiator))
-        hold = negotiator.agent.lease
+        yield self.note("negotiated", knew={"own": own_db, "waited": waited}, **account(self, negotiator))
+        hold = negotiator.lease
         if rounds is not None and hold is not None:
             (commit,) = yield from hear_commits(self, [hold.primary], rounds)
             if commit and commit.grants(index, hold.price, hold.share):

@@ -76,7 +76,7 @@ class Timekeeper(Role):
                     hub.end_round()
             round_ += 1
         if hub:
-            yield self.note("negotiated", **account(hub))
+            yield self.note("negotiated", **account(self, hub))
         return round_
 
     def _hub(self) -> Negotiator:
