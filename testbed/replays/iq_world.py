@@ -20,7 +20,8 @@ from ..results.store import read_info, read_records
 from ..roles.cast import make_role
 from ..roles.requests import Collect, Intake, Listen, Note, Request, Send
 from ..simulation.warm_up import warm_up
-from .journal import JOURNAL, MARKS, RESTART, Entry, damaged, describe, read_lines
+from .journal import JOURNAL, RESTART, Entry, damaged, describe, read_lines
+from .reach import Reach
 
 
 def _same(asked: Entry, recorded: Entry) -> bool:
@@ -59,7 +60,7 @@ class _Player:
             )
         self._role = make_role(header["role"], world.plan, header["first_epoch"])
         self._steps = self._request = self._recording = None
-        self._events = 0
+        self._events = self._taken_bytes = 0
 
     def play_to(self, events: int) -> None:
         for entry in islice(self._entries, events - self._events):
@@ -100,7 +101,11 @@ class _Player:
             case Collect():
                 return entry["answer"] and self._bytes(entry["answer"])
             case Intake():
-                return [self._bytes(data) for data in entry["answer"]]
+                items = [self._bytes(data) for data in entry["answer"]]
+                for item in items:
+                    self._experiment.gateway.learn(self._role.name, self._taken_bytes, item)
+                    self._taken_bytes += len(item)
+                return items
         return None
 
     def _bytes(self, text: str) -> bytes:
@@ -119,23 +124,14 @@ class _Player:
 class IqReplay:
     """``changed``: the scenario differs from the recorded one."""
 
-    def __init__(self, run: Path, scenario: Scenario, changed: bool) -> None:
+    def __init__(self, run: Path, scenario: Scenario, changed: bool, reach: Reach) -> None:
         self.folder, self.scenario, self._run, self._changed = run / "iq", scenario, run, changed
         self._info = read_info(run)
         self.label = f"replayed IQ of a run that was {self._info.get('world')}"
-        self._streams = {path.name.removesuffix(JOURNAL) for path in self.folder.glob("*" + JOURNAL)}
-        if not self._streams:
-            raise InputError(f"{run} holds no IQ; run with --record, or replay its links with --level radio")
-        self._marks = list(islice(read_lines(self.folder / MARKS), 1, scenario.epochs + 1))
-        if not all(isinstance(mark.get("events"), dict) for mark in self._marks):
-            raise damaged(self.folder / MARKS, 2)
-        if len(self._marks) < scenario.epochs:
-            raise InputError(f"{run} has {len(self._marks)} recorded epochs, not {scenario.epochs}; lower --epochs")
-        if lacking := {stream for mark in self._marks for stream in mark["events"]} - self._streams:
-            raise InputError(
-                f"{self.folder} lacks the files of {', '.join(sorted(lacking))}; copy them from their hosts"
-            )
-        key = next(read_lines(self.folder / (min(self._streams) + JOURNAL)), {}).get("key")
+        self._marks, self._note = reach
+        # A process that was killed may have left a journal without a header.
+        headers = (next(read_lines(path), {}) for path in sorted(self.folder.glob("*" + JOURNAL)))
+        key = next(filter(None, headers), {}).get("key")
         # Roles behave differently in a run's last epoch, so the plan keeps the recorded number.
         epochs = self._info.get("epochs", scenario.epochs)
         self.plan = Plan(scenario.model_copy(update={"epochs": epochs}), key and bytes.fromhex(key))
@@ -155,13 +151,16 @@ class IqReplay:
         details = self._info.get("details", {})
         experiment.details |= {key: details[key] for key in ("positions", "timekeeper") if key in details}
         experiment.details["replay_of"] = str(self._run)
+        experiment.notes += [self._note] if self._note else []
+        for sender, size in details.get("file_bytes", {}).items():
+            experiment.gateway.expect(sender, size)
         warm_up(self.scenario)
         players: dict[str, _Player] = {}
         with ExitStack() as files:
             experiment.start()
             for mark, record in zip(self._marks, read_records(self._run), strict=False):
                 self._true_db = {(e["tx"], e["rx"], e["band"]): e["true_db"] for e in record["estimates"]}
-                # Senders first: a file's size must be known before its pieces arrive.
+                # Senders first: a file's pieces are checked against it as they arrive.
                 for stream, events in sorted(mark["events"].items(), key=lambda item: item[0][1:2] == "R"):
                     if stream not in players:
                         players[stream] = _Player(self, stream, experiment, files)

@@ -5,7 +5,7 @@
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from hashlib import shake_128
 from pathlib import Path
@@ -71,6 +71,14 @@ class LineWriter:
 
     def write(self, entry: Entry) -> None:
         self._file.write(json.dumps(entry, separators=(",", ":")).encode() + b"\n")
+        self._file.flush()
+
+    def write_items(self, entry: Entry, items: Iterable[bytes]) -> None:
+        """With ``items`` in hex as its answer. Encoding them in one call would hold up every other thread."""
+        self._file.write(json.dumps(entry | {"answer": []}, separators=(",", ":")).encode().removesuffix(b"]}"))
+        for number, item in enumerate(items):
+            self._file.write(b'%s"%s"' % (b"," if number else b"", item.hex().encode()))
+        self._file.write(b"]}\n")
         self._file.flush()
 
     def close(self) -> None:

@@ -1,9 +1,12 @@
 """Writes down all that roles receive, so that they can be run again on it."""
 
+import logging
 import os
+import secrets
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from contextvars import copy_context
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -22,21 +25,34 @@ from .journal import JOURNAL, MARKS, RESTART, Entry, LineWriter, describe
 
 MAX_BACKLOG_BYTES = 512 << 20
 
+_LOG = logging.getLogger(__name__)
+
 
 class _Stream:
-    """The files of one role in one process: PT0.*, or PT0-from7.* if the process began at epoch 7."""
+    """The files of one role in one process: PT0.*, or PT0-from7.* if the process began at epoch 7.
+
+    Making one touches no disk. ``open`` changes its ``name`` if an earlier process has taken that; ``token`` stays.
+    """
 
     def __init__(self, folder: Path, header: Entry, rate: float, centres_hz: list[float]) -> None:
-        stem = header["role"] + (f"-from{header['first_epoch']}" if header["first_epoch"] else "")
-        for number in count(1):
-            self.name = stem if number == 1 else f"{stem}-{number}"
-            with suppress(FileExistsError):
-                self._journal = LineWriter(folder / (self.name + JOURNAL), header)
-                break
+        self.name = header["role"] + (f"-from{header['first_epoch']}" if header["first_epoch"] else "")
+        self.token = secrets.token_hex(8)
         self.events = 0
         self._path, self._role, self._rate, self._centres_hz = folder, header["role"], rate, centres_hz
+        self._header = header
+        self._files = ExitStack()
         self._sigmf: SigmfWriter | None = None
         self._origin = 0.0
+
+    def open(self) -> None:
+        self._path.mkdir(parents=True, exist_ok=True)
+        for number in count(1):
+            name = self.name if number == 1 else f"{self.name}-{number}"
+            with suppress(FileExistsError):
+                self._journal = LineWriter(self._path / (name + JOURNAL), self._header)
+                self._files.callback(self._journal.close)
+                self.name = name
+                return
 
     def restart(self) -> None:
         self._origin = 0.0
@@ -50,7 +66,8 @@ class _Stream:
             case Collect():
                 entry["answer"] = None if answer is None else answer.hex()
             case Intake():
-                entry["answer"] = [data.hex() for data in answer or ()]
+                self._journal.write_items(entry, answer or ())
+                return
             case Align(origin):
                 self._origin += origin
         self._journal.write(entry)
@@ -60,7 +77,7 @@ class _Stream:
         if self._sigmf is None:
             about = f"The windows that {self._role} listened to, on its idea of network time and carrier"
             fields = {"core:description": about, "role": self._role}
-            self._sigmf = SigmfWriter(self._path / self.name, self._rate, fields)
+            self._sigmf = self._files.enter_context(SigmfWriter(self._path / self.name, self._rate, fields))
         fields = {"epoch": request.epoch, "band": request.band, "at": float(request.at)}
         return self._sigmf.append(
             samples,
@@ -71,17 +88,16 @@ class _Stream:
         )
 
     def close(self) -> None:
-        if self._sigmf:
-            self._sigmf.close()
         with suppress(OSError):
-            self._journal.close()
+            self._files.close()
 
 
 class Recorder:
     """A context manager whose ``wrap`` goes to a front end. Any number may share a folder.
 
-    ``first_epoch`` is what the roles were made with. In ``real_time`` a thread does the writing, and a disk
-    that falls far behind fails the run; otherwise the role waits for the disk. The run also needs one ``Marks``.
+    ``first_epoch`` is what the roles were made with. In ``real_time`` only a thread of its own touches the disk,
+    which the exit waits for, and a disk that fails or falls far behind fails the run. Otherwise the role waits for
+    the disk. The run also needs one ``Marks``.
     """
 
     def __init__(
@@ -94,7 +110,6 @@ class Recorder:
         real_time: bool = True,
     ) -> None:
         self._folder = Path(iq_folder)
-        self._folder.mkdir(parents=True, exist_ok=True)
         bands = band_plan(scenario)
         self._tuning = (bands.band_rate, [bands.carrier_hz + offset for offset in bands.offsets_hz])
         self._header = {"first_epoch": first_epoch, "key": plan.key and plan.key.hex()}
@@ -103,14 +118,16 @@ class Recorder:
         # Each counter has one writer, so they need no lock.
         self._queued_bytes = self._written_bytes = 0
         self._error: Exception | None = None
-        self._thread = threading.Thread(target=self._drain, daemon=True) if real_time else None
-        if self._thread:
+        self._thread: threading.Thread | None = None
+        if real_time:
+            self._thread = threading.Thread(target=copy_context().run, args=[self._drain], name="recorder", daemon=True)
             self._thread.start()
 
     def wrap(self, name: str, steps: Steps[None]) -> Steps[None]:
         """A second call with the same name means that the front end restarted that role."""
         if name not in self._streams:
             self._streams[name] = _Stream(self._folder, {"role": name, **self._header}, *self._tuning)
+            self._submit(self._streams[name].open, 0)
         stream = self._streams[name]
         stream.events += 1
         self._submit(stream.restart, 0)
@@ -125,7 +142,8 @@ class Recorder:
                 except StopIteration:
                     return
                 if type(request) is Note:
-                    answer = yield Note(request.kind, {**request.data, "mark": [stream.name, stream.events]})
+                    mark = [stream.name, stream.events, stream.token]
+                    answer = yield Note(request.kind, {**request.data, "mark": mark})
                     continue
                 kept = answer = yield request
                 size = 0
@@ -134,6 +152,8 @@ class Recorder:
                     kept, size = answer.copy(), answer.nbytes
                 elif type(request) is Send:
                     size = request.samples.nbytes
+                elif type(request) is Intake:
+                    size = sum(map(len, answer or ()))
                 stream.events += 1
                 self._submit(partial(stream.write, request, kept), size)
         finally:
@@ -159,6 +179,7 @@ class Recorder:
                 job()
                 self._written_bytes += size
         except Exception as error:
+            _LOG.error("the recording in %s has stopped: %s", self._folder, str(error) or type(error).__name__)
             self._error = error
 
     def __enter__(self) -> Self:
@@ -183,15 +204,21 @@ class Marks:
     def __init__(self, iq_folder: str | os.PathLike[str]) -> None:
         Path(iq_folder).mkdir(parents=True, exist_ok=True)
         self._file = LineWriter(Path(iq_folder, MARKS), {})
-        self._events: dict[str, int] = {}
+        self._streams: dict[str, tuple[str, int]] = {}
 
     def note(self, event: dict[str, Any]) -> None:
         if "mark" in event:
-            stream, events = event["mark"]
-            self._events[stream] = events
+            name, events, token = event["mark"]
+            self._streams[token] = name, events
+        elif event["kind"] == "scored":
+            marks: dict[str, int] = {}
+            for name, events in self._streams.values():
+                # The later of two streams with one name has yet to find that it is taken.
+                marks.setdefault(name, events)
+            self._file.write({"epoch": event["epoch"], "events": marks})
 
     def epoch(self, record: dict[str, Any]) -> None:
-        self._file.write({"epoch": record["epoch"], "events": self._events})
+        """Its mark was written before it was stored."""
 
     def __enter__(self) -> Self:
         return self

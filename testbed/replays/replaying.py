@@ -9,11 +9,12 @@ from ..conducting import conduct
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
 from ..errors import InputError
 from ..results.experiment import Progress
-from ..results.store import read_info, read_records
+from ..results.store import read_info
 from ..results.summary import RunResult
 from .casting import Cast, cast_capture
 from .iq_world import IqReplay
 from .link_worlds import ModelReplay, RadioReplay
+from .reach import reach
 
 Level = Literal["model", "radio", "iq"]
 
@@ -52,11 +53,9 @@ def replay(
             raise InputError(f"--level iq needs the folder of a run made with --record; for {path} use radio or model")
         if cast not in (None, Cast()):
             raise InputError("a cast, offsets and bands are for link captures; use --level radio or model")
-        recorded = load_scenario(path, epochs=chosen.epochs)
-        if not counted:
-            finished = sum(1 for _ in read_records(path))
-            chosen, recorded = (load_scenario(one, epochs=max(finished, 1)) for one in (chosen, recorded))
-        return conduct(IqReplay(path, chosen, chosen != recorded), out=out, progress=progress, connected=False)
+        whole = reach(path, chosen.epochs if counted else None)
+        chosen, recorded = (load_scenario(one, epochs=len(whole.marks)) for one in (chosen, path))
+        return conduct(IqReplay(path, chosen, chosen != recorded, whole), out=out, progress=progress, connected=False)
 
     capture = cast_capture(path / "links.csv" if is_run else path, chosen, cast)
     if not counted:

@@ -1,5 +1,6 @@
 """A run in progress, whatever world it runs in: notes and bursts go in, and a run folder comes out."""
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,18 +14,25 @@ from ..config.loading import dump_scenario
 from ..config.scenario import Scenario
 from ..errors import RunError
 from ..protocol.plan import Plan
-from ..traffic.gateway import Gateway
+from ..traffic.gateway import STEP_BYTES, Gateway
+from .logbook import Logbook
 from .notes import TIMELESS, Burst, EpochNotes, Truth
 from .scorer import Record, Scorer
 from .store import COMPLETE, RunStore
 from .summary import RunResult, Tally
+from .violations import LateBursts
+
+_LOG = logging.getLogger(__name__)
 
 Progress = Callable[[int, int], None]
 """Called with the steps done and the steps in all."""
 
 
 class Observer(Protocol):
-    """Watches a run. It is called from the run's own loop, so it must return at once."""
+    """Watches a run. It is called from the run's own loop, so it must return at once.
+
+    Besides the roles' notes it gets "started", and "scored" just before an epoch is stored.
+    """
 
     def note(self, event: dict[str, Any]) -> None: ...
 
@@ -53,16 +61,16 @@ class Experiment:
         self.scenario, self.plan = scenario, plan
         self.store = RunStore(folder, dump_scenario(scenario), scenario.seed, world, plan.epochs)
         self.folder = self.store.folder
-        self.observers: list[Observer] = [live] if live else []
+        self.observers: list[Observer] = [Logbook(plan), *([live] if live else [])]
         self.watched = live is not None
         self.epoch = 0
-        self._gateway = gateway or Gateway(scenario, connected=False)
-        self._gateway.begin(self.folder)
+        self.gateway = gateway or Gateway(scenario, connected=False)
+        self.gateway.begin(self.folder)
         self.faults: dict[str, dict[str, int]] = {}
         self.notes: list[str] = []
         digests = {key: code_digest(getattr(plan.terms, key)) for key in ("algorithm", "rates")}
         self.details: dict[str, Any] = {f"{key}_digest": value for key, value in digests.items() if value}
-        self._scorer, self._tally = Scorer(plan, truth), Tally()
+        self._scorer, self._tally, self._late = Scorer(plan, truth), Tally(), LateBursts(plan)
         self._open: defaultdict[int, EpochNotes] = defaultdict(EpochNotes)
         self._cramped = 0
         self._last: Record | None = None
@@ -76,32 +84,50 @@ class Experiment:
 
     def start(self) -> None:
         """Starts the wall clock, once start-up and compilation are over, and stores the details so far."""
+        if sizes := self.gateway.file_bytes():
+            self.details["file_bytes"] = sizes
         self.store.update(details=self.details, notes=self.notes)
+        info, plan = self.store.info, self.plan
+        words = (info["software"]["relaylab"], info["world"], plan.primaries, plan.secondaries, plan.terms.algorithm)
+        _LOG.info("relaylab %s, %s: %d × %d users, algorithm %s, seed %d", *words, plan.seed)
         self.note({"kind": "started", "node": "", "epoch": self.epoch, "world": self.store.info["world"]})
         self._started = time.perf_counter()
 
     def note(self, event: dict[str, Any]) -> None:
         if event["epoch"] >= self.epoch or event["kind"] in TIMELESS:
             self._open[max(event["epoch"], self.epoch)].add(event)
-        self._gateway.note(event)
+        else:
+            self._late.note(event)
+        self.gateway.note(event)
         for observer in self.observers:
             observer.note(event)
 
-    def intake(self, sender: str, fresh: bool = False) -> list[bytes]:
-        """The user's data that has come for one of ``plan.carriers``. ``fresh``: its node was restarted."""
-        return self._gateway.intake(sender, fresh)
+    def intake(self, sender: str, fresh: bool = False, most_bytes: int = STEP_BYTES) -> list[bytes]:
+        """The next of the user's data for one of ``plan.carriers``. ``fresh``: its node was restarted.
+
+        Ask all through the run, and give the node every item, in order.
+        """
+        return self.gateway.intake(sender, fresh, most_bytes)
 
     def burst(self, burst: Burst) -> None:
+        """One of a closed epoch is judged by that epoch's leases, and counted in the open one."""
         if burst.epoch < self.epoch:
-            # Too late to be checked against its own epoch's leases, so nothing covers it.
-            burst = burst._replace(start=-1.0)
-        self._open[max(burst.epoch, self.epoch)].bursts.append(burst)
+            self._late.burst(burst)
+        else:
+            self._open[burst.epoch].bursts.append(burst)
 
     def close_epoch(self) -> None:
-        self.add(self._scorer.score(self.epoch, self._open.pop(self.epoch, EpochNotes())))
+        notes = self._open.pop(self.epoch, EpochNotes())
+        record = self._scorer.score(self.epoch, notes)
+        for key, count in self._late.close(self.epoch, notes).items():
+            record[key] += count
+        self.add(record)
 
     def add(self, record: Record) -> None:
         """Stores an epoch that is already scored."""
+        # Its line in epochs.jsonl makes an epoch a finished one, so all else about it is written first.
+        for observer in self.observers:
+            observer.note({"kind": "scored", "node": "", "epoch": record["epoch"]})
         self._last = record
         self.store.append(record)
         self._tally.add(record)
@@ -122,8 +148,8 @@ class Experiment:
         wall_seconds = round(time.perf_counter() - self._started, 3)
         self.store.close()
         if self.plan.carriers:
-            self._gateway.close()
-            self.details["traffic"], sentences = self._gateway.results()
+            self.gateway.close()
+            self.details["traffic"], sentences = self.gateway.results()
             self.notes += sentences
         if self._cramped:
             self.notes.append(

@@ -23,15 +23,21 @@ class Negotiation:
     trace: list[list[Any]]
 
 
-def _name(side: str, index: int) -> str:
+def peer_name(side: str, index: int) -> str:
     return TIMEKEEPER if side == "hub" else f"{_PREFIX[side]}{index}"
+
+
+def announced_rounds(plan: Plan, notes: EpochNotes) -> int | None:
+    """A timekeeper may be lost after it has announced the last round, so the primaries' word counts too."""
+    endings = [notes.last("closed", TIMEKEEPER), *(notes.last("committed", f"PT{p}") for p in range(plan.primaries))]
+    return next((note["rounds"] for note in endings if note), None)
 
 
 def judge(plan: Plan, notes: EpochNotes) -> Negotiation:
     pts, sts = [f"PT{n}" for n in range(plan.primaries)], [f"ST{n}" for n in range(plan.secondaries)]
     accounts = {name: note for name in (*pts, *sts, TIMEKEEPER) if (note := notes.last("negotiated", name))}
-    gave_up = {frozenset((name, _name(*peer))) for name, note in accounts.items() for peer in note["absent"]}
-    spoke = {frozenset((name, _name(*peer))) for name, note in accounts.items() for peer in note["exchanged"]}
+    gave_up = {frozenset((name, peer_name(*peer))) for name, note in accounts.items() for peer in note["absent"]}
+    spoke = {frozenset((name, peer_name(*peer))) for name, note in accounts.items() for peer in note["exchanged"]}
 
     def cut(one: str, other: str) -> bool:
         return one not in accounts or other not in accounts or frozenset((one, other)) in gave_up
@@ -72,7 +78,7 @@ def judge(plan: Plan, notes: EpochNotes) -> Negotiation:
     waited = [accounts[st]["knew"]["waited"] if st in accounts else 0 for st in sts]
     offers = sum(len(accounts[pt]["said"]) for pt in pts if pt in accounts)
     trace = [
-        [said["round"], name, said["to"] and _name(*said["to"]), said["kind"], said["price"], said["share"]]
+        [said["round"], name, said["to"] and peer_name(*said["to"]), said["kind"], said["price"], said["share"]]
         for name, note in accounts.items()
         for said in note["said"]
     ]

@@ -38,6 +38,11 @@ class EpochNotes:
                 if kind not in TIMELESS:
                     events[:] = [event for event in events if event.get("incarnation") == begin["incarnation"]]
 
+    def only(self, *kinds: str) -> "EpochNotes":
+        notes = EpochNotes()
+        notes._events |= {key: events for key, events in self._events.items() if key[0] in kinds}
+        return notes
+
     def all(self, kind: str, node: str) -> list[dict[str, Any]]:
         return self._events.get((kind, node), [])
 

@@ -1,4 +1,4 @@
-"""Turns the notes of one epoch into its record: a line of epochs.jsonl. docs/run-folder.md has the fields."""
+"""Turns the notes of one epoch into its record: a line of epochs.jsonl. docs/results.md has the fields."""
 
 import math
 from collections import Counter
@@ -12,7 +12,7 @@ from ...matching import Lease, LinkSnrs, Market, blocking_pairs, central, solve
 from ..config.names import TIMEKEEPER, node_names
 from ..protocol.plan import Plan
 from ..protocol.rates import combined_db, to_db
-from .negotiation import judge
+from .negotiation import announced_rounds, judge
 from .notes import EpochNotes, Truth
 from .violations import count_violations
 
@@ -74,12 +74,7 @@ class Scorer:
     def score(self, epoch: int, notes: EpochNotes) -> Record:
         plan, schedule = self._plan, self._plan.schedule
         notes.drop_other_incarnations()
-        # A timekeeper may be lost after it has announced the last round.
-        endings = [
-            notes.last("closed", TIMEKEEPER),
-            *(notes.last("committed", f"PT{p}") for p in range(plan.primaries)),
-        ]
-        rounds = next((note["rounds"] for note in endings if note), None)
+        rounds = announced_rounds(plan, notes)
         negotiation = judge(plan, notes)
         market = Market.from_snr(negotiation.known, plan.terms, plan.rates, negotiation.waited)
         estimates = self._estimates(epoch, notes)

@@ -1,11 +1,19 @@
 """Counts the secondaries' bursts on licensed bands that no lease covers."""
 
+import logging
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from ...matching import Lease
 from ..protocol.frames import Window
 from ..protocol.plan import Plan
-from .notes import Burst
+from .negotiation import announced_rounds, judge
+from .notes import Burst, EpochNotes
+
+KEPT_EPOCHS = 64
+
+_LOG = logging.getLogger(__name__)
 
 
 def count_violations(
@@ -36,3 +44,35 @@ def count_violations(
     ]
     pilots = sum(abs(length - len(plan.pilot("PT0"))) < 1 for length in lengths)
     return {"lease_violations": len(lengths) - pilots, "stray_soundings": pilots}
+
+
+class LateBursts:
+    """Judges a burst that is reported after its epoch was closed. Nothing covers one older than ``KEPT_EPOCHS``.
+
+    A radio that stalled tells of its lease as late as of its bursts, so late notes count here too.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._closed: dict[int, EpochNotes] = {}
+        self._counts = Counter[str]()
+
+    def close(self, epoch: int, notes: EpochNotes) -> Counter[str]:
+        """Returns the counts of the bursts that came late while this epoch was open."""
+        self._closed[epoch] = notes.only("begin", "closed", "negotiated", "committed")
+        self._closed.pop(epoch - KEPT_EPOCHS, None)
+        counts, self._counts = self._counts, Counter()
+        return counts
+
+    def note(self, event: dict[str, Any]) -> None:
+        if notes := self._closed.get(event["epoch"]):
+            notes.add(event)
+
+    def burst(self, burst: Burst) -> None:
+        plan, notes = self._plan, self._closed.get(burst.epoch, EpochNotes())
+        notes.drop_other_incarnations()
+        counts = count_violations(plan, announced_rounds(plan, notes), judge(plan, notes).leases, [burst])
+        self._counts.update(counts)
+        if counts["lease_violations"]:
+            text = "epoch %d: no lease covers a burst on band %d, which was reported after the epoch had closed"
+            _LOG.info(text, burst.epoch, burst.band, extra={"source": burst.node})

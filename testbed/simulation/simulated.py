@@ -2,20 +2,25 @@
 
 import time
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..config.scenario import Scenario
+from ..frontend.host import Host
 from ..protocol.plan import Plan
 from ..replays.recorder import Marks, Recorder
 from ..results.experiment import Experiment
+from ..results.logbook import FaultLog
 from ..results.notes import Truth
 from . import world
 from .simulator import MeanSnrs, Simulator
 from .warm_up import warm_up
 
 _BINS, _AVERAGES = 64, 32
+# Virtual time waits for a user's data; only a line of a journal limits how much is given at once.
+_INTAKE_BYTES = 8 << 20
 
 
 class SimulatedWorld:
@@ -23,6 +28,7 @@ class SimulatedWorld:
         self.scenario, self.plan, self.label = scenario, Plan(scenario), "simulated"
         self.simulator = Simulator(scenario, self.plan, mean_snrs)
         self._record = record
+        self._supplied: dict[str, Host] = {}
 
     @property
     def truth(self) -> Truth:
@@ -32,6 +38,7 @@ class SimulatedWorld:
         experiment.details.setdefault("positions", world.positions(self.scenario))
         experiment.details["timekeeper"] = self.simulator.timekeeper
         warm_up(self.scenario)
+        experiment.observers.append(FaultLog(experiment.faults))
         if experiment.watched or "udp" in self.plan.carriers.values():
             experiment.observers.append(_RealTime(self.simulator, experiment))
         with ExitStack() as stack:
@@ -43,7 +50,11 @@ class SimulatedWorld:
                 ).wrap
                 experiment.observers.append(stack.enter_context(Marks(folder)))
             experiment.start()
-            self.simulator.run(experiment, intake=experiment.intake, **recording)
+            self.simulator.run(experiment, intake=partial(self._intake, experiment), **recording)
+
+    def _intake(self, experiment: Experiment, sender: str) -> list[bytes]:
+        before, self._supplied[sender] = self._supplied.get(sender), self.simulator.hosts[sender]
+        return experiment.intake(sender, before is not self._supplied[sender], _INTAKE_BYTES)
 
 
 class _RealTime:

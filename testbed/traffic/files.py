@@ -3,7 +3,6 @@
 import struct
 from bisect import bisect_left, bisect_right
 from collections import deque
-from hashlib import sha256
 from itertools import pairwise
 from typing import Any
 
@@ -36,23 +35,42 @@ class Spans:
         self._edges[low:high] = edges
         return changed
 
+    def covers(self, size: int) -> bool:
+        """Whether there is no gap before ``size``."""
+        return not size or (bool(self._edges) and self._edges[0] == 0 and self._edges[1] >= size)
+
     def gaps(self, size: int) -> list[Span]:
         edges = [0, *self._edges, size]
         return [(a, min(b, size)) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < min(b, size)]
 
 
+class Content:
+    """Bytes that come in items. They are never joined, which would take longer the larger the file."""
+
+    def __init__(self) -> None:
+        self._items: list[bytes] = []
+        self._starts: list[int] = []
+        self.size = 0
+
+    def add(self, item: bytes) -> None:
+        self._items.append(item)
+        self._starts.append(self.size)
+        self.size += len(item)
+
+    def read(self, start: int, end: int) -> bytes:
+        numbers = range(max(bisect_right(self._starts, start) - 1, 0), bisect_left(self._starts, end))
+        return b"".join(self._items[n][max(start - self._starts[n], 0) : end - self._starts[n]] for n in numbers)
+
+
 class FileSender:
     def __init__(self) -> None:
-        self._content = bytearray()
-        self._hash = sha256()
+        self._content = Content()
         self._wanted: list[Span] = [(0, _END)]
         self._queue: deque[Span] = deque()
-        self._told: int | None = None
 
     def offer(self, items: list[bytes]) -> None:
         for item in items:
-            self._content += item
-            self._hash.update(item)
+            self._content.add(item)
 
     def hear(self, feedback: bytes) -> None:
         *edges, end = _FEEDBACK.unpack(feedback)
@@ -62,21 +80,18 @@ class FileSender:
     def take(self, room: int) -> Fragment | None:
         if not self._queue:
             # Room that is left over repeats what was asked for, so a file also arrives without any report.
-            size = len(self._content)
+            size = self._content.size
             self._queue.extend((start, min(end, size)) for start, end in self._wanted if start < min(end, size))
         if not self._queue:
             return None
         start, end = self._queue.popleft()
         if start + room < end:
             self._queue.appendleft((start + room, end))
-        return start, bytes(self._content[start : min(start + room, end)])
+        return start, self._content.read(start, min(start + room, end))
 
     def news(self) -> dict[str, Any]:
-        """What the observers have not been told yet."""
-        if self._told == len(self._content):
-            return {}
-        self._told = len(self._content)
-        return {"size": self._told, "sha256": self._hash.hexdigest()}
+        """None: the gateway knows the file."""
+        return {}
 
 
 class FileReceiver:

@@ -1,6 +1,5 @@
 """Where users' data enters and leaves a run: files on this host, and UDP ports on its loopback."""
 
-import hashlib
 import socket
 import threading
 from base64 import b64decode
@@ -13,21 +12,31 @@ from ..config.names import receiver_of
 from ..config.scenario import Scenario
 from ..errors import InputError
 from .datagrams import QUEUE_BYTES
-from .files import Spans
+from .files import Content, Spans
 
 MAX_FILE_BYTES = 200_000_000
-_ITEM_BYTES = 1 << 18
+# What a controller passes on in one turn of its loop, in well under a millisecond.
+STEP_BYTES = 1 << 16
+# A datagram costs at least as much to pass on as this many bytes.
+_LEAST_COST_BYTES = 512
+# How far a file is handed to its sender ahead of what has arrived: more than an epoch carries.
+_LEAD_BYTES = 4 << 20
 _LISTED_GAPS = 1000
 _LOOPBACK = "127.0.0.1"
 
 
 class _FileFlow:
+    """No step takes longer for a larger file: it is handed over as needed, and checked piece by piece."""
+
     def __init__(self, sender: str, path: Path, connected: bool) -> None:
         self._sender, self._name = sender, path.name
-        self._content = _read(sender, path) if connected else b""
-        self._given = False
-        self._offered = {"size": len(self._content), "sha256": hashlib.sha256(self._content).hexdigest()}
+        self._content = Content()
+        if connected:
+            self._content.add(_read(sender, path))
+        self.size = self._content.size
+        self._given = 0
         self._have = Spans()
+        self._damaged = False
         self._whole_in: int | None = None
 
     def begin(self, folder: Path) -> None:
@@ -36,32 +45,32 @@ class _FileFlow:
         self._path.parent.mkdir(parents=True)
         self._path.touch()
 
-    def intake(self, fresh: bool) -> list[bytes]:
-        content, self._given = b"" if self._given and not fresh else self._content, True
-        return [content[at : at + _ITEM_BYTES] for at in range(0, len(content), _ITEM_BYTES)]
+    def intake(self, fresh: bool, most_bytes: int) -> list[bytes]:
+        start = 0 if fresh else self._given
+        self._given = end = min(start + most_bytes, self._have.end + _LEAD_BYTES, self._content.size)
+        return [self._content.read(at, min(at + STEP_BYTES, end)) for at in range(start, end, STEP_BYTES)]
 
-    def carried(self, event: dict[str, Any]) -> None:
-        # In a replay the file is known only from the sender's word.
-        if event["size"] > self._offered["size"]:
-            self._offered = {key: event[key] for key in self._offered}
+    def learn(self, position: int, item: bytes) -> None:
+        if position <= self._content.size < position + len(item):
+            self._content.add(item[self._content.size - position :])
+            self.size = max(self.size, self._content.size)
 
     def arrived(self, fragments: list[tuple[int, bytes]], epoch: int) -> None:
         if self._whole_in is not None:
             return
         with self._path.open("r+b") as file:
             for position, data in fragments:
-                if position + len(data) <= self._offered["size"]:
+                if (end := position + len(data)) <= self._content.size:
                     file.seek(position)
                     file.write(data)
-                    self._have.add(position, position + len(data))
-        if self._have.gaps(self._offered["size"]):
-            return
-        if hashlib.sha256(self._path.read_bytes()).hexdigest() == self._offered["sha256"]:
+                    self._have.add(position, end)
+                    self._damaged |= data != self._content.read(position, end)
+        if self._have.covers(self.size) and not self._damaged:
             self._path.replace(self._path.with_suffix(""))
             self._whole_in = epoch
 
     def result(self) -> tuple[dict[str, Any], str]:
-        size = self._offered["size"]
+        size = self.size
         if not size:
             self.arrived([], 0)
         gaps, whole = self._have.gaps(size), self._whole_in is not None
@@ -79,7 +88,7 @@ class _FileFlow:
         if whole:
             return figures, f"{self._name} arrived whole in epoch {self._whole_in}, as {figures['path']}."
         if not gaps:
-            return figures, f"{self._name} arrived damaged: its checksum differs. See {figures['path']}."
+            return figures, f"{self._name} arrived damaged: it differs from what was sent. See {figures['path']}."
         listed = ", ".join(f"{start}–{end - 1}" for start, end in gaps[:3]) + ", …" * (len(gaps) > 3)
         return figures, (
             f"{self._name} lacks {missing:,} of {size:,} bytes ({listed}); what came is in "
@@ -87,7 +96,7 @@ class _FileFlow:
         )
 
     def close(self) -> None:
-        self._content = b""
+        self._content = Content()
 
 
 def _read(sender: str, path: Path) -> bytes:
@@ -134,8 +143,11 @@ class _UdpFlow:
     def begin(self, folder: Path) -> None:
         """Datagrams are not stored."""
 
-    def intake(self, fresh: bool) -> list[bytes]:
-        items = [self._waiting.popleft() for _ in range(len(self._waiting))]
+    def intake(self, fresh: bool, most_bytes: int) -> list[bytes]:
+        items: list[bytes] = []
+        while self._waiting and most_bytes > 0:
+            items.append(self._waiting.popleft())
+            most_bytes -= max(len(items[-1]), _LEAST_COST_BYTES)
         self._bytes_out += sum(len(item) + 1 for item in items)
         return items
 
@@ -209,12 +221,26 @@ class Gateway:
         for flow in self._flows.values():
             flow.begin(folder)
 
-    def intake(self, sender: str, fresh: bool = False) -> list[bytes]:
-        return self._flows[sender].intake(fresh)
+    def intake(self, sender: str, fresh: bool = False, most_bytes: int = STEP_BYTES) -> list[bytes]:
+        return self._flows[sender].intake(fresh, most_bytes)
+
+    def file_bytes(self) -> dict[str, int]:
+        """The size of each sender's file."""
+        return {sender: flow.size for sender, flow in self._flows.items() if isinstance(flow, _FileFlow)}
+
+    def expect(self, sender: str, size: int) -> None:
+        """For a replay: the size of a file, of which the recording may hold only the start."""
+        if isinstance(flow := self._flows.get(sender), _FileFlow):
+            flow.size = size
+
+    def learn(self, sender: str, position: int, item: bytes) -> None:
+        """For a replay: an item that the sender was given."""
+        if isinstance(flow := self._flows.get(sender), _FileFlow):
+            flow.learn(position, item)
 
     def note(self, event: dict[str, Any]) -> None:
-        if event["kind"] == "carried":
-            self._flows[event["node"]].carried(event)
+        if event["kind"] == "carried" and isinstance(flow := self._flows[event["node"]], _UdpFlow):
+            flow.carried(event)
         elif event["kind"] == "arrived":
             fragments = [(position, b64decode(data)) for position, data in event["fragments"]]
             self._flows[event["sender"]].arrived(fragments, event["epoch"])

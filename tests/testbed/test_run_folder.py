@@ -35,7 +35,7 @@ def test_a_killed_run_keeps_its_finished_epochs(tmp_path, number, epochs):
     result = assert_cut_short_and_readable(tmp_path / "run", epochs)
     assert "cut short" in report(tmp_path / "run").read_text(encoding="utf-8")
     again = replay(tmp_path / "run", out=tmp_path / "again")
-    assert list(again.records()) == list(result.records())[: again.epochs] and again.epochs >= result.epochs - 1
+    assert list(again.records()) == list(result.records())
 
 
 def test_a_full_disk_ends_the_run_with_its_cause(tmp_path):

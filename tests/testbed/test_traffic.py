@@ -2,16 +2,19 @@
 
 import io
 import socket
+from base64 import b64encode
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.image import imsave
 from support.network import TWO_RELAYS, simulate
 
-from relaylab.testbed import replay
+from relaylab.testbed import load_scenario, replay
 from relaylab.testbed.traffic import fragments
 from relaylab.testbed.traffic.files import FileReceiver, FileSender
+from relaylab.testbed.traffic.gateway import STEP_BYTES, Gateway
 
 LEASING = TWO_RELAYS | {"market.secondary_min_rate": 15.0, "frame.per_epoch": 10}
 
@@ -44,6 +47,39 @@ def test_a_file_that_does_not_fit_the_run_is_reported_with_what_it_lacks(tmp_pat
     assert f"lacks {500_000 - len(came):,} of 500,000 bytes" in result.notes[0]
 
 
+def test_a_large_file_is_handed_over_as_needed_and_replays_with_its_true_size(tmp_path, no_charts):
+    (tmp_path / "big.bin").write_bytes(np.random.default_rng(0).bytes(40_000_000))
+    result = simulate(tmp_path, TWO_RELAYS | {"traffic.PT0.file": str(tmp_path / "big.bin")}, epochs=2, record=True)
+    again = replay(result.run_dir, out=tmp_path / "again")
+    assert again.details["traffic"] == result.details["traffic"] and again.primary_bits == result.primary_bits > 0
+    assert (result.run_dir / "iq/PT0.journal.jsonl").stat().st_size < 10_000_000
+
+
+def test_a_sender_that_was_switched_off_is_given_its_file_again(tmp_path):
+    settings = TWO_RELAYS | {"traffic.PT0": picture(tmp_path / "sky.png", 0), "network.timekeeper": "PR0"}
+    result = simulate(tmp_path, settings, epochs=14, prepare=lambda simulator: simulator.outage("PT0", 0.25, 0.1))
+    assert (result.run_dir / "received/PR0/sky.png").read_bytes() == (tmp_path / "sky.png").read_bytes()
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_file_passes_the_gateway_in_small_steps_and_is_checked(tmp_path, damaged):
+    content, at = np.random.default_rng(0).bytes(5_000_000), 0
+    (tmp_path / "big.bin").write_bytes(content)
+    with Gateway(load_scenario(None, {"traffic.PT0.file": str(tmp_path / "big.bin")})) as gateway:
+        gateway.begin(tmp_path)
+        assert gateway.intake("PT0") == gateway.intake("PT0", fresh=True) == [content[:STEP_BYTES]]
+        items = gateway.intake("PT0", fresh=True)
+        while items:
+            (item,) = items
+            assert len(item) <= STEP_BYTES
+            sent = item[::-1] if damaged and at == STEP_BYTES else item
+            gateway.note({"kind": "arrived", "sender": "PT0", "epoch": 0, "fragments": [[at, b64encode(sent)]]})
+            at, items = at + len(item), gateway.intake("PT0")
+    figures, (sentence,) = gateway.results()
+    assert (figures["PT0"]["whole"], "arrived damaged" in sentence) == (not damaged, damaged)
+    assert ((tmp_path / figures["PT0"]["path"]).read_bytes() == content) != damaged
+
+
 def test_datagrams_come_out_whole_and_are_counted(tmp_path):
     datagrams = [np.random.default_rng(n).bytes(size) for n, size in enumerate((0, 1, 255, 256, 1472, 9000))]
     with socket.socket(type=socket.SOCK_DGRAM) as outlet, socket.socket(type=socket.SOCK_DGRAM) as spare:
@@ -73,7 +109,7 @@ def test_datagrams_come_out_whole_and_are_counted(tmp_path):
 @given(st.binary(min_size=1, max_size=5000), st.integers(0, 2**32))
 def test_a_file_survives_any_packet_sizes_and_heavy_loss(content, seed):
     rng, sender, receiver, copy = np.random.default_rng(seed), FileSender(), FileReceiver(), bytearray(len(content))
-    sender.offer([content])
+    sender.offer([content[:100], b"", content[100:101], content[101:]])
     for _ in range(60):
         sender.hear(receiver.feedback())
         for size in rng.integers(1, 300, 10):

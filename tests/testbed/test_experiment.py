@@ -1,0 +1,107 @@
+"""What a lab asks of notes and bursts: that they are plain JSON, and may come late."""
+
+import json
+
+import pytest
+from support.network import TWO_RELAYS, simulate
+
+from relaylab.testbed import RunError, load_scenario, replay
+from relaylab.testbed.protocol.plan import Plan
+from relaylab.testbed.results.experiment import Experiment
+from relaylab.testbed.results.notes import Burst
+from relaylab.testbed.results.violations import KEPT_EPOCHS
+
+IN_NUMPY = """
+import numpy as np
+from relaylab.matching import Agent, Algorithm, Lease, Peer
+
+class Fixed(Agent):
+    def __init__(self, index, other):
+        self.mine, self.other = index == 0, other
+    def start(self):
+        return [(Peer(np.str_(self.other), np.int64(0)), b"x")] * self.mine
+    def receive(self, peer, message):
+        return []
+    settled = np.True_
+    @property
+    def lease(self):
+        return Lease(np.int64(0), np.uint8(0), np.float32({price}), np.float32(0.75)) if self.mine else None
+
+class InNumpy(Algorithm):
+    def message_bytes(self, primaries, secondaries):
+        return np.int64(8)
+    def primary(self, view, memory):
+        return Fixed(view.index, "secondary")
+    def secondary(self, view, memory):
+        return Fixed(view.index, "primary")
+    def describe(self, message, sender):
+        return dict(kind=np.int64(3), price=np.int64(1), share=np.float32(0.75))
+"""
+
+
+def noted(folder, settings, **options):
+    """The result, and the roles' notes after a trip through JSON."""
+    notes = []
+
+    class Keeper:
+        def __init__(self, simulator):
+            self.note = lambda event: notes.append(json.loads(json.dumps(event, allow_nan=False)))
+
+        def epoch(self, record):
+            pass
+
+    return simulate(folder, settings, observer=Keeper, epochs=1, **options), [note for note in notes if note["node"]]
+
+
+def in_numpy(folder, price):
+    (folder / "rule.py").write_text(IN_NUMPY.format(price=price))
+    return TWO_RELAYS | {"market.algorithm": f"{folder / 'rule.py'}:InNumpy"}
+
+
+def test_an_algorithms_numpy_numbers_become_plain_json(tmp_path, no_charts):
+    result, _ = noted(tmp_path, in_numpy(tmp_path, 0.25), record=True)
+    (record,) = result.records()
+    assert record["leases"] == [{"primary": 0, "secondary": 0, "price": 0.25, "share": 0.75}] and result.primary_bits
+    assert record["finished"] is True and record["trace"][0] == [0, "PT0", "ST0", "3", 1.0, 0.75]
+    assert list(replay(result.run_dir, out=tmp_path / "again").records()) == [record]
+
+
+def test_a_lease_that_is_no_number_is_blamed_on_the_algorithm(tmp_path):
+    with pytest.raises(RunError, match=r"InNumpy failed on .T0 in epoch 0.*must be finite"):
+        noted(tmp_path, in_numpy(tmp_path, "'nan'"))
+
+
+@pytest.fixture(scope="module")
+def leased(tmp_path_factory):
+    """The notes of an epoch in which ST0 has a lease, and a burst that fills its relay slot."""
+    result, notes = noted(tmp_path_factory.mktemp("leased"), TWO_RELAYS)
+    (record,), plan = result.records(), Plan(load_scenario(None, TWO_RELAYS))
+    slot = plan.frames.split(record["leases"][0]["share"]).relay.after(plan.schedule.frame_at(record["rounds"]))
+    return notes, Burst("ST0", 0, 0, slot.at, slot.end)
+
+
+@pytest.mark.parametrize(
+    ("change", "delay", "stalled", "violations"),
+    [
+        ({}, 1, None, 0),
+        ({}, 1, "ST0", 0),
+        ({}, KEPT_EPOCHS, None, 0),
+        ({}, KEPT_EPOCHS + 1, None, 1),
+        ({"node": "ST1"}, 1, None, 1),
+        ({"start": 0.0}, 2, None, 1),
+        ({"epoch": 1}, 2, None, 1),
+    ],
+)
+def test_a_late_burst_is_judged_by_its_own_epochs_leases(leased, tmp_path, change, delay, stalled, violations):
+    (notes, burst), scenario = leased, load_scenario(None, TWO_RELAYS, epochs=delay + 2)
+    with Experiment(scenario, Plan(scenario), "simulated", tmp_path) as experiment:
+        for note in (note for note in notes if note["node"] != stalled):
+            experiment.note(note)
+        for _ in range(delay):
+            experiment.close_epoch()
+        for note in (note for note in notes if note["node"] == stalled):
+            experiment.note(note)
+        experiment.burst(burst._replace(**change))
+        for _ in range(2):
+            experiment.close_epoch()
+    assert [record["lease_violations"] for record in experiment.result().records()] == [0] * delay + [violations, 0]
