@@ -1,12 +1,17 @@
 """Loss, other people's packets and vanishing nodes."""
 
+import math
+
 import numpy as np
 import pytest
 from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_ones, assert_sound, simulate
 
 from relaylab.control_channel.codec import Beacon, Report
+from relaylab.control_channel.links import PATIENCE
 from relaylab.control_channel.seal import ANYWHERE, Place, Seal
+from relaylab.testbed import load_scenario
 from relaylab.testbed.protocol.frames import GUARD
+from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.results.notes import EpochNotes
 
 
@@ -90,12 +95,29 @@ def test_a_primary_turns_to_another_relay_when_its_own_vanishes_and_back_when_it
     assert result.lease_violations == 0
 
 
+def lone_rate(plan, listening):
+    """Bits a sample from a PT without a beacon, which by turns sends for a spell and listens for `listening` spells."""
+    schedule, stride = plan.schedule, plan.lone.samples + 2 * GUARD
+    spell, beacon = schedule.end(0) / 2, schedule.beacons[0].end
+    packets = max(spell // stride, 1)
+    # It searches in windows two beacons long and one apart.
+    search = (math.ceil(listening * spell / beacon) + 1) * beacon
+    return 8 * plan.lone.payload_bytes * packets / (schedule.turnaround + packets * stride + search)
+
+
 def test_without_the_timekeeper_primaries_send_directly_and_leasing_resumes_after(tmp_path):
     settings = TWO_RELAYS | {"network.timekeeper": "SR1", "network.links.PT0-PR0": 0}
-    result = simulate(tmp_path, settings, epochs=6, prepare=lambda simulator: simulator.outage("SR1", 0.2, 3.0))
+    plan, outage_s = Plan(load_scenario(None, settings)), 3.0
+    result = simulate(tmp_path, settings, epochs=6, prepare=lambda simulator: simulator.outage("SR1", 0.2, outage_s))
     records = list(result.records())
     leased_bits = records[0]["primaries"][0]["delivered_bits"]
-    assert result.primary_bits > leased_bits * sum(bool(record["leases"]) for record in records) + 5000
+    lone_bits = result.primary_bits - leased_bits * sum(bool(record["leases"]) for record in records)
+    # The PT gives up after an epoch of PATIENCE rounds, and the restarted timekeeper waits as long. The PT also
+    # listens for an epoch before it starts, and may go on through epochs whose beacons it misses.
+    outage, patience = outage_s * plan.band_rate, plan.schedule.end(PATIENCE)
+    unleased = sum(record["air_seconds"] for record in records if not record["leases"]) * plan.band_rate
+    least, most = outage - plan.schedule.end(0), outage + patience + unleased
+    assert least * lone_rate(plan, 1.25) <= lone_bits <= most * lone_rate(plan, 0.75)
     assert records[-1]["leases"] and result.lease_violations == 0
 
 
