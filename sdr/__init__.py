@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from .bands import BandPlan, BandPort
     from .channel import Channel
     from .channeliser import Channeliser, SentBurst
-    from .device import RadioSettings, TransmitPermit, open_radio
+    from .device import RadioSettings, TransmitPermit
     from .errors import RadioError, SettingsError, TransmitRefusedError
     from .impairments import Clock, Impairments
+    from .opening import open_radio
     from .radio import Chunk, Radio
     from .span_air import SpanAir
 
@@ -40,7 +41,7 @@ __all__ = [
 ]
 
 # In order of the time they take to import.
-_MODULES = ("errors", "bands", "impairments", "channel", "radio", "device", "air", "channeliser", "span_air")
+_MODULES = ("errors", "bands", "impairments", "channel", "radio", "device", "opening", "air", "channeliser", "span_air")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""What a hardware radio is told, what it may transmit, and the one way to open it."""
+"""What a hardware radio is told, and what it may transmit."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from .radio import Chunk, QueuedRadio
 # Devices set gains in steps of up to 1 dB, and synthesise frequencies to a few hertz.
 GAIN_TOLERANCE_DB = 1.0
 TUNING_TOLERANCE_HZ = 100.0
+# What a virtual device gives as its firmware when its converters wait for the host.
+LOCKSTEP_FIRMWARE = "virtual"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +32,12 @@ class RadioSettings:
     tx_antenna: str | None = None
     clock: str = "internal"
     pps: bool = False
+    tx_delay_s: float = 30e-6
+    """SoapySDR: how long after its timestamp a burst is heard by its own receiver. The default is a B2xx's."""
+    link_mib_s: float | None = None
+    """What its link carries in both directions together, for a driver that cannot measure that."""
+    try_link: bool = False
+    """SoapySDR: whether to measure the link on opening, by streaming faster for a moment."""
 
 
 @dataclass(frozen=True)
@@ -83,29 +91,11 @@ class DeviceRadio(QueuedRadio, ABC):
                 f"{self.settings.name} rounds its transmit gain up to {found:g} dB, over the cap; lower tx_gain_db"
             )
 
-    def _accept_rate(self, found: float, lead_share: float, chunk_share: float) -> None:
-        """Any rate near the wanted one will do. The shares divide the turnaround; filters take the rest."""
+    def _accept_rate(self, found: float) -> None:
+        """Any rate near the wanted one will do."""
         self._expect("sample_rate", self.settings.sample_rate, found, 0.25 * self.settings.sample_rate)
         try:
             self.settings.plan.check_rate(found)
         except SettingsError as error:
             raise RadioError(f"{self.settings.name} coerced its sample rate: {error}") from None
-        turnaround = self.settings.turnaround_s * found
-        self.sample_rate, self.lead = found, int(lead_share * turnaround)
-        self.max_chunk = max(int(chunk_share * turnaround) // 64 * 64, 64)
-
-
-def open_radio(settings: RadioSettings, permit: TransmitPermit | None = None) -> DeviceRadio:
-    """Opens and sets up a radio. Without a permit it only listens, and no transmit setting is touched."""
-    if not settings.address.partition(":" if settings.driver == "pluto" else "=")[2].strip():
-        raise SettingsError(f"{settings.name} needs an address; relaylab never searches for radios")
-    settings.plan.check_rate(settings.sample_rate)
-    if permit is not None:
-        permit.check(settings)
-    if settings.driver == "pluto":
-        from .pluto import PlutoRadio
-
-        return PlutoRadio(settings, permit)
-    from .soapy import SoapyRadio
-
-    return SoapyRadio(settings, permit)
+        self.sample_rate = found

@@ -15,3 +15,7 @@ class RadioError(RuntimeError):
     """A radio or its library is missing, or does not do what it was told."""
 
     exit_code = 1
+
+
+class SilenceError(RadioError):
+    """A radio could not be silenced, and may still be transmitting."""

@@ -37,7 +37,7 @@ class Chunk:
 class Radio(Protocol):
     """One full-duplex tuned span on its own sample counter. It hears its own bursts.
 
-    One thread uses a radio, and must keep reading: queued bursts go to the device during ``read``.
+    One thread uses a radio, and must keep reading. A device's samples move meanwhile, in threads of their own.
     """
 
     @property
@@ -94,11 +94,13 @@ class QueuedRadio:
         return not self._closed
 
     def send(self, index: int, samples: Samples) -> bool:
-        # A private, contiguous complex64 copy: vendor libraries take buffers as unchecked pointers.
-        samples = np.array(samples, np.complex64, order="C")
-        if samples.ndim != 1 or not np.isfinite(samples.view(np.float32)).all():
-            raise ValueError("a burst must be a one-dimensional array of finite samples")
-        if not (self.transmits and self.ready):
+        return self._queue(index, checked_burst(samples))
+
+    def _accepting(self) -> bool:
+        return self.transmits and self.ready
+
+    def _queue(self, index: int, samples: Samples) -> bool:
+        if not self._accepting():
             self._counts["refused_bursts"] += 1
             return False
         if index < self._earliest():
@@ -106,6 +108,12 @@ class QueuedRadio:
             return False
         self._bursts.append((int(index), samples))
         return True
+
+    def _drop_bursts_before(self, index: int) -> None:
+        """Those that begin earlier were overtaken by a fault."""
+        kept = [burst for burst in self._bursts if burst[0] >= index]
+        self._counts["late_bursts"] += len(self._bursts) - len(kept)
+        self._bursts = kept
 
     def silence(self) -> int:
         quiet = self._earliest()
@@ -138,19 +146,35 @@ class QueuedRadio:
     def _mix(self, first: int, end: int) -> Samples | None:
         """What is to be sent from ``first`` up to ``end``, within full scale; None if that is nothing."""
         self._fed = end
-        due = [(index, samples) for index, samples in self._bursts if index < end]
-        if not due:
+        mixed = mix(self._bursts, first, end)
+        if mixed is None:
             return None
         self._bursts = [burst for burst in self._bursts if burst[0] + len(burst[1]) > end]
-        mixed = np.zeros(end - first, np.complex64)
-        for index, samples in due:
-            part, at = samples[max(first - index, 0) : end - index], max(index - first, 0)
-            mixed[at : at + len(part)] += part
         values = mixed.view(np.float32)
         if clipped := count_beyond(mixed, 1.0):
             self._counts["clipped_sent"] += clipped
             np.clip(values, -1, 1, out=values)
         return mixed
+
+
+def checked_burst(samples: Samples) -> Samples:
+    """A private, contiguous complex64 copy: vendor libraries take buffers as unchecked pointers."""
+    samples = np.array(samples, np.complex64, order="C")
+    if samples.ndim != 1 or not np.isfinite(samples.view(np.float32)).all():
+        raise ValueError("a burst must be a one-dimensional array of finite samples")
+    return samples
+
+
+def mix(bursts: list[tuple[int, Samples]], first: int, end: int) -> Samples | None:
+    """The sum of the bursts from ``first`` up to ``end``; None if none has begun by then."""
+    due = [(index, samples) for index, samples in bursts if index < end]
+    if not due:
+        return None
+    mixed = np.zeros(end - first, np.complex64)
+    for index, samples in due:
+        part, at = samples[max(first - index, 0) : end - index], max(index - first, 0)
+        mixed[at : at + len(part)] += part
+    return mixed
 
 
 def count_beyond(samples: Samples, level: float) -> int:

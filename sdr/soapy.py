@@ -1,29 +1,65 @@
-"""USRPs, and any other SoapySDR device with hardware time: timestamps in, timed bursts out."""
+"""USRPs, and any other SoapySDR device with hardware time: opening one, and its settings."""
 
-from contextlib import suppress
+import logging
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
-from time import sleep
+from pathlib import Path
+from statistics import median
 from typing import Any
 
-import numpy as np
+from filelock import FileLock
 
-from .bands import Samples
-from .device import GAIN_TOLERANCE_DB, TUNING_TOLERANCE_HZ, DeviceRadio, RadioSettings, TransmitPermit
-from .errors import RadioError
-from .radio import Chunk
+from .device import GAIN_TOLERANCE_DB, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit
+from .errors import RadioError, SettingsError
+from .soapy_streams import RX, TX, SoapyStreams
+from .streaming import Step
 
 _INSTALL = (
     "SoapySDR is not on PyPI. Debian and Ubuntu: apt install python3-soapysdr soapysdr-module-uhd, and make the "
     "virtual environment with --system-site-packages. Elsewhere: conda install -c conda-forge soapysdr-module-uhd"
 )
-_TX, _RX = 0, 1
-_END_BURST, _HAS_TIME = 2, 4
-_TIMEOUT, _CORRUPT, _OVERFLOW, _LATE, _UNDERFLOW = -1, -3, -4, -6, -7
-_TIMEOUT_US = 100_000
-_TIMEOUTS_TO_REOPEN, _MAX_FAILURES = 2, 30
-# Silence before each burst, while the transmit chain switches on.
-_PAD_S = 50e-6
 _LOCK_TRIES = 20
+# Loading a B2xx's FPGA over USB 2 takes about a minute.
+_OTHERS_OPENING_S = 300.0
+_OPENING_TRIES, _OPENING_PAUSE_S = 4, 0.4
+# UHD's 16 frames each way are 16 ms at 2 MS/s.
+_USB_FRAMES = {"num_recv_frames": "128", "num_send_frames": "128"}
+_UHD_USB_TYPES = ("b200", "b100", "usrp1")
+# A B2xx calibrates its DC offset again only after a retune of more than 200 MHz.
+_DETOUR_HZ = 250e6
+# A link that brings this multiple of the rate in carries both directions, with room to spare.
+_TRIAL_MULTIPLE = 2.5
+
+_log = logging.getLogger(__name__)
+
+
+def _arguments(address: str) -> dict[str, str]:
+    return {key.strip(): value.strip() for key, _, value in (part.partition("=") for part in address.split(","))}
+
+
+def check_address(settings: RadioSettings) -> None:
+    given = _arguments(settings.address)
+    placed = "addr" in given or "resource" in given or given.get("type") in _UHD_USB_TYPES
+    if given.get("driver") == "uhd" and not placed:
+        raise SettingsError(
+            f"{settings.name} needs its IP address as address, or type=b200 if it is on USB: UHD would broadcast to "
+            "find it, and relaylab never searches for radios"
+        )
+
+
+@contextmanager
+def _alone_on_this_host(name: str) -> Iterator[None]:
+    """Opening a B2xx claims all of them for a while, so that another's opening fails."""
+    with ExitStack() as stack:
+        try:
+            lock = FileLock(Path(tempfile.gettempdir(), "relaylab-soapy.lock"), _OTHERS_OPENING_S, mode=0o666)
+            stack.enter_context(lock)
+        except (OSError, NotImplementedError) as error:
+            _log.info("%s opens without the host's lock: %s", name, error)
+        yield
 
 
 def _connect(settings: RadioSettings) -> Any:
@@ -31,32 +67,34 @@ def _connect(settings: RadioSettings) -> Any:
         binding = import_module("SoapySDR")
     except ImportError as error:
         raise RadioError(f"the SoapySDR binding cannot be loaded ({error}). {_INSTALL}") from None
-    try:
-        # A string, because a dict fails on some builds.
-        return binding.Device(settings.address)
-    except RuntimeError as error:
-        raise RadioError(
-            f"{settings.name}: SoapySDR finds no device for {settings.address} ({error}); "
-            "check its cable and serial, and that the driver's module is installed"
-        ) from None
+    given = _arguments(settings.address)
+    frames = [f"{key}={value}" for key, value in _USB_FRAMES.items() if key not in given and "addr" not in given]
+    cause = None
+    for attempt in range(_OPENING_TRIES):
+        time.sleep(attempt * _OPENING_PAUSE_S)
+        try:
+            with _alone_on_this_host(settings.name):
+                # A string, because a dict fails on some builds.
+                return binding.Device(",".join([settings.address, *frames]))
+        except RuntimeError as error:
+            _log.info("%s did not open: %s", settings.name, cause := str(error))
+    raise RadioError(
+        f"{settings.name}: SoapySDR finds no device for {settings.address} ({cause}); check its cable and serial, "
+        "that no other program holds it, and that the driver's module is installed"
+    )
 
 
-class SoapyRadio(DeviceRadio):
+class SoapyRadio(SoapyStreams):
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
-        super().__init__(settings, permit)
-        self._device = _connect(settings)
-        self._rx = self._tx = None
-        # A timestamp and the counter's value at it.
-        self._anchor: tuple[int, int] | None = None
-        self._failures = self._last_sent = 0
-        self._in_burst = self._gap_expected = self._must_resync = False
+        super().__init__(settings, permit, _connect(settings))
+
+    def configure(self) -> None:
         try:
             self._configure()
-        except BaseException as error:
-            self.close()
-            if isinstance(error, RuntimeError) and not isinstance(error, RadioError):
-                raise RadioError(f"{settings.name} refused a setting: {error}") from None
+        except RadioError:
             raise
+        except RuntimeError as error:
+            raise RadioError(f"{self.settings.name} refused a setting: {error}") from None
 
     def _configure(self) -> None:
         device, settings = self._device, self.settings
@@ -66,24 +104,19 @@ class SoapyRadio(DeviceRadio):
         if not device.hasHardwareTime():
             raise RadioError(f"{settings.name} has no hardware time, so it cannot keep to slots through SoapySDR")
         self._choose_sources()
-        device.setSampleRate(_RX, 0, float(settings.sample_rate))
+        if not self.lockstep:
+            self._measure_link()
+        self._choose_rate()
+        if device.hasGainMode(RX, 0):
+            device.setGainMode(RX, 0, False)
+        self._set_up_receiver()
         if self.transmits:
-            device.setSampleRate(_TX, 0, float(device.getSampleRate(_RX, 0)))
-        self._accept_rate(device.getSampleRate(_RX, 0), 0.7, 0.2)
-        self._pad = max(round(_PAD_S * self.sample_rate), 1)
-        if device.hasGainMode(_RX, 0):
-            device.setGainMode(_RX, 0, False)
-            self._expect("gain_mode", "manual", "automatic" if device.getGainMode(_RX, 0) else "manual")
-        self._tune(_RX, "rx", settings.rx_antenna)
-        device.setGain(_RX, 0, float(settings.rx_gain_db))
-        self._expect("rx_gain_db", settings.rx_gain_db, device.getGain(_RX, 0), GAIN_TOLERANCE_DB)
-        if self.transmits:
-            self._expect("tx_sample_rate", self.sample_rate, device.getSampleRate(_TX, 0), 1e-9 * self.sample_rate)
-            self._tx = device.setupStream(_TX, "CF32", [0])
-            device.setGain(_TX, 0, device.getGainRange(_TX, 0).minimum())
-            self._tune(_TX, "tx", settings.tx_antenna)
-            device.setGain(_TX, 0, float(settings.tx_gain_db))
-            self._expect_tx_gain(device.getGain(_TX, 0))
+            self._expect("tx_sample_rate", self.sample_rate, device.getSampleRate(TX, 0), 1e-9 * self.sample_rate)
+            self._tx = device.setupStream(TX, "CF32", [0])
+            self._lower_gain()
+            self._tune(TX, "tx", settings.tx_antenna)
+            device.setGain(TX, 0, float(settings.tx_gain_db))
+            self._expect_tx_gain(device.getGain(TX, 0))
             device.activateStream(self._tx)
         # Changing a rate or a source loses the time, so it is set last.
         try:
@@ -91,7 +124,43 @@ class SoapyRadio(DeviceRadio):
         except RuntimeError as error:
             mend = "; check the PPS cable, or set pps = false" if settings.pps else ""
             raise RadioError(f"{settings.name} could not set its time ({error}){mend}") from None
+
+    def _measure_link(self) -> None:
+        """The library fetches samples by itself, so only streaming faster shows what the link can carry."""
+        trips = []
+        for _ in range(15):
+            began = time.perf_counter()
+            self._device.getHardwareTime()
+            trips.append(time.perf_counter() - began)
+        self.readback["round_trip_ms"] = round(1e3 * median(trips), 2)
+        if self.settings.try_link:
+            self._device.setSampleRate(RX, 0, _TRIAL_MULTIPLE * self.settings.sample_rate)
+            mib_s, whole = self._try_stream(self._device.getSampleRate(RX, 0))
+            self.readback["link_at_least_mib_s" if whole else "link_mib_s"] = round(mib_s, 1)
+
+    def _choose_rate(self) -> None:
+        """The device takes the nearest rate that it has, which may be too low for the bands."""
+        device, found = self._device, 0.0
+        for percent in range(100, 125, 2):
+            device.setSampleRate(RX, 0, self.settings.sample_rate * percent / 100)
+            if (found := device.getSampleRate(RX, 0)) >= self.settings.plan.min_span_rate:
+                break
+        if self.transmits:
+            device.setSampleRate(TX, 0, found)
+        self._accept_rate(device.getSampleRate(RX, 0))
+        self._divide_turnaround()
+
+    def _set_up_receiver(self) -> None:
+        """The first tune can leave a DC offset. Only the receiver goes away and back: a sender would emit there."""
+        device, settings, carrier_hz = self._device, self.settings, self.settings.plan.carrier_hz
+        device.setFrequency(RX, 0, float(carrier_hz))
+        device.setGain(RX, 0, float(settings.rx_gain_db))
         self._start_receiving()
+        with suppress(RuntimeError):
+            device.setFrequency(RX, 0, carrier_hz + (_DETOUR_HZ if carrier_hz < 1.5e9 else -_DETOUR_HZ))
+        self._tune(RX, "rx", settings.rx_antenna)
+        self._stop_receiving()
+        self._expect("rx_gain_db", settings.rx_gain_db, device.getGain(RX, 0), GAIN_TOLERANCE_DB)
 
     def _choose_sources(self) -> None:
         device, settings = self._device, self.settings
@@ -108,7 +177,7 @@ class SoapyRadio(DeviceRadio):
             if device.readSensor("ref_locked").lower() == "true":
                 self.readback["ref_locked"] = True
                 return
-            sleep(0.1)
+            time.sleep(0.1)
         raise RadioError(
             f"{settings.name} does not lock to its {settings.clock} reference; check the 10 MHz cable, "
             'or set clock = "internal"'
@@ -124,128 +193,14 @@ class SoapyRadio(DeviceRadio):
         found = device.getAntenna(direction, 0)
         self._expect(f"{prefix}_antenna", antenna or found, found)
 
-    def _start_receiving(self) -> None:
-        self._stop(self._rx)
-        self._rx = self._device.setupStream(_RX, "CF32", [0])
-        self._device.activateStream(self._rx)
+    def _lower_gain(self) -> None:
+        self._device.setGain(TX, 0, self._device.getGainRange(TX, 0).minimum())
 
-    def _stop(self, stream: Any) -> None:
-        if stream is not None:
-            with suppress(RuntimeError):
-                self._device.deactivateStream(stream)
-                self._device.closeStream(stream)
-
-    @property
-    def ready(self) -> bool:
-        return not self._closed and self._anchor is not None
-
-    def read(self) -> Chunk:
-        self._check_open()
-        try:
-            return self._exchange()
-        except RadioError:
-            raise
-        except RuntimeError as error:
-            raise RadioError(f"{self.settings.name} stopped answering ({error}); check its cable") from None
-
-    def _exchange(self) -> Chunk:
-        samples = np.empty(self.max_chunk, np.complex64)
-        result = self._device.readStream(self._rx, [samples], self.max_chunk, timeoutUs=_TIMEOUT_US)
-        if result.ret <= 0:
-            self._recover(result.ret)
-            return self._nothing()
-        index = self._place(result.timeNs if result.flags & _HAS_TIME else None)
-        gap, self._newest = index - self._newest, index + result.ret
-        self._counts["lost_samples"] += gap
-        self._failures, self._gap_expected = 0, False
-        if self._tx is not None:
-            self._hear_status()
-        resync, self._must_resync = self._must_resync, False
-        if resync:
-            self._counts["resyncs"] += 1
-            self._bursts = []
-        if self._tx is not None:
-            self._feed()
-        return Chunk(index, samples[: result.ret], gap, resync)
-
-    def _recover(self, code: int) -> None:
-        self._failures += 1
-        self._gap_expected = True
-        self._counts["overflows" if code in (_OVERFLOW, _CORRUPT) else "timeouts"] += 1
-        if self._failures > _MAX_FAILURES:
-            raise RadioError(f"{self.settings.name} delivers no samples (SoapySDR code {code}); check its cable")
-        if code not in (_OVERFLOW, _CORRUPT) and self._failures % _TIMEOUTS_TO_REOPEN == 0:
-            # After an overflow some devices time out for ever.
-            self._counts["reopened_streams"] += 1
-            self._start_receiving()
-
-    def _place(self, time_ns: int | None) -> int:
-        """The counter at the first sample just read."""
-        if time_ns is None:
-            if self._anchor is None or self._gap_expected:
-                raise RadioError(f"{self.settings.name} gives samples without timestamps, so it cannot keep to slots")
-            return self._newest
-        if self._anchor is not None:
-            index = self._anchor[1] + round((time_ns - self._anchor[0]) * self.sample_rate / 1e9)
-            if abs(index - self._newest) <= 1:
-                return self._newest
-            if self._gap_expected and 0 < index - self._newest < 10 * self.sample_rate:
-                return index
-            self._must_resync = True
-        self._anchor = time_ns, self._newest
-        return self._newest
-
-    def _hear_status(self) -> None:
-        for _ in range(16):
-            code = self._device.readStreamStatus(self._tx, timeoutUs=0).ret
-            if code == _LATE:
-                self._counts["late_bursts"] += 1
-            elif code in (_UNDERFLOW, _CORRUPT):
-                # After either, the rest of the burst is out of place, perhaps outside its slot.
-                self._counts.update(underflows=1, spilled_samples=self._last_sent)
-                self._must_resync, self._last_sent = True, 0
-            elif code != 0:
-                return
-
-    def _feed(self) -> None:
-        """Hands over the next stretch. The end of a burst goes with its last samples, or the device underflows."""
-        first, end = self._fed, self._newest + self.lead - self._pad
-        if first < self._newest + self.lead // 4:
-            late = [burst for burst in self._bursts if burst[0] < end]
-            self._counts["late_bursts"] += len(late)
-            self._bursts = [burst for burst in self._bursts if burst[0] >= end]
-            first = end
-        block = self._mix(first, end)
-        goes_on = any(index < end + self._pad for index, _ in self._bursts)
-        if block is None and (goes_on or self._in_burst):
-            block = np.zeros(max(end - first, 1), np.complex64)
-        if block is not None:
-            self._write(block, first, goes_on)
-
-    def _write(self, block: Samples, index: int, goes_on: bool) -> None:
-        assert self._anchor is not None
-        time_ns = self._anchor[0] + round((index - self._anchor[1]) * 1e9 / self.sample_rate)
-        self._last_sent = int(np.count_nonzero(block))
-        while len(block):
-            flags = (0 if self._in_burst else _HAS_TIME) | (0 if goes_on else _END_BURST)
-            count = self._device.writeStream(self._tx, [block], len(block), flags, time_ns, _TIMEOUT_US).ret
-            if count <= 0:
-                self._counts["timeouts"] += 1
-                self._must_resync = True
-                return
-            block, self._in_burst = block[count:], True
-        self._in_burst = goes_on
-
-    def close(self) -> None:
-        if self._closed:
-            return
-        super().close()
-        if self._tx is not None:
-            with suppress(RuntimeError):
-                self._device.setGain(_TX, 0, self._device.getGainRange(_TX, 0).minimum())
-                if self._in_burst:
-                    self._write(np.zeros(1, np.complex64), self._fed, goes_on=False)
-        self._stop(self._tx)
-        self._stop(self._rx)
-        with suppress(RuntimeError):
-            self._device.close()
+    def _closing_steps(self) -> list[Step]:
+        # A change of gain within a burst can spike.
+        silencing = {"end its burst": self._end_burst, "turn its transmit gain down": self._lower_gain}
+        return [
+            Step("stop its threads", self._await_threads),
+            *(Step(what, do, silences=True) for what, do in silencing.items() if self.transmits),
+            Step("close it", self._close_device),
+        ]

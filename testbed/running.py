@@ -30,8 +30,8 @@ def run(
     """Runs an experiment, and keeps it in the folder ``out``, by default a new one in runs/.
 
     The first four arguments are those of ``load_scenario``. It is simulated unless ``lab`` names a lab file,
-    which needs ``transmit``, or is "virtual". ``record`` keeps what each node received. ``progress`` is called
-    with the epochs done and in all.
+    which needs ``transmit``, or is "virtual" or "virtual-paced". ``record`` keeps what each node received.
+    ``progress`` is called with the epochs done and in all.
     """
     settings = parse_settings(settings)
     source, scenario = scenario, load_scenario(scenario, settings, seed=seed, epochs=epochs)

@@ -2,5 +2,6 @@
 
 from .device import Warts
 from .lab import VirtualLab
+from .monitor import Radiation
 
-__all__ = ["VirtualLab", "Warts"]
+__all__ = ["Radiation", "VirtualLab", "Warts"]

@@ -1,43 +1,109 @@
-"""Virtual time: the air moves on only while every streaming device's host is waiting for it."""
+"""When the virtual air moves on: in lock-step with its hosts, or by the wall clock."""
 
+import logging
 import threading
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+import time
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from .._medium import Medium
 
-if TYPE_CHECKING:
-    from .device import VirtualDevice
+_log = logging.getLogger(__name__)
+# An air that is this far behind the wall clock gives the time up, and says so.
+_GIVE_UP_S = 0.5
+
+
+class Streamer(Protocol):
+    @property
+    def streaming(self) -> bool: ...
 
 
 class Barrier:
-    """So a slow host loses no samples, and nothing depends on the machine's load. Hold ``lock`` to use it."""
+    """Lock-step: the air moves on only while every streaming device's host is waiting for it.
+
+    So a slow host loses no samples, and nothing depends on the machine's load. Hold ``lock`` to use it.
+    """
+
+    paced = False
 
     def __init__(self, medium: Medium) -> None:
         self.medium = medium
         self.lock = threading.Condition()
-        self.devices: list[VirtualDevice] = []
-        self._wants: list[tuple[VirtualDevice, Callable[[], bool]]] = []
+        self.devices: list[Streamer] = []
+        self.worst_lag_s = 0.0
+        self._wants: list[tuple[Streamer, Callable[[], bool]]] = []
         self._closed = False
 
-    def wait(self, device: "VirtualDevice", ready: Callable[[], bool]) -> None:
+    def now(self) -> float:
+        """True time."""
+        return self.medium.seconds
+
+    def catch_up(self) -> None:
+        """Brings the air to the present, so that what a host hands over late is late."""
+
+    def wait(self, device: Streamer, ready: Callable[[], bool]) -> None:
         want = (device, ready)
         self._wants.append(want)
         try:
             while not ready():
                 if self._closed:
                     raise ConnectionAbortedError("the virtual lab has closed")
-                waiting = [device for device, is_ready in self._wants if not is_ready()]
-                if all(device in waiting for device in self.devices if device.streaming):
-                    self.medium.step()
-                    if any(is_ready() for other, is_ready in self._wants if other is not device):
-                        self.lock.notify_all()
+                if self._all_wait():
+                    self._step([other for other in self._wants if other is not want])
                 else:
                     self.lock.wait()
         finally:
             self._wants.remove(want)
 
+    def _all_wait(self) -> bool:
+        waiting = [device for device, is_ready in self._wants if not is_ready()]
+        return all(device in waiting for device in self.devices if device.streaming)
+
+    def _step(self, sleepers: Sequence[tuple[Streamer, Callable[[], bool]]]) -> None:
+        self.medium.step()
+        if any(is_ready() for _, is_ready in sleepers):
+            self.lock.notify_all()
+
     def close(self) -> None:
         with self.lock:
             self._closed = True
             self.lock.notify_all()
+
+
+class Pacer(Barrier):
+    """The air follows the wall clock and waits for nobody. A block is taken from the transmitters as it begins."""
+
+    paced = True
+
+    def __init__(self, medium: Medium) -> None:
+        super().__init__(medium)
+        self._began = time.perf_counter()
+        threading.Thread(target=self._tick, name="virtual air", daemon=True).start()
+
+    def now(self) -> float:
+        return time.perf_counter() - self._began
+
+    def catch_up(self) -> None:
+        now = self.now()
+        lag_s = now - self.medium.seconds
+        if any(device.streaming for device in self.devices):
+            self.worst_lag_s = max(self.worst_lag_s, lag_s)
+        if lag_s > _GIVE_UP_S:
+            _log.warning("The virtual air fell %.1f s behind: this computer is too busy for its paced radios.", lag_s)
+            self._began += lag_s
+            now -= lag_s
+        while self.medium.seconds <= now:
+            self._step(self._wants)
+
+    def _all_wait(self) -> bool:
+        return False
+
+    def _tick(self) -> None:
+        try:
+            while not self._closed:
+                with self.lock:
+                    self.catch_up()
+                time.sleep(max(self.medium.seconds - self.now(), 0))
+        except Exception:
+            _log.exception("The virtual air failed.")
+            self.close()

@@ -9,11 +9,14 @@ from typing import BinaryIO, Literal
 from .._buffer import SampleQueue
 from .._medium import Station
 from ..bands import Samples
+from ..device import LOCKSTEP_FIRMWARE
 from ..impairments import draw_clock
 from .barrier import Barrier
+from .cable import Cable
+from .monitor import Monitor
 
 Reply = Callable[[bytes], None]
-Fault = Literal["stall", "drop", "wedge", "jump"]
+Fault = Literal["stall", "drop", "late", "wedge", "jump"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,24 +33,40 @@ class Warts:
     """SoapySDR: whether 10 MHz and PPS are connected."""
     ignores: tuple[str, ...] = ()
     """SoapySDR: setters that succeed and do nothing, such as "gain"."""
+    delay_us: float = 30.0
+    """SoapySDR: how long after its timestamp a burst is heard by its own receiver; by default a B2xx's."""
+    busy: bool = False
+    """Pluto: another program holds it, as only one can over USB."""
+    link_mib_s: float | None = None
+    """Paced: what its link carries in both directions together; by default what the real one's does."""
+    round_trip_ms: float = 0.5
+    """Paced: what a request costs."""
 
 
 class VirtualDevice(ABC):
     """``log`` keeps the latest settings written, and ``samples_sent`` counts all that were given to transmit."""
+
+    LINK_MIB_S: float
 
     def __init__(self, barrier: Barrier, name: str, warts: Warts, rate: float, carrier_hz: float) -> None:
         medium = barrier.medium
         self.name, self.warts = name, warts
         self.log: deque[tuple[str, str]] = deque(maxlen=10_000)
         self.samples_sent = 0
+        self.firmware = f"{LOCKSTEP_FIRMWARE}, paced" if barrier.paced else LOCKSTEP_FIRMWARE
+        self.monitor = Monitor(name, medium.plan)
         self._barrier = barrier
+        self._cable = (
+            Cable(barrier.now, warts.link_mib_s or self.LINK_MIB_S, warts.round_trip_ms) if barrier.paced else None
+        )
+        self._converting: tuple[int, Samples] | None = None
         clock = draw_clock(medium.impairments, medium.seed, name, rate)
         clock = clock if warts.ppm is None else replace(clock, ppm=warts.ppm)
         self._station = Station(name, clock, carrier_hz, self._supply, self._deliver)
         self._station.listening = False
-        self._own_ppm = clock.ppm
+        self.ppm = clock.ppm
         self._received = SampleQueue()
-        self._capacity = self._sampled = self._stalled_until = self._dropping = 0
+        self._capacity = self._sampled = self._stalled_until = self._dropping = self._late_by = 0
         self._script: list[tuple[int, Fault, int]] = []
         medium.stations.append(self._station)
         barrier.devices.append(self)
@@ -77,17 +96,33 @@ class VirtualDevice(ABC):
             self._stalled_until = self._sampled + samples
         elif fault == "drop":
             self._dropping = samples
+        elif fault == "late":
+            self._late_by = samples
 
     def script(self, after_samples: int, fault: Fault, samples: int = 0) -> None:
         """Brings a fault once that many more samples have been received.
 
-        "stall" keeps the host from reading for ``samples``, and "drop" loses that many. On a SoapySDR device
-        "wedge" is an overflow and then timeouts until the stream is reopened, and "jump" moves its clock.
+        "stall" keeps the host from reading for ``samples``, "late" holds its next write up for that long, and
+        "drop" loses that many. On a SoapySDR device "wedge" is an overflow and then timeouts until the stream is
+        reopened, and "jump" moves its clock.
         """
         with self._barrier.lock:
             self._script = sorted([*self._script, (self._sampled + after_samples, fault, samples)])
 
     def _deliver(self, index: int, samples: Samples) -> None:
+        """A paced air works each block out as it begins, so the host must not have it before the next."""
+        if not self._barrier.paced:
+            self._land(index, samples)
+            return
+        converted, self._converting = self._converting, (index, samples)
+        if converted:
+            self._ship(*converted)
+
+    def _ship(self, index: int, samples: Samples) -> None:
+        self._land(index, samples)
+
+    def _land(self, index: int, samples: Samples) -> None:
+        """Puts samples where the host's next read finds them."""
         self._sampled += len(samples)
         while self._script and self._script[0][0] <= self._sampled:
             self._suffer(*self._script.pop(0)[1:])
@@ -105,9 +140,17 @@ class VirtualDevice(ABC):
     def _listen(self, capacity: int) -> None:
         """Opens the receive stream, or with a capacity of 0 closes it."""
         self._capacity, self._station.listening, self._stalled_until = capacity, capacity > 0, 0
-        self._station.tail = None
+        self._station.tail = self._converting = None
         self._received.clear()
         self._barrier.lock.notify_all()
+
+    def _await_write(self) -> None:
+        until, self._late_by = self._position + self._late_by, 0
+        self._barrier.wait(self, lambda: self._position >= until)
+
+    def _watch(self, first: int, samples: Samples | None) -> None:
+        station = self._station
+        self.monitor.samples(first, samples, station.clock.rate, station.tx_hz, station.clock.seconds)
 
     def _set_clock(self, rate: float, ppm: float) -> None:
         self._station.set_clock(self._barrier.medium.seconds, rate, ppm)

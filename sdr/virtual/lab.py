@@ -12,8 +12,9 @@ from .._medium import Medium, Station
 from ..bands import BandPlan
 from ..channel import Channel
 from ..impairments import Clock, Impairments
-from .barrier import Barrier
+from .barrier import Barrier, Pacer
 from .device import VirtualDevice, Warts
+from .monitor import Radiation
 from .pluto import VirtualPluto
 from .usrp import VirtualUsrp
 
@@ -39,15 +40,26 @@ def _compile(medium: Medium) -> None:
 
 
 class VirtualLab:
-    """A context manager. Each radio of the channel may be added as a device, which is served until ``close``."""
+    """A context manager. Each radio of the channel may be added as a device, which is served until ``close``.
+
+    Its air waits for the slowest host. If ``paced`` it follows the wall clock instead, and each device sits behind
+    a link as slow as the real one's; then give it a process of its own, because it needs the interpreter all the time.
+    """
 
     def __init__(
-        self, plan: BandPlan, channel: Channel, impairments: Impairments, seed: int, sample_rate: float
+        self,
+        plan: BandPlan,
+        channel: Channel,
+        impairments: Impairments,
+        seed: int,
+        sample_rate: float,
+        *,
+        paced: bool = False,
     ) -> None:
         foresight = max(round(_FORESIGHT_S * sample_rate), 2048)
         _compile(Medium(plan, channel, impairments, seed, sample_rate, foresight))
         self.channel = channel
-        self._barrier = Barrier(Medium(plan, channel, impairments, seed, sample_rate, foresight))
+        self._barrier = (Pacer if paced else Barrier)(Medium(plan, channel, impairments, seed, sample_rate, foresight))
         self.devices: dict[str, VirtualDevice] = {}
         self.addresses: dict[str, str] = {}
         """What a lab file gives as each device's address."""
@@ -59,6 +71,17 @@ class VirtualLab:
     def seconds(self) -> float:
         """How much time has passed on the air."""
         return self._barrier.medium.seconds
+
+    @property
+    def worst_lag_s(self) -> float:
+        """How far a paced air itself has been behind the wall clock. Its hosts felt that as a stall."""
+        return self._barrier.worst_lag_s
+
+    def radiated(self) -> list[Radiation]:
+        """All that has left the devices' transmit ports, in order of its start: the last 100,000 for each."""
+        with self._barrier.lock:
+            found = [one for device in self.devices.values() for one in device.monitor.radiated()]
+        return sorted(found, key=lambda one: one.start_s)
 
     def add_pluto(self, name: str, warts: Warts | None = None) -> VirtualPluto:
         return self._add(VirtualPluto, name, warts, f"ip:{_LOOPBACK}:{{port}}")

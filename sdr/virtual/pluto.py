@@ -10,27 +10,25 @@ from .._keys import key
 from ..bands import Samples
 from .barrier import Barrier
 from .device import Reply, VirtualDevice, Warts
-from .iio_context import ADC, DAC, POWER_ON, REGISTER, RX, RX_LO, TX, TX_LO, describe
+from .iio_context import ADC, DAC, POWER_ON, REGISTER, RX, RX_LO, RX_STREAM, TX, TX_LO, TX_STREAM, describe
+from .monitor import Cause
+from .transceiver import Transceiver
 
 # The gains at which the channel's SNRs and the air's noise level hold.
 NOMINAL_TX_GAIN_DB, NOMINAL_RX_GAIN_DB = -30.0, 30.0
-_LIMITS: dict[tuple[str, ...], tuple[float, float]] = {
-    (*RX_LO, "frequency"): (325e6, 3800e6),
-    (*TX_LO, "frequency"): (325e6, 3800e6),
-    (*RX, "sampling_frequency"): (520_833, 61.44e6),
-    (*RX, "hardwaregain"): (-3, 71),
-    (*TX, "hardwaregain"): (-89.75, 0),
-}
 _MAX_BYTES = 1 << 26
-_LO_LEAK, _RETUNING_TONE, _RETUNING_S = 1e-3, 0.5, 2e-3
+_LO_LEAK, _CALIBRATION_TONE, _CALIBRATION_S = 1e-3, 0.5, 2e-3
 _STATUS, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 
 
 class VirtualPluto(VirtualDevice):
+    # Analog Devices' measurement over `ip:`.
+    LINK_MIB_S = 20.4
+
     def __init__(self, barrier: Barrier, name: str, warts: Warts) -> None:
         super().__init__(barrier, name, warts, 30.72e6, 2.4e9)
         self.serial = f"{key(0, 'serial', name):016x}"
-        self._attributes = dict(POWER_ON)
+        self._chip = Transceiver(self._calibrate)
         self._kernel_buffers = {ADC: 4, DAC: 4}
         self._flags, self._register = {ADC: 0, DAC: 0}, {ADC: 0, DAC: 0}
         # The connection that holds each open buffer, and its length.
@@ -39,7 +37,7 @@ class VirtualPluto(VirtualDevice):
         self._cyclic = False
         self._cycle: Samples | None = None
         self._latency: int | None = None
-        self._tone_until_s = 0.0
+        self._tone_until_s = self._tone_hz = 0.0
         self._random = np.random.default_rng(key(barrier.medium.seed, "latency", name))
         self._apply()
 
@@ -49,7 +47,7 @@ class VirtualPluto(VirtualDevice):
 
     @property
     def silent(self) -> bool:
-        return DAC not in self._buffers and self._attributes[*TX_LO, "powerdown"] == "1"
+        return DAC not in self._buffers and not self._chip.oscillating
 
     def serve(self, requests: BinaryIO, reply: Reply) -> None:
         try:
@@ -59,9 +57,13 @@ class VirtualPluto(VirtualDevice):
                     return
                 if words:
                     try:
-                        reply(self._answer(words, requests, reply))
+                        answer = self._answer(words, requests, reply)
                     except (ValueError, LookupError):
-                        reply(b"%d\n" % -errno.EINVAL)
+                        answer = b"%d\n" % -errno.EINVAL
+                    if self._cable:
+                        # A write has paid for its way there.
+                        self._cable.carry(len(answer) * (words[0] == "READBUF"), 0.5 if words[0] == "WRITEBUF" else 1)
+                    reply(answer)
         finally:
             with self._barrier.lock:
                 for device in [device for device, (owner, _) in self._buffers.items() if owner is requests]:
@@ -76,10 +78,16 @@ class VirtualPluto(VirtualDevice):
                 reply(b"0\n")
             if len(data := requests.read(int(words[-1]))) < int(words[-1]):
                 raise ConnectionResetError
+            if words[0] == "WRITEBUF" and self._cable:
+                # The request, its acknowledgement, and then the samples.
+                self._cable.carry(len(data), 1.5)
         with self._barrier.lock:
+            self._barrier.catch_up()
             match words:
+                case ["PRINT" | "ZPRINT"] if self.warts.busy:
+                    return b"%d\n" % -errno.EBUSY
                 case ["PRINT"]:
-                    return _text(describe(self.serial))
+                    return _text(describe(self.serial, self.firmware))
                 case ["VERSION"]:
                     return b"0.25.virtual\n"
                 case ["TIMEOUT", _]:
@@ -98,8 +106,8 @@ class VirtualPluto(VirtualDevice):
                     self._register[device], *value = (int(word, 0) for word in data.rstrip(b"\0").split())
                     self._flags[device] &= ~value[0] if value and self._register[device] == _STATUS else ~0
                 case ["READ", *place]:
-                    return _text(self._attributes[tuple(place)] + "\0")
-                case ["WRITE", *place, _] if tuple(place) in self._attributes:
+                    return _text(self._chip.read(tuple(place)) + "\0")
+                case ["WRITE", *place, _] if tuple(place) in POWER_ON:
                     self._set(tuple(place), data.rstrip(b"\0").decode("ascii"))
                 case ["READBUF", device, size] if device == ADC and 0 < int(size) <= 4 * self._buffers[ADC][1]:
                     return self._read(int(size) // 4)
@@ -110,31 +118,28 @@ class VirtualPluto(VirtualDevice):
         return b"%d\n" % len(data)
 
     def _set(self, place: tuple[str, ...], text: str) -> None:
-        attributes = self._attributes
-        if place in _LIMITS and not _LIMITS[place][0] <= float(text) <= _LIMITS[place][1]:
-            raise ValueError
-        self.log.append((f"{'tx' if place[:3] in (TX, TX_LO) else 'rx'} {place[-1]}", text[:40]))
-        if place == (*RX, "hardwaregain") and attributes[*RX, "gain_control_mode"] != "manual":
-            return
-        if place[-1] == "hardwaregain":
-            steps = 4 if place[:3] == TX else 1
-            text = f"{round(steps * float(text)) / steps:f} dB"
-        elif place[-1] == "sampling_frequency":
-            self._set_clock(float(text), self._own_ppm)
-            attributes |= {place: POWER_ON[place] for place in ((*RX, "hardwaregain"), (*TX, "hardwaregain"))}
-        elif place == (*TX_LO, "frequency") and text != attributes[place]:
-            self._tone_until_s = self._barrier.medium.seconds + _RETUNING_S
-        attributes[place] = text
+        self._chip.write(place, text)
+        sends = place[:3] in (TX, TX_LO) or place[0] == DAC or text == "tx_quad"
+        self.log.append((f"{'tx' if sends else 'rx'} {place[-1]}", text[:40]))
+        if self._chip.rate != self._station.clock.rate:
+            self._set_clock(self._chip.rate, self.ppm)
         self._apply()
 
-    def _number(self, *place: str) -> float:
-        return float(self._attributes[place].split()[0])
+    def _calibrate(self) -> None:
+        """The chip powers its oscillator up for this, and takes no notice of the gain."""
+        now_s, self._tone_hz = self._barrier.medium.seconds, self._chip.number(*TX_LO, "frequency")
+        self._tone_until_s = now_s + _CALIBRATION_S
+        self.monitor.blip("calibration", self._tone_hz, now_s, _CALIBRATION_S)
 
     def _apply(self) -> None:
-        station = self._station
-        station.rx_hz, station.tx_hz = self._number(*RX_LO, "frequency"), self._number(*TX_LO, "frequency")
-        station.rx_gain = 10 ** ((self._number(*RX, "hardwaregain") - NOMINAL_RX_GAIN_DB) / 20)
-        station.tx_gain = 10 ** ((self._number(*TX, "hardwaregain") - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
+        station, number = self._station, self._chip.number
+        station.rx_hz, station.tx_hz = number(*RX_LO, "frequency"), number(*TX_LO, "frequency")
+        station.rx_gain = 10 ** ((number(*RX, "hardwaregain") - NOMINAL_RX_GAIN_DB) / 20)
+        station.tx_gain = 10 ** ((number(*TX, "hardwaregain") - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
+        self._tones = [] if DAC in self._buffers else self._chip.tones()
+        sounding: set[tuple[Cause, float]] = {("tone generator", station.tx_hz + hz) for hz, _ in self._tones}
+        sounding.add(("oscillator leak", station.tx_hz))
+        self.monitor.tones(sounding if self._chip.oscillating else set(), self._barrier.medium.seconds)
 
     def _open(self, device: str, samples: int, cyclic: bool, owner: object) -> int:
         if device in self._buffers:
@@ -143,9 +148,12 @@ class VirtualPluto(VirtualDevice):
             raise ValueError
         self._buffers[device] = owner, samples
         if device == ADC:
-            self._listen(self._kernel_buffers[ADC] * samples + self._barrier.medium.block)
+            self._listen(self._kernel_buffers[ADC] * samples * self._chip.dividers[RX_STREAM])
+            # In lock-step a block comes whole, and must fit beside what the host has yet to fetch.
+            self._capacity += 0 if self._cable else self._barrier.medium.block
         else:
             self._cyclic = cyclic
+            self._apply()
         # The converters ran while no buffer was there.
         self._flags[device] |= _OVERFLOW if device == ADC else _UNDERFLOW
         return 0
@@ -157,25 +165,32 @@ class VirtualPluto(VirtualDevice):
         else:
             self._queued.clear()
             self._partial, self._cycle, self._latency = b"", None, None
+            self._chip.resume_tones()
+            self._apply()
             self._barrier.lock.notify_all()
 
     def _read(self, count: int) -> bytes:
-        self._barrier.wait(self, lambda: self._has(count))
-        values = self._received.take(count, across_gaps=True).view(np.float32)
+        divider = self._chip.dividers[RX_STREAM]
+        self._barrier.wait(self, lambda: self._has(count * divider))
+        samples = self._received.take(count * divider, across_gaps=True)
+        values = (samples.reshape(count, divider).mean(axis=1) if divider > 1 else samples).view(np.float32)
         return b"%d\n00000003\n" % (4 * count) + np.clip(np.rint(2048 * values), -2048, 2047).astype("<i2").tobytes()
 
     def _write(self, data: bytes) -> None:
-        length = self._buffers[DAC][1]
+        length, divider = self._buffers[DAC][1], self._chip.dividers[TX_STREAM]
+        self._await_write()
         self.samples_sent += len(data) // 4
         self._partial += data
         while len(self._partial) >= 4 * length:
             whole, self._partial = self._partial[: 4 * length], self._partial[4 * length :]
             # The converter takes the top 12 bits.
             samples = ((np.frombuffer(whole, "<i2") & ~15) * np.float32(1 / 32768)).view(np.complex64)
+            samples = samples.repeat(divider) if divider > 1 else samples
             if self._cyclic:
                 self._cycle = samples
                 continue
-            self._barrier.wait(self, lambda: len(self._queued) <= (self._kernel_buffers[DAC] - 1) * length)
+            room = (self._kernel_buffers[DAC] - 1) * len(samples)
+            self._barrier.wait(self, lambda room=room: len(self._queued) <= room)
             self._queued.put(0, samples)
             if self._latency is None:
                 self._latency = int(self._random.integers(100, 4000))
@@ -193,13 +208,18 @@ class VirtualPluto(VirtualDevice):
             if len(taken) < count - idle:
                 self._flags[DAC] |= _UNDERFLOW
             if taken.any():
-                samples = np.pad(taken, (idle, count - idle - len(taken)))
-        if medium.seconds < self._tone_until_s:
-            # The calibration tone takes no notice of the gain.
-            return np.full(count, _RETUNING_TONE / station.tx_gain, np.complex64)
-        if self._attributes[*TX_LO, "powerdown"] == "1" or abs(station.tx_hz - medium.plan.carrier_hz) > medium.rate:
+                samples = taken if len(taken) == count else np.pad(taken, (idle, count - idle - len(taken)))
+        self._watch(first, samples if self._chip.oscillating else None)
+        if abs(station.tx_hz - medium.plan.carrier_hz) > medium.rate:
             return None
-        return samples if DAC in self._buffers else np.full(count, _LO_LEAK, np.complex64)
+        if medium.seconds < self._tone_until_s and self._tone_hz == station.tx_hz:
+            return np.full(count, _CALIBRATION_TONE / station.tx_gain, np.complex64)
+        if not self._chip.oscillating:
+            return None
+        sent = np.full(count, _LO_LEAK, np.complex64) if samples is None else samples + np.complex64(_LO_LEAK)
+        for hz, amplitude in self._tones:
+            sent += amplitude / 2 * np.exp(2j * np.pi * hz / station.clock.rate * np.arange(first, end))
+        return sent
 
 
 def _text(value: str) -> bytes:

@@ -1,8 +1,10 @@
 """A virtual USRP. The SoapySDR module in tests/support passes each call on to it as one line of text.
 
-A reply is a code, then text. Samples follow a "write" request and a "read" reply as complex64.
+A reply is a code, then text. Samples follow a "write" request and a "read" reply as complex64. The module opens a
+connection for each stream, beside the one that holds the device.
 """
 
+import time
 from collections import deque
 from typing import BinaryIO
 
@@ -11,14 +13,20 @@ import numpy as np
 from ..bands import Samples
 from .barrier import Barrier
 from .device import Fault, Reply, VirtualDevice, Warts
+from .usrp_sender import END_BURST, FRAME, HAS_TIME, Sender
 
 # The gains at which the channel's SNRs and the air's noise level hold.
 NOMINAL_TX_GAIN_DB, NOMINAL_RX_GAIN_DB = 40.0, 30.0
 _MASTER_CLOCK_HZ = 32e6
-_MTU = 8160
-_QUEUE_S, _TRANSIENT_S = 0.1, 20e-6
-_END_BURST, _HAS_TIME = 2, 4
-_TIMEOUT, _OVERFLOW, _LATE, _UNDERFLOW, _THROW = -1, -4, -6, -7, -100
+# A call moves at most this many samples, so reads and writes are often partial.
+_MTU = 4 * FRAME
+_USUAL_FRAMES, _WIRE_BYTES = 16, 4
+# What the device itself can hold back while its link is busy.
+_DEVICE_FIFO_S = 0.01
+_CLAIM_S = 0.1
+# The converter's offset is calibrated by a retune of more than this, and rightly only while it streams.
+_RECALIBRATING_HZ, _FIRST_DC = 200e6, 0.05
+_TIMEOUT, _OVERFLOW, _THROW = -1, -4, -100
 _CHOICES = {
     "rx antenna": ("TX/RX", "RX2"),
     "tx antenna": ("TX/RX",),
@@ -31,6 +39,9 @@ _POWER_ON |= {"rx frequency": "1e8", "tx frequency": "1e8"}
 
 
 class VirtualUsrp(VirtualDevice):
+    # A B2xx on USB 3: 61.44 MS/s of four bytes.
+    LINK_MIB_S = 234.0
+
     def __init__(self, barrier: Barrier, name: str, warts: Warts) -> None:
         super().__init__(barrier, name, warts, 1e6, 1e8)
         self.serial = name
@@ -39,11 +50,12 @@ class VirtualUsrp(VirtualDevice):
         self._zero = 0
         self._expected: int | None = None
         self._wedged = False
-        self._pieces: list[tuple[int, Samples]] = []
-        # Where the open burst goes on, if there is one.
-        self._burst_end: int | None = None
-        self._discarding = self._starved = False
-        self._statuses: deque[int] = deque(maxlen=64)
+        self._sender = Sender()
+        self._frames = dict.fromkeys(("rx", "tx"), _USUAL_FRAMES)
+        self._crossing: deque[tuple[float, int, Samples]] = deque()
+        self._dc = 0.0
+        # The connection that has claimed it.
+        self._holder: object = None
         self._apply()
 
     @property
@@ -52,25 +64,52 @@ class VirtualUsrp(VirtualDevice):
 
     @property
     def silent(self) -> bool:
-        return not self._pieces and self._burst_end is None
+        return not self._sender.open and (not self._sender.frames or float(self._settings["tx gain"]) == 0)
 
     def serve(self, requests: BinaryIO, reply: Reply) -> None:
+        holds = True
         try:
             while line := requests.readline(1024):
                 words = line.decode("ascii").split()
                 data = requests.read(8 * int(words[1])) if words[0] == "write" else b""
+                if self._cable and words[0] not in ("read", "write", "status"):
+                    # The library streams by itself, and those three only meet its buffers.
+                    self._cable.carry()
                 with self._barrier.lock:
-                    code, text, samples = self._answer(words, data)
+                    self._barrier.catch_up()
+                    code, text, samples = self._answer(words, data, requests)
+                holds &= words[0] != "stream" and (words[0], code) != ("open", _THROW)
                 reply(f"{code} {text}\n".encode() + samples)
         finally:
             with self._barrier.lock:
-                self._listen(0)
-                self._stop_sending()
+                if holds:
+                    self._listen(0)
+                    self._sender, self._holder = Sender(), None
 
-    def _answer(self, words: list[str], data: bytes) -> tuple[int, str, bytes]:
+    def _open(self, connection: object) -> bool:
+        """The library claims every free B2xx on the host for a moment, and does not find one that is claimed."""
+        if self._holder is not None:
+            return False
+        free = [one for one in self._barrier.devices if isinstance(one, VirtualUsrp) and one._holder is None]
+        for device in free:
+            device._holder = connection
+        until = time.monotonic() + _CLAIM_S
+        while (left_s := until - time.monotonic()) > 0:
+            self._barrier.lock.wait(left_s)
+        for device in free:
+            device._holder = connection if device is self else None
+        return True
+
+    def _answer(self, words: list[str], data: bytes, connection: object) -> tuple[int, str, bytes]:
         match words:
+            case ["open", rx_frames, tx_frames]:
+                if not self._open(connection):
+                    return _THROW, "LookupError: KeyError: No devices found", b""
+                self._frames = {"rx": int(rx_frames), "tx": int(tx_frames)}
             case ["get", "device", "serial"]:
                 return 0, self.serial, b""
+            case ["get", "device", "firmware"]:
+                return 0, self.firmware, b""
             case ["get", "device", "ref_locked"]:
                 return 0, str(self._settings["device clock"] != "internal" and self.warts.reference).lower(), b""
             case ["get", side, name]:
@@ -88,19 +127,21 @@ class VirtualUsrp(VirtualDevice):
                 # A pulse comes at each whole second of true time.
                 at = self._station.clock.position(self._barrier.medium.seconds // 1) if what else self._position
                 self._zero = round(at - int(time_ns) * self._station.clock.rate / 1e9)
+            case ["now"]:
+                return 0, str(round((self._position - self._zero) * 1e9 / self._station.clock.rate)), b""
             case ["start" | "stop" as verb, "rx"]:
-                self._listen(round(_QUEUE_S * self._station.clock.rate) if verb == "start" else 0)
+                self._listen(self._frames["rx"] * FRAME if verb == "start" else 0)
+                self._crossing.clear()
                 self._expected = None
             case ["close", "rx"]:
                 self._wedged = False
-            case ["stop" | "close", "tx"]:
-                self._stop_sending()
             case ["read", count, timeout_us]:
                 return self._read(min(int(count), _MTU), int(timeout_us) / 1e6)
-            case ["write", _, flags, time_ns]:
-                return self._write(np.frombuffer(data, np.complex64), int(flags), int(time_ns)), "", b""
+            case ["write", _, flags, time_ns, *timeout_us]:
+                timeout_s = int(timeout_us[0]) / 1e6 if timeout_us else 0.1
+                return self._write(np.frombuffer(data, np.complex64), int(flags), int(time_ns), timeout_s), "", b""
             case ["status"]:
-                return self._statuses.popleft() if self._statuses else _TIMEOUT, "", b""
+                return self._sender.statuses.popleft() if self._sender.statuses else _TIMEOUT, "", b""
         return 0, "", b""
 
     def _set(self, side: str, name: str, value: str) -> None:
@@ -110,8 +151,12 @@ class VirtualUsrp(VirtualDevice):
         if name == "gain":
             step, most = (0.25, 89.75) if side == "tx" else (1.0, 76.0)
             value = str(min(max(round(float(value) / step) * step, 0.0), most))
+            if side == "tx" and self._sender.open:
+                self.monitor.blip("gain spike", self._station.tx_hz, self._barrier.medium.seconds, 1e-5)
         elif name == "frequency":
             value = str(min(max(float(value), 70e6), 6e9))
+            if side == "rx" and abs(float(value) - self._station.rx_hz) > _RECALIBRATING_HZ:
+                self._dc = 0.0 if self.streaming else _FIRST_DC
         elif name == "rate":
             value = str(_MASTER_CLOCK_HZ / max(round(_MASTER_CLOCK_HZ / float(value)), 1))
             self._zero -= 123_456_789
@@ -121,7 +166,7 @@ class VirtualUsrp(VirtualDevice):
     def _apply(self) -> None:
         settings, station = self._settings, self._station
         disciplined = settings["device clock"] != "internal" and self.warts.reference
-        clock = float(settings["rx rate"]), 0.0 if disciplined else self._own_ppm
+        clock = float(settings["rx rate"]), 0.0 if disciplined else self.ppm
         if clock != (station.clock.rate, station.clock.ppm):
             self._set_clock(*clock)
         station.rx_hz, station.tx_hz = float(settings["rx frequency"]), float(settings["tx frequency"])
@@ -139,15 +184,24 @@ class VirtualUsrp(VirtualDevice):
     def _overflow(self) -> None:
         """It shows when the reader comes to the gap."""
 
+    def _ship(self, index: int, samples: Samples) -> None:
+        assert self._cable
+        now_s = self._barrier.medium.seconds
+        while self._crossing and self._crossing[0][0] <= now_s:
+            self._land(*self._crossing.popleft()[1:])
+        if self._cable.backlog_s(now_s) < _DEVICE_FIFO_S:
+            crossed_s = self._cable.book(_WIRE_BYTES * len(samples), now_s)
+            self._crossing.append((crossed_s + self._cable.round_trip_s / 2, index, samples))
+
     def _read(self, count: int, timeout_s: float) -> tuple[int, str, bytes]:
         medium = self._barrier.medium
         if self._wedged and self._expected is not None:
             self._expected = None
             return _OVERFLOW, "", b""
-        until_s = medium.seconds + timeout_s
+        until_s, holder = medium.seconds + timeout_s, self._holder
 
         def arrived() -> bool:
-            return self._has(count) and not self._wedged
+            return self._has(count) and not self._wedged and self._holder is holder
 
         self._barrier.wait(self, lambda: arrived() or (medium.seconds >= until_s and self._has(0)))
         if not arrived():
@@ -156,42 +210,36 @@ class VirtualUsrp(VirtualDevice):
         if self._expected not in (None, index):
             self._expected = index
             return _OVERFLOW, "", b""
-        samples = self._received.take(count)
+        samples = self._received.take(count) + np.complex64(self._dc)
         self._expected = index + len(samples)
         time_ns = round((index - self._zero) * 1e9 / self._station.clock.rate)
-        return len(samples), f"{_HAS_TIME} {time_ns}", samples.tobytes()
+        return len(samples), f"{HAS_TIME} {time_ns}", samples.tobytes()
 
-    def _write(self, samples: Samples, flags: int, time_ns: int) -> int:
-        rate, whole = self._station.clock.rate, len(samples) <= _MTU
-        samples = samples[:_MTU].copy()
-        self.samples_sent += len(samples)
-        if self._burst_end is None and not self._discarding:
-            self._burst_end = self._zero + round(time_ns * rate / 1e9) if flags & _HAS_TIME else self._position
-            samples[: round(_TRANSIENT_S * rate)] = 0
-            if self._burst_end < self._position:
-                self._statuses.append(_LATE)
-                self._burst_end, self._discarding = None, True
-        if self._burst_end is not None:
-            index = max(self._burst_end, self._position)
-            self._pieces.append((index, samples))
-            self._burst_end, self._starved = index + len(samples), False
-        if flags & _END_BURST and whole:
-            self._burst_end, self._discarding = None, False
-        return len(samples)
+    def _write(self, samples: Samples, flags: int, time_ns: int, timeout_s: float) -> int:
+        """Takes whole frames while it has room for them, and waits for room until the timeout."""
+        self._await_write()
+        clock, medium, sender, cable = self._station.clock, self._barrier.medium, self._sender, self._cable
+        until_s, taken = medium.seconds + timeout_s, 0
+        stamp = self._zero + round(time_ns * clock.rate / 1e9) if flags & HAS_TIME else None
 
-    def _stop_sending(self) -> None:
-        self._pieces, self._burst_end, self._discarding = [], None, False
+        def room() -> bool:
+            return sender.frames < self._frames["tx"]
+
+        while taken < min(len(samples), _MTU):
+            self._barrier.wait(self, lambda: room() or medium.seconds >= until_s)
+            if not room():
+                break
+            frame, arrival = samples[taken : taken + FRAME], self._position
+            if cable:
+                crossed_s = cable.book(_WIRE_BYTES * len(frame), self._barrier.now()) + cable.round_trip_s / 2
+                arrival = max(arrival, round(clock.position(crossed_s)))
+            last = bool(flags & END_BURST) and taken + len(frame) == len(samples)
+            sender.take(frame, arrival, None if stamp is None else stamp + taken, last, clock.rate)
+            taken += len(frame)
+        self.samples_sent += taken
+        return taken or _TIMEOUT
 
     def _supply(self, first: int, end: int) -> Samples | None:
-        if self._burst_end is not None and self._burst_end < end and not self._starved:
-            self._statuses.append(_UNDERFLOW)
-            self._starved = True
-        due = [(index, samples) for index, samples in self._pieces if index < end]
-        self._pieces = [(index, samples) for index, samples in self._pieces if index + len(samples) > end]
-        if not due:
-            return None
-        block = np.zeros(end - first, np.complex64)
-        for index, samples in due:
-            part = samples[max(first - index, 0) : end - index]
-            block[max(index - first, 0) :][: len(part)] = part
-        return block
+        samples = self._sender.play(first, end, round(self.warts.delay_us * 1e-6 * self._station.clock.rate))
+        self._watch(first, samples)
+        return samples

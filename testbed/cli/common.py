@@ -31,7 +31,10 @@ ScenarioOption = Annotated[
 ]
 LabArgument = Annotated[str, typer.Argument(metavar="LAB", help="A lab file.")]
 LabOption = Annotated[
-    str | None, typer.Option("--lab", metavar="FILE", help='Use the radios of this lab file, or "virtual" ones.')
+    str | None,
+    typer.Option(
+        "--lab", metavar="FILE", help='Use the radios of this lab file, or "virtual" or "virtual-paced" ones.'
+    ),
 ]
 Transmit = Annotated[bool, typer.Option("--transmit", help="Let the radios transmit, within the lab file's limits.")]
 Record = Annotated[bool, typer.Option("--record", help="Keep what each node received, as SigMF in iq/.")]

@@ -15,6 +15,9 @@ def command(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The lab file to write.")] = Path("virtual-lab.toml"),
     settings: Settings = None,
     seed: Seed = None,
+    paced: Annotated[
+        bool, typer.Option("--paced", help="Follow the wall clock, behind links as slow as a real Pluto's.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Serve a virtual Pluto for each node of a scenario on loopback, until Ctrl-C.
@@ -23,7 +26,7 @@ def command(
     """
     from ..lab.virtual import virtual_lab
 
-    with suppress(KeyboardInterrupt), virtual_lab(scenario, settings or (), seed=seed, out=out) as path:
+    with suppress(KeyboardInterrupt), virtual_lab(scenario, settings or (), seed=seed, out=out, paced=paced) as path:
         if as_json:
             print_json({"lab": str(path)})
         else:

@@ -51,9 +51,11 @@ class Host:
         wire: "Wire | None" = None,
         intake: Callable[[str], list[bytes]] = lambda name: [],
         wrap: Wrap = lambda name, steps: steps,
+        unsent: Callable[[str, Send], None] = lambda name, request: None,
     ) -> None:
         self._port, self._bands, self._roles = port, bands, roles
         self._emit, self._wire, self._intake, self._wrap = emit, wire, intake, wrap
+        self._unsent = unsent
         self._control_band = bands.bands - 1
         self._echoes: deque[_Echo] = deque(maxlen=64)
         self._stations: list[_Station] = []
@@ -126,7 +128,9 @@ class Host:
             case Send(band, at, samples):
                 start, cfo_hz = clock.position(at), clock.cfo_hz(band)
                 sent = self._port.write(band, start, clock.step, samples, cfo_hz, f"{station.name} {request.slot}")
-                if sent and band == self._control_band and len(self._stations) > 1:
+                if not sent:
+                    self._unsent(station.name, request)
+                elif band == self._control_band and len(self._stations) > 1:
                     self._echoes.append(_Echo(station.name, start, samples, cfo_hz))
             case Note(kind, data):
                 self._emit({"kind": kind, "node": station.name, "origin": clock.origin, **data})

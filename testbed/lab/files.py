@@ -13,6 +13,8 @@ MAX_RADIOS = 64
 Range = tuple[float, float]
 Text = Annotated[str, Field(coerce_numbers_to_str=True)]
 Gain = Annotated[float, Field(ge=-200, le=200)]
+Throughput = Annotated[float, Field(gt=0, le=100_000)]
+Delay = Annotated[float, Field(ge=-1000, le=1000)]
 _ROLES = set(node_names(16, 32))
 
 
@@ -38,6 +40,8 @@ class Profile(Section):
     max_input_dbm: float
     rx_antenna: str | None = None
     tx_antenna: str | None = None
+    link_mib_s: Throughput | None = None
+    tx_delay_us: Delay = 0.0
 
 
 class LabAir(Section):
@@ -78,6 +82,12 @@ class Emulation(Section):
         return self
 
 
+class Lockstep(Section):
+    """For virtual devices that wait for their hosts, and so have no link to fill and no deadline to miss."""
+
+    algorithm_ms: float = Field(default=0.0, ge=0, le=1000)
+
+
 class HostEntry(Section):
     address: str | None = None
 
@@ -94,6 +104,8 @@ class RadioEntry(Section):
     tx_antenna: str | None = None
     clock: Literal["internal", "external", "gpsdo"] = "internal"
     pps: bool = False
+    link_mib_s: Throughput | None = None
+    tx_delay_us: Delay | None = None
 
     @field_validator("roles")
     @classmethod
@@ -113,6 +125,7 @@ class LabFile(Section):
     air: LabAir = LabAir()
     transmit: Transmit = Transmit()
     emulation: Emulation = Emulation()
+    lockstep: Lockstep | None = None
     hosts: dict[str, HostEntry] = Field(default={})
     radios: dict[str, RadioEntry] = Field(min_length=1, max_length=MAX_RADIOS)
 

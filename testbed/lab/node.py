@@ -1,23 +1,24 @@
 """Serves one host's radios to one controller at a time, with a process for each radio.
 
-All messages are JSON. The controller says "alive" several times a second, "open" and "tell" about a radio,
-and "stop". The node answers "alive", and passes on whatever its radios' processes report.
+All messages are JSON. The controller says "alive" several times a second, "open" and "tell" about a radio, "stop",
+"list" and "read" for what was recorded, and "leave". The node answers "alive", and passes on whatever its radios'
+processes report.
 """
 
 import json
+import logging
 import os
 import secrets
 import socket
-import subprocess
-import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from queue import SimpleQueue
 from typing import Any
 
 import zmq
@@ -25,56 +26,19 @@ from zmq.auth.thread import ThreadAuthenticator
 
 from ...matching import code_digest
 from ..errors import InputError, RunError
+from .fetching import list_files, read_piece
 from .keys import allow_list, endpoint, needs_keys, read_key
-from .line import SILENCE_S, Message
+from .line import SILENCE_S, Message, log_here, log_message
+from .process import RadioProcess
 from .setup import Lab, load_lab
 
 _MAX_MESSAGE_BYTES = 256 << 20
-_GRACE_S = 10.0
+_KEPT_LINES = 1000
 
 
-class _Process:
-    """A radio's process. Threads carry both directions, so neither side ever waits for the other."""
-
-    def __init__(self, job: Message, tag: Message, context: zmq.Context[Any], outlet: str) -> None:
-        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        self.child = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.worker", tag["radio"]],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            # It finds modules where this process does, and not among whatever files lie in the working folder.
-            env=os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            start_new_session=True,
-        )
-        self._commands: SimpleQueue[Message | None] = SimpleQueue()
-        self.tell = self._commands.put
-        self.tell(job)
-        threading.Thread(target=self._write, daemon=True).start()
-        self.reader = threading.Thread(target=self._read, args=(tag, context, outlet), daemon=True)
-        self.reader.start()
-
-    def _write(self) -> None:
-        assert self.child.stdin
-        with suppress(OSError), self.child.stdin as pipe:
-            for command in iter(self._commands.get, None):
-                pipe.write(json.dumps(command).encode() + b"\n")
-                pipe.flush()
-        try:
-            self.child.wait(_GRACE_S)
-        except subprocess.TimeoutExpired:
-            self.child.kill()
-
-    def _read(self, tag: Message, context: zmq.Context[Any], outlet: str) -> None:
-        assert self.child.stdout
-        head = json.dumps(tag).encode()
-        with context.socket(zmq.PUSH) as events, self.child.stdout as pipe:
-            events.sndhwm = 0
-            events.connect(outlet)
-            for line in pipe:
-                if line.endswith(b"\n"):
-                    events.send_multipart([head, line])
-            events.send_multipart([head, json.dumps({"kind": "exited", "code": self.child.wait()}).encode()])
-        self.tell(None)
+def node_folder(run: int) -> Path:
+    """Where a remote node records a run."""
+    return Path("runs", f"node-{run:08x}", "iq")
 
 
 class Node:
@@ -89,18 +53,23 @@ class Node:
         iq_folder: Path | None = None,
         say: Callable[[str], None] = lambda text: None,
     ) -> None:
-        self._lab, self._host, self._transmit, self._iq_folder, self._say = lab, host, transmit, iq_folder, say
+        self._lab, self._host, self._transmit, self._iq_folder, self._tell = lab, host, transmit, iq_folder, say
         self._code = {(code_digest(spec), spec.rpartition(":")[2]): spec for spec in code if ":" in spec}
-        self._processes: dict[str, _Process] = {}
-        self._ending: list[_Process] = []
+        # Each radio's latest process, and the radios whose process has not been told to stop.
+        self._processes: dict[str, RadioProcess] = {}
+        self._running: set[str] = set()
         self._owner: bytes | None = None
         self._session, self._heard = "", 0.0
-        self._outlet = f"inproc://events-{secrets.token_hex(4)}"
+        # A controller that was cut off gets the log's lines when it is back.
+        self._last_owner: bytes | None = None
+        self._untold: deque[list[bytes]] = deque(maxlen=_KEPT_LINES)
+        self._reporting = threading.Lock()
 
     def serve(self, router: zmq.Socket[bytes], stopped: threading.Event) -> None:
-        with router.context.socket(zmq.PULL) as events:
-            events.rcvhwm, events.linger = 0, 0
-            events.bind(self._outlet)
+        with router.context.socket(zmq.PULL) as events, router.context.socket(zmq.PUSH) as self._outlet:
+            events.rcvhwm = events.linger = self._outlet.sndhwm = self._outlet.linger = 0
+            events.bind(address := f"inproc://events-{secrets.token_hex(4)}")
+            self._outlet.connect(address)
             poller = zmq.Poller()
             poller.register(router, zmq.POLLIN)
             poller.register(events, zmq.POLLIN)
@@ -110,56 +79,85 @@ class Node:
                     if router in ready:
                         self._take(router, *router.recv_multipart())
                     elif self._owner and time.monotonic() - self._heard > SILENCE_S:
-                        self._say("The controller has gone, so the radios are silent.")
-                        self._stop(*self._processes)
+                        self._say("The controller has gone, so the radios fall silent.")
+                        self._stop(*self._running)
                         self._owner = None
                     if events in ready:
-                        frames = events.recv_multipart()
-                        if self._owner:
-                            router.send_multipart([self._owner, *frames])
+                        self._pass_on(router, events.recv_multipart())
             finally:
-                self._stop(*self._processes)
-                for process in self._ending:
-                    process.reader.join()
+                self._stop(*self._running)
+                for process in self._processes.values():
+                    process.ended.wait()
+
+    def _report(self, tag: Message, event: Message) -> None:
+        """From any thread."""
+        if event["kind"] == "log" and self._host is not None and "radio" in tag:
+            log_here(event, tag["radio"])
+        with self._reporting:
+            if not self._outlet.closed:
+                self._outlet.send_multipart([json.dumps(tag).encode(), json.dumps(event).encode()])
+
+    def _pass_on(self, router: zmq.Socket[bytes], frames: list[bytes]) -> None:
+        if self._owner:
+            router.send_multipart([self._owner, *frames])
+        elif json.loads(frames[1])["kind"] in ("log", "unsilenced"):
+            self._untold.append(frames)
+
+    def _say(self, text: str) -> None:
+        self._tell(text)
+        if self._host is not None:
+            self._report({}, log_message(logging.INFO, text, __name__))
 
     def _take(self, router: zmq.Socket[bytes], sender: bytes, *frames: bytes) -> None:
         tag: Message = {}
         try:
             message = json.loads(frames[-1])
-            tag = {key: message[key] for key in ("radio", "life") if key in message}
-            answer = self._obey(router.context, sender, message)
+            tag = {key: message[key] for key in ("radio", "life", "ask") if key in message}
+            answer = self._obey(router, sender, message)
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OSError) as error:
             cause = str(error) if hasattr(error, "exit_code") else f"a message was not understood ({error!r:.200})"
             self._say(f"Refused: {cause}")
-            answer = {"kind": "failed", "message": cause, "exit_code": getattr(error, "exit_code", 1), "fatal": True}
+            answer = {"kind": "failed", "message": cause, "exit_code": getattr(error, "exit_code", 1)}
+            answer |= {"fatal": True, "refused": True}
         if answer:
             router.send_multipart([sender, json.dumps(tag).encode(), json.dumps(answer).encode()])
 
-    def _obey(self, context: zmq.Context[Any], sender: bytes, message: Message) -> Message | None:
+    def _obey(self, router: zmq.Socket[bytes], sender: bytes, message: Message) -> Message | None:
         if self._owner is None and message["op"] == "alive":
             self._owner, self._session = sender, secrets.token_hex(8)
+            for frames in self._untold if sender == self._last_owner else ():
+                self._pass_on(router, frames)
+            self._untold.clear()
+            self._last_owner = sender
             self._say("A controller has connected.")
         if sender != self._owner:
             return {"kind": "busy"}
         self._heard = time.monotonic()
         match message["op"]:
             case "alive":
-                for process in self._processes.values():
-                    process.tell({"do": "alive"})
+                for radio in self._running:
+                    self._processes[radio].tell({"do": "alive"})
                 return {"kind": "alive", "session": self._session}
             case "open":
                 radio, job = message["radio"], self._checked(message["radio"], message["job"])
                 self._stop(radio)
-                self._processes[radio] = _Process(job, {"radio": radio, "life": message["life"]}, context, self._outlet)
-                self._say(f"{radio} runs in process {self._processes[radio].child.pid}.")
+                report = partial(self._report, {"radio": radio, "life": message["life"]})
+                self._processes[radio] = RadioProcess(job, report, self._processes.get(radio))
+                self._running.add(radio)
+                self._say(f"{radio} is starting.")
             case "tell":
-                for radio, process in self._processes.items():
+                for radio in self._running:
                     if message["to"] in (None, radio):
-                        process.tell(dict(message["command"]))
+                        self._processes[radio].tell(dict(message["command"]))
             case "stop":
-                self._stop(*self._processes)
+                self._stop(*self._running)
+            case "list":
+                return {"kind": "files", "sizes": list_files(node_folder(message["run"]))}
+            case "read":
+                data = read_piece(node_folder(message["run"]), message["name"], message["offset"])
+                return {"kind": "piece", "data": data}
             case "leave":
-                self._stop(*self._processes)
+                self._stop(*self._running)
                 self._owner = None
                 self._say("The controller has finished.")
             case other:
@@ -186,21 +184,27 @@ class Node:
                         f"with --code FILE.py:{wanted[1]}"
                     )
                 market[key] = self._code[wanted]
-        folder = self._iq_folder or Path("runs", f"node-{int(job['run']):08x}", "iq")
+        folder = self._iq_folder or node_folder(job["run"])
         local = {"settings": asdict(settings), "permit": permit and asdict(permit), "iq_folder": str(folder.absolute())}
-        return job | local
+        return (
+            job | local | {"algorithm_s": self._lab.file.lockstep.algorithm_ms / 1e3 if self._lab.file.lockstep else 0}
+        )
 
     def _stop(self, *radios: str) -> None:
-        self._ending = [process for process in self._ending if process.reader.is_alive()]
-        for radio in radios:
-            if process := self._processes.pop(radio, None):
-                process.tell(None)
-                self._ending.append(process)
+        for radio in self._running.intersection(radios):
+            self._running.remove(radio)
+            self._processes[radio].stop()
+
+
+def watch_connection(socket: zmq.Socket[bytes]) -> None:
+    """Gives a dead connection up and makes a new one, where TCP would wait ever longer between its tries."""
+    socket.heartbeat_ivl, socket.heartbeat_timeout, socket.connect_timeout = 1000, 5000, 2000
 
 
 def make_router(context: zmq.Context[Any]) -> zmq.Socket[bytes]:
     router = context.socket(zmq.ROUTER)
     router.linger = router.sndhwm = 0
+    watch_connection(router)
     router.maxmsgsize, router.router_handover = _MAX_MESSAGE_BYTES, 1
     return router
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ...sdr import BandPlan, RadioSettings, SettingsError, TransmitPermit
+from ...sdr.links import check_link
+from ...sdr.opening import check_settings
 from ..config.loading import load_scenario, resized, shipped
 from ..config.names import node_names
 from ..config.scenario import Scenario, Section
@@ -14,7 +16,8 @@ from ..config.toml import check_format, read_toml, validate
 from ..errors import InputError
 from .files import CALIBRATION_FORMAT, LAB_FORMAT, PROFILE_FORMAT, Calibration, LabFile, Levels, Profile
 
-_LEAST_SAMPLE_RATE = 2e6
+# Rates are whole steps, a little above what the bands need, because a device may round down by a few samples.
+_RATE_STEP = 1e4
 _Model = TypeVar("_Model", bound=Section)
 
 Tuning = dict[str, Any]
@@ -87,7 +90,8 @@ class Lab:
                 f"{self.calibration_path} was made at another carrier, or with another device as {radio}; "
                 "make it again with `relaylab doctor --transmit --level`, or delete it"
             )
-        rate = self.file.air.sample_rate or max(math.ceil(plan.min_span_rate / 5e5) * 5e5, _LEAST_SAMPLE_RATE)
+        least = math.ceil((plan.min_span_rate + 10) / _RATE_STEP) * _RATE_STEP
+        rate = self.file.air.sample_rate or max(least, self.profiles[radio].sample_rate[0])
         if master := self.profiles[radio].master_clock_hz:
             # An even divisor keeps the device's half-band filter in use.
             rate = master / max(master // rate // 2 * 2, 1)
@@ -122,13 +126,16 @@ class Lab:
             tx_antenna=entry.tx_antenna or profile.tx_antenna,
             clock=entry.clock,
             pps=entry.pps,
+            tx_delay_s=1e-6 * (profile.tx_delay_us if entry.tx_delay_us is None else entry.tx_delay_us),
+            link_mib_s=entry.link_mib_s or profile.link_mib_s,
+            try_link=bool(tuning.get("try_link")),
             **{key: float(tuning[key]) for key in ("sample_rate", "turnaround_s", "rx_gain_db", "tx_gain_db")},
         )
         permit = TransmitPermit(self.file.transmit.allowed_hz, self.gain_cap(radio)) if transmit else None
         try:
-            plan.check_rate(settings.sample_rate)
-            if permit:
-                permit.check(settings)
+            check_settings(settings, permit)
+            if settings.link_mib_s and not self.file.lockstep:
+                check_link(settings, settings.link_mib_s, transmit)
         except SettingsError as error:
             raise InputError(f"{self.path}: {error}") from None
         return settings, permit

@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 
 from ...control_channel.wire import Mailbox
-from ...sdr import Channeliser
+from ...sdr import Channeliser, Chunk
+from ...sdr.streaming import StreamedRadio
 from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
 from ..frontend.host import Event, Host
@@ -18,8 +19,13 @@ from ..protocol.plan import Plan
 from ..replays.recorder import Recorder
 from ..roles.cast import make_role
 from ..roles.requests import Request, Send, Steps, intercept
+from .deadlines import Deadlines, TimedAlgorithm
 from .emulation import EmulatedLinks, Emulator
+from .health import Health
 from .line import Message
+
+# A radio that has not finished an epoch this long after its end is not waited for.
+_OVERDUE_S = 1.0
 
 
 class Station:
@@ -38,9 +44,12 @@ class Station:
         # Each role's epoch, origin and step when it last sent; and where the timekeeper's epochs end.
         self._timebases: dict[str, tuple[int, float, float]] = {}
         self._ends: dict[int, float] = {}
+        self._overdue: dict[int, float] = {}
 
-    def attach(self, port: Channeliser) -> Self:
-        self._port = port
+    def attach(self, port: Channeliser, radio: StreamedRadio, health: Health) -> Self:
+        self._port, self._timed_generation, plan = port, port.generation, self._plan
+        self._deadlines = Deadlines(radio, self._job["algorithm"], self._job["algorithm_s"], health.missed)
+        plan.algorithm = TimedAlgorithm(plan.algorithm, self._deadlines)
         return self
 
     def obey(self, command: Message) -> None:
@@ -64,29 +73,38 @@ class Station:
             wire=self,
             intake=lambda name: self._intake.pop(name, []),
             wrap=self._wrap,
+            unsent=lambda name, send: self._deadlines.miss(f"{name}'s {send.slot} burst in epoch {send.epoch}"),
         )
         self._emit({"kind": "going"})
 
     def post(self, key: bytes, packet: bytes) -> None:
+        if self._deadlines.overdue:
+            self._deadlines.miss("a control packet on the wire")
         self._mailbox.put(key, packet)
         self._emit({"kind": "wire", "key": key.hex(), "packet": packet.hex()})
 
     def collect(self, key: bytes) -> bytes | None:
         return self._mailbox.get(key)
 
-    def step(self) -> None:
+    def step(self, chunk: Chunk) -> None:
         port = self._port
+        self._deadlines.begin_step()
         for burst in port.take_log():
             if burst.band != self._plan.control_band:
                 node = burst.label.partition(" ")[0]
                 epoch, origin, step = self._timebases[node]
                 times = ((at - origin) / step for at in (burst.start, burst.end))
                 self._emit({"kind": "burst", "burst": [node, burst.band, epoch, *times]})
-        if self._host and port.ready:
+        # A radio that only has to time its transmitter again still knows the network's time, so its roles go on.
+        self._timed_generation = port.generation if port.ready else self._timed_generation
+        if self._host and self._timed_generation == port.generation:
             self._host.run()
         for epoch in [epoch for epoch, end in self._ends.items() if port.now >= end]:
-            del self._ends[epoch]
+            self._overdue[epoch] = self._ends.pop(epoch) + _OVERDUE_S * port.plan.band_rate
             self._emit({"kind": "over", "epoch": epoch})
+        for epoch in [epoch for epoch, end in self._overdue.items() if port.now >= end]:
+            del self._overdue[epoch]
+            self._emit({"kind": "overdue", "epoch": epoch})
 
     def _note(self, event: Event) -> None:
         self._emit({"kind": "note", "event": event})

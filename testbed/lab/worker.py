@@ -1,16 +1,25 @@
-"""The process of one radio. However it ends, it leaves the radio silent."""
+"""The process of one radio. However it ends, it leaves the radio silent, or its node knows that it did not."""
 
 import gc
+import logging
 import os
-import time
+import sys
 import traceback
-from collections import Counter
 from contextlib import ExitStack
-from typing import Any, Protocol
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, Protocol
 
+from .guard import Guard
 from .line import Line, Message
 
+if TYPE_CHECKING:
+    from ...sdr import Chunk, RadioSettings, TransmitPermit
+
 _HEALTH_S = 0.25
+# The threads that move samples need the interpreter several times a chunk, also while an algorithm computes.
+_SWITCH_INTERVAL_S = 2e-4
+
+_log = logging.getLogger(f"{__package__}.worker")
 
 
 class Task(Protocol):
@@ -18,22 +27,20 @@ class Task(Protocol):
 
     def obey(self, command: Message) -> None: ...
 
-    def step(self) -> None: ...
+    def step(self, chunk: "Chunk") -> None: ...
 
 
-def _work(line: Line) -> None:
+def _work(line: Line, settings: "RadioSettings", permit: "TransmitPermit | None") -> None:
     # Imported here, so that the line is up while the kernels load.
-    from ...sdr import BandPlan, Channeliser, RadioError, RadioSettings, TransmitPermit, open_radio
+    from ...sdr import Channeliser, RadioError, open_radio
     from ...sdr.radio import QueuedRadio
     from ..config.scenario import Scenario
     from ..simulation.warm_up import warm_up
+    from .health import Health, settle
     from .station import Station
     from .surveyor import Surveyor
 
-    job = line.job
-    plan = BandPlan(**job["settings"]["plan"])
-    settings = RadioSettings(**job["settings"] | {"plan": plan})
-    permit = job["permit"] and TransmitPermit(**job["permit"])
+    job, plan = line.job, settings.plan
     scenario = Scenario.model_validate(job["scenario"])
     warm_up(scenario, scoring=False)
     idle: Any = QueuedRadio(settings.sample_rate, 0, 1, False)
@@ -42,52 +49,74 @@ def _work(line: Line) -> None:
         make = Station(job, scenario, line.emit, stack) if job["task"] == "run" else Surveyor(job, line.emit)
         # A full collection of everything loaded so far would take longer than a turnaround.
         gc.freeze()
-        if not line.open:
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        line.emit({"kind": "step", "step": "loaded"})
+        if not line.await_start():
             return
-        radio = stack.enter_context(open_radio(settings, permit))
-        port = Channeliser(radio, plan, make.history_s)
-        if port.turnaround_s > settings.turnaround_s:
-            raise RadioError(f"{settings.name} needs air.turnaround_ms = {1e3 * port.turnaround_s:.0f} or more")
-        while line.open and not port.ready:
-            port.pump()
-        task: Task = make.attach(port)
-        line.emit({"kind": "ready", "pid": os.getpid(), "turnaround_s": port.turnaround_s, "readback": radio.readback})
-        due, began, cpu_s = 0.0, port.now, time.process_time()
+        line.emit({"kind": "step", "step": "opening"})
+        try:
+            radio = open_radio(settings, permit)
+        except Exception:
+            # It has closed whatever it had opened, and logged an error if that failed.
+            line.emit({"kind": "silent"})
+            raise
+        with Guard(line, radio.close) as guard:
+            _log.info("It is open: %s.", ", ".join(f"{key} {value}" for key, value in radio.readback.items()))
+            line.emit({"kind": "step", "step": "settling"})
+            port = Channeliser(radio, plan, make.history_s)
+            if port.turnaround_s > settings.turnaround_s:
+                raise RadioError(f"{settings.name} needs air.turnaround_ms = {1e3 * port.turnaround_s:.0f} or more")
+            if not settle(port, radio, guard.pulse):
+                return
+            health, due = Health(port, radio), 0.0
+            task: Task = make.attach(port, radio, health)
+            ready = {"pid": os.getpid(), "turnaround_s": port.turnaround_s, "readback": radio.readback}
+            line.emit({"kind": "ready", **ready})
+            while guard.pulse():
+                for command in line.commands():
+                    task.obey(command)
+                task.step(port.pump())
+                if port.now >= due:
+                    due = port.now + _HEALTH_S * plan.band_rate
+                    line.emit({"kind": "health", **asdict(health.report())})
+                    if job.get("watched"):
+                        hz, dbfs = port.spectrum()
+                        line.emit({"kind": "spectrum", "hz": hz.tolist(), "dbfs": dbfs.round(1).tolist()})
+            line.emit({"kind": "health", **asdict(health.report())})
 
-        # While radios start they probe at once, which may clip or lose samples and harms nothing.
-        at_start = Counter(port.faults())
 
-        def tell_health() -> None:
-            cpu_share = (time.process_time() - cpu_s) * plan.band_rate / max(port.now - began, 1)
-            line.emit({"kind": "health", "faults": Counter(port.faults()) - at_start, "cpu_share": round(cpu_share, 3)})
+def _serve(line: Line) -> None:
+    from ...sdr import BandPlan, RadioError, RadioSettings, TransmitPermit
+    from ...sdr.opening import silence_radio
 
-        while line.open:
-            for command in line.commands():
-                task.obey(command)
-            port.pump()
-            task.step()
-            if port.now >= due:
-                due = port.now + _HEALTH_S * plan.band_rate
-                tell_health()
-                if job.get("watched"):
-                    hz, dbfs = port.spectrum()
-                    line.emit({"kind": "spectrum", "hz": hz.tolist(), "dbfs": dbfs.round(1).tolist()})
-        tell_health()
+    job = line.job
+    settings = RadioSettings(**job["settings"] | {"plan": BandPlan(**job["settings"]["plan"])})
+    permit = job["permit"] and TransmitPermit(**job["permit"])
+    if job["task"] == "silence":
+        silence_radio(settings, permit)
+        line.emit({"kind": "silent"})
+        return
+    try:
+        _work(line, settings, permit)
+    except RadioError:
+        # Once the line has ended, the guard closes the radio under the main loop.
+        if line.open:
+            raise
 
 
 def main() -> None:
     line, code = Line(), 0
     try:
-        _work(line)
-    except Exception as error:
+        _serve(line)
+    except BaseException as error:
         from ...sdr import RadioError
 
-        if not hasattr(error, "exit_code") and not isinstance(error, OSError):
-            traceback.print_exc()
+        foreseen = hasattr(error, "exit_code") or isinstance(error, OSError)
+        if not foreseen:
+            _log.info("%s", traceback.format_exc())
+        message = str(error) if foreseen else f"{line.job['settings']['name']} ended with {error!r}; see run.log, or -v"
         code = getattr(error, "exit_code", 1)
-        line.emit(
-            {"kind": "failed", "message": str(error), "exit_code": code, "fatal": not isinstance(error, RadioError)}
-        )
+        line.emit({"kind": "failed", "message": message, "exit_code": code, "fatal": not isinstance(error, RadioError)})
     line.close()
     # The reading thread may still hold the input, which an orderly exit would wait for.
     os._exit(code)

@@ -12,7 +12,7 @@ from ..conducting import conduct
 from ..config.loading import load_scenario, resized
 from ..config.scenario import Scenario
 from ..lab.setup import Lab, load_lab
-from ..lab.virtual import VIRTUAL, check_transmit, open_lab
+from ..lab.virtual import check_transmit, is_virtual, open_lab
 from ..lab.world import LabWorld
 from . import metrics
 from .pools import Outcomes
@@ -25,7 +25,7 @@ class Campaign:
         self, lab: str | os.PathLike[str], transmit: bool, base: Scenario, conditions: list[dict[str, Any]]
     ) -> None:
         self._source, self._base, self._conditions = lab, base, conditions
-        if lab != VIRTUAL:
+        if not is_virtual(lab):
             setup = load_lab(lab)
             check_transmit(lab, transmit)
             # Making a world checks it, so a bad condition is refused before any radio starts.

@@ -8,6 +8,8 @@
 #include <SoapySDR/Registry.hpp>
 #include <cstdio>
 #include <iterator>
+#include <memory>
+#include <mutex>
 #include <sstream>
 #include <stdexcept>
 
@@ -17,27 +19,78 @@ using std::string;
 using std::to_string;
 using Names = std::vector<string>;
 
-class VirtualUsrp : public SoapySDR::Device {
+struct Answer {
+    int code;
+    string text;
+};
+
+// The device has one, and each stream its own, so that a thread that waits on one holds up no other.
+class Connection {
   public:
-    explicit VirtualUsrp(const SoapySDR::Kwargs &args) : socket_(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)) {
+    explicit Connection(int port) : socket_(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)) {
         sockaddr_in address{};
         address.sin_family = AF_INET;
-        address.sin_port = htons(std::stoi(args.at("port")));
+        address.sin_port = htons(port);
         address.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
         const int on = 1;
         setsockopt(socket_, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
         replies_ = fdopen(socket_, "rb");
-        const bool reached = connect(socket_, reinterpret_cast<sockaddr *>(&address), sizeof address) == 0;
-        if (!reached || (args.count("serial") && args.at("serial") != get("device serial"))) {
+        if (connect(socket_, reinterpret_cast<sockaddr *>(&address), sizeof address) != 0) {
             fclose(replies_);
             throw std::runtime_error("no match");
         }
     }
-    ~VirtualUsrp() override { fclose(replies_); }
+    Connection(const Connection &) = delete;
+    ~Connection() { fclose(replies_); }
+
+    // If `samples` is given, a positive code is the number of samples that follow the answer.
+    Answer call(const string &request, const string &data = "", void *samples = nullptr) const {
+        const std::lock_guard<std::mutex> alone(mutex_);
+        const string bytes = request + "\n" + data;
+        for (size_t at = 0; at < bytes.size();) {
+            const ssize_t sent = send(socket_, bytes.data() + at, bytes.size() - at, MSG_NOSIGNAL);
+            if (sent <= 0) gone();
+            at += sent;
+        }
+        char buffer[1024];
+        if (!fgets(buffer, sizeof buffer, replies_)) gone();
+        const string line(buffer);
+        const size_t space = line.find(' ');
+        const Answer answer{std::stoi(line), line.substr(space + 1, line.size() - space - 2)};
+        if (answer.code == THROW) throw std::runtime_error(answer.text);
+        if (samples && answer.code > 0 && fread(samples, 8, answer.code, replies_) != size_t(answer.code)) gone();
+        return answer;
+    }
+
+  private:
+    static constexpr int THROW = -100;
+    [[noreturn]] static void gone() { throw std::runtime_error("the device is gone"); }
+
+    int socket_;
+    FILE *replies_;
+    mutable std::mutex mutex_;
+};
+
+struct Stream {
+    Stream(const string &side, int port) : side(side), line(port) { line.call("stream"); }
+    const string side;
+    const Connection line;
+};
+
+class VirtualUsrp : public SoapySDR::Device {
+  public:
+    explicit VirtualUsrp(const SoapySDR::Kwargs &args) : port_(std::stoi(args.at("port"))), line_(port_) {
+        // UHD's frames, and its default number of them.
+        const auto frames = [&](const char *key) { return args.count(key) ? args.at(key) : "16"; };
+        call("open " + frames("num_recv_frames") + " " + frames("num_send_frames"));
+        if (args.count("serial") && args.at("serial") != get("device serial")) throw std::runtime_error("no match");
+        // Like UHD, it talks on standard error.
+        fprintf(stderr, "[INFO] [virtual] Detected Device: %s\n", get("device serial").c_str());
+    }
 
     string getHardwareKey() const override { return "relaylab virtual USRP"; }
     SoapySDR::Kwargs getHardwareInfo() const override {
-        return {{"mboard_serial", get("device serial")}, {"fw_version", "virtual"}};
+        return {{"mboard_serial", get("device serial")}, {"fw_version", get("device firmware")}};
     }
     size_t getNumChannels(int) const override { return 1; }
 
@@ -49,6 +102,9 @@ class VirtualUsrp : public SoapySDR::Device {
     double getFrequency(int d, size_t) const override { return std::stod(get(side(d) + " frequency")); }
     void setGain(int d, size_t, double db) override { set(side(d) + " gain", to_string(db)); }
     double getGain(int d, size_t) const override { return std::stod(get(side(d) + " gain")); }
+    // As in SoapyUHD there is no getGainMode, so the base class always answers false.
+    bool hasGainMode(int d, size_t) const override { return d == SOAPY_SDR_RX; }
+    void setGainMode(int d, size_t, bool automatic) override { set(side(d) + " agc", to_string(automatic)); }
     SoapySDR::Range getGainRange(int d, size_t) const override { return {0, d == SOAPY_SDR_TX ? 89.75 : 76}; }
     void setAntenna(int d, size_t, const string &name) override { set(side(d) + " antenna", name); }
     string getAntenna(int d, size_t) const override { return get(side(d) + " antenna"); }
@@ -62,67 +118,46 @@ class VirtualUsrp : public SoapySDR::Device {
     Names listSensors() const override { return {"ref_locked"}; }
     string readSensor(const string &name) const override { return get("device " + name); }
     bool hasHardwareTime(const string &) const override { return true; }
+    long long getHardwareTime(const string &) const override { return std::stoll(call("now").text); }
     void setHardwareTime(long long ns, const string &what) override { call("time " + to_string(ns) + " " + what); }
 
     SoapySDR::Stream *setupStream(int d, const string &format, const std::vector<size_t> &,
                                   const SoapySDR::Kwargs &) override {
         if (format != "CF32") throw std::runtime_error("only CF32");
-        return reinterpret_cast<SoapySDR::Stream *>(new string(side(d)));
+        return reinterpret_cast<SoapySDR::Stream *>(new Stream(side(d), port_));
     }
     void closeStream(SoapySDR::Stream *stream) override {
-        const string name = side(stream);
-        delete reinterpret_cast<string *>(stream);
-        call("close " + name);
+        const std::unique_ptr<Stream> closing(&of(stream));
+        call("close " + closing->side);
     }
     int activateStream(SoapySDR::Stream *stream, int, long long, size_t) override {
-        return call("start " + side(stream)).code;
+        return call("start " + of(stream).side).code;
     }
     int deactivateStream(SoapySDR::Stream *stream, int, long long) override {
-        return call("stop " + side(stream)).code;
+        return call("stop " + of(stream).side).code;
     }
-    int readStream(SoapySDR::Stream *, void *const *buffers, size_t count, int &flags, long long &ns,
+    int readStream(SoapySDR::Stream *stream, void *const *buffers, size_t count, int &flags, long long &ns,
                    long timeoutUs) override {
-        const Answer answer = call("read " + to_string(count) + " " + to_string(timeoutUs));
-        if (answer.code <= 0) return answer.code;
-        std::istringstream(answer.text) >> flags >> ns;
-        if (fread(buffers[0], 8, answer.code, replies_) != size_t(answer.code)) gone();
+        const string request = "read " + to_string(count) + " " + to_string(timeoutUs);
+        const Answer answer = of(stream).line.call(request, "", buffers[0]);
+        if (answer.code > 0) std::istringstream(answer.text) >> flags >> ns;
         return answer.code;
     }
-    int writeStream(SoapySDR::Stream *, const void *const *buffers, size_t count, int &flags, long long ns,
-                    long) override {
+    int writeStream(SoapySDR::Stream *stream, const void *const *buffers, size_t count, int &flags, long long ns,
+                    long timeoutUs) override {
         const string samples(static_cast<const char *>(buffers[0]), 8 * count);
-        return call("write " + to_string(count) + " " + to_string(flags) + " " + to_string(ns), samples).code;
+        const string when = to_string(flags) + " " + to_string(ns) + " " + to_string(timeoutUs);
+        return of(stream).line.call("write " + to_string(count) + " " + when, samples).code;
     }
-    int readStreamStatus(SoapySDR::Stream *, size_t &, int &, long long &, long) override {
-        return call("status").code;
+    int readStreamStatus(SoapySDR::Stream *stream, size_t &, int &, long long &, long) override {
+        return of(stream).line.call("status").code;
     }
 
   private:
-    struct Answer {
-        int code;
-        string text;
-    };
-    static constexpr int THROW = -100;
-
     static string side(int direction) { return direction == SOAPY_SDR_TX ? "tx" : "rx"; }
-    static string side(SoapySDR::Stream *stream) { return *reinterpret_cast<string *>(stream); }
-    [[noreturn]] static void gone() { throw std::runtime_error("the device is gone"); }
+    static Stream &of(SoapySDR::Stream *stream) { return *reinterpret_cast<Stream *>(stream); }
 
-    Answer call(const string &request, const string &data = "") const {
-        const string bytes = request + "\n" + data;
-        for (size_t at = 0; at < bytes.size();) {
-            const ssize_t sent = send(socket_, bytes.data() + at, bytes.size() - at, MSG_NOSIGNAL);
-            if (sent <= 0) gone();
-            at += sent;
-        }
-        char buffer[1024];
-        if (!fgets(buffer, sizeof buffer, replies_)) gone();
-        const string line(buffer);
-        const size_t space = line.find(' ');
-        const Answer answer{std::stoi(line), line.substr(space + 1, line.size() - space - 2)};
-        if (answer.code == THROW) throw std::runtime_error(answer.text);
-        return answer;
-    }
+    Answer call(const string &request) const { return line_.call(request); }
     string get(const string &what) const { return call("get " + what).text; }
     void set(const string &what, const string &value) { call("set " + what + " " + value); }
     Names list(const string &what) const {
@@ -130,8 +165,8 @@ class VirtualUsrp : public SoapySDR::Device {
         return {std::istream_iterator<string>(words), {}};
     }
 
-    int socket_;
-    FILE *replies_;
+    const int port_;
+    const Connection line_;
 };
 
 SoapySDR::KwargsList find(const SoapySDR::Kwargs &args) {

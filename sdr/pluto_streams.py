@@ -1,0 +1,273 @@
+"""A Pluto's two streams of samples.
+
+Stock firmware has no timestamps, so both run without pause and the count of received samples is the clock. The
+radio hears a probe of its own to learn the offset between them. An underflow shifts that offset, and it is learnt
+again; an overflow breaks the count itself.
+"""
+
+import errno
+import logging
+import math
+import time
+from importlib import import_module
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from ._keys import uniform
+from ._probe import Probe
+from .device import RadioSettings, TransmitPermit
+from .errors import RadioError
+from .radio import Chunk, mix
+from .streaming import WIRE_BYTES, StreamedRadio
+
+# The FPGA's status register; writing a flag clears it. Reading it costs two round trips.
+_STATUS, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
+_FLAGS_EVERY_S = 0.1
+# A host may stall this long without losing count, if the kernel's most buffers reach that far.
+_RECEIVE_QUEUE_S, _MOST_BUFFERS, _TRANSMIT_BUFFERS = 0.4, 64, 8
+_MAX_PROBES, _PROBE_SPREAD_BLOCKS = 20, 8
+_MAX_TIMEOUTS = 3
+_TRIAL_SAMPLES, _TRIAL_BUFFERS = 1 << 16, 4
+_BUSY_S = 1.0
+
+_log = logging.getLogger(__name__)
+
+
+def _take_flag(device: Any, mask: int) -> bool:
+    if flagged := bool(device.reg_read(_STATUS) & mask):
+        device.reg_write(_STATUS, mask)
+    return flagged
+
+
+class PlutoStreams(StreamedRadio):
+    def __init__(self, settings: RadioSettings, permit: TransmitPermit | None, sdr: Any) -> None:
+        super().__init__(settings, permit)
+        self._sdr = sdr
+        self._rx = self._tx = None
+        self._timeouts = self._rx_checked = self._tx_checked = 0
+        # Samples of bursts that were pushed since the stream was last known to be whole.
+        self._unconfirmed = 0
+        # Whether the offset is known; whether it has been since the count began; whether the stream must start again.
+        self._aligned = self._timed = self._spoilt = False
+        # Until the offset is known, ``_fed`` and the places of the probes are only a guess.
+        self._probes: list[tuple[int, Probe]] = []
+        self._unsent_probes: list[tuple[int, Any]] = []
+        self._probes_made = self._tries = self._next_probe_at = 0
+
+    @property
+    def ready(self) -> bool:
+        return super().ready and (not self.transmits or (self._aligned and self._fed <= self._newest + self.lead))
+
+    def _accepting(self) -> bool:
+        """While it learns its offset again a burst waits, and is dropped if its time comes first."""
+        return self.transmits and self._timed and super().ready
+
+    def _open_buffer(self, device: Any, samples: int, count: int) -> Any:
+        """A stream that was cut off stays open on the device for a moment."""
+        for name in ("voltage0", "voltage1"):
+            device.find_channel(name, device is self._sdr._txdac).enabled = True
+        device.set_kernel_buffers_count(count)
+        until = time.monotonic() + _BUSY_S
+        while True:
+            try:
+                return import_module("iio").Buffer(device, samples)
+            except OSError as error:
+                if error.errno != errno.EBUSY:
+                    raise
+                if time.monotonic() > until:
+                    raise RadioError(f"{self.settings.name} is busy: close the program that streams from it") from None
+                time.sleep(0.05)
+
+    def _measure_link(self) -> None:
+        """Lets samples pile up in the device, and times their fetching."""
+
+        def timed(request: Any) -> float:
+            began = time.perf_counter()
+            request()
+            return time.perf_counter() - began
+
+        trip_s = median(timed(lambda: self._sdr._ctrl.attrs["calib_mode"].value) for _ in range(15))
+        buffer = self._open_buffer(self._sdr._rxadc, _TRIAL_SAMPLES, _TRIAL_BUFFERS)
+        try:
+            buffer.refill()
+            time.sleep(_TRIAL_BUFFERS * _TRIAL_SAMPLES / self.sample_rate)
+            fetch_s = min(timed(buffer.refill) for _ in range(_TRIAL_BUFFERS))
+        finally:
+            del buffer
+        self.readback["round_trip_ms"] = round(1e3 * trip_s, 2)
+        self.readback["link_mib_s"] = round(WIRE_BYTES * _TRIAL_SAMPLES / 2**20 / max(fetch_s - trip_s, fetch_s / 2), 1)
+
+    @property
+    def _receive_buffers(self) -> int:
+        return min(max(math.ceil(_RECEIVE_QUEUE_S * self.sample_rate / self.max_chunk), 4), _MOST_BUFFERS)
+
+    def _fetch(self) -> None:
+        adc, fresh = self._sdr._rxadc, self._rx is None
+        try:
+            self._rx = self._rx or self._open_buffer(adc, self.max_chunk, self._receive_buffers)
+            self._rx.refill()
+            samples = np.frombuffer(self._rx.read(), "<i2") * np.float32(1 / 2048)
+            overflowed = False
+            if fresh or self.lockstep or self._arrived - self._rx_checked >= _FLAGS_EVERY_S * self.sample_rate:
+                # The converter ran while no buffer was there, so a fresh stream's flag means nothing.
+                self._rx_checked, overflowed = self._arrived, _take_flag(adc, _OVERFLOW) and not fresh
+        except OSError as error:
+            self._timeouts += 1
+            if self._closed or self._timeouts >= _MAX_TIMEOUTS:
+                raise
+            self._lose_count("timeouts", str(error))
+            return
+        self._timeouts = 0
+        if overflowed:
+            self._lose_count("overflows", "its receive queue overflowed")
+        else:
+            self._put(self._arrived, samples.view(np.complex64))
+
+    def _lose_count(self, fault: str, cause: str) -> None:
+        _log.info("%s lost count of its samples, and starts again: %s.", self.settings.name, cause)
+        self._rx = None
+        with self._news:
+            self._counts[fault] += 1
+            self._lose_offset()
+            self._timed, self._spoilt = False, self._tx is not None
+            self._put(self._arrived, np.empty(0, np.complex64), resync=True)
+
+    def _lose_offset(self) -> None:
+        self._aligned, self._probes, self._unsent_probes, self._tries = False, [], [], 0
+        self._next_probe_at = 0
+
+    def _wanted_at(self) -> int | None:
+        if self._spoilt:
+            return 0
+        if self._tx is None:
+            return 0 if self._pace.position() else None
+        return self._fed + self.max_chunk - self._feed_lead
+
+    def _feed(self) -> None:
+        try:
+            if self._tx is None and not self._spoilt:
+                self._begin_sending()
+            elif self._in_doubt() and self._underflowed():
+                self._tx = None
+            else:
+                self._push()
+        except OSError as error:
+            with self._news:
+                self._counts["timeouts"] += 1
+                self._stream_broke(str(error))
+            self._tx = None
+            self._timeouts += 1
+            if self._closed or self._timeouts >= _MAX_TIMEOUTS:
+                raise
+
+    def _in_doubt(self) -> bool:
+        """After an underflow a block would go out late. Only the wall clock can vouch that there was none."""
+        with self._news:
+            behind = self._fed - self._present() < self._feed_lead // 2
+            overdue = self._fed - self._tx_checked >= _FLAGS_EVERY_S * self.sample_rate
+            return self._spoilt or self.lockstep or behind or overdue
+
+    def _underflowed(self) -> bool:
+        underflow = _take_flag(self._sdr._txdac, _UNDERFLOW)
+        with self._news:
+            self._tx_checked, broken = self._fed, underflow or self._spoilt
+            if underflow:
+                self._counts["underflows"] += 1
+                self._stream_broke("it ran dry")
+            self._unconfirmed, self._spoilt = 0, False
+            return broken
+
+    def _stream_broke(self, cause: str) -> None:
+        _log.info("%s starts its transmit stream again: %s.", self.settings.name, cause)
+        self._counts["spilled_samples"] += self._unconfirmed
+        self._unconfirmed, self._spoilt = 0, False
+        if self._aligned:
+            self._drop_bursts_before(self._fed)
+        self._lose_offset()
+
+    def _begin_sending(self) -> None:
+        buffer = self._open_buffer(self._sdr._txdac, self.max_chunk, _TRANSMIT_BUFFERS)
+        with self._news:
+            first, blocks = self._present(), self._feed_lead // self.max_chunk + 1
+        buffer.write(bytearray(WIRE_BYTES * self.max_chunk))
+        for _ in range(blocks):
+            buffer.push()
+            # The next buffer may be other memory.
+            buffer.write(bytearray(WIRE_BYTES * self.max_chunk))
+        _take_flag(self._sdr._txdac, _UNDERFLOW)
+        with self._news:
+            self._lose_offset()
+            self._tx, self._fed = buffer, first + blocks * self.max_chunk
+            self._tx_checked = self._fed
+
+    def _push(self) -> None:
+        """Always one whole block: the device sends only full buffers."""
+        with self._news:
+            first, end = self._fed, self._fed + self.max_chunk
+            if self._aligned:
+                block = self._mix(first, end)
+                self._unconfirmed += 0 if block is None else int(np.count_nonzero(block))
+            else:
+                self._fed, block = end, mix(self._unsent_probes, first, end)
+            self._moved += self.max_chunk
+        if block is None:
+            data = bytearray(WIRE_BYTES * self.max_chunk)
+        else:
+            # +32768 would wrap.
+            data = bytearray(np.rint(block.view(np.float32) * np.float32(32767)).astype("<i2"))
+        assert self._tx is not None
+        self._tx.write(data)
+        self._tx.push()
+
+    def _examine(self, chunk: Chunk) -> None:
+        if self._aligned or not self.transmits or not len(chunk.samples):
+            return
+        probes = self._probes
+        offsets = [found - at for at, probe in probes if (found := probe.find(chunk.index, chunk.samples)) is not None]
+        # A probe that is not heard by then was drowned: the guess is out by no more than what the device holds.
+        patience = (self._receive_buffers + _TRANSMIT_BUFFERS + 4) * self.max_chunk
+        wanted = not offsets and self._tries < _MAX_PROBES and self._newest >= self._next_probe_at
+        probe = Probe(self.settings.plan, self.sample_rate, self.settings.name, self._probes_made) if wanted else None
+        with self._news:
+            if probes is not self._probes or self._tx is None or self._spoilt or self._unread_resyncs:
+                return
+            probes[:] = [(at, one) for at, one in probes if self._newest < at + 3 * len(one.samples) + patience]
+            if offsets:
+                self._align(offsets[0])
+            elif probe:
+                self._add_probe(probe)
+            elif not probes and self._tries >= _MAX_PROBES:
+                raise RadioError(
+                    f"{self.settings.name} does not hear its own transmitter, so it cannot time its bursts; "
+                    "raise tx_gain_db or rx_gain_db, and check that both of its ports are connected"
+                )
+
+    def _add_probe(self, probe: Probe) -> None:
+        # Radios that start together would drown each other's probes at every try. One that comes back is in a hurry.
+        spread = _PROBE_SPREAD_BLOCKS * min(self._tries + (not self._timed), 4) * self.max_chunk
+        at = self._fed + int(uniform(self._probes_made, "wait", self.settings.name) * spread)
+        self._probes.append((at, probe))
+        self._unsent_probes.append((at, probe.samples))
+        self._probes_made, self._tries = self._probes_made + 1, self._tries + 1
+        self._next_probe_at = at + 3 * len(probe.samples) + 2 * self.max_chunk
+
+    def _align(self, offset: int) -> None:
+        self.readback["stream_offset_samples"] = offset
+        self._fed += offset
+        self._tx_checked = self._fed
+        self._drop_bursts_before(self._fed)
+        self._lose_offset()
+        self._aligned = self._timed = True
+        self._news.notify_all()
+
+    def _close_streams(self) -> None:
+        if not self._join(0.1):
+            for buffer in (self._rx, self._tx):
+                if buffer:
+                    buffer.cancel()
+        # A buffer that a thread still uses must not go, and one that outlives its device crashes the process.
+        if not self._join(2.0):
+            raise TimeoutError("a transfer does not end")
+        self._rx = self._tx = self._error = None
