@@ -17,11 +17,13 @@ $(READY): pyproject.toml
 
 test: $(READY)
 	$(BIN)/python tests/prepare.py
-	$(BIN)/pytest -n auto --dist loadfile --timeout 300
+	$(BIN)/pytest -n auto --dist loadfile --timeout 300 -m 'not alone'
+	$(BIN)/pytest --timeout 300 -m alone
 
 test-full: $(READY)
 	$(BIN)/python tests/prepare.py
-	$(BIN)/pytest -n auto --dist loadfile --full -rP
+	$(BIN)/pytest -n auto --dist loadfile --full -rP -m 'not alone'
+	$(BIN)/pytest --full -rP -m alone
 
 lint: $(READY)
 	$(BIN)/ruff check .

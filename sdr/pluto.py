@@ -161,8 +161,6 @@ class PlutoRadio(PlutoStreams):
         }
         return [
             *(Step(what, do, silences=True) for what, do in silencing.items() if self.transmits),
-            Step("close its streams", self._close_streams),
             Step("restore its calibration mode", self._restore_calibration),
-            # Over USB, nobody else can open it until this is gone.
-            Step("let go of it", partial(delattr, self, "_sdr")),
+            Step("close its streams", self._close_streams),
         ]

@@ -8,7 +8,10 @@ again; an overflow breaks the count itself.
 import errno
 import logging
 import math
+import threading
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from statistics import median
 from typing import Any
@@ -26,10 +29,13 @@ from .streaming import WIRE_BYTES, StreamedRadio
 _STATUS, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
 _FLAGS_EVERY_S = 0.1
 # A host may stall this long without losing count, if the kernel's most buffers reach that far.
-_RECEIVE_QUEUE_S, _MOST_BUFFERS, _TRANSMIT_BUFFERS = 0.4, 64, 8
+_RECEIVE_QUEUE_S, _MOST_BUFFERS, _TRANSMIT_BUFFERS = 0.4, 64, 12
 _MAX_PROBES, _PROBE_SPREAD_BLOCKS = 20, 8
 _MAX_TIMEOUTS = 3
+_OPENING_BLOCKS = 2
 _TRIAL_SAMPLES, _TRIAL_BUFFERS = 1 << 16, 4
+# The link and the converters hide about this share of the lead, with a block on its way.
+_SAFE_SHARE = 0.45
 _BUSY_S = 1.0
 
 _log = logging.getLogger(__name__)
@@ -44,13 +50,15 @@ def _take_flag(device: Any, mask: int) -> bool:
 class PlutoStreams(StreamedRadio):
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None, sdr: Any) -> None:
         super().__init__(settings, permit)
-        self._sdr = sdr
+        self._sdr: Any = sdr
         self._rx = self._tx = None
-        self._timeouts = self._rx_checked = self._tx_checked = 0
-        # Samples of bursts that were pushed since the stream was last known to be whole.
-        self._unconfirmed = 0
+        self._timeouts = 0
+        self._overflow_seen = self._underflow_seen = False
+        self._stopped = threading.Event()
+        # Samples of bursts: taken to be pushed, pushed, and known to have gone into an unbroken stream.
+        self._taken = self._pushed = self._confirmed = 0
         # Whether the offset is known; whether it has been since the count began; whether the stream must start again.
-        self._aligned = self._timed = self._spoilt = False
+        self._aligned = self._timed = self._spoilt = self._hurrying = False
         # Until the offset is known, ``_fed`` and the places of the probes are only a guess.
         self._probes: list[tuple[int, Probe]] = []
         self._unsent_probes: list[tuple[int, Any]] = []
@@ -72,7 +80,10 @@ class PlutoStreams(StreamedRadio):
         until = time.monotonic() + _BUSY_S
         while True:
             try:
-                return import_module("iio").Buffer(device, samples)
+                buffer = import_module("iio").Buffer(device, samples)
+                # A buffer that outlives its context crashes the process.
+                buffer.context = self._sdr.ctx
+                return buffer
             except OSError as error:
                 if error.errno != errno.EBUSY:
                     raise
@@ -88,7 +99,7 @@ class PlutoStreams(StreamedRadio):
             request()
             return time.perf_counter() - began
 
-        trip_s = median(timed(lambda: self._sdr._ctrl.attrs["calib_mode"].value) for _ in range(15))
+        trips_s = [timed(lambda: self._sdr._ctrl.attrs["calib_mode"].value) for _ in range(15)]
         buffer = self._open_buffer(self._sdr._rxadc, _TRIAL_SAMPLES, _TRIAL_BUFFERS)
         try:
             buffer.refill()
@@ -96,12 +107,34 @@ class PlutoStreams(StreamedRadio):
             fetch_s = min(timed(buffer.refill) for _ in range(_TRIAL_BUFFERS))
         finally:
             del buffer
-        self.readback["round_trip_ms"] = round(1e3 * trip_s, 2)
-        self.readback["link_mib_s"] = round(WIRE_BYTES * _TRIAL_SAMPLES / 2**20 / max(fetch_s - trip_s, fetch_s / 2), 1)
+        self.readback["round_trip_ms"] = round(1e3 * median(trips_s), 2)
+        crossing_s = max(fetch_s - min(trips_s), fetch_s / 2)
+        self.readback["link_mib_s"] = round(WIRE_BYTES * _TRIAL_SAMPLES / 2**20 / crossing_s, 1)
 
     @property
     def _receive_buffers(self) -> int:
         return min(max(math.ceil(_RECEIVE_QUEUE_S * self.sample_rate / self.max_chunk), 4), _MOST_BUFFERS)
+
+    @property
+    def _probe_patience(self) -> int:
+        """A probe that is not heard by then was drowned: the guess is out by no more than what the device holds."""
+        return (self._receive_buffers + _TRANSMIT_BUFFERS + 4) * self.max_chunk
+
+    def _loops(self) -> dict[str, Callable[[], None]]:
+        return super()._loops() | ({} if self.lockstep else {"flags": self._watch_flags})
+
+    def _watch_flags(self) -> None:
+        """Only looks, so that neither stream waits for the round trips. Each stream's own thread clears its flag."""
+        while not self._stopped.wait(_FLAGS_EVERY_S) and not self._closed:
+            # A device that does not answer is noticed by the streams.
+            with suppress(OSError):
+                self._overflow_seen |= bool(self._sdr._rxadc.reg_read(_STATUS) & _OVERFLOW)
+                if self._tx is not None:
+                    pushed = self._pushed
+                    if self._sdr._txdac.reg_read(_STATUS) & _UNDERFLOW:
+                        self._underflow_seen = True
+                    else:
+                        self._confirmed = max(self._confirmed, pushed)
 
     def _fetch(self) -> None:
         adc, fresh = self._sdr._rxadc, self._rx is None
@@ -110,9 +143,9 @@ class PlutoStreams(StreamedRadio):
             self._rx.refill()
             samples = np.frombuffer(self._rx.read(), "<i2") * np.float32(1 / 2048)
             overflowed = False
-            if fresh or self.lockstep or self._arrived - self._rx_checked >= _FLAGS_EVERY_S * self.sample_rate:
+            if fresh or self.lockstep or self._overflow_seen:
                 # The converter ran while no buffer was there, so a fresh stream's flag means nothing.
-                self._rx_checked, overflowed = self._arrived, _take_flag(adc, _OVERFLOW) and not fresh
+                self._overflow_seen, overflowed = False, _take_flag(adc, _OVERFLOW) and not fresh
         except OSError as error:
             self._timeouts += 1
             if self._closed or self._timeouts >= _MAX_TIMEOUTS:
@@ -143,7 +176,9 @@ class PlutoStreams(StreamedRadio):
             return 0
         if self._tx is None:
             return 0 if self._pace.position() else None
-        return self._fed + self.max_chunk - self._feed_lead
+        # In lock-step no clock tells how stale the guess is, and more blocks would only queue up behind the probe.
+        pause = self._probe_patience if self.lockstep and self._hurrying else 0
+        return self._fed + self.max_chunk - self._feed_lead + pause
 
     def _feed(self) -> None:
         try:
@@ -156,51 +191,56 @@ class PlutoStreams(StreamedRadio):
         except OSError as error:
             with self._news:
                 self._counts["timeouts"] += 1
-                self._stream_broke(str(error))
+                self._stream_broke(str(error), self._confirmed)
             self._tx = None
             self._timeouts += 1
             if self._closed or self._timeouts >= _MAX_TIMEOUTS:
                 raise
 
     def _in_doubt(self) -> bool:
-        """After an underflow a block would go out late. Only the wall clock can vouch that there was none."""
+        """After an underflow a burst would go out late. Only the wall clock can vouch that there was none."""
         with self._news:
-            behind = self._fed - self._present() < self._feed_lead // 2
-            overdue = self._fed - self._tx_checked >= _FLAGS_EVERY_S * self.sample_rate
-            return self._spoilt or self.lockstep or behind or overdue
+            vouched = self._fed - self._present() >= _SAFE_SHARE * self._feed_lead
+            harmless = not any(index < self._fed + self.max_chunk for index, _ in self._bursts)
+            return self._spoilt or self._underflow_seen or self.lockstep or not (vouched or harmless)
 
     def _underflowed(self) -> bool:
+        self._underflow_seen, confirmed = False, self._confirmed
         underflow = _take_flag(self._sdr._txdac, _UNDERFLOW)
         with self._news:
-            self._tx_checked, broken = self._fed, underflow or self._spoilt
+            broken, self._spoilt, self._confirmed = underflow or self._spoilt, False, self._taken
             if underflow:
                 self._counts["underflows"] += 1
-                self._stream_broke("it ran dry")
-            self._unconfirmed, self._spoilt = 0, False
+                self._stream_broke("it ran dry", confirmed)
             return broken
 
-    def _stream_broke(self, cause: str) -> None:
+    def _stream_broke(self, cause: str, confirmed: int) -> None:
         _log.info("%s starts its transmit stream again: %s.", self.settings.name, cause)
-        self._counts["spilled_samples"] += self._unconfirmed
-        self._unconfirmed, self._spoilt = 0, False
+        self._counts["spilled_samples"] += self._taken - confirmed
+        self._confirmed, self._spoilt = self._taken, False
         if self._aligned:
             self._drop_bursts_before(self._fed)
         self._lose_offset()
 
     def _begin_sending(self) -> None:
+        """A radio that has a network to get back to probes at once, unless that has just failed."""
+        hurrying = self._timed and not self._hurrying
+        probe = self._new_probe() if hurrying else None
         buffer = self._open_buffer(self._sdr._txdac, self.max_chunk, _TRANSMIT_BUFFERS)
         with self._news:
-            first, blocks = self._present(), self._feed_lead // self.max_chunk + 1
-        buffer.write(bytearray(WIRE_BYTES * self.max_chunk))
-        for _ in range(blocks):
-            buffer.push()
-            # The next buffer may be other memory.
+            first = self._present()
+        for _ in range(_OPENING_BLOCKS):
             buffer.write(bytearray(WIRE_BYTES * self.max_chunk))
+            buffer.push()
+        # The converter ran while no buffer was there.
         _take_flag(self._sdr._txdac, _UNDERFLOW)
         with self._news:
             self._lose_offset()
-            self._tx, self._fed = buffer, first + blocks * self.max_chunk
-            self._tx_checked = self._fed
+            self._tx, self._fed, self._hurrying = buffer, first + _OPENING_BLOCKS * self.max_chunk, hurrying
+            if probe:
+                self._add_probe(probe, 0)
+        while self._fed < first + self._feed_lead + _OPENING_BLOCKS * self.max_chunk and not self._aligned:
+            self._push()
 
     def _push(self) -> None:
         """Always one whole block: the device sends only full buffers."""
@@ -208,7 +248,7 @@ class PlutoStreams(StreamedRadio):
             first, end = self._fed, self._fed + self.max_chunk
             if self._aligned:
                 block = self._mix(first, end)
-                self._unconfirmed += 0 if block is None else int(np.count_nonzero(block))
+                self._taken += 0 if block is None else int(np.count_nonzero(block))
             else:
                 self._fed, block = end, mix(self._unsent_probes, first, end)
             self._moved += self.max_chunk
@@ -220,16 +260,21 @@ class PlutoStreams(StreamedRadio):
         assert self._tx is not None
         self._tx.write(data)
         self._tx.push()
+        self._pushed = self._taken
 
     def _examine(self, chunk: Chunk) -> None:
         if self._aligned or not self.transmits or not len(chunk.samples):
             return
         probes = self._probes
         offsets = [found - at for at, probe in probes if (found := probe.find(chunk.index, chunk.samples)) is not None]
-        # A probe that is not heard by then was drowned: the guess is out by no more than what the device holds.
-        patience = (self._receive_buffers + _TRANSMIT_BUFFERS + 4) * self.max_chunk
-        wanted = not offsets and self._tries < _MAX_PROBES and self._newest >= self._next_probe_at
-        probe = Probe(self.settings.plan, self.sample_rate, self.settings.name, self._probes_made) if wanted else None
+        patience = self._probe_patience
+        wanted = (
+            not offsets
+            and not (self.lockstep and self._hurrying)
+            and self._tries < _MAX_PROBES
+            and self._newest >= self._next_probe_at
+        )
+        probe = self._new_probe() if wanted else None
         with self._news:
             if probes is not self._probes or self._tx is None or self._spoilt or self._unread_resyncs:
                 return
@@ -237,17 +282,20 @@ class PlutoStreams(StreamedRadio):
             if offsets:
                 self._align(offsets[0])
             elif probe:
-                self._add_probe(probe)
+                # Radios that start together would drown each other's probes at every try.
+                spread = _PROBE_SPREAD_BLOCKS * min(1 + self._tries, 4) * self.max_chunk
+                self._add_probe(probe, int(uniform(self._probes_made, "wait", self.settings.name) * spread))
             elif not probes and self._tries >= _MAX_PROBES:
                 raise RadioError(
                     f"{self.settings.name} does not hear its own transmitter, so it cannot time its bursts; "
                     "raise tx_gain_db or rx_gain_db, and check that both of its ports are connected"
                 )
 
-    def _add_probe(self, probe: Probe) -> None:
-        # Radios that start together would drown each other's probes at every try. One that comes back is in a hurry.
-        spread = _PROBE_SPREAD_BLOCKS * min(self._tries + (not self._timed), 4) * self.max_chunk
-        at = self._fed + int(uniform(self._probes_made, "wait", self.settings.name) * spread)
+    def _new_probe(self) -> Probe:
+        return Probe(self.settings.plan, self.sample_rate, self.settings.name, self._probes_made)
+
+    def _add_probe(self, probe: Probe, delay: int) -> None:
+        at = self._fed + delay
         self._probes.append((at, probe))
         self._unsent_probes.append((at, probe.samples))
         self._probes_made, self._tries = self._probes_made + 1, self._tries + 1
@@ -256,18 +304,18 @@ class PlutoStreams(StreamedRadio):
     def _align(self, offset: int) -> None:
         self.readback["stream_offset_samples"] = offset
         self._fed += offset
-        self._tx_checked = self._fed
         self._drop_bursts_before(self._fed)
         self._lose_offset()
-        self._aligned = self._timed = True
+        self._aligned, self._timed, self._hurrying = True, True, False
         self._news.notify_all()
 
     def _close_streams(self) -> None:
+        self._stopped.set()
         if not self._join(0.1):
             for buffer in (self._rx, self._tx):
                 if buffer:
                     buffer.cancel()
-        # A buffer that a thread still uses must not go, and one that outlives its device crashes the process.
         if not self._join(2.0):
             raise TimeoutError("a transfer does not end")
-        self._rx = self._tx = self._error = None
+        # Over USB, nobody else can open the device until these are gone.
+        self._rx = self._tx = self._error = self._sdr = None

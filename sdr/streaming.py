@@ -19,7 +19,7 @@ from .errors import RadioError, SilenceError
 from .pace import Pace, Slacks, Timing
 from .radio import Chunk, checked_burst
 
-CHUNK_SHARE, FEED_SHARE = 1 / 8, 0.55
+CHUNK_SHARE, FEED_SHARE = 1 / 8, 0.65
 # No burst is taken at less than this share of a turnaround ahead; a chunk and the band filters take the rest.
 _LEAD_SHARE = 0.8
 WIRE_BYTES = 4
@@ -219,13 +219,14 @@ class StreamedRadio(DeviceRadio):
             thread.join(timeout_s)
         return not any(thread.is_alive() for thread in self._threads)
 
+    def _loops(self) -> dict[str, Callable[[], None]]:
+        """What each thread does, by name."""
+        return {"receiver": self._receive} | ({"transmitter": self._transmit} if self.transmits else {})
+
     def _start(self) -> None:
-        for name, loop in [("receiver", self._receive)] + [("transmitter", self._transmit)] * self.transmits:
-            thread = threading.Thread(
-                target=self._guard, args=(loop,), name=f"{self.settings.name} {name}", daemon=True
-            )
-            self._threads.append(thread)
-            thread.start()
+        for name, loop in self._loops().items():
+            self._threads.append(threading.Thread(target=self._guard, args=(loop,), name=name, daemon=True))
+            self._threads[-1].start()
 
     def _guard(self, loop: Callable[[], None]) -> None:
         try:

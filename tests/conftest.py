@@ -77,10 +77,10 @@ def pluto_library(need):
 
 @pytest.fixture(scope="session")
 def soapy_module(need, tmp_path_factory):
-    """Builds the virtual USRP's module, and points SoapySDR at it, in this process and its children."""
-    need(importlib.util.find_spec("SoapySDR") and shutil.which("g++"), "SoapySDR's binding and headers, and g++")
-    folder = tmp_path_factory.mktemp("soapy")
-    source = Path(__file__).parent / "support" / "virtual_soapy.cpp"
-    build = ["g++", "-std=c++17", "-shared", "-fPIC", source, "-o", folder / "virtual.so", "-lSoapySDR"]
-    need(subprocess.run(build).returncode == 0, "a SoapySDR module that builds (Debian: libsoapysdr-dev)")
-    os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(folder)
+    from support.labs import build_soapy_module
+
+    need(importlib.util.find_spec("SoapySDR") and shutil.which("g++"), "SoapySDR's binding and g++")
+    try:
+        build_soapy_module(tmp_path_factory.mktemp("soapy"))
+    except subprocess.CalledProcessError:
+        need(False, "a SoapySDR module that builds (Debian: libsoapysdr-dev)")

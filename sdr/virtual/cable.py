@@ -16,12 +16,14 @@ class Cable:
         return self._busy_until - at
 
     def book(self, size: int, at: float) -> float:
-        """Queues that many bytes at a true time, behind all others, and gives the time when they have crossed."""
+        """Queues samples at a true time, behind all others, and gives the time when they have crossed.
+
+        A line of text slips between their packets, and is not booked.
+        """
         with self._lock:
             self._busy_until = max(self._busy_until, at) + size / self._bytes_per_s
             return self._busy_until
 
-    def carry(self, size: int = 0, round_trips: float = 1.0) -> None:
-        """Takes as long as a request does. Only samples queue; a line of text slips between their packets."""
-        crossed = self.book(size, self._now()) if size else self._now()
-        time.sleep(max(crossed + round_trips * self.round_trip_s - self._now(), 0))
+    def wait_until(self, at: float) -> None:
+        """Delays are reckoned from a request's coming, so what serving it took lies within them and is not added."""
+        time.sleep(max(at - self._now(), 0))

@@ -67,6 +67,7 @@ class VirtualDevice(ABC):
         self.ppm = clock.ppm
         self._received = SampleQueue()
         self._capacity = self._sampled = self._stalled_until = self._dropping = self._late_by = 0
+        self._refused: set[str] = set()
         self._script: list[tuple[int, Fault, int]] = []
         medium.stations.append(self._station)
         barrier.devices.append(self)
@@ -108,6 +109,10 @@ class VirtualDevice(ABC):
         """
         with self._barrier.lock:
             self._script = sorted([*self._script, (self._sampled + after_samples, fault, samples)])
+
+    def refuse(self, setting: str) -> None:
+        """From now on, writing that setting fails: a Pluto's "powerdown" or a USRP's "gain", for example."""
+        self._refused.add(setting)
 
     def _deliver(self, index: int, samples: Samples) -> None:
         """A paced air works each block out as it begins, so the host must not have it before the next."""

@@ -1,6 +1,7 @@
 """A virtual ADALM-Pluto behind libiio 0.x's text protocol. Like the real one it knows no timestamps."""
 
 import errno
+from collections import deque
 from typing import BinaryIO
 
 import numpy as np
@@ -34,6 +35,9 @@ class VirtualPluto(VirtualDevice):
         # The connection that holds each open buffer, and its length.
         self._buffers: dict[str, tuple[object, int]] = {}
         self._queued, self._partial = SampleQueue(), b""
+        # When the last samples each way had crossed the link, and the buffers that are on their way to the converter.
+        self._crossed_s = {"READBUF": 0.0, "WRITEBUF": 0.0}
+        self._coming: deque[tuple[float, Samples]] = deque()
         self._cyclic = False
         self._cycle: Samples | None = None
         self._latency: int | None = None
@@ -56,20 +60,20 @@ class VirtualPluto(VirtualDevice):
                 if words == ["EXIT"]:
                     return
                 if words:
+                    came_s = self._barrier.now()
                     try:
-                        answer = self._answer(words, requests, reply)
+                        answer = self._answer(words, requests, reply, came_s)
                     except (ValueError, LookupError):
                         answer = b"%d\n" % -errno.EINVAL
                     if self._cable:
-                        # A write has paid for its way there.
-                        self._cable.carry(len(answer) * (words[0] == "READBUF"), 0.5 if words[0] == "WRITEBUF" else 1)
+                        self._cable.wait_until(max(came_s, self._crossed_s.get(words[0], 0)) + self._cable.round_trip_s)
                     reply(answer)
         finally:
             with self._barrier.lock:
                 for device in [device for device, (owner, _) in self._buffers.items() if owner is requests]:
                     self._close(device)
 
-    def _answer(self, words: list[str], requests: BinaryIO, reply: Reply) -> bytes:
+    def _answer(self, words: list[str], requests: BinaryIO, reply: Reply, came_s: float) -> bytes:
         data = b""
         if words[0] in ("WRITE", "WRITEBUF"):
             if not 0 <= int(words[-1]) <= _MAX_BYTES:
@@ -79,10 +83,12 @@ class VirtualPluto(VirtualDevice):
             if len(data := requests.read(int(words[-1]))) < int(words[-1]):
                 raise ConnectionResetError
             if words[0] == "WRITEBUF" and self._cable:
-                # The request, its acknowledgement, and then the samples.
-                self._cable.carry(len(data), 1.5)
+                # The samples set out once the request has been acknowledged.
+                sent_s = max(came_s + self._cable.round_trip_s, self._barrier.now())
+                self._crossed_s["WRITEBUF"] = self._cable.book(len(data), sent_s)
         with self._barrier.lock:
-            self._barrier.catch_up()
+            if words[0] not in self._crossed_s:
+                self._barrier.catch_up()
             match words:
                 case ["PRINT" | "ZPRINT"] if self.warts.busy:
                     return b"%d\n" % -errno.EBUSY
@@ -107,10 +113,12 @@ class VirtualPluto(VirtualDevice):
                     self._flags[device] &= ~value[0] if value and self._register[device] == _STATUS else ~0
                 case ["READ", *place]:
                     return _text(self._chip.read(tuple(place)) + "\0")
+                case ["WRITE", *_, name, _] if name in self._refused:
+                    return b"%d\n" % -errno.EIO
                 case ["WRITE", *place, _] if tuple(place) in POWER_ON:
                     self._set(tuple(place), data.rstrip(b"\0").decode("ascii"))
                 case ["READBUF", device, size] if device == ADC and 0 < int(size) <= 4 * self._buffers[ADC][1]:
-                    return self._read(int(size) // 4)
+                    return self._read(int(size) // 4, came_s)
                 case ["WRITEBUF", device, _] if device == DAC:
                     self._write(data)
                 case _:
@@ -164,15 +172,20 @@ class VirtualPluto(VirtualDevice):
             self._listen(0)
         else:
             self._queued.clear()
+            self._coming.clear()
             self._partial, self._cycle, self._latency = b"", None, None
             self._chip.resume_tones()
             self._apply()
             self._barrier.lock.notify_all()
 
-    def _read(self, count: int) -> bytes:
+    def _read(self, count: int, came_s: float) -> bytes:
         divider = self._chip.dividers[RX_STREAM]
         self._barrier.wait(self, lambda: self._has(count * divider))
         samples = self._received.take(count * divider, across_gaps=True)
+        if self._cable:
+            medium = self._barrier.medium
+            whole_s = medium.seconds - medium.block / medium.rate - len(self._received) / self._station.clock.rate
+            self._crossed_s["READBUF"] = self._cable.book(4 * count, max(came_s, whole_s))
         values = (samples.reshape(count, divider).mean(axis=1) if divider > 1 else samples).view(np.float32)
         return b"%d\n00000003\n" % (4 * count) + np.clip(np.rint(2048 * values), -2048, 2047).astype("<i2").tobytes()
 
@@ -190,10 +203,10 @@ class VirtualPluto(VirtualDevice):
                 self._cycle = samples
                 continue
             room = (self._kernel_buffers[DAC] - 1) * len(samples)
-            self._barrier.wait(self, lambda room=room: len(self._queued) <= room)
-            self._queued.put(0, samples)
-            if self._latency is None:
-                self._latency = int(self._random.integers(100, 4000))
+            self._barrier.wait(self, lambda room=room: len(self._queued) + len(self._coming) * length * divider <= room)
+            self._coming.append(
+                (self._crossed_s["WRITEBUF"] + self._cable.round_trip_s / 2 if self._cable else 0, samples)
+            )
 
     def _overflow(self) -> None:
         self._flags[ADC] |= _OVERFLOW
@@ -201,6 +214,10 @@ class VirtualPluto(VirtualDevice):
     def _supply(self, first: int, end: int) -> Samples | None:
         station, medium, count = self._station, self._barrier.medium, end - first
         samples = None if self._cycle is None else self._cycle[np.arange(first, end) % len(self._cycle)]
+        while self._coming and self._coming[0][0] <= medium.seconds:
+            self._queued.put(0, self._coming.popleft()[1])
+            if self._latency is None:
+                self._latency = int(self._random.integers(100, 4000))
         if self._latency is not None:
             idle = min(self._latency, count)
             self._latency -= idle
@@ -214,7 +231,8 @@ class VirtualPluto(VirtualDevice):
             return None
         if medium.seconds < self._tone_until_s and self._tone_hz == station.tx_hz:
             return np.full(count, _CALIBRATION_TONE / station.tx_gain, np.complex64)
-        if not self._chip.oscillating:
+        # The monitor has the leak all along. Working it out for an idle stream would double the air's cost.
+        if not self._chip.oscillating or (samples is None and DAC in self._buffers):
             return None
         sent = np.full(count, _LO_LEAK, np.complex64) if samples is None else samples + np.complex64(_LO_LEAK)
         for hz, amplitude in self._tones:

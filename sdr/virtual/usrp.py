@@ -72,11 +72,13 @@ class VirtualUsrp(VirtualDevice):
             while line := requests.readline(1024):
                 words = line.decode("ascii").split()
                 data = requests.read(8 * int(words[1])) if words[0] == "write" else b""
-                if self._cable and words[0] not in ("read", "write", "status"):
-                    # The library streams by itself, and those three only meet its buffers.
-                    self._cable.carry()
+                # The library streams by itself, and these three only meet its buffers.
+                remote = words[0] not in ("read", "write", "status")
+                if self._cable and remote:
+                    self._cable.wait_until(self._barrier.now() + self._cable.round_trip_s)
                 with self._barrier.lock:
-                    self._barrier.catch_up()
+                    if remote:
+                        self._barrier.catch_up()
                     code, text, samples = self._answer(words, data, requests)
                 holds &= words[0] != "stream" and (words[0], code) != ("open", _THROW)
                 reply(f"{code} {text}\n".encode() + samples)
@@ -116,6 +118,8 @@ class VirtualUsrp(VirtualDevice):
                 return 0, self._settings[f"{side} {name}"], b""
             case ["list", side, name]:
                 return 0, " ".join(_CHOICES[f"{side} {name}"]), b""
+            case ["set", _, name, _] if name in self._refused:
+                return _THROW, "RuntimeError: the control transfer failed", b""
             case ["set", side, name, value]:
                 choices = _CHOICES.get(f"{side} {name}")
                 if choices and value not in choices:

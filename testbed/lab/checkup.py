@@ -15,20 +15,26 @@ from ..errors import InputError
 from ..results.experiment import Progress
 from ..results.store import replace_file
 from . import findings, levelling
+from . import pace_findings as pace
 from .findings import Finding
+from .line import Message
 from .setup import Lab
 from .survey import LinkReading, Survey
-from .virtual import VIRTUAL, check_transmit, open_lab
+from .virtual import check_transmit, is_virtual, open_lab
 
 
 @dataclass(frozen=True)
 class Checkup:
-    """``radios`` has what each device read back. ``calibration`` is the file that levelling wrote."""
+    """``radios`` has what each device read back. ``calibration`` is the file that levelling wrote.
+
+    ``proposal`` has the highest ``sample_rate`` and the least ``turnaround_ms`` that the hosts can keep.
+    """
 
     findings: tuple[Finding, ...]
     links: tuple[LinkReading, ...]
     radios: dict[str, dict[str, Any]]
     calibration: Path | None = None
+    proposal: dict[str, float] | None = None
 
     @property
     def ok(self) -> bool:
@@ -39,23 +45,43 @@ class Checkup:
 
 
 def _examine(lab: Lab, scenario: Scenario, transmit: bool, progress: Progress | None) -> Checkup:
+    """The findings come in the order in which one fault causes another."""
     links: list[LinkReading] = []
-    with Survey(lab, scenario, transmit, tolerant=True) as survey:
-        states = survey.states
-        found = [findings.of_device(name, states[name]) for name in lab.file.radios]
-        for name, heard in survey.ask(survey.radios, "listen").items():
-            found += findings.of_listening(name, states[name], heard, survey.faults[name])
-        if transmit and len(survey.radios) > 1:
+    echoes: dict[str, Message] = {}
+    with Survey(lab, scenario, transmit, tolerant=True, try_links=True) as survey:
+        states, radios = survey.states, survey.radios
+        heard = survey.ask(radios, "listen")
+        for name in radios if transmit else ():
+            echoes |= survey.ask([name], "echo")
+        if transmit and len(radios) > 1:
             links = survey.links(range(scenario.network.primaries + 1), progress)
-            budget_ms = scenario.air.turnaround_ms
-            found += [findings.of_timing(name, states[name], survey.faults[name], budget_ms) for name in survey.radios]
+    found = [Finding("fault", "silence", f"{text}.") for text in survey.unsilenced]
+    found += [findings.of_device(name, states[name]) for name in lab.file.radios]
+    for name in radios:
+        found += [*pace.of_link(name, states[name], heard[name]), pace.of_streaming(name, states[name], heard[name])]
+        found += findings.of_listening(name, states[name], heard[name])
+    proposal, air = pace.propose(lab, states, heard), scenario.air
+    if radios:
+        rate = max(states[name]["readback"]["sample_rate"] for name in radios)
+        found.append(pace.of_proposal(proposal, rate, air.turnaround_ms))
+    for name, echo in echoes.items():
+        found.append(pace.of_timing(name, states[name], survey.latest[name], air.turnaround_ms))
+        found += [pace.of_delay(name, echo, air.symbol_rate)] if lab.profiles[name].driver == "soapy" else []
     if links:
-        found += [*findings.of_links(lab, scenario, states, links), *findings.of_market(lab, scenario, links)]
+        hear_themselves = [name for name, echo in echoes.items() if echo["error_us"] is not None]
+        found += findings.of_links(lab, scenario, states, links, hear_themselves)
+        # What could lease cannot be told from links that a fault has spoilt.
+        if all(finding.level != "fault" for finding in found):
+            found += findings.of_market(lab, scenario, links)
     elif not transmit:
-        found.append(
-            Finding("ok", "links", "The radios only listened. --transmit checks turnaround, offsets and links.")
-        )
-    return Checkup(tuple(found), tuple(links), {name: states[name]["readback"] for name in survey.radios})
+        text = "The radios only listened. --transmit checks slack, delays, offsets and links."
+        found.append(Finding("ok", "links", text))
+    return Checkup(tuple(found), tuple(links), {name: states[name]["readback"] for name in radios}, None, proposal)
+
+
+def _advised(checkup: Checkup, *more: Finding) -> Checkup:
+    found = (*checkup.findings, *more)
+    return replace(checkup, findings=(*found, *findings.advice(found)))
 
 
 def doctor(
@@ -76,18 +102,18 @@ def doctor(
     chosen = load_scenario(scenario, settings)
     if want_db is not None and not (level and -10 <= want_db <= 60):
         raise InputError("--want-db goes with --level, and lies from -10 to 60")
-    if level and lab == VIRTUAL:
+    if level and is_virtual(lab):
         raise InputError("--level writes beside a lab file; make one with `relaylab virtual-lab`")
     with open_lab(lab, chosen, calibrated=not level) as setup:
         if level:
             check_transmit(lab, transmit)
-        chosen, transmit = setup.fit(chosen), transmit or lab == VIRTUAL
+        chosen, transmit = setup.fit(chosen), transmit or is_virtual(lab)
         checkup = _examine(setup, chosen, transmit, progress)
         if not level:
-            return checkup
+            return _advised(checkup)
         if len(checkup.radios) < len(setup.file.radios) or not any(link.snr_db is not None for link in checkup.links):
             refusal = Finding("fault", "levelling", "The gains were not levelled: first mend the faults above.")
-            return replace(checkup, findings=(*checkup.findings, refusal))
+            return _advised(checkup, refusal)
         wanted = levelling.wanted_snrs(setup, chosen, want_db)
         calibration = levelling.level(setup, chosen, wanted, checkup.links)
         after = _examine(replace(setup, calibration=calibration), chosen, True, progress)
@@ -103,4 +129,4 @@ def doctor(
     if not after_db <= 3:
         text += " A gain moves all of a radio's links together, up to its cap; the rest needs attenuators or emulation."
     outcome = Finding("ok" if after_db <= 3 else "warning", "levelling", text)
-    return replace(after, findings=(*after.findings, outcome), calibration=path)
+    return _advised(replace(after, calibration=path), outcome)

@@ -1,6 +1,6 @@
 """Judges what a survey found, and says what to change."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 from typing import Literal
@@ -17,7 +17,6 @@ from .survey import LinkReading
 _CONTROL_DB = 10.0
 # A signal's peaks, and a second band beside it, must stay under full scale.
 HEADROOM_DB = 12.0
-_LOSSES = ("overflows", "underflows", "late_bursts", "timeouts", "resyncs")
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Finding:
     text: str
 
 
-def _judge(topic: str, good: bool, fact: str, mend: str, level: Literal["warning", "fault"] = "fault") -> Finding:
+def judge(topic: str, good: bool, fact: str, mend: str, level: Literal["warning", "fault"] = "fault") -> Finding:
     return Finding("ok", topic, f"{fact}.") if good else Finding(level, topic, f"{fact}; {mend}.")
 
 
@@ -39,19 +38,15 @@ def of_device(name: str, state: Message) -> Finding:
     return Finding("ok", "device", text)
 
 
-def of_listening(name: str, state: Message, heard: Message, faults: dict[str, int]) -> Iterator[Finding]:
-    rate, floor_dbfs = state["readback"]["sample_rate"], max(heard["floor_dbfs"])
-    yield _judge(
-        "rate",
-        not any(faults.get(fault) for fault in _LOSSES),
-        f"{name} streamed {rate / 1e6:g} MS/s for a second with {faults['overflows']} overflows, on "
-        f"{heard['cpu_share']:.0%} of a core ({heard['sustained_rate'] / 1e6:.2f} MS/s by the wall clock)",
-        "use narrower bands, another USB controller, or fewer radios on this host",
-    )
+def of_listening(name: str, state: Message, heard: Message) -> Iterator[Finding]:
+    floor_dbfs = max(heard["floor_dbfs"])
+    if state["readback"].get("left_transmitting"):
+        text = f"{name} is sending a tone that another program left on; --transmit stops it, and so does unplugging it."
+        yield Finding("warning", "device", text)
     usable_db = 3 - HEADROOM_DB - floor_dbfs
-    yield _judge(
+    yield judge(
         "dynamic range",
-        usable_db >= CEILING_DB and not faults["clipped_received"],
+        usable_db >= CEILING_DB and not heard["faults"].get("clipped_received"),
         f"{name} has its noise at {floor_dbfs:.0f} dBFS, which leaves room for SNRs up to {usable_db:.0f} dB",
         "lower its rx_gain_db",
         "warning",
@@ -62,22 +57,18 @@ def of_listening(name: str, state: Message, heard: Message, faults: dict[str, in
             yield Finding("warning", "interference", text)
 
 
-def of_timing(name: str, state: Message, faults: dict[str, int], budget_ms: float) -> Finding:
-    lost = ", ".join(f"{faults[fault]} {fault.replace('_', ' ')}" for fault in _LOSSES if faults.get(fault))
-    offset = state["readback"].get("stream_offset_samples")
-    return _judge(
-        "turnaround",
-        not lost,
-        f"{name} sent with a turnaround of {1e3 * state['turnaround_s']:.1f} ms in a budget of {budget_ms:g}"
-        + ("" if offset is None else f", its streams {offset} samples apart,")
-        + f" and had {lost or 'no losses'}",
-        "raise air.turnaround_ms in the lab file",
-    )
+def advice(found: Sequence[Finding]) -> Iterator[Finding]:
+    """The last line. Findings come in the order in which one fault causes another, so it repeats the first."""
+    faults, warnings = ([one for one in found if one.level == level] for level in ("fault", "warning"))
+    if troubles := faults or warnings:
+        more = " What else is wrong may follow from it." * (len(faults) + len(warnings) > 1)
+        yield Finding("warning", "advice", f"Mend this first: {troubles[0].text}{more}")
 
 
 def of_links(
-    lab: Lab, scenario: Scenario, states: dict[str, Message], links: Sequence[LinkReading]
+    lab: Lab, scenario: Scenario, states: dict[str, Message], links: Sequence[LinkReading], echoes: Collection[str]
 ) -> Iterator[Finding]:
+    """``echoes``: the radios that hear their own transmitter."""
     radios, heard = list(dict.fromkeys(link.tx for link in links)), [link for link in links if link.snr_db is not None]
     if not heard:
         yield Finding("fault", "links", "No radio hears another; check the cables or antennas, and raise the gains.")
@@ -90,15 +81,19 @@ def of_links(
         }
         for end in ("tx", "rx")
     }
+    deaf = [name for name in radios if strongest["rx"][name] < min(_CONTROL_DB, strongest["tx"][name] - 20)]
+    faint = [name for name in radios if strongest["tx"][name] < min(_CONTROL_DB, strongest["rx"][name] - 20)]
+    if len(radios) == 2 and len(suspects := {*deaf, *faint}.difference(echoes)) == 1:
+        # One dead direction makes a deaf radio and a faint one. That which hears itself is not at fault.
+        deaf, faint = ([name for name in names if name in suspects] for names in (deaf, faint))
     for name in radios:
         back = states[name]["readback"]
-        sent, got = strongest["tx"][name], strongest["rx"][name]
-        if got < min(_CONTROL_DB, sent - 20):
+        if name in deaf:
             ports = [port for port in back.get("rx_antennas", ()) if port != back["rx_antenna"]]
             mend = f'it listens on the antenna {back["rx_antenna"]}; try rx_antenna = "{ports[0]}"' if ports else ""
             text = f"{name} is heard by others, but hardly hears them: {mend or 'check its receive cable'}"
             yield Finding("fault", "antenna", text + ", or raise rx_gain_db.")
-        if sent < min(_CONTROL_DB, got - 20):
+        if name in faint:
             text = f"{name} hears others, but is hardly heard: raise its tx_gain_db from {back['tx_gain_db']:g}, "
             yield Finding("fault", "gain", text + "or look for an attenuator too many on its transmit port.")
         if clipped := sorted({link.tx for link in links if link.rx == name and link.clipped}):
@@ -106,7 +101,7 @@ def of_links(
             yield Finding("fault", "clipping", text + f"It takes {lab.profiles[name].max_input_dbm:g} dBm at most.")
     yield from _of_offsets(lab, scenario, radios, heard)
     weak = [f"{tx} to {rx}" for (tx, rx), snr_db in control.items() if snr_db is None or snr_db < _CONTROL_DB]
-    yield _judge(
+    yield judge(
         "links",
         not weak,
         f"{len(control) - len(weak)} of {len(control)} links have {_CONTROL_DB:g} dB or more on the control band",
@@ -125,7 +120,7 @@ def _of_offsets(lab: Lab, scenario: Scenario, radios: list[str], heard: Sequence
             ppm[name] = 1e6 * median([0.0, *against.values()]) / scenario.air.carrier_hz
     spread, allowed = max(ppm.values()) - min(ppm.values()), 2 * scenario.channel.oscillator_ppm
     worst = max(ppm, key=lambda name: abs(ppm[name]))
-    yield _judge(
+    yield judge(
         "offset",
         spread <= allowed + 0.5,
         f"The oscillators span {spread:.1f} ppm of the {allowed:g} allowed for; {worst} is furthest out, "
@@ -152,7 +147,7 @@ def of_market(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Ite
     if emulated:
         weakest = min(-99.0 if value is None else value for value in snr_db.values())
         fact = f"Emulation can only weaken a link, and the weakest of the market's has {weakest:.0f} dB"
-        yield _judge("emulation", weakest >= 30, fact, "level the gains with --level", "warning")
+        yield judge("emulation", weakest >= 30, fact, "level the gains with --level", "warning")
     plan, leasing = Plan(scenario), 0
     for p, s in ((p, s) for p in range(plan.primaries) for s in range(plan.secondaries)):
         pt, pr, st, sr = f"PT{p}", f"PR{p}", f"ST{s}", f"SR{s}"

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from ...sdr import Channeliser, RadioError
 from ...sdr.streaming import StreamedRadio
 from .capacity import why_it_loses
+from .deadlines import STALL
 
 LOSSES = ("overflows", "underflows", "timeouts", "resyncs", "lost_samples")
 # A radio is ready once it has lost nothing for this long. In lock-step no load can make it lose anything.
@@ -38,6 +39,7 @@ class Health:
         self._port, self._radio = port, radio
         self._at_start, self._told = Counter(port.faults()), Counter[str]()
         self._began, self._cpu_s = port.now, time.process_time()
+        self._told_stall_ms = 0.0
         self.missed = Counter[str]()
         radio.restart_timing()
 
@@ -52,8 +54,14 @@ class Health:
         faults = self.faults()
         if news := faults - self._told:
             _log.info("New faults: %s.", in_words(news))
+        figures = self.figures()
+        if (stall_ms := figures["worst_stall_ms"] or 0.0) > self._told_stall_ms + 1:
+            _log.info("Its longest stall so far: %.0f ms.", stall_ms)
+            self._told_stall_ms = stall_ms
         self._told = faults
-        return HealthReport(dict(faults), self.figures(), dict(self.missed))
+        # Bursts that were handed over in time, and that the driver or the device then had to drop.
+        dropped = Counter({STALL: faults["late_bursts"] + faults["refused_bursts"] - self.missed.total()})
+        return HealthReport(dict(faults), figures, dict(self.missed + +dropped))
 
 
 def settle(port: Channeliser, radio: StreamedRadio, going_on: Callable[[], bool]) -> bool:

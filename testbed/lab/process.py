@@ -32,7 +32,8 @@ def start_python(module: str, *arguments: str) -> subprocess.Popen[bytes]:
         stderr=subprocess.PIPE,
         # It finds modules where this process does, and not among whatever files lie in the working folder.
         env=os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        start_new_session=True,
+        # Not a session of its own: Linux would then ration all of its threads together.
+        process_group=0,
     )
 
 

@@ -1,25 +1,45 @@
 """A radio's part in a survey of links. There is no beacon: a pilot follows a packet that can be searched for."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Iterator
 from hashlib import blake2s
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from ...estimation import PilotEstimator, pilot_symbols
-from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, shape
-from ...sdr import Channeliser
-from ..protocol.frames import GUARD
+from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, SlotFormat, shape
+from ...sdr import BandPlan, Channeliser, Chunk
+from ...sdr._probe import Probe
+from ...sdr.radio import QueuedRadio
+from ...sdr.streaming import StreamedRadio
+from ..protocol.frames import GUARD, MIN_SLOT_SYMBOLS
 from ..protocol.plan import SEARCH_WIDTH
 from ..protocol.rates import to_db
+from .health import Health
 from .line import Message
 
 _PILOTS, _PILOT_KEY = 1024, 1000
 # Far wider than a run searches, so that a radio that is off frequency is found and named.
 _SHIFTS = (-3 * SEARCH_WIDTH, -SEARCH_WIDTH, SEARCH_WIDTH, 3 * SEARCH_WIDTH)
-_LISTENING_S, _PIECE = 1.0, 1024
+# Stalls are rare, so a real device is listened to for longer.
+_LISTENING_S, _LOCKSTEP_LISTENING_S, _PIECE = 3.0, 1.0, 1024
+_ECHO_TRIES = 3
+
+
+def _frame_work_s(plan: BandPlan, sample_rate: float, symbols: int) -> float:
+    """The processor's time for the most that a role does before a deadline: filtering and decoding a whole frame."""
+    slot, took = SlotFormat(max(symbols, 10 * MIN_SLOT_SYMBOLS), RATES[-1]), []
+    burst = np.pad(slot.modulate([bytes(size) for size in slot.packet_bytes]), GUARD)
+    for _ in range(3):
+        idle: Any = QueuedRadio(sample_rate, 0, 1, True)
+        port, began = Channeliser(idle, plan, history_s=0), time.thread_time()
+        port.write(0, len(burst), 1.0, burst, 0.0)
+        slot.receive(burst)
+        took.append(time.thread_time() - began)
+    return min(took)
 
 
 class Surveyor:
@@ -35,19 +55,25 @@ class Surveyor:
         self.history_s = (
             4 * self._period / (2 * job["tuning"]["plan"]["symbol_rate"]) + 2 * job["tuning"]["turnaround_s"]
         )
+        plan, symbols = BandPlan(**job["tuning"]["plan"]), job["scenario"]["frame"]["symbols"]
+        work_s = _frame_work_s(plan, job["tuning"]["sample_rate"], symbols)
+        self._work = {"work_ms": 1e3 * work_s, "work_share": work_s * plan.symbol_rate / symbols}
         self._task: Iterator[Message | None] = iter(())
 
-    def attach(self, port: Channeliser) -> Self:
-        self._port, self._turnaround = port, port.turnaround_s * port.plan.band_rate
+    def attach(self, port: Channeliser, radio: StreamedRadio, health: Health) -> Self:
+        self._port, self._radio, self._health = port, radio, health
+        self._turnaround = radio.settings.turnaround_s * port.plan.band_rate
         return self
 
     def obey(self, command: Message) -> None:
         tasks = {"listen": self._listen, "send": self._send, "quiet": self._quiet, "measure": self._measure}
+        tasks["echo"] = self._echo
         self._task = tasks[command.pop("do")](**command)
 
-    def step(self) -> None:
+    def step(self, chunk: Chunk) -> None:
+        self._chunk = chunk
         if (answer := next(self._task, None)) is not None:
-            self._emit({"kind": "answer", **answer, "faults": self._port.faults()})
+            self._emit({"kind": "answer", **answer, "faults": self._health.faults(), "figures": self._health.figures()})
 
     def _wait(self, samples: float) -> Iterator[None]:
         until = self._port.now + samples
@@ -59,8 +85,11 @@ class Surveyor:
 
     def _listen(self) -> Iterator[Message | None]:
         port, window = self._port, np.hanning(_PIECE)
-        first, cpu, wall, powers = port.now, time.process_time(), time.perf_counter(), []
-        while port.now < first + _LISTENING_S * port.plan.band_rate:
+        first, cpu, powers = port.now, time.process_time(), []
+        self._radio.restart_timing()
+        while (
+            port.now < first + (_LOCKSTEP_LISTENING_S if self._radio.lockstep else _LISTENING_S) * port.plan.band_rate
+        ):
             yield from self._wait(_PIECE)
             pieces = [port.read(band, port.now - _PIECE, 1.0, _PIECE, 0.0) for band in range(port.plan.bands)]
             # Within the symbol rate only: a band's edges hold its neighbours and the mixer's DC.
@@ -71,8 +100,26 @@ class Surveyor:
             "floor_dbfs": np.percentile(levels_db, 20, axis=0).round(1).tolist(),
             "peak_dbfs": levels_db.max(axis=0).round(1).tolist(),
             "cpu_share": (time.process_time() - cpu) / seconds,
-            "sustained_rate": seconds * port.radio.sample_rate / (time.perf_counter() - wall),
+            "seconds": seconds,
+            "cores": os.cpu_count() or 1,
+            **self._work,
         }
+
+    def _echo(self) -> Iterator[Message | None]:
+        """How much later than it meant to the radio hears a burst of its own."""
+        radio, error_us = self._radio, None
+        turnaround = round(radio.settings.turnaround_s * radio.sample_rate)
+        for attempt in range(_ECHO_TRIES):
+            probe = Probe(self._port.plan, radio.sample_rate, f"{self._name} echo", attempt)
+            at = self._chunk.index + len(self._chunk.samples) + turnaround - radio.max_chunk
+            radio.send(at, probe.samples)
+            while error_us is None and self._chunk.index < at + 3 * len(probe.samples) + radio.max_chunk:
+                yield
+                if len(self._chunk.samples) and (found := probe.find(self._chunk.index, self._chunk.samples)):
+                    error_us = 1e6 * (found - at) / radio.sample_rate
+            if error_us is not None:
+                break
+        yield {"error_us": error_us, "set_us": round(1e6 * radio.settings.tx_delay_s, 1)}
 
     def _send(self, band: int) -> Iterator[Message | None]:
         port, gap = self._port, np.zeros(2 * GUARD, np.complex64)
@@ -116,4 +163,4 @@ class Surveyor:
                     "level_dbfs": round(to_db(estimate.signal_power / SAMPLES_PER_SYMBOL), 1),
                     "offset_hz": round((cfo + estimate.cfo) * rate, 1),
                 }
-        yield reading
+        yield {"reading": reading}

@@ -24,6 +24,8 @@ VIRTUAL, PACED = "virtual", "virtual-paced"
 MAX_VIRTUAL_RADIOS = 32
 # What a Pluto's USB link carries, for a scenario that leaves its bands at the defaults.
 _PLUTO_AIR = {"carrier_hz": 915e6, "symbol_rate": 125e3, "band_spacing_hz": 250e3}
+# The shipped bench's.
+_PACED_TURNAROUND_MS = 100.0
 _HEAD = "# Virtual Plutos. These addresses hold while the `relaylab virtual-lab` that wrote them runs.\n"
 
 
@@ -45,7 +47,7 @@ def serve_virtual(scenario: Scenario, path: Path | None = None, paced: bool = Fa
     }
     data = {
         "format": LAB_FORMAT,
-        "air": air,
+        "air": air | ({"turnaround_ms": max(_PACED_TURNAROUND_MS, scenario.air.turnaround_ms)} if paced else {}),
         "transmit": {"allowed_hz": [[325e6, 3800e6]], "max_gain_db": {"pluto": 0.0}},
         "emulation": {"source": "scenario" if is_emulated(scenario) else "off"},
         **({} if paced else {"lockstep": {"algorithm_ms": 0}}),

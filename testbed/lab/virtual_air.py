@@ -16,8 +16,6 @@ from .process import start_python
 from .threads import spawn
 
 _BENCH_SNR_DB = 40.0
-# Its threads answer requests between the air's steps.
-_SWITCH_INTERVAL_S = 2e-4
 
 _log = logging.getLogger(f"{__package__}.virtual_air")
 
@@ -71,7 +69,6 @@ def serve_paced(scenario: Scenario, sample_rate: float) -> Iterator[dict[str, st
 
 def main() -> None:
     scenario, sample_rate = json.loads(sys.stdin.readline())
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
     with serve_here(Scenario.model_validate(scenario), sample_rate, paced=True) as addresses:
         print(json.dumps(addresses), flush=True)
         sys.stdin.read()

@@ -3,7 +3,7 @@
 import logging
 import time
 from base64 import b64encode
-from collections import Counter
+from collections import Counter, defaultdict, deque
 
 from ..config.names import TIMEKEEPER
 from ..errors import RunError
@@ -15,6 +15,7 @@ from .fleet import Fleet, failure
 from .line import Message
 
 TIMEKEEPER_PATIENCE_S = 120.0
+_KEPT_EPOCHS = 64
 _MENDS = {
     SIGNAL_PROCESSING: "raise air.turnaround_ms, or lower frame.symbols",
     STALL: "raise air.turnaround_ms, or close other programs",
@@ -58,6 +59,10 @@ class Watch:
         self._begun = self._over = self._overdue = -1
         # The epoch in which each role is taking part.
         self._busy: dict[str, int] = {}
+        self._bursts: list[Burst] = []
+        # The latest epochs in which each ST served a commit, and in which each PT is known to have sent one.
+        self._served: defaultdict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_KEPT_EPOCHS))
+        self._committed: defaultdict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_KEPT_EPOCHS))
         self._going: set[str] = set()
         self._keeper_started = False
         self._keeper_lost_at: float | None = None
@@ -110,6 +115,7 @@ class Watch:
                 self._go(self._keeper)
             self._pass_on_data(self._going)
             while self._nothing_more_for(experiment.epoch):
+                self._judge_bursts(experiment.epoch)
                 experiment.close_epoch()
             if self._keeper_lost_at is not None and time.monotonic() - self._keeper_lost_at > TIMEKEEPER_PATIENCE_S:
                 raise RunError(f"the timekeeper's radio, {self._keeper}, did not come back; the run is cut short")
@@ -121,6 +127,17 @@ class Watch:
         if laggards and epoch <= self._overdue:
             _log.info("Epoch %d closes without %s, which has not finished it.", epoch, ", ".join(laggards))
         return not laggards or epoch <= self._overdue
+
+    def _judge_bursts(self, epoch: int) -> None:
+        """An ST may have served a PT whose own account was lost with its host. Then nobody can say what it leased."""
+        due, self._bursts = ([b for b in self._bursts if (b.epoch <= epoch) == now] for now in (True, False))
+        for burst in due:
+            served = burst.epoch in self._served[burst.node] and burst.start >= self._experiment.plan.schedule.rounds_at
+            if served and burst.epoch not in self._committed[f"PT{burst.band}"]:
+                radio = next(name for name, roles in self._roles.items() if burst.node in roles)
+                self._accounts[radio].count("unjudged_bursts")
+            else:
+                self._experiment.burst(burst)
 
     def _go(self, radio: str) -> None:
         if self._begun + 1 < self._experiment.plan.epochs:
@@ -142,7 +159,7 @@ class Watch:
                 self._follow(event["event"])
                 experiment.note(event["event"])
             case "burst":
-                experiment.burst(Burst(*event["burst"]))
+                self._bursts.append(Burst(*event["burst"]))
             case "over":
                 self._over = max(self._over, event["epoch"])
             case "overdue":
@@ -176,6 +193,8 @@ class Watch:
     def _follow(self, note: Message) -> None:
         if note["kind"] == "begin" or note.get("state") == "locked":
             self._begun = max(self._begun, note["epoch"])
+        if note["kind"] in ("serving", "committed"):
+            (self._served if note["kind"] == "serving" else self._committed)[note["node"]].append(note["epoch"])
         if note["kind"] == "sync" and note["state"] != "searching":
             self._busy[note["node"]] = note["epoch"]
         elif note["kind"] in ("sync", "done"):

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 _HEALTH_S = 0.25
 # The threads that move samples need the interpreter several times a chunk, also while an algorithm computes.
-_SWITCH_INTERVAL_S = 2e-4
+_SWITCH_INTERVAL_S = 5e-4
+_NICENESS = 5
 
 _log = logging.getLogger(f"{__package__}.worker")
 
@@ -28,6 +29,12 @@ class Task(Protocol):
     def obey(self, command: Message) -> None: ...
 
     def step(self, chunk: "Chunk") -> None: ...
+
+
+def _give_way() -> None:
+    """On a busy host this thread waits, and not those that move samples. Only Linux has a niceness for each thread."""
+    if sys.platform == "linux":
+        os.nice(_NICENESS)
 
 
 def _work(line: Line, settings: "RadioSettings", permit: "TransmitPermit | None") -> None:
@@ -68,6 +75,7 @@ def _work(line: Line, settings: "RadioSettings", permit: "TransmitPermit | None"
                 raise RadioError(f"{settings.name} needs air.turnaround_ms = {1e3 * port.turnaround_s:.0f} or more")
             if not settle(port, radio, guard.pulse):
                 return
+            _give_way()
             health, due = Health(port, radio), 0.0
             task: Task = make.attach(port, radio, health)
             ready = {"pid": os.getpid(), "turnaround_s": port.turnaround_s, "readback": radio.readback}

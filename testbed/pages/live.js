@@ -80,6 +80,17 @@ function drawHealth({ sync, faults }) {
   fill(part("health"), ["", "beacon", "faults"], names.map((n) => [n, sync[n], counts(n).join(", ") || "none"]));
 }
 
+function drawDeadlines(timing) {
+  const ms = (value) => value?.toFixed(1) ?? "–";
+  const share = (value) => (value == null ? "–" : `${Math.round(100 * value)}%`);
+  const rows = Object.entries(timing).sort().map(([name, one]) => [
+    name, ms(one.least_slack_ms), ms(one.typical_slack_ms), ms(one.worst_stall_ms), share(one.link_load),
+    share(one.cpu_share), Object.entries(one.missed_deadlines).map(([cause, n]) => `${n}: ${cause}`).join("; ") || "none",
+  ]);
+  part("deadlines").parentElement.hidden = !rows.length;
+  fill(part("deadlines"), ["", "least slack", "typical slack", "worst stall", "link load", "core load", "missed"], rows);
+}
+
 async function refresh() {
   const state = await (await fetch("state.json")).json();
   if (state.world) {
@@ -94,6 +105,7 @@ async function refresh() {
   if (state.spectrum) drawSpectrum(state.spectrum);
   drawConstellations(state.constellations);
   drawHealth(state);
+  drawDeadlines(state.timing);
   if (!state.ended) setTimeout(keepWatching, 300);
 }
 

@@ -21,6 +21,7 @@ class LivePage:
 
     def __init__(self, port: int = 0) -> None:
         self._state: dict[str, Any] = {"history": [], "constellations": {}, "sync": {}, "faults": {}, "ended": False}
+        self._state["timing"] = {}
         self._watched, self._end_seen = False, threading.Event()
         html, answer = page("relaylab, live", [asset("live.html")], ["plot.js", "live.js"]).encode(), self._answer
 
@@ -76,6 +77,8 @@ class LivePage:
                 self._put(constellations=state["constellations"] | {node: event})
             case "sync":
                 self._put(sync=state["sync"] | {node: event["state"]})
+            case "timing":
+                self._put(timing=state["timing"] | {node: event["figures"]})
             case "health":
                 self._put(faults=state["faults"] | {node: dict(event["faults"])})
 

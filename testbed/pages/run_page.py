@@ -86,10 +86,15 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
     )
     for chart in charts_of(digest):
         yield chart_section(chart, figures, prefix) + (_offer_browser(digest) if chart.name == "offers" else "")
+    headings, lines, caption = wording.radio_table(result)
+    if lines:
+        yield tag("h2", "Deadlines") + table(headings, lines, numbers=True) + tag("p", caption, "caption")
     faults = wording.faults_of(result)
     yield tag("h2", "Radio faults") + (table(("radio", "counted"), faults.items()) if faults else tag("p", "None."))
     if radios := details.get("radios"):
-        keys = list(dict.fromkeys(key for radio in radios.values() for key in radio))
+        keys = list(
+            dict.fromkeys(key for radio in radios.values() for key in radio if key not in wording.DEADLINE_KEYS)
+        )
         rows = [[key, *(str(radio.get(key, "")) for radio in radios.values())] for key in keys]
         yield folded("Settings as the radios read them back", [table(["", *radios], rows)])
     if (scenario := result.run_dir / "scenario.toml").is_file():

@@ -16,6 +16,7 @@ _CAPTION = (
     "Rates are means over a user's leases, in T × bits a symbol. Delivered means checked by CRC; "
     "direct alone is estimated from the direct link's SNR."
 )
+DEADLINE_KEYS = ("least_slack_ms", "typical_slack_ms", "worst_stall_ms", "link_load", "cpu_share", "missed_deadlines")
 
 
 def number(value: float | None, form: str = ".2f") -> str:
@@ -69,3 +70,22 @@ def faults_of(result: RunResult) -> dict[str, str]:
         for radio, faults in result.faults.items()
         if any(faults.values())
     }
+
+
+def radio_table(result: RunResult) -> tuple[list[str], list[list[str]], str]:
+    """How each radio of a lab kept its deadlines: headings, lines and a caption. No lines for other runs."""
+    radios = {name: one for name, one in result.details.get("radios", {}).items() if "least_slack_ms" in one}
+    lines = [
+        [
+            name,
+            *(number(one[key], ".1f") for key in DEADLINE_KEYS[:3]),
+            *(number(one.get(key), ".0%") for key in DEADLINE_KEYS[3:5]),
+            f"{sum(one['missed_deadlines'].values()):,}",
+        ]
+        for name, one in sorted(radios.items())
+    ]
+    headings = ["radio", "least slack", "typical slack", "worst stall", "link load", "core load", "missed deadlines"]
+    caption = "Slack is how many ms a burst was handed over before it had to be; a stall, how many ms samples waited."
+    if any(one["worst_stall_ms"] is None for one in radios.values()):
+        caption += " Lock-step radios wait for their host, so their slack leaves its work out."
+    return headings, lines, caption

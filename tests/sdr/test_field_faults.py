@@ -36,7 +36,7 @@ def read_until(radio, condition):
 @pytest.mark.parametrize("fault", ["stall", "drop"])
 def test_a_pluto_that_lost_samples_says_so_keeps_silent_and_learns_its_offset_again(fault):
     with ready_radio("pluto") as (radio, virtual):
-        virtual.script(10_000, fault, 400_000 if fault == "stall" else 777)
+        virtual.script(10_000, fault, 1_000_000 if fault == "stall" else 777)
         chunk = read_until(radio, lambda chunk: chunk.resync)
         assert radio.faults()["overflows"] == 1 and radio.faults()["underflows"] == (fault == "stall")
         assert not radio.send(chunk.index + 10 * radio.lead, noise_burst())
@@ -45,17 +45,20 @@ def test_a_pluto_that_lost_samples_says_so_keeps_silent_and_learns_its_offset_ag
 
 
 @BOTH
-def test_an_underflow_flushes_the_burst_and_reports_the_spill(kind):
-    with ready_radio(kind) as (radio, virtual):
-        radio.send(newest(radio) + radio.lead, noise_burst(2_000_000))
-        virtual.script(2 * radio.lead, "stall", 110_000)
-        read_until(radio, lambda chunk: chunk.resync)
-        assert radio.faults()["underflows"] == 1 and radio.faults()["spilled_samples"] > 0
+def test_after_an_underflow_the_count_holds_and_no_more_has_spilled_than_is_reported(kind):
+    with device(kind) as (lab, virtual), open_radio(settings_for(lab), PERMIT) as radio:
         settle(radio)
-        for _ in range(30):
-            chunk = radio.read()
-        assert np.mean(np.abs(chunk.samples) ** 2) < 1e-4
-        assert abs(timing_error(radio)) <= 1
+        begun_s, at = lab.seconds, newest(radio) + radio.lead
+        radio.send(at, noise_burst(200_000))
+        virtual.script(radio.lead, "late", 400_000)
+        while (chunk := radio.read()).index < at + 1_000_000:
+            assert not chunk.resync
+        bursts = [one for one in lab.radiated() if one.band == 0 and one.start_s > begun_s]
+        slot_end_s = bursts[0].start_s + 200_100 / RATE
+        spilled = RATE * sum(max(one.end_s - max(one.start_s, slot_end_s), 0) for one in bursts)
+        assert radio.faults()["underflows"] == 1
+        assert spilled <= radio.faults()["spilled_samples"] == (radio.max_chunk if kind == "pluto" else 0)
+        assert radio.ready and abs(timing_error(radio)) <= 1
 
 
 def test_the_virtual_pluto_has_the_reported_warts():

@@ -1,10 +1,12 @@
 """Lab files for virtual devices, and the processes that serve them."""
 
+import os
 import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import tomli_w
@@ -16,6 +18,15 @@ RELAYLAB = [sys.executable, "-P", "-m", "relaylab.testbed.cli"]
 THREE = {"one": ["PT0"], "two": ["ST0"], "three": ["PR0", "SR0"]}
 LEASING = {("one", "three"): 2, ("one", "two"): 18, ("two", "three"): 22}
 BRIEF = {"market.algorithm": "proxy", "market.secondary_min_rate": 8.0, "frame": {"symbols": 4000, "per_epoch": 8}}
+
+
+def build_soapy_module(folder):
+    """Builds the virtual USRP's module, and points SoapySDR at it, in this process and its children."""
+    source = Path(__file__).with_name("virtual_soapy.cpp")
+    subprocess.run(
+        ["g++", "-std=c++17", "-shared", "-fPIC", source, "-o", folder / "virtual.so", "-lSoapySDR"], check=True
+    )
+    os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(folder)
 
 
 def free_port():
@@ -32,7 +43,19 @@ def until(condition, seconds=300):
 
 
 @contextmanager
-def bench(path, roles=THREE, links=LEASING, *, usrps=(), warts=None, hosts=None, other_db=30, radio=None, **sections):
+def bench(
+    path,
+    roles=THREE,
+    links=LEASING,
+    *,
+    usrps=(),
+    warts=None,
+    hosts=None,
+    other_db=30,
+    radio=None,
+    paced=False,
+    **sections,
+):
     """Virtual devices with these roles and SNRs, and their lab file. `hosts` maps radios to host names."""
     names, hosts = list(roles), hosts or {}
     bands = 1 + max(sum(role.startswith("PT") for held in roles.values() for role in held), 1)
@@ -41,7 +64,8 @@ def bench(path, roles=THREE, links=LEASING, *, usrps=(), warts=None, hosts=None,
         snr_db[:-1, names.index(tx), names.index(rx)] = value
     channel = Channel(names, bands, 10 ** (snr_db / 10), "none")
     impairments = Impairments(oscillator_ppm=25, dc_offset_dbfs=-50, iq_imbalance_db=0.05, iq_phase_deg=0.5)
-    with VirtualLab(BandPlan(bands, 125e3, 250e3, 915e6), channel, impairments, 0, 2e6) as lab:
+    plan = BandPlan(bands, 125e3, 250e3, 915e6)
+    with VirtualLab(plan, channel, impairments, 0, np.ceil(plan.min_span_rate / 1e4) * 1e4, paced=paced) as lab:
         radios = {}
         for number, name in enumerate(names):
             # The two ends of each device's tolerance.

@@ -53,6 +53,18 @@ def ready_radio(kind, warts=None, **changes):
         yield radio, virtual
 
 
+def leave_transmitting(address, carrier_hz=2_450_000_000):
+    """Leaves a Pluto as other programs do: dividing both streams' rate by 8, and playing a tone 50 kHz up."""
+    import adi
+
+    sdr = adi.Pluto(address)
+    sdr.sample_rate, sdr.tx_lo = int(RATE), carrier_hz
+    for streams, output in ((sdr._rxadc, False), (sdr._txdac, True)):
+        streams.find_channel("voltage0", output).attrs["sampling_frequency"].value = str(int(RATE) // 8)
+    tone = sdr._txdac.find_channel("altvoltage0", True).attrs
+    tone["frequency"].value, tone["scale"].value = "50000", "0.5"
+
+
 def settle(radio):
     chunks = [radio.read()]
     while not radio.ready:

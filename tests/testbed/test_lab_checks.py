@@ -22,7 +22,12 @@ def test_without_transmit_the_doctor_only_listens_and_names_a_missing_radio(cli,
         assert not [name for device in lab.devices.values() for name, _ in device.log if name.startswith("tx")]
         assert not any(device.samples_sent for device in lab.devices.values())
     assert done.returncode == 1
-    for words in ("three: no Pluto answers", "one streamed 2 MS/s", "two has its noise at -62 dBFS", "only listened"):
+    for words in (
+        "three: no Pluto answers",
+        "one streamed 1.28 MS/s",
+        "two has its noise at -62 dBFS",
+        "only listened",
+    ):
         assert words in " ".join(done.stdout.split())
 
 
@@ -77,8 +82,9 @@ def test_two_radios_survey_three_places_by_moving(cli, tmp_path):
 
 
 def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
-    with process("virtual-lab", "--set", "network={primaries=1, secondaries=0}", cwd=tmp_path):
+    with process("virtual-lab", "small", cwd=tmp_path):
         until((tmp_path / "virtual-lab.toml").exists)
         done = cli("sound", "virtual-lab.toml", "--transmit", "--json")
     links = {(row["tx"], row["rx"]): row["snr_db"] for row in json.loads(done.stdout)["links"]}
-    assert links == {("PT0", "PR0"): 35, ("PR0", "PT0"): 35}
+    wanted = {("PT0", "PR0"): -3, ("PT0", "ST0"): 16, ("ST0", "PR0"): 20, ("ST0", "SR0"): 18}
+    assert len(links) == 12 and {link: links[link] for link in wanted} == pytest.approx(wanted, abs=1)

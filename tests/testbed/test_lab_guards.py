@@ -49,16 +49,23 @@ def test_a_shipped_lab_names_no_device_until_it_is_filled_in(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("profile", "arguments"), [("n210", "type=usrp2"), ("x310", "type=x300"), ("b200", "type=b200")]
+    ("profile", "arguments", "rate"),
+    [("n210", "type=usrp2", 100e6 / 12), ("x310", "type=x300", 200e6 / 26), ("b200", "type=b200", 7.4e6)],
 )
-def test_usrps_are_chosen_by_serial_at_a_rate_that_they_have(tmp_path, profile, arguments):
+def test_usrps_are_chosen_without_a_search_at_the_lowest_rate_that_they_have(tmp_path, profile, arguments, rate):
     from relaylab.sdr import BandPlan
 
-    (tmp_path / "lab.toml").write_text(f'[radios.a]\nprofile = "{profile.upper()}"\nserial = 31415')
-    lab = load_lab(tmp_path / "lab.toml")
-    settings, _ = lab.prepare("a", lab.tuning("a", BandPlan(3, 500e3, 1e6, 2.4e9), 20), False)
-    assert settings.address == f"driver=uhd,{arguments},serial=31415"
-    assert settings.sample_rate == pytest.approx({"n210": 100e6 / 12, "x310": 200e6 / 26, "b200": 7.5e6}[profile])
+    def prepared(entry):
+        (tmp_path / "lab.toml").write_text(f'[radios.a]\nprofile = "{profile.upper()}"\nserial = 31415\n{entry}')
+        lab = load_lab(tmp_path / "lab.toml")
+        return lab.prepare("a", lab.tuning("a", BandPlan(3, 500e3, 1e6, 2.4e9), 20), False)[0]
+
+    if networked := profile != "b200":
+        with pytest.raises(InputError, match="needs its IP address"):
+            prepared("")
+    settings = prepared('address = "127.0.0.1"' * networked)
+    assert settings.address == f"driver=uhd,{arguments},{'addr=127.0.0.1,' * networked}serial=31415"
+    assert settings.sample_rate == pytest.approx(rate)
 
 
 @pytest.mark.parametrize(

@@ -188,8 +188,8 @@ def test_a_run_survives_lost_samples_and_a_crashed_radio_process(tmp_path):
 
         def watch(done, total):
             if done == 1:
-                lab.devices["two"].script(1_400_000, "stall", 300_000)
-                lab.devices["three"].script(1_000_000, "wedge")
+                lab.devices["two"].script(900_000, "stall", 800_000)
+                lab.devices["three"].script(640_000, "wedge")
             if done == 4:
                 os.kill(load_run(folder).details["radios"]["one"]["pid"], signal.SIGKILL)
             records = list(load_run(folder).records())

@@ -1,0 +1,105 @@
+"""The shipped labs on virtual radios that follow the wall clock, behind 20.4 MiB/s and 0.5 ms. Leave the machine idle.
+
+    paced.py [bench] [turnaround] [mixed]
+
+Violations are judged from what left the devices' ports. The virtual air shares the cores with the radios' processes.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+from pathlib import Path
+
+import tomli_w
+from _common import QUICK, row
+from support.air_judge import trespasses  # pyright: ignore[reportMissingImports]
+from support.labs import RELAYLAB, build_soapy_module  # pyright: ignore[reportMissingImports]
+
+from relaylab.sdr import BandPlan, Channel, Impairments
+from relaylab.sdr.virtual import VirtualLab, Warts
+from relaylab.testbed import load_run
+from relaylab.testbed.config.loading import shipped
+
+COLUMNS = ("leased", "violations", "least slack", "typical", "worst stall", "underflows", "link", "cores + air")
+
+
+def trial(label: str, name: str, epochs: int, profile: str | None = None, *settings: str) -> bool:
+    """Prints a row for a shipped lab, its radios all of one profile if given. Whether it leased 98%, unviolated."""
+    data = tomllib.loads(shipped("labs")[name].read_text(encoding="utf-8"))
+    radios, air = data["radios"], data["air"]
+    bands = 1 + sum(role.startswith("PT") for radio in radios.values() for role in radio["roles"])
+    plan = BandPlan(bands, air["symbol_rate"], air["band_spacing_hz"], air["carrier_hz"])
+    channel, rate = Channel(list(radios), bands, 1e4, "none"), -(-plan.min_span_rate // 1e4) * 1e4
+    with tempfile.TemporaryDirectory() as folder, VirtualLab(plan, channel, Impairments(), 0, rate, paced=True) as lab:
+        for number, (radio, entry) in enumerate(radios.items()):
+            pluto = (profile or entry["profile"]) == "pluto"
+            warts = Warts(ppm=(-1) ** number * (25 if pluto else 2), link_mib_s=20.4, round_trip_ms=0.5)
+            (lab.add_pluto if pluto else lab.add_usrp)(radio, warts)
+            radios[radio] = {"profile": "pluto" if pluto else "b200", "roles": entry["roles"], "link_mib_s": 20.4}
+            radios[radio]["address"] = lab.addresses[radio]
+        data["transmit"]["max_gain_db"]["b200"] = 60
+        Path(folder, "lab.toml").write_text(tomli_w.dumps(data), encoding="utf-8")
+        options = ["--lab", "lab.toml", "--transmit", "--epochs", str(epochs), "--out", "run"]
+        options += [word for setting in settings for word in ("--set", setting)]
+        began, cpu_s = time.perf_counter(), time.process_time()
+        done = subprocess.run([*RELAYLAB, "run", "small", *options], cwd=folder, capture_output=True, text=True)
+        air_share = (time.process_time() - cpu_s) / (time.perf_counter() - began)
+        if done.returncode:
+            print(f"{label}: {done.stderr.strip().splitlines()[-1]}", flush=True)
+            return False
+        result = load_run(Path(folder, "run"))
+        violations = sum(map(len, trespasses(result, lab).values()))
+
+    def of(key: str) -> list[float]:
+        return [radio[key] for radio in result.details["radios"].values() if radio[key] is not None] or [float("nan")]
+
+    row(
+        label,
+        f"{result.leased_share:.1%}",
+        violations,
+        *(f"{value:.1f} ms" for value in (min(of("least_slack_ms")), min(of("typical_slack_ms")))),
+        f"{max(of('worst_stall_ms')):.1f} ms",
+        sum(faults.get("underflows", 0) for faults in result.faults.values()),
+        f"{max(of('link_load')):.0%}",
+        f"{sum(of('cpu_share')):.2f} + {air_share:.2f}",
+    )
+    return result.leased_share >= 0.98 and not violations
+
+
+def bench() -> None:
+    for profile in ("pluto", "b200"):
+        trial(f"bench.toml on three {profile}s, 200 epochs", "bench", 200, profile)
+
+
+def turnaround() -> None:
+    for profile in ("pluto", "b200"):
+        for ms in (80, 70, 60, 50, 40, 30, 20):
+            if not trial(f"{profile}, {ms} ms, 50 epochs", "bench", 50, profile, f"air.turnaround_ms={ms}"):
+                break
+
+
+def mixed() -> None:
+    size = ("network.primaries=2", "network.secondaries=2")
+    hops = "PT0-ST1=14, PT1-ST0=15, PT1-ST1=17, ST1-PR0=19, ST0-PR1=19, ST1-PR1=20, ST1-SR1=18"
+    links = f"network.links={{PT1-PR1=-3, {hops}}}"
+    for ms in (100, 160, 240):
+        frames = f"frame.symbols={100 * ms}"
+        trial(f"mixed.toml, {ms} ms, 20 epochs", "mixed", 20, None, *size, links, frames, f"air.turnaround_ms={ms}")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        build_soapy_module(Path(folder))
+        row("", *COLUMNS)
+        if QUICK:
+            trial("bench.toml on three plutos, 1 epoch", "bench", 1, "pluto", "air.turnaround_ms=160")
+            return
+        for part in (bench, turnaround, mixed):
+            if part.__name__ in sys.argv or len(sys.argv) == 1:
+                part()
+
+
+if __name__ == "__main__":
+    main()
