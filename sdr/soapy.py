@@ -31,7 +31,7 @@ _UHD_USB_TYPES = ("b200", "b100", "usrp1")
 # A B2xx calibrates its DC offset again only after a retune of more than 200 MHz.
 _DETOUR_HZ = 250e6
 # A link that brings this multiple of the rate in carries both directions, with room to spare.
-_TRIAL_MULTIPLE = 2.5
+_TRIAL_MULTIPLE = 4
 
 _log = logging.getLogger(__name__)
 

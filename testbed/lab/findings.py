@@ -160,7 +160,9 @@ def of_market(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Ite
         reasons = why_no_lease(Market.from_snr(snrs, plan.terms.model_copy(update=minimums), plan.rates))
         leasing += not reasons
         why = "".join(reasons).replace("Primary 0", pt).replace("secondary 0", st)
-        text = f"On the real links {pt} and {st} " + (f"cannot lease: {why}" if reasons else "can lease.")
+        text = f"{'Without emulation,' if emulated else 'On the real links'} {pt} and {st} " + (
+            f"cannot lease: {why}" if reasons else "can lease."
+        )
         yield Finding("warning" if reasons and not emulated else "ok", "leases", text)
     if plan.secondaries and not leasing and not emulated:
         text = 'No pair can lease. Weaken the direct links, or set source = "scenario" under [emulation].'

@@ -67,7 +67,10 @@ def of_streaming(name: str, state: Message, heard: Message) -> Finding:
 
 
 def propose(lab: Lab, states: Mapping[str, Message], heard: Mapping[str, Message]) -> dict[str, float] | None:
-    """The highest sample rate and the least turnaround that every host keeps. None for lock-step devices."""
+    """The highest sample rate and the least turnaround that every host keeps. None for lock-step devices.
+
+    A few seconds of listening cannot vouch for a turnaround below the profile's.
+    """
     radios = {
         name: _Measured.of(states[name]["readback"], heard[name], len(lab.file.radios[name].roles))
         for name in heard
@@ -75,12 +78,15 @@ def propose(lab: Lab, states: Mapping[str, Message], heard: Mapping[str, Message
     }
     if not radios:
         return None
-    rates = []
+    rates, turnarounds = [], []
     for name, one in radios.items():
         neighbours = [other for n, other in radios.items() if lab.file.radios[n].host == lab.file.radios[name].host]
         busiest = max(one.run_cpu_share, sum(other.run_cpu_share for other in neighbours) / heard[name]["cores"])
         rates += [most_sample_rate(one.link_mib_s, True), one.rate * MAX_CPU_SHARE / busiest]
-    turnarounds = [least_turnaround_ms(r.stall_ms, r.round_trip_ms, r.load, r.work_ms) for r in radios.values()]
+        # In a run the radios of a host work at the same moments, and hold each other up where cores are short.
+        stall_ms = one.stall_ms + one.work_ms * max(len(neighbours) / heard[name]["cores"] - 1, 0)
+        least_ms = least_turnaround_ms(stall_ms, one.round_trip_ms, one.load, one.work_ms)
+        turnarounds.append(max(least_ms, lab.profiles[name].turnaround_ms))
     return {"sample_rate": math.floor(min(rates) / 1e4) * 1e4, "turnaround_ms": max(turnarounds)}
 
 

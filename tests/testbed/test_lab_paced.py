@@ -5,8 +5,10 @@ How quick a turnaround holds is for benchmarks/paced.py.
 
 import json
 import os
+import re
 import signal
 import time
+from datetime import datetime
 
 import pytest
 from support.labs import bench, process, until
@@ -77,7 +79,11 @@ def test_a_stuck_radio_is_named_silenced_and_restarted_while_epochs_go_on_closin
         until(lambda: "PT0 leased" in log().partition("two came back")[2], 120)
         controller.send_signal(signal.SIGINT)
         complaints = controller.stderr.read()
-    meanwhile = log().partition("two: It is stuck")[2].partition("two came back")[0]
-    assert noticed_s < 5 and ": PT0 direct" in meanwhile
+    closings = [datetime.fromisoformat(at) for at in re.findall(r"(?m)^(\S+) INFO +epoch \d+: PT0", log())]
+    records = list(load_run(folder).records())
+    waits_s = [
+        (b - a).total_seconds() - r["air_seconds"] for a, b, r in zip(closings, closings[1:], records[1:], strict=False)
+    ]
+    assert noticed_s < 5 and max(waits_s) < 2 and not all(record["leases"] for record in records[1:])
     assert ("mine.py, line 7" if how == "looping" else "without running at all") in complaints
     assert load_run(folder).faults["two"]["process_losses"] == 1 and load_run(folder).lease_violations == 0
