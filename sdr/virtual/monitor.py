@@ -70,7 +70,7 @@ class Monitor:
         whole = len(samples) // _FRAME * _FRAME
         self._rest, self._rest_at = samples[whole:], first + whole
         spectra = np.asarray(scipy.fft.fft(samples[:whole].reshape(-1, _FRAME) * _WINDOW))
-        power = (spectra.real**2 + spectra.imag**2) @ self._band_masks(rate)
+        power = np.abs(spectra) ** 2 @ self._band_masks(rate)
         floor = _OF_NOMINAL * self._plan.nominal_amplitude**2
         used = power > np.maximum(_OF_STRONGEST * power.max(axis=1, keepdims=True, initial=0), floor)
         for band in np.flatnonzero(used.any(axis=0)).tolist():

@@ -23,7 +23,7 @@ class Transceiver:
 
     def __init__(self, calibrate: Callable[[], None]) -> None:
         self._attributes, self._calibrate = dict(POWER_ON), calibrate
-        self.dividers = dict.fromkeys((RX_STREAM, TX_STREAM), 1)
+        self.dividers: dict[Place, int] = dict.fromkeys((RX_STREAM, TX_STREAM), 1)
 
     def read(self, place: Place) -> str:
         if place[:3] in self.dividers:

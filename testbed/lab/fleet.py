@@ -235,7 +235,7 @@ class Fleet:
         self._send(self._hosts, {"op": "alive"})
         self._send([host], message | {"ask": tag})
         while time.monotonic() - began < (_CONNECT_S if host in self._sessions else 0) and not self._abandoned:
-            if not dealer.poll(1e3 * _BEAT_S):
+            if not dealer.poll(round(1e3 * _BEAT_S)):
                 self._send(self._hosts, {"op": "alive"})
                 continue
             head, answer = map(json.loads, dealer.recv_multipart())
