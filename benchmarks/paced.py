@@ -25,13 +25,17 @@ from relaylab.testbed.config.loading import shipped
 COLUMNS = ("leased", "violations", "least slack", "typical", "worst stall", "underflows", "link", "cores + air")
 
 
-def trial(label: str, name: str, epochs: int, profile: str | None = None, *settings: str) -> bool:
+def trial(label: str, name: str, epochs: int, profile: str | None = None, *settings: str, **changes: float) -> bool:
     """Prints a row for a shipped lab, its radios all of one profile if given. Whether it leased 98%, unviolated."""
     data = tomllib.loads(shipped("labs")[name].read_text(encoding="utf-8"))
     radios, air = data["radios"], data["air"]
+    air |= changes
     bands = 1 + sum(role.startswith("PT") for radio in radios.values() for role in radio["roles"])
     plan = BandPlan(bands, air["symbol_rate"], air["band_spacing_hz"], air["carrier_hz"])
-    channel, rate = Channel(list(radios), bands, 1e4, "none"), -(-plan.min_span_rate // 1e4) * 1e4
+    channel, rate = (
+        Channel(list(radios), bands, 1e4, "none"),
+        air.get("sample_rate", -(-plan.min_span_rate // 1e4) * 1e4),
+    )
     with tempfile.TemporaryDirectory() as folder, VirtualLab(plan, channel, Impairments(), 0, rate, paced=True) as lab:
         for number, (radio, entry) in enumerate(radios.items()):
             pluto = (profile or entry["profile"]) == "pluto"
@@ -84,9 +88,10 @@ def mixed() -> None:
     size = ("network.primaries=2", "network.secondaries=2")
     hops = "PT0-ST1=14, PT1-ST0=15, PT1-ST1=17, ST1-PR0=19, ST0-PR1=19, ST1-PR1=20, ST1-SR1=18"
     links = f"network.links={{PT1-PR1=-3, {hops}}}"
-    for ms in (100, 160, 240):
-        frames = f"frame.symbols={100 * ms}"
-        trial(f"mixed.toml, {ms} ms, 20 epochs", "mixed", 20, None, *size, links, frames, f"air.turnaround_ms={ms}")
+    # Rates that the virtual USRP has too, so that the air need not resample.
+    for symbol_rate, sample_rate in ((125e3, 2e6), (62.5e3, 1.28e6), (50e3, 1e6)):
+        air = {"symbol_rate": symbol_rate, "band_spacing_hz": 2 * symbol_rate, "sample_rate": round(sample_rate)}
+        trial(f"mixed.toml, {symbol_rate / 1e3:g} ksym/s, 20 epochs", "mixed", 20, None, *size, links, **air)
 
 
 def main() -> None:

@@ -32,8 +32,8 @@ class RadioSettings:
     tx_antenna: str | None = None
     clock: str = "internal"
     pps: bool = False
-    tx_delay_s: float = 30e-6
-    """SoapySDR: how long after its timestamp a burst is heard by its own receiver. The default is a B2xx's."""
+    tx_delay_s: float | None = None
+    """SoapySDR: how long after its timestamp a burst is heard by its own receiver. By default its model's, if known."""
     link_mib_s: float | None = None
     """What its link carries in both directions together, for a driver that cannot measure that."""
     try_link: bool = False

@@ -1,7 +1,7 @@
 """The one way to open a device."""
 
 from .device import RadioSettings, TransmitPermit
-from .errors import SettingsError
+from .errors import SettingsError, SilenceError
 from .pluto import PlutoRadio
 from .soapy import SoapyRadio, check_address
 from .streaming import StreamedRadio
@@ -29,7 +29,10 @@ def open_radio(settings: RadioSettings, permit: TransmitPermit | None = None) ->
     try:
         radio.configure()
     except BaseException as error:
-        radio.__exit__(type(error), error)
+        try:
+            radio.close()
+        except SilenceError as failure:
+            raise SilenceError(f"{error}. {failure}") from error
         raise
     return radio
 

@@ -21,9 +21,9 @@ _INSTALL = (
 _LEAST_GAIN_DB = -89.75
 # In this mode the chip sends its calibration tone only when told to.
 _NO_CALIBRATION = "manual_tx_quad"
-_TONES = 4
+_TONES = _USUAL_BUFFERS = 4
 # A lock-step device answers when its slowest neighbour lets it.
-_TIMEOUT_MS, _LOCKSTEP_TIMEOUT_MS = 1000, 30_000
+_TIMEOUT_MS, _LOCKSTEP_TIMEOUT_MS = 1000, 120_000
 
 _log = logging.getLogger(__name__)
 
@@ -55,9 +55,14 @@ class PlutoRadio(PlutoStreams):
         self.readback |= {"model": about.get("hw_model"), "serial": about.get("hw_serial")}
         self.readback["firmware"] = about.get("fw_version")
         self._found_mode: str | None = None
+        self._in_others_hands = False
 
     def configure(self) -> None:
         try:
+            self._in_others_hands = True
+            for streams in (self._sdr._rxadc, self._sdr._txdac):
+                self._claim(streams, _USUAL_BUFFERS)
+            self._in_others_hands = False
             if self.transmits:
                 self._power_down(True)
                 self._stop_tones()
@@ -155,12 +160,13 @@ class PlutoRadio(PlutoStreams):
             self._sdr._ctrl.attrs["calib_mode"].value = self._found_mode
 
     def _closing_steps(self) -> list[Step]:
+        ours = self.transmits and not self._in_others_hands
         silencing: dict[str, Callable[[], None]] = {
             "power its transmit oscillator down": partial(self._power_down, True),
             "turn its transmit gain down": self._lower_gain,
         }
         return [
-            *(Step(what, do, silences=True) for what, do in silencing.items() if self.transmits),
+            *(Step(what, do, silences=True) for what, do in silencing.items() if ours),
             Step("restore its calibration mode", self._restore_calibration),
             Step("close its streams", self._close_streams),
         ]

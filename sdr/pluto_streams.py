@@ -52,8 +52,8 @@ class PlutoStreams(StreamedRadio):
         super().__init__(settings, permit)
         self._sdr: Any = sdr
         self._rx = self._tx = None
-        self._timeouts = 0
-        self._overflow_seen = self._underflow_seen = False
+        self._rx_timeouts = self._tx_timeouts = 0
+        self._overflow_seen = self._underflow_seen = self._ran_low = False
         self._stopped = threading.Event()
         # Samples of bursts: taken to be pushed, pushed, and known to have gone into an unbroken stream.
         self._taken = self._pushed = self._confirmed = 0
@@ -72,24 +72,27 @@ class PlutoStreams(StreamedRadio):
         """While it learns its offset again a burst waits, and is dropped if its time comes first."""
         return self.transmits and self._timed and super().ready
 
-    def _open_buffer(self, device: Any, samples: int, count: int) -> Any:
-        """A stream that was cut off stays open on the device for a moment."""
-        for name in ("voltage0", "voltage1"):
-            device.find_channel(name, device is self._sdr._txdac).enabled = True
-        device.set_kernel_buffers_count(count)
+    def _claim(self, device: Any, buffers: int) -> None:
+        """The device refuses this while anybody streams. A stream that was cut off lingers for a moment."""
         until = time.monotonic() + _BUSY_S
         while True:
             try:
-                buffer = import_module("iio").Buffer(device, samples)
-                # A buffer that outlives its context crashes the process.
-                buffer.context = self._sdr.ctx
-                return buffer
+                return device.set_kernel_buffers_count(buffers)
             except OSError as error:
                 if error.errno != errno.EBUSY:
                     raise
                 if time.monotonic() > until:
                     raise RadioError(f"{self.settings.name} is busy: close the program that streams from it") from None
                 time.sleep(0.05)
+
+    def _open_buffer(self, device: Any, samples: int, count: int) -> Any:
+        for name in ("voltage0", "voltage1"):
+            device.find_channel(name, device is self._sdr._txdac).enabled = True
+        self._claim(device, count)
+        buffer = import_module("iio").Buffer(device, samples)
+        # A buffer that outlives its context crashes the process.
+        buffer.context = self._sdr.ctx
+        return buffer
 
     def _measure_link(self) -> None:
         """Lets samples pile up in the device, and times their fetching."""
@@ -147,12 +150,12 @@ class PlutoStreams(StreamedRadio):
                 # The converter ran while no buffer was there, so a fresh stream's flag means nothing.
                 self._overflow_seen, overflowed = False, _take_flag(adc, _OVERFLOW) and not fresh
         except OSError as error:
-            self._timeouts += 1
-            if self._closed or self._timeouts >= _MAX_TIMEOUTS:
+            self._rx_timeouts += 1
+            if self._closed or self._rx_timeouts >= _MAX_TIMEOUTS:
                 raise
             self._lose_count("timeouts", str(error))
             return
-        self._timeouts = 0
+        self._rx_timeouts = 0
         if overflowed:
             self._lose_count("overflows", "its receive queue overflowed")
         else:
@@ -188,24 +191,25 @@ class PlutoStreams(StreamedRadio):
                 self._tx = None
             else:
                 self._push()
+                self._tx_timeouts *= not self._aligned
         except OSError as error:
             with self._news:
                 self._counts["timeouts"] += 1
                 self._stream_broke(str(error), self._confirmed)
             self._tx = None
-            self._timeouts += 1
-            if self._closed or self._timeouts >= _MAX_TIMEOUTS:
+            self._tx_timeouts += 1
+            if self._closed or self._tx_timeouts >= _MAX_TIMEOUTS:
                 raise
 
     def _in_doubt(self) -> bool:
-        """After an underflow a burst would go out late. Only the wall clock can vouch that there was none."""
+        """After an underflow a burst would go out late. Only a queue that never ran low vouches that there was none."""
         with self._news:
-            vouched = self._fed - self._present() >= _SAFE_SHARE * self._feed_lead
-            harmless = not any(index < self._fed + self.max_chunk for index, _ in self._bursts)
-            return self._spoilt or self._underflow_seen or self.lockstep or not (vouched or harmless)
+            self._ran_low |= self._fed - self._present() < _SAFE_SHARE * self._feed_lead
+            bursting = any(index < self._fed + self.max_chunk for index, _ in self._bursts)
+            return self._spoilt or self._underflow_seen or self.lockstep or (self._ran_low and bursting)
 
     def _underflowed(self) -> bool:
-        self._underflow_seen, confirmed = False, self._confirmed
+        self._underflow_seen, self._ran_low, confirmed = False, False, self._confirmed
         underflow = _take_flag(self._sdr._txdac, _UNDERFLOW)
         with self._news:
             broken, self._spoilt, self._confirmed = underflow or self._spoilt, False, self._taken

@@ -197,10 +197,14 @@ class SoapyRadio(SoapyStreams):
         self._device.setGain(TX, 0, self._device.getGainRange(TX, 0).minimum())
 
     def _closing_steps(self) -> list[Step]:
-        # A change of gain within a burst can spike.
-        silencing = {"end its burst": self._end_burst, "turn its transmit gain down": self._lower_gain}
+        silencing = [
+            Step("end its burst", self._end_burst, silences=True),
+            # A change of gain within a burst can spike.
+            Step("wait for its burst's end", self._await_burst),
+            Step("turn its transmit gain down", self._lower_gain, silences=True),
+        ]
         return [
             Step("stop its threads", self._await_threads),
-            *(Step(what, do, silences=True) for what, do in silencing.items() if self.transmits),
+            *(silencing if self.transmits else ()),
             Step("close it", self._close_device),
         ]

@@ -1,7 +1,9 @@
 """A SoapySDR device's two streams: timestamps in, timed bursts out."""
 
 import logging
+import re
 import time
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -19,8 +21,12 @@ _TIMEOUT_US = 100_000
 _TIMEOUTS_TO_REOPEN, _MAX_FAILURES = 2, 30
 # Silence before each burst, while the transmit chain switches on.
 _PAD_S = 50e-6
+# srsRAN's calibration at 1.92 MS/s.
+_B2XX_DELAY_S = 30e-6
 _TRIAL_S, _TRIAL_SAMPLES = 0.5, 1 << 15
 _MOST_STATUSES = 256
+# Twice what the device holds.
+_KEPT_WRITES = 16
 
 _log = logging.getLogger(__name__)
 
@@ -32,10 +38,18 @@ class SoapyStreams(StreamedRadio):
         self._rx = self._tx = None
         # A timestamp and the counter's value at it.
         self._anchor: tuple[int, int] | None = None
-        self._failures = self._last_sent = 0
+        self._failures = 0
+        # When each recent write ends by the device's clock, and how many of its samples were not silence.
+        self._written: deque[tuple[int, int]] = deque(maxlen=_KEPT_WRITES)
         self._gap_expected = self._was_late = False
         # Where the open burst goes on, and that sample's time, if there is one.
         self._open_at: tuple[int, int] | None = None
+
+    @property
+    def tx_delay_s(self) -> float:
+        if self.settings.tx_delay_s is not None:
+            return self.settings.tx_delay_s
+        return _B2XX_DELAY_S if re.search(r"\bB2\d\d", str(self.readback.get("model"))) else 0.0
 
     @property
     def _pad(self) -> int:
@@ -79,8 +93,9 @@ class SoapyStreams(StreamedRadio):
             self._start_receiving()
         samples = np.empty(self.max_chunk, np.complex64)
         result = self._device.readStream(self._rx, [samples], self.max_chunk, timeoutUs=_TIMEOUT_US)
-        if result.ret <= 0:
+        if result.ret < 0:
             self._recover(result.ret)
+        if result.ret <= 0:
             return
         with self._news:
             index, resync = self._place(result.timeNs if result.flags & _HAS_TIME else None)
@@ -131,7 +146,7 @@ class SoapyStreams(StreamedRadio):
                 self._drop_bursts_before(end + self._pad)
             block = self._mix(first, end)
             goes_on = any(index < end + self._pad for index, _ in self._bursts)
-            seconds = (first - self._anchor[1]) / self.sample_rate - self.settings.tx_delay_s
+            seconds = (first - self._anchor[1]) / self.sample_rate - self.tx_delay_s
             time_ns = self._anchor[0] + round(1e9 * seconds)
         # Within a burst the device takes no notice of the time, so only what adjoins may follow.
         if self._open_at and abs(self._open_at[1] - time_ns) > 1e9 / self.sample_rate:
@@ -144,8 +159,8 @@ class SoapyStreams(StreamedRadio):
 
     def _write(self, block: Samples, index: int, time_ns: int, goes_on: bool) -> bool:
         """Every piece is stamped: after a late one was dropped, one without a time would go out at once."""
-        self._last_sent, done = int(np.count_nonzero(block)), 0
-        flags = _HAS_TIME | (0 if goes_on else _END_BURST)
+        self._written.append((time_ns + round(1e9 * len(block) / self.sample_rate), int(np.count_nonzero(block))))
+        flags, done = _HAS_TIME | (0 if goes_on else _END_BURST), 0
         while done < len(block):
             stamp, rest = time_ns + round(1e9 * done / self.sample_rate), block[done:]
             count = self._device.writeStream(self._tx, [rest], len(rest), flags, stamp, _TIMEOUT_US).ret
@@ -179,14 +194,24 @@ class SoapyStreams(StreamedRadio):
             self._counts["late_bursts"] += _LATE in codes and not self._was_late
             self._counts["underflows"] += _UNDERFLOW in codes
             # A frame that was lost on the way puts the rest of its burst early.
-            self._counts["spilled_samples"] += self._last_sent * (_CORRUPT in codes)
+            self._counts["spilled_samples"] += sum(count for _, count in self._written) if _CORRUPT in codes else 0
         self._was_late = _LATE in codes
         if _CORRUPT in codes:
             self._end_burst()
 
     def _await_threads(self) -> None:
-        """Every call into the library times out, but in lock-step only as the air's time passes."""
-        self._join(0.3)
+        """Every call into the library times out."""
+        self._join(0.6)
+
+    def _await_burst(self) -> None:
+        """What the device already holds cannot be called back. The received timestamps tell when it has gone."""
+        if not self._written or self._rx is None or not self._join(0):
+            return
+        samples, until = np.empty(self.max_chunk, np.complex64), time.monotonic() + self.settings.turnaround_s + 0.3
+        while time.monotonic() < until:
+            result = self._device.readStream(self._rx, [samples], len(samples), timeoutUs=_TIMEOUT_US)
+            if result.ret > 0 and result.timeNs > self._written[-1][0] + 1e9 * self.tx_delay_s:
+                return
 
     def _close_device(self) -> None:
         if not self._join(5.0):

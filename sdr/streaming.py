@@ -7,6 +7,7 @@ A turnaround is divided so:
 
 import logging
 import threading
+import time
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
@@ -24,6 +25,8 @@ CHUNK_SHARE, FEED_SHARE = 1 / 8, 0.65
 _LEAD_SHARE = 0.8
 WIRE_BYTES = 4
 _MOMENT_S = 0.5
+# A lock-step device waits for the slowest host of its lab.
+_HUNG_S, _LOCKSTEP_HUNG_S = 3.0, 120.0
 # A user who is further behind than this loses the oldest samples.
 _BACKLOG_S = 2.0
 
@@ -55,6 +58,7 @@ class StreamedRadio(DeviceRadio):
         self._arrived = self._allowed = 0
         self._feed_lead = self._unread_resyncs = 0
         self._fetching = self._feeding = False
+        self._empty_reads, self._feeding_since = 0, 0.0
         self._pace, self._slacks = Pace(settings.sample_rate), Slacks()
         self._moved = self._measured_from = 0
 
@@ -100,7 +104,10 @@ class StreamedRadio(DeviceRadio):
             if self.lockstep and not self._inbox:
                 self._allow(self._arrived + 1)
             if not self._await(lambda: bool(self._inbox)):
+                self._check_threads()
                 return self._nothing()
+            self._empty_reads = 0
+            self._check_threads()
             chunk = self._inbox.popleft()
             self._unread_resyncs -= chunk.resync
             if gap := chunk.index - self._newest:
@@ -213,6 +220,13 @@ class StreamedRadio(DeviceRadio):
                     self._inbox[0] = replace(self._inbox[0], resync=True)
             self._news.notify_all()
 
+    def _check_threads(self) -> None:
+        """A vendor's library can hang in a call that has no timeout."""
+        self._empty_reads += not self._inbox
+        waited_s = max(self._empty_reads * _MOMENT_S, time.monotonic() - self._feeding_since if self._feeding else 0)
+        if waited_s > (_LOCKSTEP_HUNG_S if self.lockstep else _HUNG_S):
+            raise RadioError(f"{self.settings.name} stopped answering (nothing for {waited_s:.0f} s); check its cable")
+
     def _join(self, timeout_s: float) -> bool:
         """Whether the threads have ended."""
         for thread in self._threads:
@@ -259,7 +273,7 @@ class StreamedRadio(DeviceRadio):
                     self._news.wait(None if at is None else (at - self._present()) / self.sample_rate)
                 if self._closed:
                     return
-                self._feeding = True
+                self._feeding, self._feeding_since = True, time.monotonic()
             self._feed()
 
     def _due(self) -> bool:

@@ -41,7 +41,8 @@ class Barrier:
     def catch_up(self) -> None:
         """Brings the air to the present, so that what a host hands over late is late."""
 
-    def wait(self, device: Streamer, ready: Callable[[], bool]) -> None:
+    def wait(self, device: Streamer, ready: Callable[[], bool], patience_s: float | None = None) -> bool:
+        """False if the air has stood still for ``patience_s`` of the wall clock."""
         want = (device, ready)
         self._wants.append(want)
         try:
@@ -50,8 +51,11 @@ class Barrier:
                     raise ConnectionAbortedError("the virtual lab has closed")
                 if self._all_wait():
                     self._step([other for other in self._wants if other is not want])
-                else:
-                    self.lock.wait()
+                    continue
+                before_s = self.medium.seconds
+                if not self.lock.wait(patience_s) and self.medium.seconds == before_s:
+                    return ready()
+            return True
         finally:
             self._wants.remove(want)
 

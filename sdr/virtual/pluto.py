@@ -99,6 +99,8 @@ class VirtualPluto(VirtualDevice):
                 case ["TIMEOUT", _]:
                     return b"0\n"
                 case ["SET", device, "BUFFERS_COUNT", count] if device in (ADC, DAC) and 0 < int(count) <= 64:
+                    if device in self._buffers:
+                        return b"%d\n" % -errno.EBUSY
                     self._kernel_buffers[device] = int(count)
                     return b"0\n"
                 case ["OPEN", device, samples, _, *cyclic] if device in (ADC, DAC):

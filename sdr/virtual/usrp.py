@@ -23,7 +23,7 @@ _MTU = 4 * FRAME
 _USUAL_FRAMES, _WIRE_BYTES = 16, 4
 # What the device itself can hold back while its link is busy.
 _DEVICE_FIFO_S = 0.01
-_CLAIM_S = 0.1
+_CLAIM_S, _STILL_S = 0.1, 0.4
 # The converter's offset is calibrated by a retune of more than this, and rightly only while it streams.
 _RECALIBRATING_HZ, _FIRST_DC = 200e6, 0.05
 _TIMEOUT, _OVERFLOW, _THROW = -1, -4, -100
@@ -155,7 +155,7 @@ class VirtualUsrp(VirtualDevice):
         if name == "gain":
             step, most = (0.25, 89.75) if side == "tx" else (1.0, 76.0)
             value = str(min(max(round(float(value) / step) * step, 0.0), most))
-            if side == "tx" and self._sender.open:
+            if side == "tx" and self._sender.sending(self._position):
                 self.monitor.blip("gain spike", self._station.tx_hz, self._barrier.medium.seconds, 1e-5)
         elif name == "frequency":
             value = str(min(max(float(value), 70e6), 6e9))
@@ -207,7 +207,9 @@ class VirtualUsrp(VirtualDevice):
         def arrived() -> bool:
             return self._has(count) and not self._wedged and self._holder is holder
 
-        self._barrier.wait(self, lambda: arrived() or (medium.seconds >= until_s and self._has(0)))
+        # No call into a real library waits for ever. An air that stands still has not timed out, and gives nothing.
+        if not self._barrier.wait(self, lambda: arrived() or (medium.seconds >= until_s and self._has(0)), _STILL_S):
+            return 0, "", b""
         if not arrived():
             return _TIMEOUT, "", b""
         index = self._received.first_index()

@@ -28,6 +28,9 @@ class Sender:
         """How many it holds."""
         return len(self._queue)
 
+    def sending(self, now: int) -> bool:
+        return any(index <= now for index, _ in self._queue) or (self.open and not self._queue)
+
     def take(self, frame: Samples, arrival: int, stamp: int | None, ends_burst: bool, rate: float) -> None:
         self._starve(arrival)
         start = self._busy_until

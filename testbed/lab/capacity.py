@@ -12,6 +12,7 @@ MAX_CPU_SHARE = 0.7
 # A few seconds of listening show only the commoner stalls.
 _STALL_ALLOWANCE = 2.0
 _LEAST_TURNAROUND_MS = 20
+_LONG_STALL_MS = 50.0
 _NARROWER = "use fewer bands, or lower air.symbol_rate and air.band_spacing_hz"
 # Samples cross the link once on their way in and once out, and the converters' own buffers hold as much again.
 _CROSSINGS = 2
@@ -41,7 +42,8 @@ def why_it_loses(
         return f"{rate / 1e6:g} MS/s fills {load:.0%} of its link; {_NARROWER}"
     if cpu_share > MAX_CPU_SHARE:
         return f"its process needs {cpu_share:.0%} of a core; {_NARROWER}"
-    if lost_per_s > 0.02 * rate:
+    # A link that is too slow loses samples steadily. A host that is too busy keeps them waiting first.
+    if lost_per_s > 0.02 * rate and stall_ms < _LONG_STALL_MS:
         return (
             f"only {needed_mib_s(max(rate - lost_per_s, 0), False):.1f} of the {needed_mib_s(rate, False):.1f} MiB/s "
             f"that it receives reach its process; give it a USB 3 port or a network link of its own, or {_NARROWER}"

@@ -6,7 +6,7 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -22,17 +22,18 @@ from ..logs import STATUS
 from ..simulation.world import band_plan
 from .fetching import fetch
 from .keys import CONTROLLER, endpoint, needs_keys, read_key
-from .line import Message, log_here
+from .line import Message, Scribe
 from .node import Node, make_router, watch_connection
+from .process import GRACE_S, RECORDING_GRACE_S
 from .setup import Lab
 from .starting import StartUp
-from .threads import spawn
+from .threads import Spawned, spawn
 
 _BEAT_S, _NODE_SILENCE_S, _CONNECT_S = 0.1, 4.0, 10.0
 # A host that has never run relaylab compiles its kernels first.
 _START_S = 600.0
-# A node gives a process 10 s to end, and as long again to silencing its radio.
-_STOP_S, _USUAL_STOP_S = 25.0, 3.0
+# A node gives a process time to end, and as long again to silencing its radio.
+_STOP_S, _USUAL_STOP_S = 2 * GRACE_S + 5, 3.0
 _MAX_RESTARTS = 3
 
 _log = logging.getLogger(__name__)
@@ -88,6 +89,7 @@ class Fleet:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
+            self._scribe = stack.enter_context(closing(Scribe()))
             context = stack.enter_context(zmq.Context())
             if None in self._hosts:
                 self._serve_locally(context, stack)
@@ -104,16 +106,15 @@ class Fleet:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _await(self, carrier: threading.Thread) -> None:
+    def _await(self, carrier: Spawned) -> None:
         try:
-            carrier.join(_USUAL_STOP_S)
-            if running := [name for name, radio in self._radios.items() if radio.running and carrier.is_alive()]:
-                STATUS.info("Waiting for %s to stop.", ", ".join(running))
-            carrier.join()
+            while not carrier.ended.wait(_USUAL_STOP_S):
+                if running := [name for name, radio in self._radios.items() if radio.running]:
+                    STATUS.info("Waiting for %s to stop.", ", ".join(running))
         finally:
             # A second Ctrl-C leaves the recordings where they are.
             self._abandoned = True
-            carrier.join()
+            carrier.outwait()
 
     def _broke(self, cause: str) -> None:
         self._events.put({"kind": "broken", "radio": "", "message": cause})
@@ -122,7 +123,7 @@ class Fleet:
         router, stopped = stack.enter_context(make_router(context)), threading.Event()
         router.bind("inproc://local")
         node = Node(self._lab, None, self._transmit, list(self._code.values()), self.iq_folder)
-        stack.callback(spawn("serves this computer's radios", lambda: node.serve(router, stopped), self._broke).join)
+        stack.callback(spawn("serves this computer's radios", lambda: node.serve(router, stopped), self._broke).outwait)
         stack.callback(stopped.set)
 
     def _connect(self, context: zmq.Context[Any], host: str | None) -> zmq.Socket[bytes]:
@@ -206,7 +207,8 @@ class Fleet:
                 else:
                     self._send([self._radios[order["to"]].host] if order.get("to") else self._hosts, order)
                 if order["op"] == "stop":
-                    self._stopping, leave_at = True, time.monotonic() + _STOP_S
+                    recording = any(radio.job.get("record") for radio in self._radios.values())
+                    self._stopping, leave_at = True, time.monotonic() + _STOP_S + RECORDING_GRACE_S * recording
             for host, dealer in self._dealers.items():
                 if dealer in ready:
                     tag, event = map(json.loads, dealer.recv_multipart())
@@ -270,7 +272,7 @@ class Fleet:
                     self._open(name)
             return
         if event["kind"] == "log":
-            log_here(event, "/".join(filter(None, (host, event.get("radio")))))
+            self._scribe.log(event, "/".join(filter(None, (host, event.get("radio")))))
             return
         radio = self._radios.get(event.get("radio", ""))
         if radio is None or (event.get("life") != radio.life and event["kind"] != "unsilenced"):
@@ -283,7 +285,7 @@ class Fleet:
             given_up = f", and after {_MAX_RESTARTS} restarts it stays off" * (
                 again and radio.restarts == _MAX_RESTARTS
             )
-            self._gone(event["radio"], event["cause"] + given_up)
+            self._gone(event["radio"], event["cause"] + given_up, event["clean"], bool(given_up))
             if again and not given_up:
                 radio.restarts += 1
                 self._open(event["radio"])
@@ -309,10 +311,10 @@ class Fleet:
         for name in [name for name, radio in self._radios.items() if radio.host == host]:
             self._gone(name, "its node stopped answering")
 
-    def _gone(self, name: str, cause: str) -> None:
+    def _gone(self, name: str, cause: str, clean: bool = False, for_good: bool = False) -> None:
         if self._radios[name].running:
             self._radios[name].running = False
-            self._events.put({"kind": "gone", "radio": name, "cause": cause})
+            self._events.put({"kind": "gone", "radio": name, "cause": cause, "clean": clean, "for_good": for_good})
 
 
 def failure(event: Message) -> Exception:

@@ -30,7 +30,7 @@ class Guard:
     def pulse(self) -> bool:
         """Whether to go on."""
         self._looks_since_pulse = 0
-        if (now := time.monotonic()) >= self._pulse_at:
+        if (now := time.monotonic()) >= self._pulse_at and not self._done:
             self._pulse_at = now + _PULSE_S
             self._line.emit({"kind": "pulse"})
         return self._line.open
@@ -57,15 +57,21 @@ class Guard:
 
     def _watch(self) -> None:
         # Looks are counted, not seconds: time in which the whole process stood still is not the main thread's fault.
-        while self._line.open and not self._done and self._looks_since_pulse * _LOOK_S < STUCK_S:
+        patience_s = self._line.job["patience_s"]
+        while self._line.open and not self._done and self._looks_since_pulse * _LOOK_S < patience_s:
             time.sleep(_LOOK_S)
             self._looks_since_pulse += 1
+            if self._looks_since_pulse == round(STUCK_S / _LOOK_S) and patience_s > STUCK_S:
+                _log.warning("It has been busy %s for %g s, and the air waits for it.", self._where(), STUCK_S)
         if self._done or not self._line.open:
             self._silence()
             return
-        stack = traceback.extract_stack(sys._current_frames()[self._main])
-        _log.info("It is stuck here:\n%s", "".join(stack.format()))
-        self._line.emit({"kind": "stuck", "where": f"in {stack[-1].filename}, line {stack[-1].lineno}"})
+        self._line.emit({"kind": "stuck", "where": self._where()})
         self._silence()
         self._line.close()
         os._exit(1)
+
+    def _where(self) -> str:
+        stack = traceback.extract_stack(sys._current_frames()[self._main])
+        _log.info("Its main thread is here:\n%s", "".join(stack.format()))
+        return f"in {stack[-1].filename}, line {stack[-1].lineno}"

@@ -1,6 +1,7 @@
 """Whether a radio keeps up with its device: at its start, and from then on."""
 
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -67,19 +68,19 @@ class Health:
 def settle(port: Channeliser, radio: StreamedRadio, going_on: Callable[[], bool]) -> bool:
     """Streams until the radio is ready and steady. False if it was told to stop first."""
     health, began, rate = Health(port, radio), time.monotonic(), port.plan.band_rate
-    losses, steady_from = 0, None
+    losses, lost_at, steady_from = 0, -math.inf, None
     while going_on():
         port.pump()
         faults = health.faults()
         if (now_lost := sum(faults[fault] for fault in LOSSES)) != losses:
-            losses, steady_from = now_lost, None
+            losses, lost_at, steady_from = now_lost, port.now, None
         if steady_from is None and port.ready:
             steady_from = port.now
         steady_s = 0.0 if steady_from is None else (port.now - steady_from) / rate
         if steady_s >= (_LOCKSTEP_STEADY_S if radio.lockstep else _STEADY_S) and port.ready:
             return True
         waited_s = port.now / rate if radio.lockstep else time.monotonic() - began
-        if waited_s > _PATIENCE_S and (losses or steady_from is not None):
+        if waited_s > _PATIENCE_S and (port.now - lost_at < 2 * _STEADY_S * rate or steady_from is not None):
             lost = in_words({fault: faults[fault] for fault in LOSSES}) or "it is always behind"
             raise RadioError(
                 f"{radio.settings.name} keeps losing samples ({lost} in {waited_s:.0f} s): "

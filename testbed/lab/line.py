@@ -25,14 +25,28 @@ def log_message(level: int, text: str, logger: str = __name__, created: float | 
     return {"kind": "log", "level": level, "logger": logger, "time": created or time.time(), "text": text}
 
 
-def log_here(message: Message, source: str) -> None:
-    """Logs another process's line as this one's."""
-    name = str(message["logger"])
-    logger = logging.getLogger(name if name.startswith("relaylab.") else __name__)
-    if logger.isEnabledFor(message["level"]):
-        record = logger.makeRecord(logger.name, message["level"], "", 0, message["text"], (), None)
-        record.created, record.source = message["time"], source
-        logger.handle(record)
+class Scribe:
+    """Logs other processes' lines as this one's. A thread does it, so that a slow disk or terminal stops no radio."""
+
+    def __init__(self) -> None:
+        self._lines: SimpleQueue[tuple[Message, str] | None] = SimpleQueue()
+        self._thread = spawn("writes the log", self._write, logging.getLogger(__name__).error)
+
+    def log(self, message: Message, source: str) -> None:
+        self._lines.put((message, source))
+
+    def close(self) -> None:
+        self._lines.put(None)
+        self._thread.join()
+
+    def _write(self) -> None:
+        for message, source in iter(self._lines.get, None):
+            name = str(message["logger"])
+            logger = logging.getLogger(name if name.startswith("relaylab.") else __name__)
+            if logger.isEnabledFor(message["level"]):
+                record = logger.makeRecord(logger.name, message["level"], "", 0, message["text"], (), None)
+                record.created, record.source = message["time"], source
+                logger.handle(record)
 
 
 def _plain(value: Any) -> Any:
@@ -70,7 +84,7 @@ class Line:
         package.addHandler(_Forwarder(self))
         package.setLevel(self.job["log_level"])
         package.propagate = False
-        threading.excepthook = lambda death: self.fail(f"a thread failed with {death.exc_value!r}")
+        threading.excepthook = self._mourn
         spawn("hears the node", self._read, self.fail)
         self._writer = spawn("writes to the node", self._write, self.fail)
 
@@ -102,6 +116,10 @@ class Line:
     def close(self) -> None:
         self._events.put(None)
         self._writer.join(5)
+
+    def _mourn(self, death: threading.ExceptHookArgs) -> None:
+        if death.exc_type is not SystemExit:
+            self.fail(f"a thread failed with {death.exc_value!r}")
 
     def _end(self, *_: object) -> None:
         self._ended = True

@@ -27,13 +27,16 @@ from zmq.auth.thread import ThreadAuthenticator
 from ...matching import code_digest
 from ..errors import InputError, RunError
 from .fetching import list_files, read_piece
+from .guard import STUCK_S
 from .keys import allow_list, endpoint, needs_keys, read_key
-from .line import SILENCE_S, Message, log_here, log_message
+from .line import SILENCE_S, Message, Scribe, log_message
 from .process import RadioProcess
 from .setup import Lab, load_lab
 
 _MAX_MESSAGE_BYTES = 256 << 20
 _KEPT_LINES = 1000
+# Where the air waits, a slow algorithm does no harm.
+_LOCKSTEP_PATIENCE_S = 60.0
 
 
 def node_folder(run: int) -> Path:
@@ -70,7 +73,7 @@ class Node:
             events.rcvhwm = events.linger = self._outlet.sndhwm = self._outlet.linger = 0
             events.bind(address := f"inproc://events-{secrets.token_hex(4)}")
             self._outlet.connect(address)
-            poller = zmq.Poller()
+            self._scribe, poller = Scribe(), zmq.Poller()
             poller.register(router, zmq.POLLIN)
             poller.register(events, zmq.POLLIN)
             try:
@@ -88,11 +91,12 @@ class Node:
                 self._stop(*self._running)
                 for process in self._processes.values():
                     process.ended.wait()
+                self._scribe.close()
 
     def _report(self, tag: Message, event: Message) -> None:
         """From any thread."""
         if event["kind"] == "log" and self._host is not None and "radio" in tag:
-            log_here(event, tag["radio"])
+            self._scribe.log(event, tag["radio"])
         with self._reporting:
             if not self._outlet.closed:
                 self._outlet.send_multipart([json.dumps(tag).encode(), json.dumps(event).encode()])
@@ -105,7 +109,7 @@ class Node:
 
     def _say(self, text: str) -> None:
         self._tell(text)
-        if self._host is not None:
+        if self._host is not None and self._processes:
             self._report({}, log_message(logging.INFO, text, __name__))
 
     def _take(self, router: zmq.Socket[bytes], sender: bytes, *frames: bytes) -> None:
@@ -185,10 +189,14 @@ class Node:
                     )
                 market[key] = self._code[wanted]
         folder = self._iq_folder or node_folder(job["run"])
-        local = {"settings": asdict(settings), "permit": permit and asdict(permit), "iq_folder": str(folder.absolute())}
-        return (
-            job | local | {"algorithm_s": self._lab.file.lockstep.algorithm_ms / 1e3 if self._lab.file.lockstep else 0}
-        )
+        local: Message = {
+            "settings": asdict(settings),
+            "permit": permit and asdict(permit),
+            "iq_folder": str(folder.absolute()),
+        }
+        lockstep = self._lab.file.lockstep
+        local["algorithm_s"] = lockstep.algorithm_ms / 1e3 if lockstep else 0.0
+        return job | local | {"patience_s": _LOCKSTEP_PATIENCE_S if lockstep else STUCK_S}
 
     def _stop(self, *radios: str) -> None:
         for radio in self._running.intersection(radios):

@@ -15,9 +15,11 @@ from .line import Message, log_message
 from .threads import spawn
 
 # The process's own guard comes first, because it can say where the trouble is.
-_STUCK_S = STUCK_S + 0.5
-# For closing a recording, and for silencing a radio whose process could not.
-_GRACE_S = 10.0
+_AFTER_THE_GUARD_S = 0.5
+# For ending, and for silencing a radio whose process could not; and for a recording to reach its disk.
+GRACE_S, RECORDING_GRACE_S = 10.0, 300.0
+# A host's first run compiles. A USRP loads its FPGA, and may have to wait for its neighbours to load theirs.
+_LOADING_S, _OPENING_S, _OPENING_A_PLUTO_S = 600.0, 400.0, 30.0
 _LOOK_S = 0.1
 _LONGEST_OUTPUT = 10_000
 
@@ -37,6 +39,13 @@ def start_python(module: str, *arguments: str) -> subprocess.Popen[bytes]:
     )
 
 
+def _is_stopped(child: subprocess.Popen[bytes]) -> bool:
+    """By a signal, where there are any."""
+    with suppress(AttributeError, OSError):
+        return os.waitid(os.P_PID, child.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is not None
+    return False
+
+
 class RadioProcess:
     """``report`` is given all that the process says, from any thread, and last of all "exited".
 
@@ -47,7 +56,8 @@ class RadioProcess:
         self._job, self._report, self._name = job, report, job["settings"]["name"]
         self._commands: SimpleQueue[Message | None] = SimpleQueue()
         self.tell = self._commands.put
-        self._looks_left: int | None = None
+        self._allow(_LOADING_S, "")
+        self._saving = False
         self._unsilenced, self._stuck, self._failure = False, "", ""
         self.ended = threading.Event()
         spawn(f"runs {self._name}", lambda: self._supervise(after), self._broke)
@@ -67,7 +77,7 @@ class RadioProcess:
             cause = f"it was stuck {self._stuck}" if self._stuck else f"its process ended with code {code}"
             if self._unsilenced and self._job["permit"]:
                 self._silence()
-            self._report({"kind": "exited", "cause": cause})
+            self._report({"kind": "exited", "cause": cause, "clean": code == 0})
         finally:
             self.ended.set()
 
@@ -78,7 +88,7 @@ class RadioProcess:
             else:
                 self._report(event)
 
-        self._failure = f"that took more than {_GRACE_S:.0f} s"
+        self._failure = f"that took more than {GRACE_S:.0f} s"
         nothing: SimpleQueue[Message | None] = SimpleQueue()
         nothing.put(None)
         self._run(self._job | {"task": "silence"}, nothing, hear)
@@ -92,7 +102,7 @@ class RadioProcess:
             self._report(log_message(logging.INFO, "Its node has silenced it."))
 
     def _run(self, job: Message, commands: "SimpleQueue[Message | None]", report: Callable[[Message], None]) -> int:
-        self._looks_left = None
+        self._allow(GRACE_S if job["task"] == "silence" else _LOADING_S, "while it loaded")
         child = start_python("worker", self._name)
         report(log_message(logging.INFO, f"It runs in process {child.pid}."))
         helpers = [
@@ -100,19 +110,20 @@ class RadioProcess:
             spawn(f"logs {self._name}'s output", lambda: self._read_output(child), self._broke),
         ]
         told = spawn(f"commands {self._name}", lambda: self._write(child, job, commands), self._broke)
-        grace_looks = _GRACE_S / _LOOK_S
         # Looks are counted, not seconds: time in which this process stood still is not the other's fault.
+        looks_since_told = 0
         while child.poll() is None:
             helpers[0].join(_LOOK_S)
             if not helpers[0].is_alive():
                 with suppress(subprocess.TimeoutExpired):
                     child.wait(_LOOK_S)
-            grace_looks -= not told.is_alive()
-            if (looks_left := self._looks_left) is not None:
-                self._looks_left = looks_left - 1
-                if looks_left <= 0:
-                    self._notice_stuck(f"for {_STUCK_S:g} s without running at all")
-            if grace_looks <= 0 or (looks_left is not None and looks_left <= 0):
+            self._looks += 1
+            looks_since_told += not told.is_alive()
+            waited_s = self._looks * _LOOK_S
+            stuck = waited_s > self._allowed_s or (waited_s > STUCK_S + _AFTER_THE_GUARD_S and _is_stopped(child))
+            if stuck and job["task"] != "silence":
+                self._notice_stuck(f"for {waited_s:.1f} s {self._doing}")
+            if stuck or (looks_since_told * _LOOK_S > GRACE_S and not self._saving):
                 child.kill()
                 child.wait()
         commands.put(None)
@@ -140,16 +151,34 @@ class RadioProcess:
             for event in (json.loads(line) for line in pipe if line.endswith(b"\n")):
                 match event["kind"]:
                     case "pulse":
-                        self._looks_left = round(_STUCK_S / _LOOK_S)
+                        if not self._saving:
+                            self._allow(self._job["patience_s"] + _AFTER_THE_GUARD_S, "without running at all")
                     case "closing":
-                        self._looks_left = round(_GRACE_S / _LOOK_S)
+                        self._unsilenced = True
+                        self._allow(GRACE_S, "while it closed its radio")
                     case "silent":
-                        self._unsilenced, self._looks_left = False, None
+                        self._unsilenced, self._saving = False, bool(self._job.get("record"))
+                        self._allow(RECORDING_GRACE_S if self._saving else GRACE_S, "while it ended")
                     case "stuck":
-                        self._notice_stuck(f"for {STUCK_S:g} s {event['where']}")
-                    case _:
-                        self._unsilenced |= event.get("step") == "opening"
+                        self._notice_stuck(f"for {self._job['patience_s']:g} s {event['where']}")
+                    case "step":
+                        self._take_step(event["step"])
                         report(event)
+                    case _:
+                        report(event)
+
+    def _take_step(self, step: str) -> None:
+        pluto = self._job["settings"]["driver"] == "pluto"
+        # A Pluto's oscillator comes up while it opens. Other radios send nothing until they are given samples.
+        self._unsilenced |= step == "settling" or (step == "opening" and pluto)
+        if step == "opening":
+            self._allow(_OPENING_A_PLUTO_S if pluto else _OPENING_S, "while it opened its radio")
+        else:
+            self._allow(2 * _LOADING_S, "while it waited for the others")
+
+    def _allow(self, seconds: float, doing: str) -> None:
+        """The process must say something again within this time."""
+        self._looks, self._allowed_s, self._doing = 0, seconds, doing
 
     def _read_output(self, child: subprocess.Popen[bytes]) -> None:
         """What vendor libraries and users' code print. UHD prints single letters, and never ends the line."""

@@ -119,7 +119,7 @@ class Surveyor:
                     error_us = 1e6 * (found - at) / radio.sample_rate
             if error_us is not None:
                 break
-        yield {"error_us": error_us, "set_us": round(1e6 * radio.settings.tx_delay_s, 1)}
+        yield {"error_us": error_us, "set_us": round(1e6 * (radio.settings.tx_delay_s or 0), 1)}
 
     def _send(self, band: int) -> Iterator[Message | None]:
         port, gap = self._port, np.zeros(2 * GUARD, np.complex64)

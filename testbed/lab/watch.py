@@ -15,6 +15,7 @@ from .fleet import Fleet, failure
 from .line import Message
 
 TIMEKEEPER_PATIENCE_S = 120.0
+_REMIND_S = 10.0
 _KEPT_EPOCHS = 64
 _MENDS = {
     SIGNAL_PROCESSING: "raise air.turnaround_ms, or lower frame.symbols",
@@ -64,7 +65,8 @@ class Watch:
         self._served: defaultdict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_KEPT_EPOCHS))
         self._committed: defaultdict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_KEPT_EPOCHS))
         self._going: set[str] = set()
-        self._keeper_started = False
+        self._keeper_started = self._keeper_given_up = False
+        self._reminders = 0
         self._keeper_lost_at: float | None = None
         self._accounts = {name: _RadioAccount() for name in roles}
 
@@ -79,12 +81,18 @@ class Watch:
         for event in self._fleet.events(0):
             if event["kind"] in ("health", "unsilenced"):
                 self._take(event)
+            elif event["kind"] == "gone" and not event["clean"] and self._finished:
+                self._lose(event["radio"], event["cause"])
         for radio, account in self._accounts.items():
             for cause, count in account.missed.items():
                 self._experiment.notes.append(
                     f"{radio} missed {count:,} deadline{'s' * (count > 1)} because of {cause}; "
                     f"{_MENDS.get(cause, 'make it quicker, or raise air.turnaround_ms')}."
                 )
+
+    @property
+    def _finished(self) -> bool:
+        return self._experiment.epoch >= self._experiment.plan.epochs
 
     def _describe(self, radio: str, ready: Message) -> None:
         described = {"roles": self._roles[radio], "pid": ready["pid"], **ready["readback"]}
@@ -117,8 +125,15 @@ class Watch:
             while self._nothing_more_for(experiment.epoch):
                 self._judge_bursts(experiment.epoch)
                 experiment.close_epoch()
-            if self._keeper_lost_at is not None and time.monotonic() - self._keeper_lost_at > TIMEKEEPER_PATIENCE_S:
-                raise RunError(f"the timekeeper's radio, {self._keeper}, did not come back; the run is cut short")
+            if self._keeper_lost_at is not None and not self._finished:
+                self._await_keeper(time.monotonic() - self._keeper_lost_at)
+
+    def _await_keeper(self, waited_s: float) -> None:
+        if self._keeper_given_up or waited_s > TIMEKEEPER_PATIENCE_S:
+            raise RunError(f"the timekeeper's radio, {self._keeper}, did not come back; the run is cut short")
+        reminders, self._reminders = self._reminders, int(waited_s / _REMIND_S)
+        if self._reminders > reminders:
+            STATUS.info("No epoch begins without the timekeeper's radio, %s; waiting for it.", self._keeper)
 
     def _nothing_more_for(self, epoch: int) -> bool:
         if epoch >= self._experiment.plan.epochs or epoch > self._over:
@@ -189,6 +204,7 @@ class Watch:
                 _log.warning("%s", experiment.notes[-1])
             case "gone":
                 self._lose(radio, event["cause"])
+                self._keeper_given_up |= event["for_good"] and radio == self._keeper
 
     def _follow(self, note: Message) -> None:
         if note["kind"] == "begin" or note.get("state") == "locked":

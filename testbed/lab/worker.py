@@ -40,6 +40,7 @@ def _give_way() -> None:
 def _work(line: Line, settings: "RadioSettings", permit: "TransmitPermit | None") -> None:
     # Imported here, so that the line is up while the kernels load.
     from ...sdr import Channeliser, RadioError, open_radio
+    from ...sdr.errors import SilenceError
     from ...sdr.radio import QueuedRadio
     from ..config.scenario import Scenario
     from ..simulation.warm_up import warm_up
@@ -63,9 +64,9 @@ def _work(line: Line, settings: "RadioSettings", permit: "TransmitPermit | None"
         line.emit({"kind": "step", "step": "opening"})
         try:
             radio = open_radio(settings, permit)
-        except Exception:
-            # It has closed whatever it had opened, and logged an error if that failed.
-            line.emit({"kind": "silent"})
+        except Exception as error:
+            # It has closed whatever it had opened.
+            line.emit({"kind": "closing" if isinstance(error, SilenceError) else "silent"})
             raise
         with Guard(line, radio.close) as guard:
             _log.info("It is open: %s.", ", ".join(f"{key} {value}" for key, value in radio.readback.items()))

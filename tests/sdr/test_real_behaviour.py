@@ -96,12 +96,11 @@ def test_a_pluto_is_set_up_with_one_tone_at_its_carrier_and_left_as_it_was_found
 def test_a_busy_pluto_is_called_busy():
     with device("pluto", Warts(busy=True)) as (lab, _), pytest.raises(RadioError, match=r"busy.*close the program"):
         open_radio(settings_for(lab))
-    with (
-        ready_radio("pluto") as (first, _),
-        open_radio(first.settings) as second,
-        pytest.raises(RadioError, match="a is busy"),
-    ):
-        settle(second)
+    with ready_radio("pluto") as (first, virtual):
+        written = list(virtual.log)
+        with pytest.raises(RadioError, match="a is busy"):
+            open_radio(first.settings, PERMIT)
+        assert list(virtual.log) == written and abs(timing_error(first)) <= 1
 
 
 @contextmanager
@@ -150,7 +149,7 @@ def test_a_b2xx_takes_as_many_frames_as_it_was_opened_with(arguments, frames):
 def test_a_usrp_spikes_on_a_gain_change_in_a_burst_and_has_an_offset_after_its_first_tune():
     with bare_usrp() as (lab, usrp, tx, listen):
         assert abs(listen(20_000).mean()) == pytest.approx(0.05, abs=0.001)
-        usrp.writeStream(tx, [noise_burst()], 2000, HAS_TIME, 10**8)
+        usrp.writeStream(tx, [noise_burst()], 2000, END_BURST)
         usrp.setGain(TX, 0, 0)
         assert tones(lab, "gain spike") == [915e6]
     with device("usrp") as (lab, _):
@@ -253,3 +252,11 @@ def test_a_failure_to_silence_does_not_hide_the_error_that_led_to_it(caplog):
         virtual.refuse("powerdown")
         raise ZeroDivisionError
     assert [r.levelno for r in caplog.records if "MAY STILL BE TRANSMITTING" in r.getMessage()] == [logging.ERROR]
+
+
+def test_a_library_call_that_hangs_is_named(monkeypatch):
+    monkeypatch.setattr("relaylab.sdr.streaming._LOCKSTEP_HUNG_S", 0.9)
+    with ready_radio("pluto") as (radio, _), pytest.raises(RadioError, match=r"a stopped answering .nothing for 1 s"):
+        monkeypatch.setattr(radio, "_fetch", lambda: radio._stopped.wait())
+        for _ in range(3):
+            radio.read()

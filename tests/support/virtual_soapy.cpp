@@ -88,7 +88,7 @@ class VirtualUsrp : public SoapySDR::Device {
         fprintf(stderr, "[INFO] [virtual] Detected Device: %s\n", get("device serial").c_str());
     }
 
-    string getHardwareKey() const override { return "relaylab virtual USRP"; }
+    string getHardwareKey() const override { return "relaylab virtual B210"; }
     SoapySDR::Kwargs getHardwareInfo() const override {
         return {{"mboard_serial", get("device serial")}, {"fw_version", get("device firmware")}};
     }

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import os
+import signal
 
 import pytest
 from support.air_judge import trespasses
@@ -127,7 +129,7 @@ def test_a_remote_host_sends_its_log_and_recordings_home_and_numpy_numbers_hang_
     assert json.loads(done.stdout)["details"]["radios"]["two"]["typical_slack_ms"] > 0
 
     for line in (
-        "away: A controller has connected",
+        "away: two is starting",
         "away/two: | [INFO] [virtual] Detected Device",
         "one: | describing",
     ):
@@ -206,3 +208,26 @@ def test_a_thread_that_dies_in_a_radios_process_ends_the_run_by_name(tmp_path):
     with bench(tmp_path / "lab.toml") as lab, pytest.raises(RunError, match="a thread failed with ZeroDivisionError"):
         run_on(tmp_path, BRIEF | {"market.algorithm": f"{tmp_path / 'mine.py'}:decide"}, epochs=50)
     assert all(device.silent for device in lab.devices.values())
+
+
+def test_a_stopped_timekeeper_is_named_and_started_again_and_a_slow_algorithm_is_waited_for(tmp_path, caplog):
+    (tmp_path / "mine.py").write_text(
+        "import time\n"
+        "from relaylab.matching.proxy import Proxy\n"
+        "class Mine(Proxy):\n"
+        "    def primary(self, view, memory):\n"
+        "        time.sleep(4 * (view.epoch == 0))\n"
+        "        return super().primary(view, memory)\n"
+    )
+
+    def stop(done, total):
+        if done == 1:
+            os.kill(load_run(tmp_path / "run").details["radios"]["two"]["pid"], signal.SIGSTOP)
+
+    settings = BRIEF | {"market.algorithm": f"{tmp_path / 'mine.py'}:Mine", "network.timekeeper": "ST0"}
+    with bench(tmp_path / "lab.toml", lockstep={}):
+        result = run_on(tmp_path, settings, epochs=4, progress=stop)
+    assert next(result.records())["leases"] and result.status == "complete" and result.lease_violations == 0
+    assert [name for name, faults in result.faults.items() if faults.get("process_losses")] == ["two"]
+    assert "It has been busy in" in caplog.text and "mine.py, line 5" in caplog.text
+    assert any("two was lost in epoch 1: it was stuck for 3." in note for note in result.notes)

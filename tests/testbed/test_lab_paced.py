@@ -11,6 +11,7 @@ import time
 from datetime import datetime
 
 import pytest
+from support.air_judge import trespasses
 from support.labs import bench, process, until
 
 from relaylab.testbed import doctor, load_run
@@ -41,6 +42,34 @@ def test_the_doctor_measures_slow_links_without_sending_and_says_what_they_can_k
     faults = [finding for finding in checkup.findings if finding.level == "fault"]
     assert [finding.topic for finding in faults] == ["device", "link", "link"]
     assert faults[0].text.startswith("none needs a sample rate of 1.28 MS/s, which is 4.9 MiB/s, and its link was meas")
+
+
+def test_a_relay_whose_process_is_stopped_for_200_ms_spills_no_more_than_it_reports_and_leases_again(tmp_path):
+    """By the wall clock a driver reads its flags only now and then, which lock-step cannot show."""
+    folder = tmp_path / "run"
+    options = [*ROOMY, "--set", "market.algorithm=proxy", "--set", "market.secondary_min_rate=8"]
+
+    def done():
+        return (folder / "epochs.jsonl").read_bytes().count(b"\n") if (folder / "epochs.jsonl").exists() else 0
+
+    with (
+        bench(tmp_path / "lab.toml", paced=True) as lab,
+        process("run", "--lab", "lab.toml", "--transmit", *options, "--epochs", 7, "--out", "run", cwd=tmp_path) as run,
+    ):
+        for epoch, before_the_end_s in ((1, 0.55), (4, 0.4)):
+            until(lambda epoch=epoch: done() >= epoch, 60)
+            result = load_run(folder)
+            time.sleep(next(result.records())["air_seconds"] - before_the_end_s)
+            os.kill(result.details["radios"]["two"]["pid"], signal.SIGSTOP)
+            time.sleep(0.2)
+            os.kill(result.details["radios"]["two"]["pid"], signal.SIGCONT)
+        run.communicate()
+        result = load_run(folder)
+        spilled = 1.28e6 * sum(trespasses(result, lab)["two"])
+    leased, faults = [bool(record["leases"]) for record in result.records()], result.faults["two"]
+    print(leased, faults, spilled)
+    assert faults["underflows"] >= 2 and leased[3] and leased[6]
+    assert spilled <= faults.get("spilled_samples", 0) and result.details["radios"]["two"]["worst_stall_ms"] > 150
 
 
 @pytest.mark.parametrize("how", ["stopped", "looping"])
