@@ -42,12 +42,43 @@ def _scaled_e1(z: Any) -> Any:
     return np.where(z < 500.0, np.exp(near) * exp1(near), series)
 
 
+def _amplified(direct: Any, first: Any, second: Any, tau: float) -> Any:
+    return 0.5 * np.log2(1 + direct + first * second / (first + second + 1))
+
+
+def _amplified_mean(direct: Any, first: Any, mean: Any, tau: float) -> Any:
+    # The logarithm's argument is a ratio of two terms, each linear in the second hop.
+    z = (1 + first) / mean
+    gain = _scaled_e1(z * (1 + direct) / (1 + direct + first)) - _scaled_e1(z)
+    return 0.5 * (np.log1p(direct) + np.maximum(gain, 0)) / math.log(2)
+
+
+def _decoded(direct: Any, first: Any, second: Any, tau: float) -> Any:
+    return np.minimum(tau * np.log2(1 + first), tau * np.log2(1 + direct) + (1 - tau) * np.log2(1 + second))
+
+
+def _decoded_mean(direct: Any, first: Any, mean: Any, tau: float) -> Any:
+    decoded, heard = tau * np.log1p(first), tau * np.log1p(direct)
+    # The second hop's SNR above which the first hop is the limit.
+    enough = np.expm1(np.clip((decoded - heard) / (1 - tau), 0, 300))
+    gain = _scaled_e1(1 / mean) - np.exp(-enough / mean) * _scaled_e1((1 + enough) / mean)
+    return (np.minimum(decoded, heard) + (1 - tau) * np.maximum(gain, 0)) / math.log(2)
+
+
+# The paper's two protocols, which matching can price without the rest of relaylab.
+_FORMULAS = {"af": (_amplified, _amplified_mean), "df": (_decoded, _decoded_mean)}
+
+
 @dataclass(frozen=True)
 class ShannonRates:
     """Capacities, with the direct and the relayed copy combined. Takes numbers or arrays."""
 
     relay: RelayTerms = field(default_factory=RelayTerms)
     vectorised: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.relay.protocol not in _FORMULAS:
+            raise MarketError(f"relay.protocol {self.relay.protocol} has its own rates; use its RelayScheme.rate_model()")
 
     def direct(self, snr: Any) -> Any:
         return np.log2(1 + snr)
@@ -56,25 +87,12 @@ class ShannonRates:
         return np.log2(1 + snr)
 
     def relayed(self, direct: Any, first: Any, second: Any) -> Any:
-        if self.relay.protocol == "af":
-            return 0.5 * np.log2(1 + direct + first * second / (first + second + 1))
-        tau = self.relay.tau
-        return np.minimum(tau * np.log2(1 + first), tau * np.log2(1 + direct) + (1 - tau) * np.log2(1 + second))
+        """The rate through a relay, per symbol of both hops together."""
+        return _FORMULAS[self.relay.protocol][0](direct, first, second, self.relay.tau)
 
     def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
         """The mean of ``relayed`` over a Rayleigh second hop, in closed form."""
-        mean = np.maximum(second_mean, 1e-100)
-        if self.relay.protocol == "af":
-            # The logarithm's argument is a ratio of two terms, each linear in the second hop.
-            z = (1 + first) / mean
-            gain = _scaled_e1(z * (1 + direct) / (1 + direct + first)) - _scaled_e1(z)
-            return 0.5 * (np.log1p(direct) + np.maximum(gain, 0)) / math.log(2)
-        tau = self.relay.tau
-        decoded, heard = tau * np.log1p(first), tau * np.log1p(direct)
-        # The second hop's SNR above which the first hop is the limit.
-        enough = np.expm1(np.clip((decoded - heard) / (1 - tau), 0, 300))
-        gain = _scaled_e1(1 / mean) - np.exp(-enough / mean) * _scaled_e1((1 + enough) / mean)
-        return (np.minimum(decoded, heard) + (1 - tau) * np.maximum(gain, 0)) / math.log(2)
+        return _FORMULAS[self.relay.protocol][1](direct, first, np.maximum(second_mean, 1e-100), self.relay.tau)
 
 
 def load_rates(spec: str, relay: RelayTerms) -> RateModel:

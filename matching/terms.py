@@ -16,6 +16,8 @@ MAX_GRID_POINTS = 1000
 # Pairs times grid contracts, which bounds the work of an audit and of a bidding war.
 MAX_CONTRACTS = 100_000_000
 MAX_AMOUNT = 1e9
+# Each has a file of its name in testbed/protocol/relays.
+RELAY_PROTOCOLS = ("af", "df")
 
 Floats = NDArray[np.float64]
 Grid = tuple[Floats, Floats]
@@ -51,7 +53,7 @@ class RelayTerms(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    protocol: Annotated[Literal["af", "df"], _Caseless] = Field(
+    protocol: str = Field(
         default="af", description='"af" amplifies and forwards; "df" decodes and forwards.'
     )
     tau: float = Field(
@@ -61,6 +63,15 @@ class RelayTerms(BaseModel):
         strict=True,
         description='The part of the primary\'s share spent on the first hop; 0.5 with "af".',
     )
+
+    @field_validator("protocol")
+    @classmethod
+    def _known_protocol(cls, given: str) -> str:
+        if ":" in given:
+            return given.strip()
+        if _lower(given) not in RELAY_PROTOCOLS:
+            raise ValueError(f"should be {' or '.join(map(repr, RELAY_PROTOCOLS))}, or file.py:object, not {given!r}")
+        return _lower(given)
 
     @model_validator(mode="after")
     def _equal_hops(self) -> Self:

@@ -7,28 +7,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .channels.casting import Cast as Cast
+    from .commands.replaying import replay as replay
+    from .commands.running import run as run
+    from .commands.sweeping import sweep as sweep
     from .config.loading import load_scenario as load_scenario
     from .config.scenario import Scenario as Scenario
     from .config.templates import init as init
     from .errors import InputError as InputError
     from .errors import RunError as RunError
-    from .lab.checkup import Checkup as Checkup
-    from .lab.checkup import doctor as doctor
-    from .lab.keys import make_keys as make_keys
-    from .lab.node import serve_node as serve_node
-    from .lab.sounding import sound as sound
-    from .lab.virtual import virtual_lab as virtual_lab
+    from .files import estimate as estimate
+    from .files import estimate_manifest as estimate_manifest
+    from .files import inspect as inspect
     from .pages.live import LivePage as LivePage
     from .pages.report import report as report
-    from .recordings import estimate as estimate
-    from .recordings import estimate_manifest as estimate_manifest
-    from .recordings import inspect as inspect
-    from .replays.casting import Cast as Cast
-    from .replays.replaying import replay as replay
     from .results.summary import RunResult as RunResult
     from .results.summary import UserResult as UserResult
     from .results.summary import load_run as load_run
-    from .running import run as run
     from .studies.matches import Match as Match
     from .studies.matches import match as match
     from .studies.reproduction import Reproduction as Reproduction
@@ -36,7 +31,12 @@ if TYPE_CHECKING:
     from .sweeps.results import SweepResult as SweepResult
     from .sweeps.results import SweepRow as SweepRow
     from .sweeps.results import load_sweep as load_sweep
-    from .sweeps.sweeping import sweep as sweep
+    from .worlds.lab.doctor.checkup import Checkup as Checkup
+    from .worlds.lab.doctor.checkup import doctor as doctor
+    from .worlds.lab.doctor.sounding import sound as sound
+    from .worlds.lab.files.keys import make_keys as make_keys
+    from .worlds.lab.node.server import serve_node as serve_node
+    from .worlds.lab.virtual.labs import virtual_lab as virtual_lab
 
 _HOMES = {
     "load_scenario": "config.loading",
@@ -44,23 +44,23 @@ _HOMES = {
     "init": "config.templates",
     "InputError": "errors",
     "RunError": "errors",
-    "Checkup": "lab.checkup",
-    "doctor": "lab.checkup",
-    "make_keys": "lab.keys",
-    "serve_node": "lab.node",
-    "sound": "lab.sounding",
-    "virtual_lab": "lab.virtual",
+    "Checkup": "worlds.lab.doctor.checkup",
+    "doctor": "worlds.lab.doctor.checkup",
+    "make_keys": "worlds.lab.files.keys",
+    "serve_node": "worlds.lab.node.server",
+    "sound": "worlds.lab.doctor.sounding",
+    "virtual_lab": "worlds.lab.virtual.labs",
     "LivePage": "pages.live",
     "report": "pages.report",
-    "estimate": "recordings",
-    "estimate_manifest": "recordings",
-    "inspect": "recordings",
-    "Cast": "replays.casting",
-    "replay": "replays.replaying",
+    "estimate": "files",
+    "estimate_manifest": "files",
+    "inspect": "files",
+    "Cast": "channels.casting",
+    "replay": "commands.replaying",
     "RunResult": "results.summary",
     "UserResult": "results.summary",
     "load_run": "results.summary",
-    "run": "running",
+    "run": "commands.running",
     "Match": "studies.matches",
     "match": "studies.matches",
     "Reproduction": "studies.reproduction",
@@ -68,7 +68,7 @@ _HOMES = {
     "SweepResult": "sweeps.results",
     "SweepRow": "sweeps.results",
     "load_sweep": "sweeps.results",
-    "sweep": "sweeps.sweeping",
+    "sweep": "commands.sweeping",
 }
 
 __all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]

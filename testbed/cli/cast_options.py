@@ -8,7 +8,7 @@ import typer
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from ..replays.casting import Cast
+    from ..channels.casting import Cast
 
 Primaries = Annotated[
     list[str] | None,
@@ -42,7 +42,7 @@ def _pairs(given: list[str] | None) -> tuple[tuple[str, str], ...]:
 
 def cast_from(options: dict[str, Any]) -> "Cast":
     """From a command's parsed options."""
-    from ..replays.casting import Cast
+    from ..channels.casting import Cast
 
     plain = ("noise_dbm", "primary_offset_db", "secondary_offset_db", "samples_per_symbol", "measured_fading")
     return Cast(

@@ -27,7 +27,7 @@ def command(
     from rich import box
     from rich.table import Table
 
-    from ..lab.checkup import doctor
+    from ..worlds.lab.doctor.checkup import doctor
 
     with progress("links") as advance:
         checkup = doctor(

@@ -11,7 +11,7 @@ from .common import Json, console, print_json
 from .inspect import Format, SampleRate, terminal_progress
 
 if TYPE_CHECKING:
-    from ..recordings import Estimate, Survey
+    from ..files import Estimate, Survey
 
 _MEANINGS = {
     "per_sample": "SNR is per sample while the pilot is on; --symbol-rate gives Es/N0.",
@@ -54,7 +54,7 @@ def command(
 
     Example: relaylab estimate --manifest survey.csv --pilot pilot.cf32 --out links.csv
     """
-    from ..recordings import estimate, estimate_manifest
+    from ..files import estimate, estimate_manifest
 
     options: dict[str, Any] = {
         "format": format,

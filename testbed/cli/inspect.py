@@ -40,7 +40,7 @@ def command(
 
     Example: relaylab inspect adsb.bin --format cu8 --sample-rate 2e6
     """
-    from ..recordings import inspect
+    from ..files import inspect
 
     with terminal_progress("Reading") as report:
         summary = inspect(path, format=format, sample_rate=sample_rate, noise_dbm=noise_dbm, progress=report)

@@ -8,7 +8,7 @@ def command(lab: LabArgument, as_json: Json = False) -> None:
 
     Example: relaylab keys two-hosts.toml
     """
-    from ..lab.keys import make_keys
+    from ..worlds.lab.files.keys import make_keys
 
     needs = {holder: list(map(str, paths)) for holder, paths in make_keys(lab).items()}
     if as_json:

@@ -22,7 +22,7 @@ def command(
 
     Example: relaylab node lab.toml --host far --transmit
     """
-    from ..lab.node import serve_node
+    from ..worlds.lab.node.server import serve_node
 
     with suppress(KeyboardInterrupt):
         serve_node(lab, host, transmit=transmit, code=code or (), say=lambda text: print(text, file=sys.stderr))

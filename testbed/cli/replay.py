@@ -40,7 +40,7 @@ def command(
 
     Example: relaylab replay links.csv --level model --primary roof,hall --secondary lab,door
     """
-    from ..replays.replaying import replay
+    from ..commands.replaying import replay
     from .table import print_result
 
     options: dict[str, Any] = {"level": level and level.lower(), "cast": casts.cast_from(context.params)}

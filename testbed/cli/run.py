@@ -33,8 +33,8 @@ def command(
     # A mistake in the scenario is answered before the radio code loads.
     load_scenario(scenario, settings or (), seed=seed, epochs=epochs)
 
+    from ..commands.running import run
     from ..pages.live import LivePage
-    from ..running import run
     from .table import print_result
 
     with ExitStack() as stack:

@@ -27,7 +27,7 @@ def command(
 
     Example: relaylab sound lab.toml --transmit --append --name one=roof --name two=hall
     """
-    from ..lab.sounding import sound
+    from ..worlds.lab.doctor.sounding import sound
 
     if odd := [text for text in name or () if "=" not in text]:
         raise InputError(f"--name {odd[0]}: write it as RADIO=PLACE")

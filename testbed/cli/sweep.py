@@ -57,7 +57,7 @@ def command(
     from rich import box
     from rich.table import Table
 
-    from ..sweeps.sweeping import sweep
+    from ..commands.sweeping import sweep
 
     passed = ("runs", "epochs", "seed", "out", "workers", "scheduler", "outage_rate", "lab", "transmit", "capture")
     options: dict[str, Any] = {name: context.params[name] for name in passed}

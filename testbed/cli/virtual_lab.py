@@ -24,7 +24,7 @@ def command(
 
     Example: relaylab virtual-lab small
     """
-    from ..lab.virtual import virtual_lab
+    from ..worlds.lab.virtual.labs import virtual_lab
 
     with suppress(KeyboardInterrupt), virtual_lab(scenario, settings or (), seed=seed, out=out, paced=paced) as path:
         if as_json:

@@ -58,16 +58,18 @@ def _merge(base: dict[str, Any], change: Mapping[str, Any]) -> None:
 def _anchor(data: dict[str, Any], folder: Path) -> None:
     """Makes the files that settings name independent of the working folder."""
     market, traffic = data.get("market"), data.get("traffic")
+    named = [(market, "algorithm"), (market, "rates"), (data.get("relay"), "protocol")]
     for flow in traffic.values() if isinstance(traffic, dict) else ():
+        named.append((flow, "kind"))
         if isinstance(flow, dict) and isinstance(file := flow.get("file"), str | os.PathLike) and file:
             flow["file"] = os.path.abspath(folder / os.path.expanduser(file))
-    for key in ("algorithm", "rates"):
-        if isinstance(market, dict) and isinstance(spec := market.get(key), str):
+    for section, key in named:
+        if isinstance(section, dict) and isinstance(spec := section.get(key), str):
             file, colon, name = spec.rpartition(":")
-            if spec.lower() in _BUILT_IN:
-                market[key] = spec.lower()
-            elif colon and file.endswith(".py") and (folder / file).is_file():
-                market[key] = f"{(folder / file).resolve()}:{name}"
+            if not colon:
+                section[key] = spec.lower() if spec.lower() in _BUILT_IN else spec
+            elif file.endswith(".py") and (folder / file).is_file():
+                section[key] = f"{(folder / file).resolve()}:{name}"
 
 
 def _find(source: str | os.PathLike[str]) -> Path:

@@ -18,3 +18,8 @@ def receiver_of(sender: str) -> str:
 
 def sender_of(receiver: str) -> str:
     return f"{receiver[0]}T{receiver[2:]}"
+
+
+def roles_at(node: str, timekeeper_node: str) -> list[str]:
+    """A node's own role, and the timekeeper's if that lives with it."""
+    return [node] + [TIMEKEEPER] * (node == timekeeper_node)

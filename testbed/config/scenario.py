@@ -9,6 +9,8 @@ from ...matching import MarketTerms, RelayTerms
 from .names import node_names
 
 SCENARIO_FORMAT = 1
+# Each kind of fading, and the file in channels/ that makes it.
+FADINGS = {"block": "rayleigh", "static": "rayleigh", "doppler": "rayleigh", "none": "rayleigh"}
 
 Decibels = Annotated[float, Field(ge=-100, le=150)]
 Port = Annotated[int, Field(ge=1, le=65535)]
@@ -62,7 +64,7 @@ class Network(Section):
 
 
 class Channel(Section):
-    fading: Literal["block", "static", "doppler", "none"] = Field(
+    fading: Literal[*FADINGS] = Field(  # pyright: ignore[reportInvalidTypeForm]
         default="block",
         description='Rayleigh: "block" is new each epoch, "static" is drawn once; "doppler"; or "none".',
     )
@@ -108,17 +110,21 @@ class Modem(Section):
     margin_db: float = Field(default=1.0, ge=-10, le=30, description="SNR kept in hand when a data rate is chosen.")
 
 
-class Flow(Section):
+class FlowSection(Section):
     """The user's own data from one transmitter to its receiver."""
 
     file: str | None = Field(default=None, min_length=1, coerce_numbers_to_str=True, description="A file to send.")
     udp_in: Port | None = Field(default=None, description="Datagrams sent to this loopback port are carried.")
     udp_out: Port | None = Field(default=None, description="They come out at this loopback port.")
+    kind: str | None = Field(default=None, min_length=1, description="Another kind of flow, as file.py:object.")
+    options: dict[str, bool | int | float | str] | None = Field(default=None, description="What that flow is given.")
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
         ports = (self.udp_in is not None) + (self.udp_out is not None)
-        if ports != (2 if self.file is None else 0):
+        if self.kind is None and self.options is not None:
+            raise ValueError("options go with kind")
+        if self.kind is None and ports != (2 if self.file is None else 0):
             raise ValueError("give either file, or both udp_in and udp_out")
         if ports and self.udp_in == self.udp_out:
             raise ValueError("udp_in and udp_out are the same port, so datagrams would circle for ever")
@@ -140,7 +146,7 @@ class Scenario(Section):
     frame: Frame = Frame()
     estimation: Estimation = Estimation()
     modem: Modem = Modem()
-    traffic: dict[str, Flow] = Field(default={}, description="Own data in place of the test pattern, by sender.")
+    traffic: dict[str, FlowSection] = Field(default={}, description="Own data in place of the test pattern, by sender.")
     sweep: dict[str, list[Any]] = Field(
         default={},
         description='The grid that `relaylab sweep` runs without --over, as "market.algorithm" = [...].',
@@ -148,7 +154,7 @@ class Scenario(Section):
 
     @field_validator("traffic")
     @classmethod
-    def _senders_in_any_case(cls, flows: dict[str, Flow]) -> dict[str, Flow]:
+    def _senders_in_any_case(cls, flows: dict[str, FlowSection]) -> dict[str, FlowSection]:
         return {sender.upper(): flow for sender, flow in flows.items()}
 
     @model_validator(mode="after")
@@ -159,3 +165,11 @@ class Scenario(Section):
             if name not in senders:
                 raise ValueError(f"traffic.{name}: name a transmitter of this network, such as {senders[-1]}")
         return self
+
+
+def named_code(scenario: Scenario) -> dict[str, str]:
+    """The keys that name a user's code, as file.py:object or module:object."""
+    named = {"market.algorithm": scenario.market.algorithm, "market.rates": scenario.market.rates}
+    named |= {"relay.protocol": scenario.relay.protocol}
+    named |= {f"traffic.{sender}.kind": flow.kind or "" for sender, flow in scenario.traffic.items()}
+    return {key: spec for key, spec in named.items() if ":" in spec}

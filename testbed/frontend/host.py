@@ -3,23 +3,26 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...sdr import BandPlan, BandPort
-from ..roles.requests import Align, Collect, Intake, Listen, Note, Post, Request, Samples, Send, Steps, Wait
+from ..protocol.events import Event
+from ..roles.requests import Align, Collect, Intake, Listen, Post, Request, Samples, Send, Steps, Wait
 from ..roles.role import Role
 from .clock import NetworkClock
 
 if TYPE_CHECKING:
     from ...control_channel.wire import Wire
 
-Event = dict[str, Any]
-"""A role's note: ``kind``, ``node``, ``epoch``, ``origin`` (its epoch's start on its radio's counter) and its data."""
-
 Wrap = Callable[[str, Steps[None]], Steps[None]]
 """Stands between a role, by name, and the front end: to record what it hears, for example."""
+
+
+def unwrapped(name: str, steps: Steps[None]) -> Steps[None]:
+    return steps
 
 
 class _Echo(NamedTuple):
@@ -29,7 +32,7 @@ class _Echo(NamedTuple):
     cfo_hz: float
 
 
-class _Station:
+class _Resident:
     def __init__(self, role: Role, steps: Steps[None], clock: NetworkClock) -> None:
         self.name = role.name
         self.steps = steps
@@ -50,7 +53,7 @@ class Host:
         *,
         wire: "Wire | None" = None,
         intake: Callable[[str], list[bytes]] = lambda name: [],
-        wrap: Wrap = lambda name, steps: steps,
+        wrap: Wrap = unwrapped,
         unsent: Callable[[str, Send], None] = lambda name, request: None,
     ) -> None:
         self._port, self._bands, self._roles = port, bands, roles
@@ -58,53 +61,53 @@ class Host:
         self._unsent = unsent
         self._control_band = bands.bands - 1
         self._echoes: deque[_Echo] = deque(maxlen=64)
-        self._stations: list[_Station] = []
+        self._residents: list[_Resident] = []
         self.restart()
 
     @property
     def due(self) -> float:
         """The position at which a role can next go on; infinite when all have ended."""
-        return min([station.due for station in self._stations])
+        return min([resident.due for resident in self._residents])
 
     def clock(self, name: str) -> NetworkClock:
-        return next(station.clock for station in self._stations if station.name == name)
+        return next(resident.clock for resident in self._residents if resident.name == name)
 
     def restart(self) -> None:
         """Drops all that is queued, and has every role find the network again."""
         self.stop()
         self._generation = self._port.generation
         self._echoes.clear()
-        self._stations = [
-            _Station(role, self._wrap(role.name, role.steps()), NetworkClock(self._bands, self._port.now))
+        self._residents = [
+            _Resident(role, self._wrap(role.name, role.steps()), NetworkClock(self._bands, self._port.now))
             for role in self._roles
         ]
 
     def stop(self) -> None:
-        for station in self._stations:
-            station.steps.close()
-            station.due = math.inf
-        if self._stations:
+        for resident in self._residents:
+            resident.steps.close()
+            resident.due = math.inf
+        if self._residents:
             self._port.cancel()
 
     def run(self) -> None:
         if self._port.generation != self._generation and self.due < math.inf:
             self.restart()
-        now, stations = self._port.now, self._stations
+        now, residents = self._port.now, self._residents
         while True:
-            station = stations[0] if len(stations) == 1 else min(stations, key=lambda station: station.due)
-            if station.due > now:
+            resident = residents[0] if len(residents) == 1 else min(residents, key=lambda resident: resident.due)
+            if resident.due > now:
                 return
-            self._resume(station)
+            self._resume(resident)
 
-    def _resume(self, station: _Station) -> None:
+    def _resume(self, resident: _Resident) -> None:
         """Serves a role until it must wait for a later time than the one it waited for."""
-        request, clock = station.request, station.clock
+        request, clock = resident.request, resident.clock
         while True:
-            answer = None if request is None else self._serve(station, request)
+            answer = None if request is None else self._serve(resident, request)
             try:
-                request = station.steps.send(answer)
+                request = resident.steps.send(answer)
             except StopIteration:
-                station.due = math.inf
+                resident.due = math.inf
                 return
             if type(request) is Listen:
                 due = clock.position(request.at + request.count)
@@ -112,28 +115,29 @@ class Host:
                 due = clock.position(request.until)
             else:
                 continue
-            if due > station.due:
-                station.request, station.due = request, due
+            if due > resident.due:
+                resident.request, resident.due = request, due
                 return
 
-    def _serve(self, station: _Station, request: Request) -> Any:
-        clock = station.clock
+    def _serve(self, resident: _Resident, request: Request) -> Any:
+        clock = resident.clock
         match request:
             case Listen(band, at, count):
                 start, cfo_hz = clock.position(at), clock.cfo_hz(band, request.shift)
                 samples = self._port.read(band, start, clock.step, count, cfo_hz)
                 if self._echoes and band == self._control_band:
-                    self._add_echoes(station.name, samples, start, cfo_hz)
+                    self._add_echoes(resident.name, samples, start, cfo_hz)
                 return samples
             case Send(band, at, samples):
                 start, cfo_hz = clock.position(at), clock.cfo_hz(band)
-                sent = self._port.write(band, start, clock.step, samples, cfo_hz, f"{station.name} {request.slot}")
+                sent = self._port.write(band, start, clock.step, samples, cfo_hz, f"{resident.name} {request.slot}")
                 if not sent:
-                    self._unsent(station.name, request)
-                elif band == self._control_band and len(self._stations) > 1:
-                    self._echoes.append(_Echo(station.name, start, samples, cfo_hz))
-            case Note(kind, data):
-                self._emit({"kind": kind, "node": station.name, "origin": clock.origin, **data})
+                    self._unsent(resident.name, request)
+                elif band == self._control_band and len(self._residents) > 1:
+                    self._echoes.append(_Echo(resident.name, start, samples, cfo_hz))
+                return sent
+            case Event():
+                self._emit(replace(request, origin=clock.origin))
             case Align():
                 clock.align(request)
             case Post(key, packet) if self._wire:
@@ -141,7 +145,7 @@ class Host:
             case Collect(key) if self._wire:
                 return self._wire.collect(key)
             case Intake():
-                return self._intake(station.name)
+                return self._intake(resident.name)
         return None
 
     def _add_echoes(self, listener: str, samples: Samples, start: float, cfo_hz: float) -> None:

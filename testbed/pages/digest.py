@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ..results.record import EpochRecord
 from ..results.summary import RunResult
 
 _COLUMNS, _POINTS, _OFFERS = 100, 1200, 120_000
@@ -52,8 +53,9 @@ class Digest:
         for number, record in zip(range(result.epochs), result.records(), strict=False):
             self._add(number // self.width, record)
 
-    def _add(self, column: int, record: dict[str, Any]) -> None:
-        tau, leases = record["relay"]["tau"], [list(lease.values()) for lease in record["leases"]]
+    def _add(self, column: int, record: EpochRecord) -> None:
+        tau = cast(float, record["relay"]["tau"])
+        leases = [(one["primary"], one["secondary"], one["price"], one["share"]) for one in record["leases"]]
         self.counts[column] += 1
         negotiating, control = record.get("negotiation_seconds", 0), record["control_seconds"]
         self.seconds[:, column] += negotiating, control - negotiating, record["air_seconds"] - control
@@ -71,7 +73,7 @@ class Digest:
         offers = [
             [int(sender[2:]), int(to[2:]), round(price, 3), round(share, 3)]
             for _, sender, to, _, price, share in record.get("trace", ())
-            if sender[:2] == "PT" and (to or "")[:2] == "ST" and price is not None and share is not None
+            if sender[:2] == "PT" and to and to[:2] == "ST" and price is not None and share is not None
         ]
         agreed = [[p, s, round(price, 3), round(share, 3)] for p, s, price, share in leases]
         self.negotiations.add([record["epoch"], offers, agreed], 1 + len(offers) + len(agreed))

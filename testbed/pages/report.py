@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import InputError
-from ..results.store import replace_file
+from ..folders import replace_file
 from ..results.summary import RunResult, load_run
 from .markup import MARK, page, tag
 from .run_page import comparison_sections, run_sections

@@ -1,5 +1,6 @@
 """The figures of one run."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from .figures import COLOURS, GREY, Chart
 _LABELLED_EPOCHS = 30
 
 
-def _places(digest: Digest) -> dict[str, Any]:
+def _places(digest: Digest) -> Mapping[str, Sequence[float]]:
     if positions := digest.result.details.get("positions"):
         return positions
     places = {}

@@ -10,8 +10,6 @@ from ..errors import InputError
 
 # Silence on each side of every burst, which timing errors may use up.
 GUARD = 32
-# Nodes finish an epoch by their own clocks; all have done so this many samples after the timekeeper.
-SETTLE = 1000
 # The modem's shortest data slot; a smaller share goes unused.
 MIN_SLOT_SYMBOLS = 50
 # A turnaround up to this share of a frame is waited out inside it; a longer one delays the relay by whole frames.

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from ...control_channel.seal import Seal
 from ...estimation import PilotEstimator, pilot_symbols
 from ...matching import load_algorithm
-from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, shape
+from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, Code, PacketFormat, shape
 from ..config.names import kind_and_index
 from ..config.scenario import Scenario
 from ..errors import InputError
-from ..traffic.files import FEEDBACK_BYTES
-from .rates import ModemSettings, resolve_rates
+from .flows import make_flows
+from .rates import USUAL_CODE, ModemSettings, rate_model
+from .relays.scheme import load_scheme
 from .schedule import Schedule
 
 MAX_PRIMARIES, MAX_SECONDARIES = 16, 32
@@ -35,9 +36,12 @@ def _pilot(sender: str, count: int) -> tuple[NDArray[np.complex64], PilotEstimat
 
 
 class Plan:
-    """``key`` signs the control packets. Without one it derives from the seed, which suits simulation only."""
+    """``key`` signs the control packets. Without one it derives from the seed, which suits simulation only.
 
-    def __init__(self, scenario: Scenario, key: bytes | None = None) -> None:
+    ``code`` is that of the data slots, whose ladder a commit's rate is an index into.
+    """
+
+    def __init__(self, scenario: Scenario, key: bytes | None = None, code: Code = USUAL_CODE) -> None:
         self.primaries, self.secondaries = scenario.network.primaries, scenario.network.secondaries
         if self.primaries > MAX_PRIMARIES or self.secondaries > MAX_SECONDARIES:
             raise InputError(
@@ -55,12 +59,13 @@ class Plan:
         self._pilots = scenario.estimation.pilots
         self.key = key
         self.seal = Seal(key or f"simulation {scenario.seed}".encode())
-        self.modem = ModemSettings.of(scenario)
-        self.rates = resolve_rates(self.terms, self.relay, self.modem.to_json())
+        self.modem = ModemSettings.of(scenario, code)
+        self.code, self.scheme = code, load_scheme(self.relay, code)
+        self.rates = rate_model(self.terms, self.scheme, self.modem)
         self.algorithm = load_algorithm(self.terms.algorithm, self.terms)
         self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)
         self.searches = self._searches(scenario)
-        self.carriers = {name: "udp" if flow.file is None else "file" for name, flow in scenario.traffic.items()}
+        self.flows = make_flows(scenario)
 
         message_bytes = int(self.algorithm.message_bytes(self.primaries, self.secondaries))
         self.schedule = Schedule(
@@ -68,9 +73,14 @@ class Plan:
             len(self.pilot("PT0")),
             min(max(message_bytes, 1), MAX_MESSAGE_BYTES),
             self.algorithm.uses_hub,
-            {name: FEEDBACK_BYTES for name, kind in self.carriers.items() if kind == "file"},
+            {sender: flow.feedback_bytes for sender, flow in self.flows.items()},
         )
         self.frames = self.schedule.frames
+
+    @property
+    def look_back(self) -> int:
+        """How many samples into the past a role may listen: a relay by its delay, a searcher by its longest packets."""
+        return (self.frames.delay + 2) * self.frames.length + 4 * self.lone.samples + 2 * self.schedule.turnaround
 
     def pilot(self, sender: str) -> NDArray[np.complex64]:
         return _pilot(sender, self._pilots)[0]

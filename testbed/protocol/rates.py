@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any, Self
 
 from ...matching import MarketTerms, RateModel, RelayTerms, load_rates
-from ...modem import RATES, Rate, SlotFormat, choose_df, choose_rate
+from ...modem import CODES, Code, Rate, SlotFormat
 from ..config.scenario import Scenario
 from ..errors import InputError
 from .frames import MIN_SLOT_SYMBOLS, Frames
+from .relays.scheme import RelayScheme, load_scheme
 
+USUAL_CODE = CODES["convolutional"]
 # Levels of a Rayleigh link about its mean, each with the chance that the link is above it.
 _FADES = [(level_db, math.exp(-(10 ** (level_db / 10)))) for level_db in range(-20, 5)]
 # This far under its threshold a rate loses half of its packets.
@@ -24,43 +26,27 @@ def to_db(snr: float) -> float:
     return 10 * math.log10(snr) if snr > 0 else -math.inf
 
 
-def combined_db(direct_db: float, first_db: float, second_db: float) -> float:
-    """The SNR of amplify-and-forward after maximum-ratio combining."""
-    direct, first, second = (10 ** (snr_db / 10) for snr_db in (direct_db, first_db, second_db))
-    return to_db(direct + first * second / (first + second + 1))
-
-
-def _working_rate(snr_db: float, margin_db: float) -> Rate | None:
-    rate = choose_rate(snr_db, margin_db)
+def working_rate(code: Code, snr_db: float, margin_db: float) -> Rate | None:
+    """The fastest rate that has this margin, if any has."""
+    rate = code.choose_rate(snr_db, margin_db)
     return rate if rate.threshold_db + margin_db <= snr_db else None
 
 
-def _working_relay(
-    relay: RelayTerms, direct_db: float, first_db: float, second_db: float, margin_db: float
-) -> tuple[Rate, int] | None:
-    if relay.protocol == "df":
-        return choose_df(direct_db, first_db, second_db, relay.tau, margin_db)
-    rate = _working_rate(combined_db(direct_db, first_db, second_db), margin_db)
-    return rate and (rate, 0)
-
-
 def _best_bet(
-    relay: RelayTerms, direct_db: float, first_db: float, mean_db: float, margin_db: float
+    scheme: RelayScheme, direct_db: float, first_db: float, mean_db: float, margin_db: float
 ) -> tuple[tuple[Rate, int] | None, float]:
     """The choice that delivers most on average over a faded second hop, and its chance of working."""
-    bets = [(_working_relay(relay, direct_db, first_db, mean_db + db, margin_db), p) for db, p in _FADES]
+    bets = [(scheme.choose(direct_db, first_db, mean_db + db, margin_db), p) for db, p in _FADES]
     return max(bets, key=lambda bet: bet[0][0].bits_per_symbol * bet[1] if bet[0] else 0)
 
 
 def choose_relaying(
-    relay: RelayTerms, direct_db: float, first_db: float, second_db: float, margin_db: float, faded: bool
+    scheme: RelayScheme, direct_db: float, first_db: float, second_db: float, margin_db: float, faded: bool
 ) -> tuple[Rate, int]:
-    """The source's rate and the bits in a relay's symbol. With ``faded``, ``second_db`` is only an average."""
-    links = (relay, direct_db, first_db, second_db, margin_db)
-    return (_best_bet(*links)[0] if faded else _working_relay(*links)) or (
-        RATES[0],
-        int(relay.protocol == "df"),
-    )
+    """The source's rate and the scheme's setting. With ``faded``, ``second_db`` is only an average."""
+    links = (direct_db, first_db, second_db, margin_db)
+    choice = _best_bet(scheme, *links)[0] if faded else scheme.choose(*links)
+    return choice or (scheme.code.rates[0], scheme.safest_setting)
 
 
 @lru_cache(maxsize=4096)
@@ -77,19 +63,20 @@ class ModemSettings:
     frames: int
     delay: int
     margin_db: float
+    code: Code = USUAL_CODE
 
     @classmethod
-    def of(cls, scenario: Scenario) -> Self:
+    def of(cls, scenario: Scenario, code: Code = USUAL_CODE) -> Self:
         frames = Frames.of(scenario)
-        return cls(frames.symbols, frames.length / 2, frames.count, frames.delay, scenario.modem.margin_db)
+        return cls(frames.symbols, frames.length / 2, frames.count, frames.delay, scenario.modem.margin_db, code)
 
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+    def to_json(self) -> dict[str, float]:
+        return {key: value for key, value in vars(self).items() if key != "code"}
 
     @classmethod
     def from_json(cls, value: Mapping[str, Any]) -> Self:
         try:
-            found = cls(**value)
+            found = cls(**value, code=USUAL_CODE)
             whole = all(type(count) is int for count in (found.symbols, found.frames, found.delay))
             fits = 0 < found.symbols <= min(found.length, 200_000) and 0 <= found.delay < found.frames
             if whole and fits and math.isfinite(found.length + found.margin_db):
@@ -100,16 +87,16 @@ class ModemSettings:
 
     def direct_bits(self, snr_db: float | None) -> int:
         """The bits of an epoch sent directly, by the modem's measured thresholds."""
-        if snr_db is None or snr_db < RATES[0].threshold_db - _HALF_LOST_DB:
+        if snr_db is None or snr_db < self.code.rates[0].threshold_db - _HALF_LOST_DB:
             return 0
-        return self.frames * slot_bits(self.symbols, choose_rate(snr_db, self.margin_db))
+        return self.frames * slot_bits(self.symbols, self.code.choose_rate(snr_db, self.margin_db))
 
 
 class ModemRates:
     """Payload bits for each symbol of the data frames, with guards, pilots, CRCs and idle frames taken off."""
 
-    def __init__(self, market: MarketTerms, relay: RelayTerms, modem: ModemSettings) -> None:
-        self._relay, self._margin_db = relay, modem.margin_db
+    def __init__(self, market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -> None:
+        self._scheme, self._margin_db, relay, rates = scheme, modem.margin_db, scheme.terms, scheme.code.rates
         usable = modem.symbols / modem.length
 
         def least(rate: Rate, parts: list[float]) -> float:
@@ -118,29 +105,40 @@ class ModemRates:
 
         fresh = relay.tau * (1 - modem.delay / modem.frames)
         own_shares = [1 - float(share) for share in market.grid[1]]
-        self._direct = [least(rate, [1.0]) for rate in RATES]
-        self._relayed = [fresh * least(rate, [relay.tau * s for s in _PRIMARY_SHARES]) for rate in RATES]
-        self._own = [least(rate, [*own_shares[:20], 1.0]) for rate in RATES]
+        self._direct = [least(rate, [1.0]) for rate in rates]
+        self._relayed = [fresh * least(rate, [relay.tau * s for s in _PRIMARY_SHARES]) for rate in rates]
+        self._own = [least(rate, [*own_shares[:20], 1.0]) for rate in rates]
 
     def direct(self, snr: float) -> float:
-        rate = _working_rate(to_db(snr), self._margin_db)
+        rate = working_rate(self._scheme.code, to_db(snr), self._margin_db)
         return self._direct[rate.index] if rate else 0.0
 
     def own(self, snr: float) -> float:
-        rate = _working_rate(to_db(snr), self._margin_db)
+        rate = working_rate(self._scheme.code, to_db(snr), self._margin_db)
         return self._own[rate.index] if rate else 0.0
 
     def relayed(self, direct: float, first: float, second: float) -> float:
-        choice = _working_relay(self._relay, to_db(direct), to_db(first), to_db(second), self._margin_db)
+        choice = self._scheme.choose(to_db(direct), to_db(first), to_db(second), self._margin_db)
         return self._relayed[choice[0].index] if choice else 0.0
 
     def expected_relayed(self, direct: float, first: float, second_mean: float) -> float:
-        choice, chance = _best_bet(self._relay, to_db(direct), to_db(first), to_db(second_mean), self._margin_db)
+        choice, chance = _best_bet(self._scheme, to_db(direct), to_db(first), to_db(second_mean), self._margin_db)
         return chance * self._relayed[choice[0].index] if choice else 0.0
 
 
+def rate_model(market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -> RateModel:
+    """The one that ``market.rates`` names."""
+    if market.rates == "modem":
+        return ModemRates(market, scheme, modem)
+    return scheme.rate_model() if market.rates == "shannon" else load_rates(market.rates, scheme.terms)
+
+
 def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Any] | None = None) -> RateModel:
-    """The rate model that ``market.rates`` names. Without ``modem``, the frames are the default scenario's."""
-    if market.rates != "modem":
-        return load_rates(market.rates, relay)
-    return ModemRates(market, relay, ModemSettings.of(Scenario()) if modem is None else ModemSettings.from_json(modem))
+    """The same from a market's JSON. Without ``modem``, the frames are the default scenario's."""
+    settings = ModemSettings.from_json(modem) if modem is not None and market.rates == "modem" else None
+    return rate_model(market, load_scheme(relay, USUAL_CODE), settings or _usual_settings())
+
+
+@cache
+def _usual_settings() -> ModemSettings:
+    return ModemSettings.of(Scenario())

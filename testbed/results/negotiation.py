@@ -1,43 +1,42 @@
 """Judges one epoch's negotiation: what the nodes knew, what they agreed, and whether they had finished."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from ...matching import Lease, LinkSnrs
+from ...matching import Lease, LinkSnrs, Peer
 from ..config.names import TIMEKEEPER
+from ..protocol.events import Closed, Committed, Knowledge, Negotiated
 from ..protocol.plan import Plan
-from .notes import EpochNotes
+from .epoch_events import EpochEvents
+from .record import TraceRow
 
 _PREFIX = {"primary": "PT", "secondary": "ST"}
 
 
 @dataclass(frozen=True)
 class Negotiation:
-    """``trace`` has a row for each message: round, sender, recipient (None for all), kind, price, share."""
-
     finished: bool
     leases: list[Lease]
     known: LinkSnrs
     waited: list[int]
     offers: int
-    trace: list[list[Any]]
+    trace: list[TraceRow]
 
 
-def peer_name(side: str, index: int) -> str:
-    return TIMEKEEPER if side == "hub" else f"{_PREFIX[side]}{index}"
+def peer_name(peer: Peer) -> str:
+    return TIMEKEEPER if peer.side == "hub" else f"{_PREFIX[peer.side]}{peer.index}"
 
 
-def announced_rounds(plan: Plan, notes: EpochNotes) -> int | None:
+def announced_rounds(plan: Plan, events: EpochEvents) -> int | None:
     """A timekeeper may be lost after it has announced the last round, so the primaries' word counts too."""
-    endings = [notes.last("closed", TIMEKEEPER), *(notes.last("committed", f"PT{p}") for p in range(plan.primaries))]
-    return next((note["rounds"] for note in endings if note), None)
+    endings = [events.last(Closed, TIMEKEEPER), *(events.last(Committed, f"PT{p}") for p in range(plan.primaries))]
+    return next((ending.rounds for ending in endings if ending), None)
 
 
-def judge(plan: Plan, notes: EpochNotes) -> Negotiation:
+def judge(plan: Plan, events: EpochEvents) -> Negotiation:
     pts, sts = [f"PT{n}" for n in range(plan.primaries)], [f"ST{n}" for n in range(plan.secondaries)]
-    accounts = {name: note for name in (*pts, *sts, TIMEKEEPER) if (note := notes.last("negotiated", name))}
-    gave_up = {frozenset((name, peer_name(*peer))) for name, note in accounts.items() for peer in note["absent"]}
-    spoke = {frozenset((name, peer_name(*peer))) for name, note in accounts.items() for peer in note["exchanged"]}
+    accounts = {name: one for name in (*pts, *sts, TIMEKEEPER) if (one := events.last(Negotiated, name))}
+    gave_up = {frozenset((name, peer_name(peer))) for name, one in accounts.items() for peer in one.absent}
+    spoke = {frozenset((name, peer_name(peer))) for name, one in accounts.items() for peer in one.exchanged}
 
     def cut(one: str, other: str) -> bool:
         return one not in accounts or other not in accounts or frozenset((one, other)) in gave_up
@@ -49,37 +48,34 @@ def judge(plan: Plan, notes: EpochNotes) -> Negotiation:
             return not cut(pt, TIMEKEEPER) and not cut(st, TIMEKEEPER)
         return not cut(pt, st)
 
-    held = {name: tuple(note["lease"]) for name, note in accounts.items() if note["lease"] and name != TIMEKEEPER}
-    leases = [
-        Lease(*held[pt])
-        for pt in pts
-        if pt in held
-        and held.get(f"ST{held[pt][1]}") == held[pt]
-        and notes.last("committed", pt).get("secondary") == held[pt][1]
-    ]
+    def agreed(pt: str) -> bool:
+        commit, secondary = events.last(Committed, pt), held[pt].secondary
+        return held.get(f"ST{secondary}") == held[pt] and commit is not None and commit.secondary == secondary
+
+    held = {name: one.lease for name, one in accounts.items() if one.lease and name != TIMEKEEPER}
+    leases = [held[pt] for pt in pts if pt in held and agreed(pt)]
     finished = (
         any(pt in accounts for pt in pts)
-        and all(note["idle"] for note in accounts.values())
+        and all(one.idle for one in accounts.values())
         and len(held) == 2 * len(leases)
         and not any(cut(*pair) for pair in spoke)
     )
-
-    def known(pt: str, link: str) -> list[float | None]:
-        return accounts[pt]["knew"][link] if pt in accounts else [None] * len(sts)
-
-    first = [[db if linked(pt, st) else None for st, db in zip(sts, known(pt, "first_hop"), strict=True)] for pt in pts]
-    second = [known(pt, "second_hop") for pt in pts]
+    nothing = Knowledge(None, [None] * len(sts), [None] * len(sts), [None] * len(pts))
+    knew = {name: accounts[name].knew if name in accounts else nothing for name in (*pts, *sts)}
+    second = [list(knew[pt].second_hop) for pt in pts]
     snrs = LinkSnrs(
-        direct=[accounts[pt]["knew"]["direct"] if pt in accounts else None for pt in pts],
-        first_hop=first,
-        own=[[accounts[st]["knew"]["own"][p] if st in accounts else None for st in sts] for p in range(len(pts))],
+        direct=[knew[pt].direct for pt in pts],
+        first_hop=[
+            [db if linked(pt, st) else None for st, db in zip(sts, knew[pt].first_hop, strict=True)] for pt in pts
+        ],
+        own=[[knew[st].own[p] for st in sts] for p in range(len(pts))],
         **{"second_hop" if plan.terms.knowledge == "complete" else "second_hop_mean": second},
     )
-    waited = [accounts[st]["knew"]["waited"] if st in accounts else 0 for st in sts]
-    offers = sum(len(accounts[pt]["said"]) for pt in pts if pt in accounts)
+    offers = sum(len(accounts[pt].said) for pt in pts if pt in accounts)
     trace = [
-        [said["round"], name, said["to"] and peer_name(*said["to"]), said["kind"], said["price"], said["share"]]
-        for name, note in accounts.items()
-        for said in note["said"]
+        (said.round, name, said.to and peer_name(said.to), said.kind, said.price, said.share)
+        for name, one in accounts.items()
+        for said in one.said
     ]
+    waited = [knew[st].waited for st in sts]
     return Negotiation(finished, leases, snrs, waited, offers, sorted(trace, key=lambda row: row[0]))

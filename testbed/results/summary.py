@@ -2,15 +2,17 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ..errors import InputError
+from .details import RunInfo
+from .record import EpochRecord
 from .store import read_info, read_records
 
-_SIDES = (("primaries", "PT"), ("secondaries", "ST"))
+_SIDES: tuple[tuple[Literal["primaries", "secondaries"], str], ...] = (("primaries", "PT"), ("secondaries", "ST"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ class UserResult:
 
 @dataclass(frozen=True, kw_only=True)
 class RunResult:
-    """What a run came to. docs/run-folder.md defines each figure."""
+    """What a run came to. docs/results.md defines each figure."""
 
     run_dir: Path
     world: str
@@ -62,7 +64,7 @@ class RunResult:
     notes: tuple[str, ...]
     details: dict[str, Any]
 
-    def records(self) -> Iterator[dict[str, Any]]:
+    def records(self) -> Iterator[EpochRecord]:
         """Each epoch's line of epochs.jsonl."""
         return read_records(self.run_dir)
 
@@ -78,9 +80,9 @@ class Tally:
     def __init__(self) -> None:
         self._sums: defaultdict[str, Any] = defaultdict(int)
         self._users: defaultdict[str, defaultdict[str, Any]] = defaultdict(lambda: defaultdict(int))
-        self.modes: Counter[str] = Counter()
+        self._modes: Counter[str] = Counter()
 
-    def add(self, record: Mapping[str, Any]) -> None:
+    def add(self, record: EpochRecord) -> None:
         sums = self._sums
         sums["epochs"] += 1
         sums["unfinished"] += not record["finished"]
@@ -99,7 +101,7 @@ class Tally:
                     for key in ("promised_rate", "delivered_rate", "direct_rate", "payment"):
                         totals[key] += user.get(key, 0)
         for user in record["primaries"]:
-            self.modes[user["mode"]] += 1
+            self._modes[user["mode"]] += 1
             if "delivered_bits" not in user:
                 continue
             sums["on_air"] += 1
@@ -109,7 +111,7 @@ class Tally:
                 both = (user, record["secondaries"][user["secondary"]])
                 sums["kept"] += all(one["delivered_rate"] >= one["minimum_rate"] for one in both)
         for estimate in record["estimates"]:
-            if estimate["bound"] is None and estimate["true_db"] is not None:
+            if estimate["bound"] is None and estimate["true_db"] is not None and estimate["snr_db"] is not None:
                 sums["estimates"] += 1
                 sums["squared_error"] += (estimate["snr_db"] - estimate["true_db"]) ** 2
 
@@ -127,10 +129,10 @@ class Tally:
             payments=round(float(totals["payment"]), 9),
         )
 
-    def result(self, folder: Path, info: Mapping[str, Any]) -> RunResult:
+    def result(self, folder: Path, info: RunInfo) -> RunResult:
         """``info`` is the run's run.json."""
         sums, users = self._sums, tuple(map(self._user, self._users))
-        primary_epochs = max(self.modes.total(), 1)
+        primary_epochs = max(self._modes.total(), 1)
         mean_square = _ratio(sums["squared_error"], sums["estimates"])
         cost = sums.get("fairness_cost")
         return RunResult(
@@ -138,7 +140,7 @@ class Tally:
             world=info["world"],
             status=info["status"],
             epochs=sums["epochs"],
-            leased_share=self.modes["leased"] / primary_epochs,
+            leased_share=self._modes["leased"] / primary_epochs,
             primary_bits=sum(user.delivered_bits for user in users if user.name.startswith("P")),
             secondary_bits=sum(user.delivered_bits for user in users if user.name.startswith("S")),
             direct_bits=sum(user.direct_bits or 0 for user in users),
@@ -150,14 +152,14 @@ class Tally:
             utility_share=_ratio(sums["primary_utility"], sums["central_utility"]),
             outage=_ratio(sums["outages"], sums["on_air"]),
             direct_outage=_ratio(sums["direct_outages"], sums["on_air"]),
-            minimums_kept=_ratio(sums["kept"], self.modes["leased"]) if sums["on_air"] else None,
+            minimums_kept=_ratio(sums["kept"], self._modes["leased"]) if sums["on_air"] else None,
             control_overhead=_ratio(sums["control_seconds"], sums["air_seconds"]),
             estimation_rms_db=None if mean_square is None else math.sqrt(mean_square),
             fairness_cost=None if cost is None else _ratio(cost, cost + sums["primary_utility"]),
             users=users,
             faults=info.get("faults", {}),
             notes=tuple(info.get("notes", ())),
-            details=info.get("details", {}),
+            details=dict(info.get("details", {})),
         )
 
 

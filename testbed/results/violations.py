@@ -3,13 +3,13 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from ...matching import Lease
+from ..protocol.events import Began, Closed, Committed, Event, Negotiated
 from ..protocol.frames import Window
 from ..protocol.plan import Plan
+from .epoch_events import Burst, EpochEvents
 from .negotiation import announced_rounds, judge
-from .notes import Burst, EpochNotes
 
 KEPT_EPOCHS = 64
 
@@ -49,29 +49,29 @@ def count_violations(
 class LateBursts:
     """Judges a burst that is reported after its epoch was closed. Nothing covers one older than ``KEPT_EPOCHS``.
 
-    A radio that stalled tells of its lease as late as of its bursts, so late notes count here too.
+    A radio that stalled tells of its lease as late as of its bursts, so late events count here too.
     """
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._closed: dict[int, EpochNotes] = {}
+        self._closed: dict[int, EpochEvents] = {}
         self._counts = Counter[str]()
 
-    def close(self, epoch: int, notes: EpochNotes) -> Counter[str]:
+    def close(self, epoch: int, events: EpochEvents) -> Counter[str]:
         """Returns the counts of the bursts that came late while this epoch was open."""
-        self._closed[epoch] = notes.only("begin", "closed", "negotiated", "committed")
+        self._closed[epoch] = events.only(Began, Closed, Negotiated, Committed)
         self._closed.pop(epoch - KEPT_EPOCHS, None)
         counts, self._counts = self._counts, Counter()
         return counts
 
-    def note(self, event: dict[str, Any]) -> None:
-        if notes := self._closed.get(event["epoch"]):
-            notes.add(event)
+    def hear(self, event: Event) -> None:
+        if events := self._closed.get(event.epoch):
+            events.add(event)
 
     def burst(self, burst: Burst) -> None:
-        plan, notes = self._plan, self._closed.get(burst.epoch, EpochNotes())
-        notes.drop_other_incarnations()
-        counts = count_violations(plan, announced_rounds(plan, notes), judge(plan, notes).leases, [burst])
+        plan, events = self._plan, self._closed.get(burst.epoch, EpochEvents())
+        events.drop_other_incarnations()
+        counts = count_violations(plan, announced_rounds(plan, events), judge(plan, events).leases, [burst])
         self._counts.update(counts)
         if counts["lease_violations"]:
             text = "epoch %d: no lease covers a burst on band %d, which was reported after the epoch had closed"

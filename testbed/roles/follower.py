@@ -9,6 +9,7 @@ from ...control_channel.seal import ANYWHERE
 from ...estimation import RunningAverage, SnrEstimate
 from ...modem import Reception
 from ..config.names import kind_and_index
+from ..protocol.events import Done, Missed, Reading, Sounded, Synced
 from ..protocol.frames import GUARD, Window
 from ..protocol.plan import RESIDUAL_CFO, Plan
 from ..protocol.schedule import Slot
@@ -48,7 +49,7 @@ class Follower(Role):
         self._tuned, expecting = False, False
         while True:
             if not (expecting and (yield from self._track())):
-                yield self.note("sync", state="searching")
+                yield self.tell(Synced("searching"))
                 yield from self.find_network(interrupted)
             rounds = yield from self.take_part()
             expecting, interrupted = rounds is not None, rounds is None
@@ -56,8 +57,8 @@ class Follower(Role):
                 self._oldest_epoch = self.epoch + 1
                 yield self.wait(self.schedule.end(rounds))
             else:
-                yield self.note("missed", what="end of the negotiation")
-            yield self.note("done", packets=self.take_packet_count())
+                yield self.tell(Missed("end of the negotiation"))
+            yield self.tell(Done(self.take_packet_count()))
             if rounds is not None:
                 if self.epoch + 1 >= self.plan.epochs:
                     return
@@ -92,12 +93,12 @@ class Follower(Role):
                 drift = late / self._since_beacon if abs(late) > _TIMING_NOISE else 0.0
                 yield from self._lock(beacon, reception, late, reception.cfo, drift)
                 return True
-        yield self.note("missed", what="beacon")
+        yield self.tell(Missed("beacon"))
         self._coasts += 1
         # The error must still fit the guard when an epoch as long again has passed.
         if self._coasts > _MAX_COASTS or 2 * self._since_beacon * _WANDER > GUARD / 2:
             return False
-        yield self.note("sync", state="coasting")
+        yield self.tell(Synced("coasting"))
         return True
 
     def _read_beacon(self, reception: Reception, label: str) -> Steps[Beacon | None]:
@@ -112,7 +113,7 @@ class Follower(Role):
         self._oldest_epoch = beacon.epoch + 1
         self._tuned, self._coasts, self._since_beacon = True, 0, 0
         yield self.align(origin, cfo, drift)
-        yield self.note("sync", state="locked", snr_db=round(reception.snr_db, 1))
+        yield self.tell(Synced("locked", round(reception.snr_db, 1)))
 
     def measure(self, links: Sequence[tuple[str, int, Window]]) -> Steps[list[SnrEstimate]]:
         """Reads the soundings of these (sender, band, window)."""
@@ -123,17 +124,9 @@ class Follower(Role):
             average = self._averages.setdefault((sender, band), RunningAverage(self.plan.average_window))
             average.add(estimate.snr_db)
             estimates.append(estimate)
-            readings.append(
-                {
-                    "tx": sender,
-                    "band": band,
-                    "snr_db": estimate.snr_db,
-                    "std_db": round(estimate.std_db, 3),
-                    "mean_snr_db": self.mean_db(sender, band),
-                    "bound": estimate.bound,
-                }
-            )
-        yield self.note("sounded", readings=readings)
+            std_db, mean_db = round(estimate.std_db, 3), self.mean_db(sender, band)
+            readings.append(Reading(sender, band, estimate.snr_db, std_db, mean_db, estimate.bound))
+        yield self.tell(Sounded(readings))
         return estimates
 
     def mean_db(self, sender: str, band: int) -> float | None:

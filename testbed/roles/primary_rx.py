@@ -1,7 +1,7 @@
 """PR: measures the direct link and every second hop, reports them, and combines what it receives."""
 
 from ...control_channel.codec import Commit, Report
-from ...modem import RATES, Rate, SlotFormat, choose_rate
+from ...modem import Rate, SlotFormat
 from ..protocol.frames import GUARD
 from ..protocol.plan import Plan
 from ..protocol.slots import relaying
@@ -41,12 +41,14 @@ class PrimaryReceiver(Follower):
         (commit,) = yield from hear_commits(self, [band], rounds)
         if commit is None:
             # If the PT had the report and no lease, it chose this rate.
-            if not (yield from self._receive_direct(choose_rate(direct.snr_db, plan.margin_db), rounds, True)):
+            if not (
+                yield from self._receive_direct(plan.code.choose_rate(direct.snr_db, plan.margin_db), rounds, True)
+            ):
                 yield from self._receive_lone(self.now, rounds)
         elif commit.rate is None:
             yield from self._receive_lone(schedule.frame_at(rounds), rounds)
         elif commit.secondary is None:
-            yield from self._receive_direct(RATES[commit.rate], rounds, False)
+            yield from self._receive_direct(plan.code.rates[commit.rate], rounds, False)
         else:
             yield from self._receive_relayed(commit, rounds)
         return rounds

@@ -4,7 +4,8 @@ import math
 
 from ...control_channel.codec import Commit, Report
 from ...matching import Lease, Peer, PrimaryView
-from ...modem import RATES, SlotFormat, choose_rate
+from ...modem import SlotFormat
+from ..protocol.events import Committed, Knowledge
 from ..protocol.frames import GUARD
 from ..protocol.plan import Plan
 from ..protocol.rates import choose_relaying
@@ -63,8 +64,7 @@ class PrimaryTransmitter(Follower):
             lambda: plan.algorithm.primary(view, self.memory),
             [snr_db is not None for snr_db in first_db],
         )
-        knew = {"direct": direct_db, "first_hop": first_db, "second_hop": second_db}
-        yield self.note("negotiated", knew=knew, **account(self, negotiator))
+        yield account(self, negotiator, Knowledge(direct_db, first_db, second_db))
         if rounds is None:
             # No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
             yield from self._send_lone_for(schedule.end(0) / 4)
@@ -73,8 +73,8 @@ class PrimaryTransmitter(Follower):
         commit = self._decide(rounds, negotiator.lease, direct_db, first_db, second_db)
         for slot in schedule.commits[index]:
             yield from self.say(Commit.KIND, commit.pack(), slot, schedule.shift(rounds), "commit")
-        rate = None if commit.rate is None else RATES[commit.rate].name
-        yield self.note("committed", secondary=commit.secondary, rate=rate, rounds=rounds)
+        rate = None if commit.rate is None else plan.code.rates[commit.rate].name
+        yield self.tell(Committed(commit.secondary, rate, rounds))
         yield from self._send_data(commit, rounds)
         return rounds
 
@@ -93,9 +93,9 @@ class PrimaryTransmitter(Follower):
             return Commit(*head, None)
         first, second = (first_db[lease.secondary], second_db[lease.secondary]) if lease else (None, None)
         if lease is None or first is None or second is None:
-            return Commit(*head, choose_rate(direct_db, plan.margin_db).index)
+            return Commit(*head, plan.code.choose_rate(direct_db, plan.margin_db).index)
         faded = plan.terms.knowledge == "partial"
-        rate, relay_bits = choose_relaying(plan.relay, direct_db, first, second, plan.margin_db, faded)
+        rate, relay_bits = choose_relaying(plan.scheme, direct_db, first, second, plan.margin_db, faded)
         return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack())
 
     def _send_data(self, commit: Commit, rounds: int) -> Steps[None]:
@@ -104,7 +104,7 @@ class PrimaryTransmitter(Follower):
             yield from self._send_lone(self.schedule.frame_at(rounds), commit.end)
             return
         if commit.secondary is None:
-            slot, count = SlotFormat(frames.symbols, RATES[commit.rate]), frames.count
+            slot, count = SlotFormat(frames.symbols, self.plan.code.rates[commit.rate]), frames.count
         elif formats := relaying(self.plan, commit, frames.split(commit.share)):
             slot, count = formats[0], frames.count - frames.delay
         else:

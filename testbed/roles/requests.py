@@ -1,4 +1,4 @@
-"""What a role may ask of its front end. It yields a request and is sent the answer.
+"""What a role may ask of its front end. It yields a request and is sent the answer, or yields an event.
 
 Times are samples of network time, two to a symbol, counted from the start of the role's current epoch.
 """
@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..protocol.events import Event
 
 Samples = NDArray[np.complex64]
 
@@ -29,7 +31,7 @@ class Listen(NamedTuple):
 
 
 class Send(NamedTuple):
-    """Queues a burst, at least a turnaround ahead of the last sample heard."""
+    """Queues a burst, at least a turnaround ahead of the last sample heard. Answered with whether the radio took it."""
 
     band: int
     at: float
@@ -67,14 +69,7 @@ class Intake(NamedTuple):
     """Answered with a list of the user's data that has come since the last time, as bytes."""
 
 
-class Note(NamedTuple):
-    """Tells the observers something. No other node learns of it. ``data`` can be written as JSON."""
-
-    kind: str
-    data: dict[str, Any]
-
-
-Request = Listen | Send | Wait | Align | Post | Collect | Intake | Note
+Request = Listen | Send | Wait | Align | Post | Collect | Intake | Event
 
 _Result = TypeVar("_Result")
 Steps = Generator[Request, Any, _Result]

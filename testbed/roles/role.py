@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from hashlib import blake2s
 from typing import Any
 
 from ...control_channel.codec import PacketError
 from ...control_channel.seal import Place
+from ..protocol.events import Event, Missed, Rejected, Skipped
 from ..protocol.frames import GUARD
 from ..protocol.plan import Plan
 from ..protocol.schedule import Slot
-from .requests import Align, Collect, Listen, Note, Post, Samples, Send, Steps, Wait
+from .requests import Align, Collect, Listen, Post, Samples, Send, Steps, Wait
 
 
 class Role(ABC):
@@ -54,30 +56,32 @@ class Role(ABC):
         self.now -= origin
         return Align(origin, cfo, drift)
 
-    def note(self, kind: str, **data: Any) -> Note:
-        return Note(kind, {"epoch": self.epoch, "incarnation": self.incarnation, **data})
+    def tell(self, event: Event) -> Event:
+        """The event as this role's, to be yielded."""
+        return replace(event, node=self.name, epoch=self.epoch, incarnation=self.incarnation)
 
     def in_time(self, at: float) -> bool:
         return at + GUARD >= self.now + self.schedule.turnaround
 
-    def send(self, band: int, at: float, samples: Samples, slot: str) -> Steps[None]:
-        """Sends in the window at ``at``, unless the node joined too late for it."""
-        if self.in_time(at):
-            yield Send(band, at + GUARD, samples, self.epoch, slot)
-        else:
-            yield self.note("skipped", slot=slot)
+    def send(self, band: int, at: float, samples: Samples, slot: str) -> Steps[bool]:
+        """Sends in the window at ``at``. False if the node joined too late for it, or its radio did not take it."""
+        if not self.in_time(at):
+            yield self.tell(Skipped(slot))
+            return False
+        return (yield Send(band, at + GUARD, samples, self.epoch, slot))
 
-    def say(self, kind: int, body: bytes, slot: Slot, shift: int, label: str) -> Steps[None]:
+    def say(self, kind: int, body: bytes, slot: Slot, shift: int, label: str) -> Steps[bool]:
+        """Sends a control packet, and returns whether it left."""
         place = Place(self.incarnation, self.epoch, slot.at + shift)
         if not self.in_time(place.slot):
-            yield self.note("skipped", slot=label)
-            return
+            yield self.tell(Skipped(label))
+            return False
         packet = self.plan.seal.close(kind, body, place, slot.size)
         self._packets += 1
         if self.plan.wired:
             yield Post(place.pack(), packet)
-        else:
-            yield Send(self.plan.control_band, place.slot + GUARD, slot.format.modulate(packet), self.epoch, label)
+            return True
+        return (yield from self.send(self.plan.control_band, place.slot, slot.format.modulate(packet), label))
 
     def hear(self, kind: int, slots: Sequence[Slot], shift: int, label: str) -> Steps[list[bytes | None]]:
         """The bodies of the packets in adjoining slots; None for each that was lost or is not ours."""
@@ -110,7 +114,7 @@ class Role(ABC):
                     (bodies[sender],) = yield from self.hear(kind, (slot,), shift, label)
         for sender, body in bodies.items():
             if body is None:
-                yield self.note("missed", what=label, sender=sender)
+                yield self.tell(Missed(label, sender))
         return list(bodies.values())
 
     def open(self, kind: int, packet: bytes | None, place: Place, label: str) -> Steps[bytes | None]:
@@ -119,7 +123,7 @@ class Role(ABC):
         try:
             body = self.plan.seal.open(kind, packet, place)
         except PacketError:
-            yield self.note("rejected", slot=label)
+            yield self.tell(Rejected(label))
             return None
         return None if self.plan.extra_loss and self.chance(packet) < self.plan.extra_loss else body
 

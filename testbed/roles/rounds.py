@@ -1,15 +1,15 @@
 """The rounds of a negotiation, as those who speak in them and those who only need their end go through them."""
 
-import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from ...control_channel.codec import TURN_KIND, Commit, Turn
 from ...control_channel.links import PATIENCE
 from ...control_channel.negotiator import Negotiator
-from ...matching import Agent, Peer
+from ...matching import Agent, AlgorithmError, Lease, Peer
+from ...matching.blame import users_code
 from ..errors import RunError
+from ..protocol.events import Event, Knowledge, Negotiated
 from ..protocol.plan import Plan
 from ..protocol.schedule import Slot, Speakers
 from .requests import Steps
@@ -22,15 +22,12 @@ _MUTE_AFTER = 4
 
 @contextmanager
 def blame_algorithm(role: Role) -> Iterator[None]:
-    """Turns a fault in a user's algorithm into one message that says where it is."""
+    """Adds the node and the epoch to what ``users_code`` has blamed on an algorithm. Our own bugs pass through."""
     try:
         yield
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        raise RunError(
-            f"algorithm {role.plan.terms.algorithm} failed on {role.name} in epoch {role.epoch}: "
-            f"{type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
-        ) from error
+    except AlgorithmError as error:
+        where = f"on {role.name} in epoch {role.epoch}"
+        raise RunError(f"algorithm {role.plan.terms.algorithm} failed {where}: {error.cause}") from error
 
 
 def everyone(plan: Plan) -> list[Peer]:
@@ -86,12 +83,15 @@ def negotiate(
     audience = peers if hub else [peer for peer in peers if reachable[peer.index]]
     me = everyone(plan).index(myself) if hub else myself.index
     with blame_algorithm(role):
-        negotiator = Negotiator(plan.algorithm, make_agent(), myself, me, peers, audience, mine.room)
+        with users_code(plan.algorithm.name):
+            agent = make_agent()
+        negotiator = Negotiator(plan.algorithm, agent, myself, me, peers, audience, mine.room)
     closing = _Closing(role)
 
     def speak(round_: int) -> Steps[None]:
         if closing.deaf_rounds < _MUTE_AFTER:
-            turn = negotiator.turn()._replace(last_round=closing.last_round, chaired=closing.chaired)
+            with blame_algorithm(role):
+                turn = negotiator.turn()._replace(last_round=closing.last_round, chaired=closing.chaired)
             yield from say_turn(role, turn, mine.slots[myself.index], round_)
 
     for round_ in closing.rounds():
@@ -132,14 +132,10 @@ def hear_commits(role: Role, primaries: Sequence[int], rounds: int) -> Steps[lis
     return [c if c and (c.run, c.incarnation, c.epoch, c.end) == ours else None for c in commits]
 
 
-def account(role: Role, negotiator: Negotiator) -> dict[str, Any]:
-    """How a negotiation ended for one node, for the scorer."""
+def account(role: Role, negotiator: Negotiator, knew: Knowledge) -> Event:
+    """How a negotiation ended for one node, to be yielded."""
     with blame_algorithm(role):
         lease, idle, links = negotiator.lease, negotiator.idle, negotiator.links
-    return {
-        "idle": idle,
-        "lease": lease and [lease.primary, lease.secondary, round(lease.price, 9), round(lease.share, 9)],
-        "absent": [[negotiator.peers[n].side, negotiator.peers[n].index] for n in sorted(links.absent)],
-        "exchanged": [[negotiator.peers[n].side, negotiator.peers[n].index] for n in sorted(links.exchanged)],
-        "said": negotiator.said,
-    }
+    lease = lease and Lease(lease.primary, lease.secondary, round(lease.price, 9), round(lease.share, 9))
+    absent, exchanged = ([negotiator.peers[n] for n in sorted(numbers)] for numbers in (links.absent, links.exchanged))
+    return role.tell(Negotiated(idle, lease, absent, exchanged, negotiator.said, knew))

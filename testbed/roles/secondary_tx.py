@@ -2,6 +2,7 @@
 
 from ...control_channel.codec import Commit, Report
 from ...matching import Peer, SecondaryView
+from ..protocol.events import Knowledge, Serving
 from ..protocol.plan import Plan
 from ..protocol.slots import own_slot, relaying
 from .follower import Follower, heard_db
@@ -44,7 +45,7 @@ class SecondaryTransmitter(Follower):
         negotiator, rounds = yield from negotiate(
             self, Peer("secondary", index), lambda: plan.algorithm.secondary(view, self.memory), reachable
         )
-        yield self.note("negotiated", knew={"own": own_db, "waited": waited}, **account(self, negotiator))
+        yield account(self, negotiator, Knowledge(own=own_db, waited=waited))
         hold = negotiator.lease
         if rounds is not None and hold is not None:
             (commit,) = yield from hear_commits(self, [hold.primary], rounds)
@@ -57,7 +58,7 @@ class SecondaryTransmitter(Follower):
         frames = self.plan.frames
         split = frames.split(commit.share)
         formats, own = relaying(self.plan, commit, split), own_slot(self.plan, split, own_db)
-        yield self.note("serving", rate=own and own.rate.name)
+        yield self.tell(Serving(own and own.rate.name))
         for frame in range(frames.count):
             at = self.schedule.frame_at(rounds, frame)
             if formats and frame >= frames.delay:

@@ -6,7 +6,9 @@ from ...control_channel.links import PATIENCE
 from ...control_channel.negotiator import Negotiator
 from ...control_channel.seal import ANYWHERE
 from ...matching import HubView
+from ...matching.blame import users_code
 from ..config.names import TIMEKEEPER
+from ..protocol.events import Began, Closed, Knowledge
 from ..protocol.plan import Plan
 from .requests import Steps
 from .role import Role
@@ -35,13 +37,13 @@ class Timekeeper(Role):
             yield self.wait_to_send(start)
             yield self.align(start)
             self.epoch, self._next_epoch = self._next_epoch, self._next_epoch + 1
-            yield self.note("begin")
+            yield self.tell(Began())
             for copy, slot in enumerate(schedule.beacons):
                 beacon = Beacon(self.incarnation, self.epoch, copy).pack()
                 packet = self.plan.seal.close(Beacon.KIND, beacon, ANYWHERE, slot.size)
                 yield from self.send(self.plan.control_band, slot.at, slot.format.modulate(packet), "beacon")
             rounds = yield from self._chair()
-            yield self.note("closed", rounds=rounds, packets=self.take_packet_count() + len(schedule.beacons))
+            yield self.tell(Closed(rounds, self.take_packet_count() + len(schedule.beacons)))
             start = schedule.end(rounds)
         yield self.wait(start)
 
@@ -52,7 +54,8 @@ class Timekeeper(Role):
         last_round, round_ = None, 0
         yield self.wait_to_send(schedule.rounds_at)
         while last_round is None or round_ <= last_round:
-            turn = hub.turn() if hub else Turn(1 + round_, None)
+            with blame_algorithm(self):
+                turn = hub.turn() if hub else Turn(1 + round_, None)
             if hub:
                 agreement.hear(HUB, 2 * round_, turn.idle_rounds)
             present = len(heard) == len(peers) or round_ >= _ROLL_CALL_ROUNDS
@@ -76,12 +79,13 @@ class Timekeeper(Role):
                     hub.end_round()
             round_ += 1
         if hub:
-            yield self.note("negotiated", **account(self, hub))
+            yield account(self, hub, Knowledge())
         return round_
 
     def _hub(self) -> Negotiator:
         plan, peers = self.plan, everyone(self.plan)
         view = HubView(plan.terms, plan.rates, plan.primaries, plan.secondaries, plan.seed, self.epoch)
         with blame_algorithm(self):
-            agent = plan.algorithm.hub(view, self.memory)
+            with users_code(plan.algorithm.name):
+                agent = plan.algorithm.hub(view, self.memory)
             return Negotiator(plan.algorithm, agent, HUB, 0, peers, peers, self.schedule.tick.room)

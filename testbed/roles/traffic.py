@@ -1,16 +1,13 @@
 """What transmitters put in their packets, and what receivers do with them."""
 
-from base64 import b64encode
 from collections.abc import Sequence
 from hashlib import blake2b, shake_128
-from typing import Any
 
 from ...control_channel.codec import Report
 from ...modem import SlotReception
 from ..config.names import sender_of
+from ..protocol.events import Arrived, Carried, Constellation, Got, Sent, SlotMeasured
 from ..traffic import fragments
-from ..traffic.datagrams import DatagramReceiver, DatagramSender
-from ..traffic.files import FileReceiver, FileSender
 from .requests import Intake, Samples, Steps
 from .role import Role
 
@@ -30,8 +27,8 @@ class Source:
     def __init__(self, role: Role) -> None:
         self._role = role
         self._sequence = role.epoch << 32
-        kind = role.plan.carriers.get(role.name)
-        self._sender = {"file": FileSender, "udp": DatagramSender}[kind]() if kind else None
+        flow = role.plan.flows.get(role.name)
+        self._sender = flow.packer() if flow else None
 
     def hear(self, report: Report | None) -> Steps[None]:
         """Call once an epoch, with the receiver's report if it came."""
@@ -51,12 +48,12 @@ class Source:
             self._sender.offer((yield Intake()))
             payloads = [fragments.pack(pattern, self._sender.take) for pattern in payloads]
             yield from self._tell()
-        yield role.note("sent", digests=[_digest(payload) for payload in payloads], bytes=sum(sizes))
+        yield role.tell(Sent([_digest(payload) for payload in payloads], sum(sizes)))
         return payloads
 
     def _tell(self) -> Steps[None]:
-        if self._sender and (news := self._sender.news()):
-            yield self._role.note("carried", **news)
+        if self._sender and any(news := self._sender.news()):
+            yield self._role.tell(Carried(*news))
 
 
 class Sink:
@@ -64,34 +61,33 @@ class Sink:
 
     def __init__(self, role: Role) -> None:
         self._role = role
-        kind = role.plan.carriers.get(sender_of(role.name))
-        self._receiver = {"file": FileReceiver, "udp": DatagramReceiver}[kind]() if kind else None
+        flow = role.plan.flows.get(sender_of(role.name))
+        self._receiver = flow.unpacker() if flow else None
 
     def feedback(self) -> bytes:
         return self._receiver.feedback() if self._receiver else b""
 
     def take(self, payloads: Sequence[bytes | None]) -> Steps[None]:
         good = [payload for payload in payloads if payload is not None]
-        yield self._role.note("got", packets=[[_digest(payload), len(payload)] for payload in good])
+        yield self._role.tell(Got([(_digest(payload), len(payload)) for payload in good]))
         if self._receiver:
             taken = (self._receiver.take(*part) for payload in good for part in fragments.unpack(payload))
-            if new := [[position, b64encode(data).decode()] for position, data in filter(None, taken)]:
-                yield self._role.note("arrived", sender=sender_of(self._role.name), fragments=new)
+            if new := list(filter(None, taken)):
+                yield self._role.tell(Arrived(sender_of(self._role.name), new))
 
     def take_slot(self, reception: SlotReception, last: bool) -> Steps[None]:
         yield from self.take(reception.payloads)
-        snrs = {"snr_db": reception.snr_db, "direct_snr_db": reception.direct_snr_db}
-        yield self._role.note("slot", **{name: _rounded(value) for name, value in snrs.items()})
+        yield self._role.tell(SlotMeasured(_rounded(reception.snr_db), _rounded(reception.direct_snr_db)))
         if last:
             after, before = _points(reception.symbols), _points(reception.direct_symbols)
-            yield self._role.note("constellation", combined=after, direct=before)
+            yield self._role.tell(Constellation(after, before))
 
 
 def _rounded(snr_db: float | None) -> float | None:
     return None if snr_db is None else round(float(snr_db), 2)
 
 
-def _points(symbols: Samples | None) -> list[Any]:
+def _points(symbols: Samples | None) -> list[list[float]]:
     if symbols is None:
         return []
     shown = symbols[:_PLOTTED_SYMBOLS].astype(complex)

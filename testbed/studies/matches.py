@@ -133,6 +133,10 @@ def _prepare(
                         f"market.{key} names the code {spec}, and a data file may not run code; "
                         f"if you trust it, pass --{key} {spec}"
                     )
+            if ":" in line.relay.protocol and rates is None:
+                raise InputError(
+                    f"relay.protocol names the code {line.relay.protocol}, and a data file may not run code"
+                )
             if last is None or (terms, line.relay, line.modem) != (last.terms, last.relay, last.modem):
                 loaded["rates"] = resolve_rates(terms, line.relay, line.modem) if rates is None else rates
                 loaded["algorithm"] = load_algorithm(algorithm or terms.algorithm, terms)

@@ -6,13 +6,11 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
-from datetime import datetime
-from importlib.metadata import version
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..folders import library_versions, new_folder
 from .paper_claims import Claim, judge
 from .paper_figures import Point, Study
 from .paper_plots import AXES, draw_figure
@@ -37,24 +35,9 @@ class Reproduction:
             "out_dir": str(self.folder),
             "markets": self.markets,
             "seed": self.seed,
-            "versions": {name: version(name) for name in ("relaylab", "numpy", "scipy", "numba")},
+            "versions": library_versions(),
             "claims": [asdict(claim) for claim in self.claims],
         }
-
-
-def _new_folder(out: str | os.PathLike[str] | None) -> Path:
-    if out is None:
-        stem = f"reproduce-{datetime.now():%Y%m%d-%H%M%S}"
-        names = (Path("runs", f"{stem}-{n}" if n else stem) for n in count())
-        out = next(name for name in names if not name.exists())
-    folder = Path(out)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if any(folder.iterdir()):
-            raise InputError(f"{folder} is not empty; give --out a new or empty folder")
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}; choose another --out") from None
-    return folder
 
 
 def _write_table(path: Path, rows: Sequence[Point] | Sequence[Claim]) -> None:
@@ -82,7 +65,7 @@ def reproduce(
         raise InputError(f"--seed should be 0 or more, not {seed}")
     if workers is not None and workers < 1:
         raise InputError(f"--workers should be 1 or more, not {workers}")
-    folder, study = _new_folder(out), Study(markets, seed)
+    folder, study = new_folder(out, "reproduce-{}"), Study(markets, seed)
     tasks = list(study.tasks())
     report = progress or (lambda done, total: None)
     total = len(tasks) + len(AXES)

@@ -1,19 +1,18 @@
 """A sweep on radios. Each round runs every condition once, in a fresh random order, so drift favours none."""
 
 import os
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping, Sequence
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..conducting import conduct
 from ..config.loading import load_scenario, resized
 from ..config.scenario import Scenario
-from ..lab.setup import Lab, load_lab
-from ..lab.virtual import check_transmit, is_virtual, open_lab
-from ..lab.world import LabWorld
+from ..experiment.conducting import conduct
+from ..worlds.lab.controller.world import LabWorld
+from ..worlds.lab.files.lab import Lab, load_lab
+from ..worlds.lab.virtual.labs import check_transmit, is_virtual, open_lab
 from . import metrics
 from .pools import Outcomes
 
@@ -22,7 +21,7 @@ class Campaign:
     """The last condition has no secondaries: it measures what the primaries get without leases."""
 
     def __init__(
-        self, lab: str | os.PathLike[str], transmit: bool, base: Scenario, conditions: list[dict[str, Any]]
+        self, lab: str | os.PathLike[str], transmit: bool, base: Scenario, conditions: Sequence[Mapping[str, object]]
     ) -> None:
         self._source, self._base, self._conditions = lab, base, conditions
         if not is_virtual(lab):
@@ -47,7 +46,7 @@ class Campaign:
                     world = self._world(lab, point, seed_of(run))
                     # A run that was cut short keeps its folder, and is made again beside it.
                     names = (folder / "runs" / f"round{run}-point{point}{'+' * tries}" for tries in count())
-                    result = conduct(world, out=next(name for name in names if not name.exists()), report=False)
+                    result = conduct(world, out=next(name for name in names if not name.exists()))
                     self.world, network = f"campaign: {result.world}", world.scenario.network
                     relay_db = network.secondary_snr_db - network.primary_snr_db if result.details["positions"] else 0
                     yield point, run, metrics.of_run(world.scenario, result, relay_db)

@@ -64,7 +64,9 @@ def of_run(scenario: Scenario, result: RunResult, relay_power_db: float) -> Metr
         }
         for p in range(scenario.network.primaries):
             gain_db = 10 * np.log10(max(_energy(scenario, shares[p], relay_power_db), 1e-9)) if p in shares else 0
-            equal_energy_bits.append(modem.direct_bits(direct_db[p] + gain_db if p in direct_db else None))
+            equal_energy_bits.append(
+                modem.direct_bits(None if (snr_db := direct_db.get(p)) is None else snr_db + gain_db)
+            )
     seconds = result.air_seconds
     return {
         "primary_goodput_bps": result.primary_bits / seconds,

@@ -13,7 +13,8 @@ from typing import Any
 
 from ...estimation import safe_cell
 from ..errors import InputError
-from ..results.store import read_lines, read_object, replace_file
+from ..folders import replace_file
+from ..results.store import read_object, read_objects
 from .grid import Grid, label, points_of
 from .metrics import Metrics
 
@@ -82,7 +83,7 @@ def interval(values: Sequence[float]) -> tuple[float | None, float | None, float
 
 def read_done(folder: Path) -> dict[tuple[int, int], Metrics]:
     path = folder / "runs.jsonl"
-    lines = list(read_lines(path)) if path.exists() else []
+    lines = list(read_objects(path)) if path.exists() else []
     return {(line["point"], line["run"]): line["metrics"] for line in lines}
 
 
@@ -92,7 +93,7 @@ def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     if not (folder / "sweep.json").is_file():
         raise InputError(f"{folder} is not a sweep's folder: it has no sweep.json")
     try:
-        info, done = read_object((folder / "sweep.json").read_bytes(), str(folder / "sweep.json")), read_done(folder)
+        info, done = read_object(folder / "sweep.json"), read_done(folder)
         plan = info["definition"]
         rows = _rows(plan["grid"], plan["runs"], plan["lab"] is not None, done)
         return SweepResult(

@@ -1,23 +1,53 @@
 """One run at one point of a sweep. It depends on nothing but its own fields, so it is the same on any worker."""
 
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...matching import Layout, LinkBatch, code_digest
-from ..conducting import conduct
+from ...matching import Layout, LinkBatch, code_digest, load_algorithm
+from ...matching.links import check_batch_size
+from ..channels.casting import CastCapture
+from ..channels.geometry import mean_snr_db
 from ..config.scenario import Scenario
-from ..errors import RunError
-from ..replays.casting import CastCapture, market_links
-from ..replays.link_worlds import RadioReplay
-from ..simulation import world
-from ..simulation.simulated import SimulatedWorld
+from ..errors import InputError, RunError
+from ..experiment.conducting import conduct
+from ..protocol.links import link_arrays
+from ..protocol.plan import Plan
+from ..protocol.rates import resolve_rates
+from ..worlds.simulation.world import SimulatedWorld
 from . import metrics
 
 
+def seed_of(seed: int, run: int) -> int:
+    return int(np.random.SeedSequence([seed, run]).generate_state(1)[0])
+
+
+def check_trial(scenario: Scenario, level: str) -> None:
+    if scenario.traffic:
+        raise InputError("a sweep carries the test pattern; remove [traffic] from its scenario")
+    if level == "radio":
+        Plan(scenario)
+        return
+    check_batch_size(scenario.epochs, scenario.network.primaries, scenario.network.secondaries)
+    resolve_rates(scenario.market, scenario.relay)
+    load_algorithm(scenario.market.algorithm, scenario.market)
+
+
+def stretch_of(capture: CastCapture, scenario: Scenario, run: int, runs: int, most: int | None) -> CastCapture:
+    """A run on a capture is a stretch of consecutive snapshots."""
+    first, end = (n * len(capture.times) // runs for n in (run, run + 1))
+    part = slice(first, min(end, first + (most or end)))
+    means = None if capture.mean_snr_db is None else capture.mean_snr_db[part]
+    scenario = scenario.model_copy(update={"epochs": part.stop - first})
+    return replace(
+        capture, scenario=scenario, snr_db=capture.snr_db[part], mean_snr_db=means, times=capture.times[part]
+    )
+
+
 def digests_of(scenario: Scenario) -> list[str | None]:
-    return [code_digest(scenario.market.algorithm), code_digest(scenario.market.rates)]
+    digests = [code_digest(scenario.market.algorithm), code_digest(scenario.market.rates)]
+    return digests + list(filter(None, [code_digest(scenario.relay.protocol)]))
 
 
 @dataclass(frozen=True)
@@ -41,7 +71,7 @@ class Trial:
             snrs = capture.markets(scenario.estimation.window) if capture else _draw(scenario)
             return self.point, self.run, metrics.of_markets(scenario, snrs, relay_power_db, self.outage_rate)
         with tempfile.TemporaryDirectory() as folder:
-            result = conduct(RadioReplay(capture) if capture else SimulatedWorld(scenario), out=folder, report=False)
+            result = conduct(SimulatedWorld(scenario, capture=capture), out=folder)
             return self.point, self.run, metrics.of_run(scenario, result, relay_power_db)
 
 
@@ -56,7 +86,7 @@ def _draw(scenario: Scenario) -> LinkBatch:
     def repeated(links: dict[str, np.ndarray]) -> LinkBatch:
         return LinkBatch(**{name: np.repeat(values, scenario.epochs, axis=0) for name, values in links.items()})
 
-    means = market_links(world.mean_snr_db(scenario)[None], network.primaries, network.secondaries)
+    means = link_arrays(mean_snr_db(scenario)[None], network.primaries, network.secondaries)
     means["second_hop_mean"] = means["second_hop"]
     if fading == "static":
         return repeated(vars(LinkBatch(**means).faded(rng)))

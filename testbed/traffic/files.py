@@ -1,65 +1,25 @@
 """A file's transfer. Once an epoch the receiver says which bytes it lacks, and the sender sends those."""
 
 import struct
-from bisect import bisect_left, bisect_right
 from collections import deque
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
 
+from ..errors import InputError
+from ..jsonl import Json
+from .flow import STEP_BYTES, Flow, Options
 from .fragments import Fragment
+from .spans import Content, Span, Spans
 
 _GAPS = 8
 # The edges of the gaps, then the position from which everything is lacking.
 _FEEDBACK = struct.Struct(f">{2 * _GAPS + 1}I")
-FEEDBACK_BYTES = _FEEDBACK.size
 _END = 2**32
-
-Span = tuple[int, int]
-
-
-class Spans:
-    """A set of byte positions."""
-
-    def __init__(self) -> None:
-        self._edges: list[int] = []
-
-    @property
-    def end(self) -> int:
-        return self._edges[-1] if self._edges else 0
-
-    def add(self, start: int, end: int) -> bool:
-        """Returns whether any of them is new."""
-        low, high = bisect_left(self._edges, start), bisect_right(self._edges, end)
-        edges = [start] * (low % 2 == 0) + [end] * (high % 2 == 0)
-        changed = self._edges[low:high] != edges
-        self._edges[low:high] = edges
-        return changed
-
-    def covers(self, size: int) -> bool:
-        """Whether there is no gap before ``size``."""
-        return not size or (bool(self._edges) and self._edges[0] == 0 and self._edges[1] >= size)
-
-    def gaps(self, size: int) -> list[Span]:
-        edges = [0, *self._edges, size]
-        return [(a, min(b, size)) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < min(b, size)]
-
-
-class Content:
-    """Bytes that come in items. They are never joined, which would take longer the larger the file."""
-
-    def __init__(self) -> None:
-        self._items: list[bytes] = []
-        self._starts: list[int] = []
-        self.size = 0
-
-    def add(self, item: bytes) -> None:
-        self._items.append(item)
-        self._starts.append(self.size)
-        self.size += len(item)
-
-    def read(self, start: int, end: int) -> bytes:
-        numbers = range(max(bisect_right(self._starts, start) - 1, 0), bisect_left(self._starts, end))
-        return b"".join(self._items[n][max(start - self._starts[n], 0) : end - self._starts[n]] for n in numbers)
+MAX_FILE_BYTES = 200_000_000
+# How far a file is handed to its sender ahead of what has arrived: more than an epoch carries.
+_LEAD_BYTES = 4 << 20
+_LISTED_GAPS = 1000
 
 
 class FileSender:
@@ -89,9 +49,9 @@ class FileSender:
             self._queue.appendleft((start + room, end))
         return start, self._content.read(start, min(start + room, end))
 
-    def news(self) -> dict[str, Any]:
-        """None: the gateway knows the file."""
-        return {}
+    def news(self) -> tuple[int, int]:
+        """A file has no items to count."""
+        return 0, 0
 
 
 class FileReceiver:
@@ -109,3 +69,99 @@ class FileReceiver:
         kept = [edge for stretch in between[: _GAPS - 1] for edge in stretch]
         edges = [gaps[0][0], *sorted(kept), gaps[-1][1]] if gaps else []
         return _FEEDBACK.pack(*edges, *[0] * (2 * _GAPS - len(edges)), self._have.end)
+
+
+class FileFlow(Flow):
+    """No step takes longer for a larger file: it is handed over as needed, and checked piece by piece."""
+
+    feedback_bytes, at_controller = _FEEDBACK.size, True
+
+    def __init__(self, sender: str, receiver: str, options: Options) -> None:
+        super().__init__(sender, receiver, options)
+        self._source = Path(str(options.get("file", "")))
+        self._name, self._content, self.size = self._source.name, Content(), 0
+        self._shown = f"received/{receiver}/{self._name}"
+        self._path: Path | None = None
+        self._given = 0
+        self._have = Spans()
+        self._damaged = False
+        self._whole_in: int | None = None
+
+    def packer(self) -> FileSender:
+        return FileSender()
+
+    def unpacker(self) -> FileReceiver:
+        return FileReceiver()
+
+    def open_source(self) -> None:
+        self._content.add(_read(self.sender, self._source))
+        self.size = self._content.size
+
+    def open_sink(self, folder: Path) -> None:
+        self._path = folder / f"{self._shown}.partial"
+        self._path.parent.mkdir(parents=True)
+        self._path.touch()
+
+    def intake(self, fresh: bool, most_bytes: int) -> list[bytes]:
+        start = 0 if fresh else self._given
+        self._given = end = min(start + most_bytes, self._have.end + _LEAD_BYTES, self._content.size)
+        return [self._content.read(at, min(at + STEP_BYTES, end)) for at in range(start, end, STEP_BYTES)]
+
+    def replayed(self, position: int, item: bytes) -> None:
+        if position <= self._content.size < position + len(item):
+            self._content.add(item[self._content.size - position :])
+            self.size = max(self.size or 0, self._content.size)
+
+    def deliver(self, fragments: list[Fragment], epoch: int) -> None:
+        if self._whole_in is not None or self._path is None:
+            return
+        with self._path.open("r+b") as file:
+            for position, data in fragments:
+                if (end := position + len(data)) <= self._content.size:
+                    file.seek(position)
+                    file.write(data)
+                    self._have.add(position, end)
+                    self._damaged |= data != self._content.read(position, end)
+        if self._have.covers(self.size or 0) and not self._damaged:
+            self._path.replace(self._path.with_suffix(""))
+            self._whole_in = epoch
+
+    def result(self) -> tuple[Mapping[str, Json], str]:
+        size = self.size or 0
+        if not size:
+            self.deliver([], 0)
+        gaps, whole = self._have.gaps(size), self._whole_in is not None
+        missing = sum(end - start for start, end in gaps)
+        figures = {
+            "kind": "file",
+            "name": self._name,
+            "bytes": size,
+            "whole": whole,
+            "whole_in_epoch": self._whole_in,
+            "missing_bytes": missing,
+            "missing": [list(gap) for gap in gaps[:_LISTED_GAPS]],
+            "path": self._shown + ("" if whole else ".partial"),
+        }
+        if whole:
+            return figures, f"{self._name} arrived whole in epoch {self._whole_in}, as {figures['path']}."
+        if not gaps:
+            return figures, f"{self._name} arrived damaged: it differs from what was sent. See {figures['path']}."
+        listed = ", ".join(f"{start}–{end - 1}" for start, end in gaps[:3]) + ", …" * (len(gaps) > 3)
+        return figures, (
+            f"{self._name} lacks {missing:,} of {size:,} bytes ({listed}); what came is in "
+            f"{figures['path']}. It needs more epochs, or more leases."
+        )
+
+    def close(self) -> None:
+        self._content = Content()
+
+
+def _read(sender: str, path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            raise InputError(f"traffic.{sender}.file: there is no file {path}")
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"traffic.{sender}.file: {path} is over the limit of {MAX_FILE_BYTES:,} bytes")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"traffic.{sender}.file: cannot read {path}: {error.strerror}") from None

@@ -3,8 +3,8 @@
 import tempfile
 
 from relaylab.testbed import load_scenario, match
-from relaylab.testbed.conducting import conduct
-from relaylab.testbed.simulation.simulated import SimulatedWorld
+from relaylab.testbed.experiment.conducting import conduct
+from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
 # Short frames, for tests of the control plane.
 BRIEF = {"frame.symbols": 10_000, "frame.per_epoch": 1}
@@ -27,8 +27,8 @@ def simulate(folder, settings=(), scenario=None, *, prepare=None, record=False, 
         prepare(world.simulator)
     if observer:
         run = world.run
-        world.run = lambda experiment: (experiment.observers.append(observer(world.simulator)), run(experiment))
-    return conduct(world, out=tempfile.mkdtemp(dir=folder), report=False)
+        world.run = lambda experiment: (experiment.listeners.append(observer(world.simulator)), run(experiment))
+    return conduct(world, out=tempfile.mkdtemp(dir=folder))
 
 
 def assert_leases_are_the_in_memory_ones(result, **options):

@@ -3,7 +3,7 @@ import pytest
 from support.modem_channel import through
 
 from relaylab.testbed import load_scenario
-from relaylab.testbed.lab.emulation import EmulatedLinks, Emulator
+from relaylab.testbed.channels.emulation import EmulatedLinks, Emulator
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.roles.requests import Listen
 

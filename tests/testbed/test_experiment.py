@@ -6,9 +6,9 @@ import pytest
 from support.network import TWO_RELAYS, simulate
 
 from relaylab.testbed import RunError, load_scenario, replay
+from relaylab.testbed.experiment.experiment import Experiment
 from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.results.experiment import Experiment
-from relaylab.testbed.results.notes import Burst
+from relaylab.testbed.results.epoch_events import Burst
 from relaylab.testbed.results.violations import KEPT_EPOCHS
 
 IN_NUMPY = """

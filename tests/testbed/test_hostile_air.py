@@ -12,7 +12,6 @@ from relaylab.control_channel.seal import ANYWHERE, Place, Seal
 from relaylab.testbed import load_scenario
 from relaylab.testbed.protocol.frames import GUARD
 from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.results.notes import EpochNotes
 
 
 @pytest.mark.parametrize("algorithm", ["paper", "proxy"])

@@ -10,10 +10,11 @@ import pytest
 from support.network import BRIEF, simulate
 
 from relaylab.testbed import InputError, load_run, load_scenario, replay
+from relaylab.testbed.experiment.marks import Marks
+from relaylab.testbed.experiment.warm_up import warm_up
+from relaylab.testbed.frontend.recorder import Recorder
 from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.replays.recorder import Marks, Recorder
-from relaylab.testbed.roles.requests import Note, Wait
-from relaylab.testbed.simulation.warm_up import warm_up
+from relaylab.testbed.roles.requests import Wait
 
 WRITES = {"write", "flush", "truncate", "replace", "open", "close", "unlink"}
 SAMPLES = ".sigmf-data"

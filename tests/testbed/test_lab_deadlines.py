@@ -12,9 +12,9 @@ from support.network import assert_refused, assert_sound
 from support.radios import leave_transmitting
 
 from relaylab.testbed import RunError, doctor, load_run, load_scenario, run
-from relaylab.testbed.lab.capacity import least_turnaround_ms
 from relaylab.testbed.protocol.frames import GUARD
 from relaylab.testbed.protocol.plan import Plan
+from relaylab.testbed.worlds.lab.capacity import least_turnaround_ms
 
 pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")
 RATE = 1.28e6

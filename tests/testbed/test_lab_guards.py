@@ -15,9 +15,9 @@ from support.network import assert_refused
 
 from relaylab.testbed import InputError, init, load_scenario, make_keys, run, serve_node
 from relaylab.testbed.config.loading import shipped
-from relaylab.testbed.lab.files import Profile
-from relaylab.testbed.lab.setup import load_lab
-from relaylab.testbed.lab.world import LabWorld
+from relaylab.testbed.worlds.lab.controller.world import LabWorld
+from relaylab.testbed.worlds.lab.files.lab import load_lab
+from relaylab.testbed.worlds.lab.files.schema import Profile
 
 
 def edit(path, change):

@@ -10,7 +10,7 @@ from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_o
 from relaylab.estimation import read_capture
 from relaylab.testbed import load_run, load_scenario
 from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.results.notes import Burst
+from relaylab.testbed.results.epoch_events import Burst
 from relaylab.testbed.results.violations import count_violations
 from relaylab.testbed.roles.secondary_tx import SecondaryTransmitter
 

@@ -6,12 +6,13 @@ from support.network import assert_sound, simulate
 from relaylab.modem import shape
 from relaylab.sdr import Channel, Channeliser, SpanAir
 from relaylab.testbed import load_scenario
-from relaylab.testbed.conducting import conduct
+from relaylab.testbed.channels.geometry import mean_snr_db, nodes_of
+from relaylab.testbed.experiment.conducting import conduct
+from relaylab.testbed.frontend.bands import band_plan, impairments
 from relaylab.testbed.frontend.host import Host
 from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.results.notes import Burst
-from relaylab.testbed.roles.cast import make_role
-from relaylab.testbed.simulation import world
+from relaylab.testbed.results.epoch_events import Burst
+from relaylab.testbed.roles.factory import make_role
 
 RADIOS = {"PT0": ["PT0"], "ST0": ["ST0", "timekeeper"], "PR0": ["PR0", "SR0"]}
 SETTINGS = {"air.turnaround_ms": 10, "frame.per_epoch": 4, "network.links.ST0-SR0": 20, "network.timekeeper": "ST0"}
@@ -22,10 +23,10 @@ class SpanWorld:
 
     def __init__(self, disturb):
         self.scenario = scenario = load_scenario("small", SETTINGS, epochs=3)
-        self.plan, bands = Plan(scenario), world.band_plan(scenario)
-        places = [world.names(scenario).index(name) for name in RADIOS]
-        mean_snr = 10 ** (world.mean_snr_db(scenario)[:, places][:, :, places] / 10)
-        self.air = SpanAir(bands, Channel(list(RADIOS), 2, mean_snr, "none"), world.impairments(scenario), 0, 2e6)
+        self.plan, bands = Plan(scenario), band_plan(scenario)
+        places = [nodes_of(scenario).index(name) for name in RADIOS]
+        mean_snr = 10 ** (mean_snr_db(scenario)[:, places][:, :, places] / 10)
+        self.air = SpanAir(bands, Channel(list(RADIOS), 2, mean_snr, "none"), impairments(scenario), 0, 2e6)
         self.ports = {name: Channeliser(self.air.radio(name), bands) for name in RADIOS}
         self.disturb, self.origins = disturb, {}
 

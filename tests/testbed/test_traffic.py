@@ -12,9 +12,10 @@ from matplotlib.image import imsave
 from support.network import TWO_RELAYS, simulate
 
 from relaylab.testbed import load_scenario, replay
+from relaylab.testbed.frontend.gateway import Gateway
 from relaylab.testbed.traffic import fragments
 from relaylab.testbed.traffic.files import FileReceiver, FileSender
-from relaylab.testbed.traffic.gateway import STEP_BYTES, Gateway
+from relaylab.testbed.traffic.flow import STEP_BYTES
 
 LEASING = TWO_RELAYS | {"market.secondary_min_rate": 15.0, "frame.per_epoch": 10}
 

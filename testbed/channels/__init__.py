@@ -1,0 +1,1 @@
+"""Where links come from: geometry, fading, captures and their casts."""

@@ -1,0 +1,54 @@
+"""Link emulation: a receiver turns each slot down and adds noise, until the link has the SNR that is wanted."""
+
+from typing import Any
+
+import numpy as np
+
+from ...sdr import Channel
+from ..protocol.plan import RESIDUAL_CFO, Plan
+from ..protocol.rates import to_db
+from ..roles.requests import Listen, Request
+
+# Doppler fading needs one time base on all radios, so an epoch is taken to have this many rounds.
+_USUAL_ROUNDS = 6
+
+
+class EmulatedLinks:
+    """A channel's SNRs at each moment of each epoch: the same as a simulation with this seed would have."""
+
+    def __init__(self, channel: Channel, plan: Plan) -> None:
+        self._channel, self._epoch = channel, -1
+        self._rate, self._length = plan.band_rate, plan.schedule.end(_USUAL_ROUNDS)
+
+    def snr_db(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float:
+        while self._epoch < epoch:
+            self._epoch += 1
+            self._channel.next_block(self._epoch * self._length / self._rate)
+        at = at if self._channel.moves else 1
+        return to_db(self._channel.snr(band, tx, rx, (epoch * self._length + at) / self._rate))
+
+
+class Emulator:
+    """One receiver's. It learns each real link from the sounding, and can only make that link weaker."""
+
+    def __init__(self, name: str, plan: Plan, links: EmulatedLinks) -> None:
+        self._name, self._plan, self._links = name, plan, links
+        self._real: dict[tuple[str, int], tuple[float, float]] = {}
+        self._random = np.random.default_rng([plan.seed, *name.encode()])
+
+    def heard(self, request: Request, samples: Any) -> Any:
+        if type(request) is not Listen or request.source is None:
+            return samples
+        link = request.source, request.band
+        if request.slot == "sounding":
+            estimate = self._plan.estimator(request.source).measure(samples, RESIDUAL_CFO)
+            if estimate.bound != "floor":
+                self._real[link] = estimate.signal_power, estimate.noise_power
+        if link not in self._real:
+            return samples
+        signal, noise = self._real[link]
+        middle = request.at + request.count / 2
+        wanted = 10 ** (self._links.snr_db(request.source, self._name, request.band, request.epoch, middle) / 10)
+        kept = min(wanted * noise / signal, 1.0)
+        added = self._random.standard_normal(2 * len(samples), np.float32).view(np.complex64)
+        return samples * np.float32(kept**0.5) + added * np.float32(((1 - kept) * noise / 2) ** 0.5)

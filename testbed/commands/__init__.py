@@ -1,0 +1,1 @@
+"""The public functions that choose a world, run it, and write the report."""

@@ -1,0 +1,70 @@
+"""``replay``: a run folder or a link capture, through the same nodes."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from ..channels.casting import Cast, cast_capture
+from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..errors import InputError
+from ..experiment.conducting import conduct
+from ..progress import Progress
+from ..results.store import read_info
+from ..results.summary import RunResult
+from ..worlds.replay.iq_world import IqReplay
+from ..worlds.replay.model_world import ModelReplay
+from ..worlds.replay.reach import reach
+from ..worlds.simulation.world import SimulatedWorld
+from .reporting import reported
+
+Level = Literal["model", "radio", "iq"]
+
+
+def replay(
+    path: str | os.PathLike[str],
+    settings: Settings = (),
+    *,
+    level: Level | None = None,
+    scenario: ScenarioSource = None,
+    cast: Cast | None = None,
+    seed: int | None = None,
+    epochs: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    record: bool = False,
+    progress: Progress | None = None,
+) -> RunResult:
+    """Replays a run folder or a link capture into a new run folder.
+
+    The default level is "iq" for a recorded run, and otherwise "radio". A run brings its own scenario. By default
+    there is an epoch for each snapshot.
+    """
+    path, settings = Path(path), parse_settings(settings)
+    if level not in (None, "model", "radio", "iq"):
+        raise InputError(f"--level should be model, radio or iq, not {level}")
+    is_run = path.is_dir()
+    if is_run:
+        read_info(path)
+    level = level or ("iq" if (path / "iq").is_dir() else "radio")
+    if record and level != "radio":
+        raise InputError("--record needs --level radio: at the other levels no new samples are made")
+    chosen = load_scenario(path if is_run and scenario is None else scenario, settings, seed=seed, epochs=epochs)
+    counted = epochs is not None or "epochs" in settings
+    if level == "iq":
+        if not is_run:
+            raise InputError(f"--level iq needs the folder of a run made with --record; for {path} use radio or model")
+        if cast not in (None, Cast()):
+            raise InputError("a cast, offsets and bands are for link captures; use --level radio or model")
+        whole = reach(path, chosen.epochs if counted else None)
+        chosen, recorded = (load_scenario(one, epochs=len(whole.marks)) for one in (chosen, path))
+        return reported(conduct(IqReplay(path, chosen, chosen != recorded, whole), out=out, progress=progress))
+
+    capture = cast_capture(path / "links.csv" if is_run else path, chosen, cast)
+    if not counted:
+        capture = replace(capture, scenario=load_scenario(capture.scenario, epochs=len(capture.times)))
+    if level == "model":
+        capture = replace(capture, scenario=capture.scenario.model_copy(update={"traffic": {}}))
+    world = (
+        ModelReplay(capture) if level == "model" else SimulatedWorld(capture.scenario, record=record, capture=capture)
+    )
+    return reported(conduct(world, out=out, progress=progress))

@@ -1,0 +1,58 @@
+"""``run``: one experiment, from a scenario to a run folder."""
+
+import os
+from typing import TYPE_CHECKING
+
+from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..errors import InputError
+from ..experiment.conducting import conduct
+from ..progress import Progress
+from ..results.summary import RunResult
+from ..worlds.simulation.world import SimulatedWorld
+from .reporting import reported
+
+if TYPE_CHECKING:
+    from ..pages.live import LivePage
+
+
+def run(
+    scenario: ScenarioSource = None,
+    settings: Settings = (),
+    *,
+    seed: int | None = None,
+    epochs: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    lab: str | os.PathLike[str] | None = None,
+    transmit: bool = False,
+    record: bool = False,
+    live: "LivePage | None" = None,
+    progress: Progress | None = None,
+) -> RunResult:
+    """Runs an experiment, and keeps it in the folder ``out``, by default a new one in runs/.
+
+    The first four arguments are those of ``load_scenario``. It is simulated unless ``lab`` names a lab file,
+    which needs ``transmit``, or is "virtual" or "virtual-paced". ``record`` keeps what each node received.
+    ``progress`` is called with the epochs done and in all.
+    """
+    settings = parse_settings(settings)
+    source, scenario = scenario, load_scenario(scenario, settings, seed=seed, epochs=epochs)
+    if lab is None:
+        if transmit:
+            raise InputError("--transmit needs --lab FILE; without a lab the run is simulated")
+        try:
+            simulation = SimulatedWorld(scenario, record=record)
+        except ValueError as error:
+            if getattr(error, "exit_code", None) != 2 or not isinstance(source, str | os.PathLike):
+                raise
+            raise InputError(f"{source}: {error}") from None
+        return reported(conduct(simulation, out=out, progress=progress, live=live))
+
+    from ..worlds.lab.controller.world import LabWorld
+    from ..worlds.lab.virtual.labs import check_transmit, open_lab
+
+    with open_lab(lab, scenario) as setup:
+        check_transmit(lab, transmit)
+        # A lab file overrides the scenario, and ``settings`` override both.
+        scenario = load_scenario(setup.fit(scenario), settings, seed=seed, epochs=epochs)
+        world = LabWorld(scenario, setup, record=record, watched=live is not None)
+        return reported(conduct(world, out=out, progress=progress, live=live))

@@ -1,0 +1,127 @@
+"""``sweep``: plans the runs, skips those that are done, and stores each as it ends."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Literal
+
+from ..channels.casting import Cast, cast_capture
+from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..errors import InputError
+from ..progress import Progress
+from ..results.store import COMPLETE
+from ..sweeps.folder import SweepFolder
+from ..sweeps.grid import Over, needs_radios, parse_grid, points_of
+from ..sweeps.pools import run_locally, run_on_cluster
+from ..sweeps.results import SweepResult, load_sweep, write_csv
+from ..sweeps.trials import Trial, check_trial, digests_of, seed_of, stretch_of
+
+MAX_RUNS = 200_000
+_MODEL_RUNS, _MODEL_EPOCHS, _RADIO_RUNS = 20, 500, 5
+
+
+def sweep(
+    scenario: ScenarioSource = None,
+    over: Over = (),
+    settings: Settings = (),
+    *,
+    level: Literal["model", "radio"] | None = None,
+    runs: int | None = None,
+    epochs: int | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    outage_rate: float = 0.1,
+    lab: str | os.PathLike[str] | None = None,
+    transmit: bool = False,
+    capture: str | os.PathLike[str] | None = None,
+    cast: Cast | None = None,
+    progress: Progress | None = None,
+) -> SweepResult:
+    """Makes ``runs`` runs at each point of the grid ``over``, such as ``{"market.algorithm": ["paper", "proxy"]}``.
+
+    Run n has the same seed at every point. Calling again with the same ``out`` resumes. The numbers do not
+    depend on ``workers`` or ``scheduler``.
+    """
+    settings = parse_settings(settings)
+    base = load_scenario(scenario, settings, seed=seed, epochs=epochs)
+    epochs = base.epochs if epochs is not None or "epochs" in settings else None
+    grid = parse_grid(over or base.sweep)
+    radio_key = needs_radios(grid, base.market.rates == "modem" or "modem" in grid.get("market.rates", ()))
+    level = level or ("radio" if lab or radio_key else "model")
+    workers = (os.cpu_count() or 1) if workers is None else workers
+    refusals = {
+        f"--level should be model or radio, not {level}": level not in ("model", "radio"),
+        f"{radio_key or '--lab'} has no meaning at model level; use --level radio": level == "model"
+        and (radio_key or lab),
+        "--lab runs on its radios, so it goes with neither --scheduler nor --capture": lab and (scheduler or capture),
+        "--transmit needs --lab FILE": transmit and not lab,
+        "a cast, offsets and bands need --capture FILE": cast not in (None, Cast()) and not capture,
+        "--capture fixes the network and the fading; sweep other keys": capture
+        and any(key.lower().startswith(("network.", "channel.fading", "epochs")) for key in grid),
+        "--workers and --runs should be 1 or more": workers < 1 or (runs is not None and runs < 1),
+        "--outage-rate should be 0 or more": not outage_rate >= 0,
+    }
+    if refused := [message for message, applies in refusals.items() if applies]:
+        raise InputError(refused[0])
+    runs = runs or (_MODEL_RUNS if level == "model" else _RADIO_RUNS)
+    if level == "model" and epochs is None:
+        base = load_scenario(base, epochs=_MODEL_EPOCHS)
+    links, notes = cast_capture(capture, base, cast) if capture else None, []
+    if links:
+        base, runs = links.scenario, min(runs, len(links.times))
+        notes = [*links.notes, f"Each of the {runs} runs is a stretch of consecutive snapshots."]
+    points = points_of(grid)
+    if (total := (len(points) + bool(lab)) * runs) > MAX_RUNS:
+        raise InputError(f"this sweep has {total:,} runs, and the limit is {MAX_RUNS:,}; use fewer points or --runs")
+    scenarios = [load_scenario(base, point) for point in points]
+    for one in scenarios:
+        check_trial(one, level)
+    digests, campaign = [digests_of(one) for one in scenarios], None
+    if lab:
+        from ..sweeps.campaign import Campaign
+
+        campaign = Campaign(lab, transmit, base, [settings | point for point in points])
+
+    definition = {
+        "grid": grid,
+        "order of keys": list(grid),
+        "level": level,
+        "runs": runs,
+        "epochs": epochs,
+        "scenario": base.model_dump(mode="json"),
+        "code": digests,
+        "outage_rate": outage_rate,
+        "lab": lab and str(lab),
+        "capture": links and {"sha256": hashlib.sha256(links.snr_db.tobytes()).hexdigest(), "cast": asdict(links.cast)},
+    }
+    world = ("replayed links, " if links else "") + ("modelled" if level == "model" else "simulated")
+    folder = SweepFolder(out, definition, base, campaign.world if campaign else world, notes)
+    done = folder.done
+
+    def trials() -> Iterator[Trial]:
+        for run, point in (
+            (run, point) for run in range(runs) for point in range(len(points)) if (point, run) not in done
+        ):
+            one = scenarios[point].model_copy(update={"seed": seed_of(scenarios[point].seed, run)})
+            block = stretch_of(links, one, run, runs, epochs) if links else None
+            yield Trial(point, run, level, block.scenario if block else one, digests[point], outage_rate, block)
+
+    if campaign:
+        outcomes = campaign.run(folder.path, runs, lambda run: seed_of(base.seed, run), done)
+    elif scheduler:
+        outcomes = run_on_cluster(trials(), scheduler)
+    else:
+        compiled = level == "model" and not any(any(digest) for digest in digests)
+        outcomes = run_locally(trials(), min(workers, max(total - len(done), 1)), compiled)
+    folder.store(outcomes, total, progress or (lambda done, total: None))
+    folder.update(status=COMPLETE, **({"world": campaign.world} if campaign and len(done) < total else {}))
+
+    from ..pages.report import report
+
+    result = load_sweep(folder.path)
+    write_csv(result)
+    report(folder.path)
+    return result

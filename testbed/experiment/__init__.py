@@ -1,0 +1,1 @@
+"""Drives any world, and hands its events to separate listeners."""

@@ -1,0 +1,92 @@
+"""What every run has around it, in whatever world: its folder, its log and its listeners."""
+
+import os
+from abc import ABC, abstractmethod
+
+from ...matching import code_digest
+from ..config.scenario import Scenario
+from ..folders import new_folder
+from ..frontend.gateway import Gateway
+from ..logs import run_log
+from ..progress import Progress
+from ..protocol.plan import Plan
+from ..results.details import RunDetails
+from ..results.scorer import Scorer
+from ..results.summary import RunResult
+from ..traffic.flow import Flow
+from .commentary import Commentary
+from .events import Described
+from .experiment import Experiment, Listener
+from .keeper import Keeper
+from .logbook import Logbook
+from .onlookers import Onlooker, ShowLive, ShowProgress
+
+
+class World(ABC):
+    """Where the nodes live. Making one checks all its input, and neither writes a file nor starts anything."""
+
+    scenario: Scenario
+    plan: Plan
+    label: str
+    """What the results are: "simulated", "hardware", "replayed" and so on."""
+
+    def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
+        """A link's true SNR in dB, that many samples into an epoch; None where nobody knows it."""
+        return None
+
+    def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
+        """Whether a flow's source, and its sink, are in this process."""
+        return True, True
+
+    @abstractmethod
+    def run(self, experiment: Experiment) -> None:
+        """Gets ready, tells the experiment that it has ``Started``, and feeds it until its last epoch is closed."""
+
+
+def conduct(
+    world: World,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+    live: Onlooker | None = None,
+) -> RunResult:
+    scenario, plan = world.scenario, world.plan
+    with Gateway(scenario, world.flow_ends) as gateway, run_log(folder := new_folder(out)) as log:
+        keeper, commentary = Keeper(folder, scenario, world.label), Commentary(plan)
+        listeners: list[Listener] = [keeper, commentary, Logbook(plan)]
+        listeners += [ShowLive(live)] if live else []
+        listeners += [ShowProgress(progress, scenario.epochs)] if progress else []
+        experiment = Experiment(plan, folder, Scorer(plan, world.truth), gateway, listeners, watched=live is not None)
+        try:
+            gateway.open_sinks(folder)
+            experiment.hear(Described(_inputs(scenario, gateway)))
+            if progress:
+                progress(0, scenario.epochs)
+            world.run(experiment)
+        except BaseException as error:
+            _end(experiment, keeper, commentary, error)
+            raise
+        _end(experiment, keeper, commentary, None)
+        if experiment.epoch < scenario.epochs:
+            log.ending = f"the run was cut short after {experiment.epoch} of {scenario.epochs} epochs"
+    return keeper.result()
+
+
+def _inputs(scenario: Scenario, gateway: Gateway) -> RunDetails:
+    details: RunDetails = {}
+    if digest := code_digest(scenario.market.algorithm):
+        details["algorithm_digest"] = digest
+    if digest := code_digest(scenario.market.rates):
+        details["rates_digest"] = digest
+    if sizes := {sender: flow.size for sender, flow in gateway.flows.items() if flow.size is not None}:
+        details["file_bytes"] = sizes
+    return details
+
+
+def _end(experiment: Experiment, keeper: Keeper, commentary: Commentary, error: BaseException | None) -> None:
+    experiment.gateway.close()
+    if results := {flow: flow.result() for flow in experiment.gateway.flows.values()}:
+        experiment.hear(Described({"traffic": {flow.sender: figures for flow, (figures, _) in results.items()}}))
+        experiment.remark(*(f"{flow.sender} to {flow.receiver}: {text}" for flow, (_, text) in results.items()))
+    experiment.remark(*commentary.sentences(failed=error is not None))
+    keeper.close(error)

@@ -1,0 +1,66 @@
+"""A run in progress, whatever world it runs in: events go in, and every listener hears them."""
+
+from pathlib import Path
+from typing import Protocol
+
+from ..frontend.gateway import Gateway
+from ..protocol.events import Event
+from ..protocol.plan import Plan
+from ..results.epoch_events import Burst
+from ..results.record import EpochRecord
+from ..results.scorer import Scorer
+from .events import Remarked
+
+
+class Listener(Protocol):
+    """It is called from the run's own loop, so it must return at once."""
+
+    def hear(self, event: Event) -> None: ...
+
+    def epoch(self, record: EpochRecord) -> None: ...
+
+
+class Experiment:
+    """A world tells it what happens, and calls ``close_epoch`` when nothing more can come for ``epoch``.
+
+    ``listeners`` are served in order, and a world may add its own. ``watched``: somebody looks on as it runs.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        folder: Path,
+        scorer: Scorer,
+        gateway: Gateway,
+        listeners: list[Listener],
+        watched: bool = False,
+    ) -> None:
+        self.plan, self.folder, self.gateway, self.listeners, self.watched = plan, folder, gateway, listeners, watched
+        self.epoch = 0
+        self._scorer = scorer
+
+    @property
+    def finished(self) -> bool:
+        return self.epoch >= self.plan.epochs
+
+    def hear(self, event: Event) -> None:
+        self._scorer.hear(event)
+        self.gateway.hear(event)
+        for listener in self.listeners:
+            listener.hear(event)
+
+    def remark(self, *sentences: str) -> None:
+        for text in sentences:
+            self.hear(Remarked(text, epoch=self.epoch))
+
+    def burst(self, burst: Burst) -> None:
+        self._scorer.burst(burst)
+
+    def close_epoch(self) -> None:
+        self.add(self._scorer.close_epoch())
+
+    def add(self, record: EpochRecord) -> None:
+        """Closes an epoch that is already scored."""
+        self.epoch += 1
+        for listener in self.listeners:
+            listener.epoch(record)

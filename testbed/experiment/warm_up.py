@@ -1,0 +1,52 @@
+"""Compiles or loads every kernel that a scenario needs, so that no slot and no timing waits for one."""
+
+from functools import cache
+
+from ...matching.solving import is_built_in
+from ...sdr import Air
+from ..channels.geometry import nodes_of, timekeeper_node
+from ..channels.models import make_channel
+from ..config.loading import load_scenario
+from ..config.names import roles_at
+from ..config.scenario import Scenario
+from ..frontend.bands import band_plan, impairments
+from ..frontend.host import Host
+from ..protocol.plan import Plan
+from ..results.scorer import Scorer
+from ..roles.factory import make_role
+
+_LINKS = {"PT0-PR0": -5, "PT0-ST0": 15, "ST0-PR0": 20, "ST0-SR0": 20, "PT1-PR1": 10, "PT1-ST0": -5}
+
+
+def warm_up(scenario: Scenario, scoring: bool = True) -> None:
+    # A user's algorithm may keep state of its own, so a built-in one stands in for it.
+    algorithm = scenario.market.algorithm if is_built_in(scenario.market.algorithm) else "paper"
+    moving, noisy = scenario.channel.fading == "doppler", scenario.channel.phase_noise_hz > 0
+    _rehearse(algorithm, scenario.relay.protocol, scenario.market.fairness, moving, noisy, scoring)
+
+
+@cache
+def _rehearse(algorithm: str, protocol: str, fairness: bool, moving: bool, noisy: bool, scoring: bool) -> None:
+    """One small epoch, with a lease and a direct link."""
+    settings = {
+        "network": {"secondaries": 1, "links": _LINKS},
+        "market": {"algorithm": algorithm, "fairness": fairness, "price_step": 0.5},
+        "relay.protocol": protocol,
+        "channel": {"fading": "doppler" if moving else "none", "phase_noise_hz": float(noisy)},
+        "frame": {"symbols": 10_000, "per_epoch": 1},
+    }
+    scenario = load_scenario(None, settings, epochs=1)
+    plan, keeper = Plan(scenario), timekeeper_node(scenario)
+    air, scorer = Air(band_plan(scenario), make_channel(scenario), impairments(scenario), plan.seed), Scorer(plan, None)
+    hosts = {
+        name: Host(air.port(name), air.plan, [make_role(role, plan) for role in roles_at(name, keeper)], scorer.hear)
+        for name in nodes_of(scenario)
+    }
+    while True:
+        name = min(hosts, key=lambda name: air.clock(name).seconds(hosts[name].due))
+        if hosts[name].due > plan.schedule.end(plan.schedule.max_rounds):
+            break
+        air.port(name).advance(hosts[name].due)
+        hosts[name].run()
+    if scoring:
+        scorer.close_epoch()

@@ -1,0 +1,49 @@
+"""New folders for results, files that are replaced whole, and the versions that made them."""
+
+import os
+import platform
+from contextlib import suppress
+from datetime import datetime
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+
+from .errors import InputError
+
+
+def new_folder(out: str | os.PathLike[str] | None, pattern: str = "{}") -> Path:
+    """Makes the folder for some results: ``out``, or in runs/ the ``pattern`` with the time. It holds no others."""
+    try:
+        if out is not None:
+            Path(out).mkdir(parents=True, exist_ok=True)
+            if any(Path(out).iterdir()):
+                raise InputError(f"{out} is not empty, and results are never overwritten; name another folder")
+            return Path(out)
+        stem = pattern.format(f"{datetime.now():%Y%m%d-%H%M%S}")
+        Path("runs").mkdir(exist_ok=True)
+        for number in count(1):
+            folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
+            with suppress(FileExistsError):
+                folder.mkdir()
+                return folder
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"cannot make the folder {out or 'runs'}: {error.strerror}; use --out DIR") from None
+    raise AssertionError("unreachable")
+
+
+def replace_file(path: Path, text: str) -> None:
+    """A reader finds the old file or the new one, never a part."""
+    draft = path.with_name(path.name + ".part")
+    try:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def library_versions() -> dict[str, str]:
+    return {name: version(name) for name in ("relaylab", "numpy", "scipy", "numba")}
+
+
+def software() -> dict[str, str]:
+    return {**library_versions(), "python": platform.python_version(), "system": platform.system()}

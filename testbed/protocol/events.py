@@ -1,0 +1,211 @@
+"""What roles tell those who watch a run. No other node learns of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from ...control_channel.negotiator import Said
+from ...matching import Lease, Peer
+
+
+class Mark(NamedTuple):
+    """How many of a role's requests had been recorded, in the stream of this name. ``token`` outlasts the name."""
+
+    stream: str
+    requests: int
+    token: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """A role fills in who and when. Its front end adds ``origin``, the epoch's start on its radio's counter."""
+
+    node: str = ""
+    epoch: int = 0
+    incarnation: int = 0
+    origin: float = 0.0
+    mark: Mark | None = None
+
+
+@dataclass(frozen=True)
+class Began(Event):
+    """The timekeeper begins an epoch."""
+
+    kind: Literal["begin"] = "begin"
+
+
+@dataclass(frozen=True)
+class Closed(Event):
+    """The timekeeper has closed the negotiation, having sent this many packets."""
+
+    rounds: int
+    packets: int
+    kind: Literal["closed"] = "closed"
+
+
+@dataclass(frozen=True)
+class Synced(Event):
+    state: Literal["searching", "locked", "coasting"]
+    snr_db: float | None = None
+    kind: Literal["sync"] = "sync"
+
+
+@dataclass(frozen=True)
+class Done(Event):
+    """A node has been through an epoch, and sent this many control packets."""
+
+    packets: int
+    kind: Literal["done"] = "done"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One link as its receiver measured it."""
+
+    tx: str
+    band: int
+    snr_db: float
+    std_db: float
+    mean_snr_db: float | None
+    bound: str | None
+
+
+@dataclass(frozen=True)
+class Sounded(Event):
+    readings: list[Reading]
+    kind: Literal["sounded"] = "sounded"
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """The SNRs in dB on which a node negotiated. A PT has the first three, by secondary; an ST the rest, by band."""
+
+    direct: float | None = None
+    first_hop: Sequence[float | None] = ()
+    second_hop: Sequence[float | None] = ()
+    own: Sequence[float | None] = ()
+    waited: int = 0
+
+
+@dataclass(frozen=True)
+class Negotiated(Event):
+    """How a negotiation ended for one node: the peers that it gave up on, and those that it had spoken with."""
+
+    idle: bool
+    lease: Lease | None
+    absent: list[Peer]
+    exchanged: list[Peer]
+    said: list[Said]
+    knew: Knowledge
+    kind: Literal["negotiated"] = "negotiated"
+
+
+@dataclass(frozen=True)
+class Committed(Event):
+    """A PT has announced how its band is used. Without a ``rate`` it sends lone packets."""
+
+    secondary: int | None
+    rate: str | None
+    rounds: int
+    kind: Literal["committed"] = "committed"
+
+
+@dataclass(frozen=True)
+class Serving(Event):
+    """An ST has heard the commit of its lease. ``rate`` is that of its own slot, if a packet fits there."""
+
+    rate: str | None
+    kind: Literal["serving"] = "serving"
+
+
+@dataclass(frozen=True)
+class Sent(Event):
+    digests: list[str]
+    bytes: int
+    kind: Literal["sent"] = "sent"
+
+
+@dataclass(frozen=True)
+class Got(Event):
+    """The digest and size of each packet that passed its CRC."""
+
+    packets: list[tuple[str, int]]
+    kind: Literal["got"] = "got"
+
+
+@dataclass(frozen=True)
+class SlotMeasured(Event):
+    snr_db: float | None
+    direct_snr_db: float | None
+    kind: Literal["slot"] = "slot"
+
+
+@dataclass(frozen=True)
+class Constellation(Event):
+    """Symbols as [I, Q], after combining and before."""
+
+    combined: list[list[float]]
+    direct: list[list[float]]
+    kind: Literal["constellation"] = "constellation"
+
+
+@dataclass(frozen=True)
+class Carried(Event):
+    """How many of a flow's items a sender has sent and dropped since it last said."""
+
+    sent: int = 0
+    dropped: int = 0
+    kind: Literal["carried"] = "carried"
+
+
+@dataclass(frozen=True)
+class Arrived(Event):
+    """New pieces of ``sender``'s flow, each with its position."""
+
+    sender: str
+    fragments: list[tuple[int, bytes]]
+    kind: Literal["arrived"] = "arrived"
+
+
+@dataclass(frozen=True)
+class Missed(Event):
+    what: str
+    sender: str | None = None
+    kind: Literal["missed"] = "missed"
+
+
+@dataclass(frozen=True)
+class Rejected(Event):
+    """A packet in this kind of slot had a bad tag."""
+
+    slot: str
+    kind: Literal["rejected"] = "rejected"
+
+
+@dataclass(frozen=True)
+class Skipped(Event):
+    """The node joined too late to send in this kind of slot."""
+
+    slot: str
+    kind: Literal["skipped"] = "skipped"
+
+
+RoleEvent = (
+    Began
+    | Closed
+    | Synced
+    | Done
+    | Sounded
+    | Negotiated
+    | Committed
+    | Serving
+    | Sent
+    | Got
+    | SlotMeasured
+    | Constellation
+    | Carried
+    | Arrived
+    | Missed
+    | Rejected
+    | Skipped
+)

@@ -1,0 +1,16 @@
+"""A scenario's flows of users' data."""
+
+from ..config.names import receiver_of
+from ..config.scenario import Scenario
+from ..traffic.flow import Flow
+from ..traffic.kinds import flow_class
+
+
+def make_flows(scenario: Scenario) -> dict[str, Flow]:
+    """By sender. Making a flow opens nothing."""
+    flows = {}
+    for sender, section in scenario.traffic.items():
+        kind = section.kind or ("udp" if section.file is None else "file")
+        options = section.model_dump(exclude={"kind", "options"}, exclude_none=True) | (section.options or {})
+        flows[sender] = flow_class(kind, sender)(sender, receiver_of(sender), options)
+    return flows

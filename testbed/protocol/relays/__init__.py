@@ -1,0 +1,1 @@
+"""The ways of relaying, one in each file."""

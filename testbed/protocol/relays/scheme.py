@@ -1,0 +1,82 @@
+"""What a way of relaying must provide, and how one is found by its name."""
+
+import inspect
+from abc import ABC, abstractmethod
+from importlib import import_module
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....matching import RateModel, RelayTerms
+from ....matching.plugins import load_object
+from ....modem import Code, Forwarded, Rate, SlotFormat, SlotReception
+from ...errors import InputError
+
+
+class Relay(Protocol):
+    """The relay's and the destination's halves of a scheme, for one size of slot."""
+
+    @property
+    def samples(self) -> int:
+        """The length of the relay's burst."""
+        ...
+
+    def forward(self, window: ArrayLike) -> Forwarded: ...
+
+    def combine(self, direct_window: ArrayLike, relay_window: ArrayLike) -> SlotReception: ...
+
+
+class RelayScheme(ABC):
+    """A way of relaying, at ``terms.tau`` and with the rates of ``code``.
+
+    A commit carries the source's rate and one byte of the scheme's own, its ``setting``. Any node can make the same
+    ``relay`` from those two.
+    """
+
+    safest_setting: ClassVar[int] = 0
+    """For a lease whose links support no rate at all."""
+
+    def __init__(self, terms: RelayTerms, code: Code) -> None:
+        self.terms, self.code = terms, code
+
+    @abstractmethod
+    def rate(self, direct: Any, first: Any, second: Any) -> Any:
+        """What theory promises, in bits a symbol of both hops together, from linear SNRs: numbers or arrays."""
+
+    @abstractmethod
+    def choose(self, direct_db: float, first_db: float, second_db: float, margin_db: float) -> tuple[Rate, int] | None:
+        """The fastest rate that works with this margin, and its setting."""
+
+    @abstractmethod
+    def relay(self, source: SlotFormat, relay_symbols: int, setting: int) -> Relay:
+        """What forwards and combines the source's slot."""
+
+    def expected_snr_db(self, direct_db: float, first_db: float, second_db: float) -> float | None:
+        """The SNR after combining, if the scheme has one."""
+        return None
+
+    def rate_model(self) -> RateModel:
+        """What ``market.rates = "shannon"`` means with this scheme."""
+        return _FormulaRates(self)
+
+
+class _FormulaRates:
+    vectorised = True
+
+    def __init__(self, scheme: RelayScheme) -> None:
+        self.relayed = scheme.rate
+
+    def direct(self, snr: Any) -> Any:
+        return np.log2(1 + snr)
+
+    own = direct
+
+
+def load_scheme(terms: RelayTerms, code: Code) -> RelayScheme:
+    """A built-in protocol is the class ``Scheme`` in this folder's file of its name."""
+    spec = terms.protocol
+    found = load_object(spec) if ":" in spec else import_module(f".{spec}", __package__).Scheme
+    if not (inspect.isclass(found) and issubclass(found, RelayScheme)) or inspect.isabstract(found):
+        raise InputError(f"relay.protocol: {spec} should be a subclass of RelayScheme, with rate, choose and relay")
+    return found(terms, code)

@@ -1,1 +1,0 @@
-"""Records what the nodes of a run received, and replays runs and link captures."""

@@ -1,0 +1,47 @@
+"""What a run's run.json says of it beside its epochs."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypedDict
+
+from ..jsonl import Json
+
+
+class DeadlineFigures(TypedDict, total=False):
+    """How a lab's radio keeps up. docs/hardware.md describes each."""
+
+    least_slack_ms: float | None
+    typical_slack_ms: float | None
+    worst_stall_ms: float | None
+    link_load: float | None
+    cpu_share: float | None
+    missed_deadlines: dict[str, int]
+
+
+class RunDetails(TypedDict, total=False):
+    algorithm_digest: str
+    rates_digest: str
+    positions: Mapping[str, Sequence[float]] | None
+    timekeeper: str
+    capture: Mapping[str, Json]
+    replay_of: str
+    radios: Mapping[str, Mapping[str, Json]]
+    """Each radio's roles, its process, what it read back, and its ``DeadlineFigures``."""
+    file_bytes: Mapping[str, int]
+    traffic: Mapping[str, Mapping[str, Json]]
+
+
+class RunInfo(TypedDict, total=False):
+    """The whole of run.json."""
+
+    format: int
+    status: str
+    world: str
+    seed: int
+    epochs: int
+    started: str
+    software: dict[str, str]
+    details: RunDetails
+    notes: list[str]
+    faults: dict[str, dict[str, int]]
+    wall_seconds: float
+    cause: str

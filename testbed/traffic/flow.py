@@ -1,0 +1,100 @@
+"""What a kind of users' data must provide: a source and a sink, and a way into packets and out of them."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import ClassVar, Protocol
+
+from ..jsonl import Json
+from .fragments import Fragment
+
+# What is passed on in one turn of a loop, in well under a millisecond.
+STEP_BYTES = 1 << 16
+
+Options = Mapping[str, str | int | float | bool]
+
+
+class Packer(Protocol):
+    """The sending role's half. It may depend on nothing but what it is given, so that a recording replays."""
+
+    def offer(self, items: list[bytes]) -> None:
+        """Takes the source's next items."""
+        ...
+
+    def hear(self, feedback: bytes) -> None:
+        """Takes the unpacker's feedback, once an epoch if its report came."""
+        ...
+
+    def take(self, room: int) -> Fragment | None:
+        """The next fragment, of 1 to ``room`` bytes, with a position of 32 bits."""
+        ...
+
+    def news(self) -> tuple[int, int]:
+        """How many items it has sent, and dropped, since the last call."""
+        ...
+
+
+class Unpacker(Protocol):
+    """The receiving role's half. Fragments may be lost."""
+
+    def take(self, position: int, data: bytes) -> Fragment | None:
+        """What this fragment gives the sink, if anything."""
+        ...
+
+    def feedback(self) -> bytes:
+        """For the packer: exactly ``feedback_bytes``."""
+        ...
+
+
+class Flow(ABC):
+    """Users' data from one transmitter to its receiver. Each process makes its own, and opens only its own ends.
+
+    ``counts`` has the items "sent", "dropped" and "delivered", also where no end is open.
+    """
+
+    feedback_bytes: ClassVar[int] = 0
+    at_controller: ClassVar[bool] = False
+    """Whether a lab has both ends where the run was started. Otherwise each is in the process of its role's radio."""
+    real_time: ClassVar[bool] = False
+    """Whether a simulation must be held back to the wall clock for it."""
+
+    def __init__(self, sender: str, receiver: str, options: Options) -> None:
+        self.sender, self.receiver, self.options = sender, receiver, options
+        self.counts = Counter[str]()
+        self.size: int | None = None
+        """The bytes that there are to send, if that is known beforehand."""
+
+    @abstractmethod
+    def packer(self) -> Packer:
+        """A new one, for a sender that starts."""
+
+    @abstractmethod
+    def unpacker(self) -> Unpacker:
+        """A new one, for a receiver that starts."""
+
+    def open_source(self) -> None:  # noqa: B027
+        """Raises InputError for what the user must mend. A replay of IQ opens no source."""
+
+    @abstractmethod
+    def intake(self, fresh: bool, most_bytes: int) -> list[bytes]:
+        """The source's next items, at once. ``fresh``: the sender has started again, and has none of the earlier."""
+
+    def open_sink(self, folder: Path) -> None:  # noqa: B027
+        """Files go into ``folder``. A replay of IQ opens the sink only of a flow that is ``at_controller``."""
+
+    @abstractmethod
+    def deliver(self, fragments: list[Fragment], epoch: int) -> None:
+        """Hands the sink what the unpacker gave."""
+
+    def replayed(self, position: int, item: bytes) -> None:  # noqa: B027
+        """In a replay of IQ, an item that the source once gave, after that many bytes."""
+
+    def result(self) -> tuple[Mapping[str, Json], str]:
+        """Its figures, and a sentence."""
+        sent, delivered, dropped = (self.counts[key] for key in ("sent", "delivered", "dropped"))
+        figures = {"kind": type(self).__name__, "sent": sent, "delivered": delivered, "dropped": dropped}
+        return figures, f"{delivered:,} of {sent:,} items were delivered, and {dropped:,} more dropped unsent."
+
+    def close(self) -> None:  # noqa: B027
+        """Closes whichever ends are open. Closing twice is harmless."""

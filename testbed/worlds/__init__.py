@@ -1,0 +1,1 @@
+"""Each world serves the roles' requests: simulation, lab and replay."""

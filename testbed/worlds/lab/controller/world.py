@@ -1,0 +1,152 @@
+"""A lab as the world of a run. The controller starts, watches and scores; it takes no part in a negotiation."""
+
+import logging
+import secrets
+import shutil
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from .....sdr.device import LOCKSTEP_FIRMWARE
+from ....channels.casting import Cast, CastCapture, cast_capture
+from ....channels.emulation import EmulatedLinks
+from ....channels.geometry import positions, timekeeper_node
+from ....channels.models import make_channel
+from ....config.names import TIMEKEEPER, node_names
+from ....config.scenario import Scenario
+from ....errors import InputError
+from ....experiment.conducting import World
+from ....experiment.events import Described, Started
+from ....experiment.experiment import Experiment
+from ....experiment.marks import marking
+from ....experiment.warm_up import warm_up
+from ....logs import STATUS
+from ....protocol.plan import Plan
+from ....traffic.flow import Flow
+from ..files.lab import Lab
+from ..messages.jobs import RunTask
+from ..messages.reports import Ready
+from ..node.server import node_folder
+from .controller import Controller
+from .fleet import Fleet
+
+_log = logging.getLogger(__name__)
+
+
+def _capture_for(lab: Lab, scenario: Scenario) -> CastCapture | None:
+    emulation, network = lab.file.emulation, scenario.network
+    if emulation.source != "capture" or emulation.capture is None:
+        return None
+    cast = Cast(**emulation.model_dump(exclude={"source", "capture"}))
+    capture = cast_capture(lab.beside(emulation.capture), scenario, cast)
+    size = capture.scenario.network.primaries, capture.scenario.network.secondaries
+    if size != (network.primaries, network.secondaries):
+        raise InputError(
+            f"{lab.path}: the capture's cast is {size[0]} × {size[1]} and the run's {network.primaries} × "
+            f"{network.secondaries}; give emulation.primaries and emulation.secondaries, or another size of network"
+        )
+    return capture
+
+
+class LabWorld(World):
+    """The scenario must already fit the lab. If its secondaries were taken out, ``full_size`` has them."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        lab: Lab,
+        *,
+        record: bool = False,
+        watched: bool = False,
+        full_size: Scenario | None = None,
+    ) -> None:
+        network, key = scenario.network, secrets.token_bytes(32)
+        self.scenario, self.plan, self._lab, self._record = scenario, Plan(scenario, key), lab, record
+        nodes, self._timekeeper = node_names(network.primaries, network.secondaries), timekeeper_node(scenario)
+        hosted = {name: [role for role in radio.roles if role in nodes] for name, radio in lab.file.radios.items()}
+        self.roles = {
+            name: roles + [TIMEKEEPER] * (self._timekeeper in roles) for name, roles in hosted.items() if roles
+        }
+        if lacking := set(nodes).difference(*hosted.values()):
+            raise InputError(f"{lab.path} has no radio with the role {min(lacking)}; add one, or run fewer users")
+        self._capture, emulated = _capture_for(lab, full_size or scenario), lab.file.emulation.source != "off"
+        capture_db = None
+        if self._capture:
+            used = self._capture.snr_db[: scenario.epochs].round(2)
+            capture_db = np.where(np.isnan(used), None, used).tolist()  # pyright: ignore
+        self._links = EmulatedLinks(make_channel(scenario, capture_db), self.plan) if emulated else None
+        self.label = "hardware" + " with emulated fading" * emulated
+        task = RunTask(
+            roles=[],
+            key=key,
+            run=self.plan.seal.run,
+            record=record,
+            watched=watched,
+            emulated=emulated,
+            capture_db=capture_db,
+        )
+        self._fleet = Fleet(
+            lab, scenario, {name: replace(task, roles=roles) for name, roles in self.roles.items()}, True
+        )
+
+    def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
+        return flow.at_controller, flow.at_controller
+
+    def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
+        return self._links.snr_db(tx, rx, band, epoch, at) if self._links else self._lab.true_snr_db.get((tx, rx, band))
+
+    def run(self, experiment: Experiment) -> None:
+        self._describe(experiment)
+        STATUS.info("Loading the modem; the first time, that compiles for a minute.")
+        warm_up(self.scenario)
+        self._fleet.iq_folder = experiment.folder / "iq"
+        controller = Controller(self.roles, self._fleet, experiment)
+        with ExitStack() as stack:
+            if self._record:
+                stack.enter_context(marking(experiment))
+            stack.callback(self._finish, controller, experiment)
+            ready, _ = stack.enter_context(self._fleet).start()
+            controller.begin(ready)
+            experiment.hear(Started(self._label_of(ready.values())))
+            while not experiment.finished:
+                controller.step()
+
+    def _label_of(self, radios: Iterable[Ready]) -> str:
+        firmwares = {str(radio.readback["firmware"]) for radio in radios}
+        if virtual := max((name for name in firmwares if name.startswith(LOCKSTEP_FIRMWARE)), default=None):
+            kind = "virtual radios" if virtual == LOCKSTEP_FIRMWARE else "paced virtual radios"
+            return self.label.replace("hardware", f"simulated ({kind})")
+        return self.label
+
+    def _finish(self, controller: Controller, experiment: Experiment) -> None:
+        """Once the radios have stopped, however the run ended."""
+        controller.finish()
+        for host, cause in self._fleet.unfetched.items():
+            text = (
+                f"The recordings on {host} did not come back: {cause}. To replay the IQ, copy "
+                f"{node_folder(self.plan.seal.run).as_posix()} from there into this run's iq folder."
+            )
+            experiment.remark(text)
+            _log.warning("%s", text)
+
+    def _describe(self, experiment: Experiment) -> None:
+        lab, scenario = self._lab, self.scenario
+        shutil.copyfile(lab.path, experiment.folder / "lab.toml")
+        if lab.calibration:
+            shutil.copyfile(lab.calibration_path, experiment.folder / "lab.calibration.toml")
+        placed = lab.file.emulation.source == "scenario" or lab.true_snr_db
+        experiment.hear(
+            Described({"timekeeper": self._timekeeper, "positions": positions(scenario) if placed else None})
+        )
+        experiment.remark(
+            f"The lab ran {scenario.network.primaries} × {scenario.network.secondaries} users on {len(self.roles)} "
+            f"radios at {scenario.air.carrier_hz / 1e6:g} MHz, {scenario.air.symbol_rate / 1e3:g} ksym/s and "
+            f"{scenario.air.turnaround_ms:g} ms of turnaround."
+        )
+        if self._links:
+            experiment.remark("True SNRs are the emulated ones. A link that is really weaker stays weaker.")
+        if self._capture:
+            experiment.hear(Described({"capture": self._capture.details}))
+            experiment.remark(*self._capture.remarks())

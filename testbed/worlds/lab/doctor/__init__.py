@@ -1,0 +1,1 @@
+"""Surveys of a lab: `doctor` and `sound`."""

@@ -1,0 +1,1 @@
+"""Lab files, profiles, calibrations and keys."""

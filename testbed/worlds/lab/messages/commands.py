@@ -1,0 +1,81 @@
+"""What a radio's process is told."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from .wire import Wire
+
+
+@dataclass(frozen=True)
+class Beat:
+    """The controller lives."""
+
+    do: Literal["alive"] = "alive"
+
+
+@dataclass(frozen=True)
+class Start:
+    """Open the radio."""
+
+    do: Literal["start"] = "start"
+
+
+@dataclass(frozen=True)
+class Go:
+    first_epoch: int
+    do: Literal["go"] = "go"
+
+
+@dataclass(frozen=True)
+class TakePacket:
+    """A control packet of a wired control channel."""
+
+    key: bytes
+    packet: bytes
+    do: Literal["wire"] = "wire"
+
+
+@dataclass(frozen=True)
+class TakeData:
+    """An item of a flow whose source is at the controller."""
+
+    role: str
+    data: bytes
+    do: Literal["data"] = "data"
+
+
+@dataclass(frozen=True)
+class HearNoise:
+    do: Literal["listen"] = "listen"
+
+
+@dataclass(frozen=True)
+class HearItself:
+    do: Literal["echo"] = "echo"
+
+
+@dataclass(frozen=True)
+class SendPilots:
+    """Until it is told something else."""
+
+    band: int
+    do: Literal["send"] = "send"
+
+
+@dataclass(frozen=True)
+class BeQuiet:
+    do: Literal["quiet"] = "quiet"
+
+
+@dataclass(frozen=True)
+class MeasureLink:
+    band: int
+    sender: str
+    do: Literal["measure"] = "measure"
+
+
+SurveyCommand = HearNoise | HearItself | SendPilots | BeQuiet | MeasureLink
+Command = Annotated[Beat | Start | Go | TakePacket | TakeData | SurveyCommand, Field(discriminator="do")]
+COMMANDS = Wire[Command](Command)

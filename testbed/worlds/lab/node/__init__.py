@@ -1,0 +1,1 @@
+"""A host's radios, each in a process of its own."""

@@ -1,0 +1,194 @@
+"""A node's hold on one radio's process: it starts it, notices when it is stuck, and sees that it ends silent."""
+
+import logging
+import os
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from itertools import chain
+from queue import SimpleQueue
+
+from .....sdr import TransmitPermit, find_driver
+from ..messages.commands import COMMANDS, Command
+from ..messages.jobs import ASSIGNMENT, Assignment
+from ..messages.reports import REPORTS, Emit, Exited, Failed, Logged, Reached, StartStep, Stuck, Unsilenced, Vital
+from ..threads import spawn
+from . import silencer
+from .guard import STUCK_S
+
+# The process's own guard comes first, because it can say where the trouble is.
+_AFTER_THE_GUARD_S = 0.5
+# For ending, and for silencing a radio whose process could not; and for a recording to reach its disk.
+GRACE_S, RECORDING_GRACE_S = 10.0, 300.0
+# A host's first run compiles.
+_LOADING_S = 600.0
+_LOOK_S = 0.1
+_LONGEST_OUTPUT = 10_000
+
+
+def start_python(module: str, *arguments: str) -> subprocess.Popen[bytes]:
+    """A module in a process of its own, out of Ctrl-C's reach, with pipes to all its streams."""
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        # It finds modules where this process does, and not among whatever files lie in the working folder.
+        env=os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        # Not a session of its own: Linux would then ration all of its threads together.
+        process_group=0,
+    )
+
+
+def _is_stopped(child: subprocess.Popen[bytes]) -> bool:
+    """By a signal, where there are any."""
+    with suppress(AttributeError, OSError):
+        return os.waitid(os.P_PID, child.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is not None
+    return False
+
+
+class RadioProcess:
+    """``report`` is given all that the process says, from any thread, and last of all ``Exited``.
+
+    Threads carry both directions, so neither side ever waits for the other. It begins once ``after`` has ended.
+    """
+
+    def __init__(self, assignment: Assignment, report: Emit, after: "RadioProcess | None") -> None:
+        self._assignment, self._report, self._name = assignment, report, assignment.settings.name
+        self._driver = find_driver(assignment.settings.driver)
+        self._commands: SimpleQueue[Command | None] = SimpleQueue()
+        self.tell = self._commands.put
+        self._allow(_LOADING_S, "while it loaded")
+        self._saving, self._unsilenced, self._stuck = False, False, ""
+        self.ended = threading.Event()
+        spawn(f"runs {self._name}", lambda: self._supervise(after), self._broke)
+
+    def stop(self) -> None:
+        self.tell(None)
+
+    def _broke(self, cause: str) -> None:
+        self._report(Failed(cause))
+        self.stop()
+
+    def _log(self, level: int, text: str) -> None:
+        self._report(Logged(level, text, __name__))
+
+    def _supervise(self, after: "RadioProcess | None") -> None:
+        try:
+            if after:
+                after.ended.wait()
+            code = self._run()
+            cause = f"it was stuck {self._stuck}" if self._stuck else f"its process ended with code {code}"
+            if self._unsilenced and (permit := self._assignment.permit):
+                self._silence(permit)
+            self._report(Exited(cause, clean=code == 0))
+        finally:
+            self.ended.set()
+
+    def _silence(self, permit: TransmitPermit) -> None:
+        with start_python(silencer.__name__, self._name) as child:
+            try:
+                what = silencer.TO_SILENCE.dump_json((self._assignment.settings, permit))
+                cause, output = child.communicate(what, GRACE_S)
+            except subprocess.TimeoutExpired:
+                child.kill()
+                cause, output = f"that took more than {GRACE_S:.0f} s".encode(), b""
+        self._log_output(output)
+        if child.returncode == 0:
+            self._log(logging.INFO, "Its node has silenced it.")
+            return
+        why = cause.decode(errors="replace") or f"the attempt ended with code {child.returncode}"
+        text = f"{self._name} MAY STILL BE TRANSMITTING; switch it off. Its node could not silence it: {why}"
+        self._log(logging.ERROR, text)
+        self._report(Unsilenced(text))
+
+    def _run(self) -> int:
+        child = start_python(f"{__package__}.worker", self._name)
+        self._log(logging.INFO, f"It runs in process {child.pid}.")
+        helpers = [
+            spawn(f"hears {self._name}", lambda: self._read(child), self._broke),
+            spawn(f"logs {self._name}'s output", lambda: self._read_output(child), self._broke),
+        ]
+        told = spawn(f"commands {self._name}", lambda: self._write(child), self._broke)
+        # Looks are counted, not seconds: time in which this process stood still is not the other's fault.
+        looks_since_told = 0
+        while child.poll() is None:
+            helpers[0].join(_LOOK_S)
+            if not helpers[0].is_alive():
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(_LOOK_S)
+            self._looks += 1
+            looks_since_told += not told.is_alive()
+            waited_s = self._looks * _LOOK_S
+            stuck = waited_s > self._allowed_s or (waited_s > STUCK_S + _AFTER_THE_GUARD_S and _is_stopped(child))
+            if stuck:
+                self._notice_stuck(f"for {waited_s:.1f} s {self._doing}")
+            if stuck or (looks_since_told * _LOOK_S > GRACE_S and not self._saving):
+                child.kill()
+                child.wait()
+        self.stop()
+        for helper in helpers:
+            # A process that a user's code started may hold the pipes open.
+            helper.join(1.0)
+        return child.returncode
+
+    def _notice_stuck(self, how: str) -> None:
+        self._stuck = how
+        self._log(logging.WARNING, f"It is stuck {how}, and is being silenced.")
+
+    def _write(self, child: subprocess.Popen[bytes]) -> None:
+        assert child.stdin
+        with suppress(OSError), child.stdin as pipe:
+            for line in chain(
+                [ASSIGNMENT.encode(self._assignment)], map(COMMANDS.encode, iter(self._commands.get, None))
+            ):
+                pipe.write(line + b"\n")
+                pipe.flush()
+
+    def _read(self, child: subprocess.Popen[bytes]) -> None:
+        assert child.stdout
+        patience_s = self._assignment.patience_s
+        with child.stdout as pipe:
+            for report in (REPORTS.decode(line) for line in pipe if line.endswith(b"\n")):
+                match report:
+                    case Vital("pulse"):
+                        if not self._saving:
+                            self._allow(patience_s + _AFTER_THE_GUARD_S, "without running at all")
+                    case Vital("closing"):
+                        self._unsilenced = True
+                        self._allow(GRACE_S, "while it closed its radio")
+                    case Vital("silent"):
+                        self._unsilenced, self._saving = False, self._assignment.job.records
+                        self._allow(RECORDING_GRACE_S if self._saving else GRACE_S, "while it ended")
+                    case Stuck(where):
+                        self._notice_stuck(f"for {patience_s:g} s {where}")
+                    case Reached(step):
+                        self._take_step(step)
+                        self._report(report)
+                    case _:
+                        self._report(report)
+
+    def _take_step(self, step: StartStep) -> None:
+        self._unsilenced |= step == "settling" or (step == "opening" and self._driver.emits_while_opening)
+        if step == "opening":
+            self._allow(self._driver.opening_s, "while it opened its radio")
+        else:
+            self._allow(2 * _LOADING_S, "while it waited for the others")
+
+    def _allow(self, seconds: float, doing: str) -> None:
+        """The process must say something again within this time."""
+        self._looks, self._allowed_s, self._doing = 0, seconds, doing
+
+    def _read_output(self, child: subprocess.Popen[bytes]) -> None:
+        """What vendor libraries and users' code print. UHD prints single letters, and never ends the line."""
+        assert child.stderr
+        with child.stderr as pipe:
+            while data := os.read(pipe.fileno(), _LONGEST_OUTPUT):
+                self._log_output(data)
+
+    def _log_output(self, data: bytes) -> None:
+        if text := data.decode(errors="replace").strip():
+            lines = "\n".join(f"| {line}" for line in text.splitlines() if line.strip())
+            self._report(Logged(logging.INFO, lines, "relaylab.output"))

@@ -1,0 +1,1 @@
+"""Runs the roles again on recorded IQ, or matches the links of a capture."""

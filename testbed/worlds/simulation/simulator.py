@@ -1,0 +1,125 @@
+"""Steps every radio's front end in order of true time, and tells the scorer what really happened."""
+
+import heapq
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from ....control_channel.wire import LocalWire
+from ....sdr import Air, Channel
+from ...channels.geometry import timekeeper_node
+from ...config.names import roles_at
+from ...config.scenario import Scenario
+from ...experiment.events import FaultsCounted
+from ...experiment.experiment import Experiment
+from ...frontend.bands import band_plan, impairments
+from ...frontend.epochs import EpochEnds
+from ...frontend.host import Host, Wrap, unwrapped
+from ...protocol.events import Began, Event
+from ...protocol.plan import Plan
+from ...protocol.rates import to_db
+from ...results.epoch_events import Burst
+from ...roles.factory import make_role
+
+
+class Simulator:
+    """``air`` may be tampered with, and outages arranged, before ``run`` or by a listener during it."""
+
+    def __init__(self, scenario: Scenario, plan: Plan, channel: Channel) -> None:
+        self.plan = plan
+        self.timekeeper = timekeeper_node(scenario)
+        self.air = Air(band_plan(scenario), channel, impairments(scenario), plan.seed)
+        self.hosts: dict[str, Host] = {}
+        self.now_s = 0.0
+        self._clock = self.air.clock(self.timekeeper)
+        self._origins: dict[int, float] = {}
+        self._ends = EpochEnds(plan.schedule)
+        self._begun = -1
+        self._switches: list[tuple[float, str, float]] = []
+
+    def outage(self, name: str, start_s: float, duration_s: float) -> None:
+        """Switches a radio off at a true time. Its roles start again later, having forgotten everything."""
+        heapq.heappush(self._switches, (start_s, name, duration_s))
+        heapq.heappush(self._switches, (start_s + duration_s, name, 0.0))
+
+    def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
+        if epoch not in self._origins:
+            return None
+        return to_db(self.air.channel.snr(band, tx, rx, self.seconds(epoch, at)))
+
+    def seconds(self, epoch: int, at: float) -> float:
+        """The true time of a moment in an epoch that has begun and is not yet scored."""
+        return self._clock.seconds(self._origins[epoch] + at)
+
+    def run(
+        self,
+        experiment: Experiment,
+        wrap: Wrap = unwrapped,
+        intake: Callable[[str], list[bytes]] = lambda name: [],
+    ) -> None:
+        def emit(event: Event) -> None:
+            if isinstance(event, Began):
+                self._origins[event.epoch], self._begun = event.origin, event.epoch
+                self.air.channel.next_block(self.seconds(event.epoch, 0))
+            self._ends.follow(event)
+            experiment.hear(event)
+
+        with ExitStack() as stack:
+            wire = None
+            if self.plan.wired:
+                wire = LocalWire()
+                stack.callback(wire.close)
+
+            def switch_on(name: str) -> None:
+                roles = [make_role(role, self.plan, self._begun + 1) for role in roles_at(name, self.timekeeper)]
+                port = self.air.port(name)
+                self.hosts[name] = Host(port, self.air.plan, roles, emit, wire=wire, intake=intake, wrap=wrap)
+
+            for name in self.air.channel.radios:
+                switch_on(name)
+                stack.callback(lambda name=name: self.hosts[name].stop())
+            self._step(experiment, switch_on)
+
+    def _step(self, experiment: Experiment, switch_on: Callable[[str], None]) -> None:
+        radios = {name: (self.air.port(name), self.air.clock(name)) for name in self.hosts}
+        queue: list[tuple[float, str]] = []
+        while experiment.epoch < self.plan.epochs:
+            if not queue:
+                queue = sorted((radios[name][1].seconds(host.due), name) for name, host in self.hosts.items())
+            now_s, name = queue[0]
+            switch_s = self._switches[0][0] if self._switches else math.inf
+            if min(now_s, switch_s) >= (end_s := self._clock.seconds(self._ends.first())) and end_s < math.inf:
+                self._close(experiment, end_s)
+            elif switch_s < now_s:
+                self._switch(*heapq.heappop(self._switches), switch_on)
+                queue = []
+            elif now_s == math.inf:
+                return
+            else:
+                self.now_s, host, (port, clock) = now_s, self.hosts[name], radios[name]
+                port.advance(min(host.due, clock.position(now_s) + 1e-3))
+                host.run()
+                heapq.heapreplace(queue, (clock.seconds(host.due), name))
+
+    def _switch(self, at_s: float, name: str, off_s: float, switch_on: Callable[[str], None]) -> None:
+        self.air.port(name).advance(self.air.clock(name).position(at_s))
+        self.hosts[name].stop()
+        if not off_s:
+            switch_on(name)
+        elif name == self.timekeeper:
+            self._ends.lose_timekeeper(self._clock.position(at_s))
+
+    def _close(self, experiment: Experiment, end_s: float) -> None:
+        epoch = self._ends.pop()
+        for emission in self.air.take_log():
+            if emission.band != self.plan.control_band:
+                start, end = self._clock.position(emission.start_s), self._clock.position(emission.end_s)
+                during = epoch + (start >= self._origins.get(epoch + 1, math.inf))
+                origin = self._origins[during]
+                experiment.burst(Burst(emission.radio, emission.band, during, start - origin, end - origin))
+        for name in self.hosts:
+            if faults := {fault: count for fault, count in self.air.port(name).faults().items() if count}:
+                experiment.hear(FaultsCounted(faults, node=name, epoch=epoch))
+        experiment.close_epoch()
+        self.air.forget(end_s - self.plan.look_back / self.plan.band_rate)
+        del self._origins[epoch]

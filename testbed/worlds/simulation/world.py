@@ -1,0 +1,108 @@
+"""The simulation as a world for a run."""
+
+import time
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+
+from ....estimation import CEILING_DB
+from ...channels.casting import CastCapture
+from ...channels.geometry import positions
+from ...channels.models import make_channel
+from ...config.scenario import Scenario
+from ...experiment.conducting import World
+from ...experiment.events import Described, SpectrumMeasured, Started
+from ...experiment.experiment import Experiment
+from ...experiment.logbook import FaultLog
+from ...experiment.marks import marking
+from ...experiment.warm_up import warm_up
+from ...frontend.host import Host, unwrapped
+from ...frontend.recorder import Recorder
+from ...protocol.events import Constellation, Event
+from ...protocol.plan import Plan
+from ...results.details import RunDetails
+from ...results.record import EpochRecord
+from .simulator import Simulator
+
+_BINS, _AVERAGES = 64, 32
+# Virtual time waits for a user's data; only a line of a journal limits how much is given at once.
+_INTAKE_BYTES = 8 << 20
+
+
+class SimulatedWorld(World):
+    """With a ``capture``, the links are its snapshots, one for each epoch."""
+
+    def __init__(self, scenario: Scenario, *, record: bool = False, capture: CastCapture | None = None) -> None:
+        self.scenario, self.plan = scenario, Plan(scenario)
+        self.label = "replayed links, simulated radios" if capture else "simulated"
+        self.simulator = Simulator(scenario, self.plan, make_channel(scenario, capture.snr_db if capture else None))
+        self._record, self._capture = record, capture
+        self._supplied: dict[str, Host] = {}
+
+    def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
+        return self.simulator.truth(tx, rx, band, epoch, at)
+
+    def run(self, experiment: Experiment) -> None:
+        self._describe(experiment)
+        warm_up(self.scenario)
+        experiment.listeners.append(FaultLog())
+        if experiment.watched or any(flow.real_time for flow in self.plan.flows.values()):
+            experiment.listeners.append(_RealTime(self.simulator, experiment))
+        with ExitStack() as stack:
+            wrap = unwrapped
+            if self._record:
+                folder = stack.enter_context(marking(experiment))
+                wrap = stack.enter_context(Recorder(folder, self.scenario, self.plan, real_time=False)).wrap
+            experiment.hear(Started(self.label))
+            self.simulator.run(experiment, wrap, partial(self._intake, experiment))
+
+    def _describe(self, experiment: Experiment) -> None:
+        capture, details = self._capture, RunDetails(timekeeper=self.simulator.timekeeper)
+        if capture is None:
+            experiment.hear(Described(details | {"positions": positions(self.scenario)}))
+            return
+        experiment.hear(Described(details | {"positions": None, "capture": capture.details}))
+        experiment.remark(
+            *capture.remarks(),
+            f"The control band is not from the capture: every pair has {self.scenario.control.snr_db:g} dB on it.",
+        )
+        links = capture.markets(1)
+        if strong := sum(int((hop > CEILING_DB).sum()) for hop in (links.direct, links.first_hop, links.own)):
+            experiment.remark(
+                f"{strong:,} or more values are above the {CEILING_DB:g} dB at which the nodes' estimates stop, so "
+                "leases may differ from those at model level; power offsets bring them down."
+            )
+
+    def _intake(self, experiment: Experiment, sender: str) -> list[bytes]:
+        before, self._supplied[sender] = self._supplied.get(sender), self.simulator.hosts[sender]
+        return experiment.gateway.intake(sender, before is not self._supplied[sender], _INTAKE_BYTES)
+
+
+class _RealTime:
+    """For people and programs outside the simulation: holds it back to the wall clock, and tells its spectrum."""
+
+    def __init__(self, simulator: Simulator, experiment: Experiment) -> None:
+        self._simulator, self._experiment = simulator, experiment
+        self._started = time.perf_counter()
+
+    def hear(self, event: Event) -> None:
+        time.sleep(max(self._started + self._simulator.now_s - time.perf_counter(), 0))
+        if isinstance(event, Constellation) and self._experiment.watched:
+            self._experiment.hear(SpectrumMeasured(*self._spectrum(event.node), node=event.node, epoch=event.epoch))
+
+    def epoch(self, record: EpochRecord) -> None:
+        """Events come often enough to keep the pace."""
+
+    def _spectrum(self, node: str) -> tuple[list[float], list[float]]:
+        air, count = self._simulator.air, _BINS * _AVERAGES
+        port, window = air.port(node), np.hanning(_BINS + 1)[:-1]
+        within = (np.arange(_BINS) / _BINS - 0.5) * air.plan.band_rate
+        shown = np.abs(within) < air.plan.spacing_hz / 2
+        hz, dbfs = [], []
+        for band, centre_hz in enumerate(air.plan.offsets_hz):
+            pieces = port.read(band, port.now - count, 1.0, count, 0.0).reshape(_AVERAGES, _BINS)
+            power = np.fft.fftshift(np.mean(np.abs(np.fft.fft(pieces * window / window.sum())) ** 2, axis=0))
+            hz += (centre_hz + within[shown]).tolist()
+            dbfs += (10 * np.log10(power[shown] + 1e-20)).round(1).tolist()
+        return hz, dbfs
