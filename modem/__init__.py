@@ -4,23 +4,27 @@ Samples are complex64 at two a symbol, and bursts have unit mean power. SNR is E
 and a carrier offset (`cfo`) is in cycles per sample.
 """
 
+from ._code import Code
+from ._codes import CODES, RATES, choose_df, choose_rate, rate_named
 from ._combining import SlotReception
-from ._df_rates import choose_df
 from ._packet import PacketFormat, Reception
 from ._pulse import PULSE, SAMPLES_PER_SYMBOL, shape
-from ._rates import RATES, Rate, choose_rate, rate_named
+from ._rates import Modcod, Rate
 from ._relay import RELAY_OVERHEAD_SAMPLES, AmplifyForward, DecodeForward, Forwarded
 from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
 
 __all__ = [
+    "CODES",
     "PULSE",
     "RATES",
     "RELAY_OVERHEAD_SAMPLES",
     "SAMPLES_PER_SYMBOL",
     "SLOT_OVERHEAD_SAMPLES",
     "AmplifyForward",
+    "Code",
     "DecodeForward",
     "Forwarded",
+    "Modcod",
     "PacketFormat",
     "Rate",
     "Reception",

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _convolutional as code
 from ._burst import Copy, decibels, find_copy
-from ._codeword import unseal
+from ._crc import unseal
 from ._jit import Indices, Reals, Samples
 from ._layout import Layout
 from ._plan import SlotPlan
@@ -27,19 +26,20 @@ _MEASURED_SYMBOLS = 3000
 
 @dataclass(frozen=True, eq=False)
 class SlotReception:
-    """What a data slot delivered.
-
-    `payloads` has None for each packet that failed its CRC. `snr_db` is measured after combining, and the
-    other two on each copy alone; each is None if nothing was found. `symbols` and `direct_symbols` are up to
-    256 equalised data symbols, after and before combining.
-    """
+    """What a data slot delivered. An SNR is None where nothing was found."""
 
     payloads: list[bytes | None]
+    """One for each packet; None where its CRC failed."""
     snr_db: float | None
+    """Measured after combining."""
     direct_snr_db: float | None
+    """Measured on the direct copy alone."""
     relayed_snr_db: float | None
+    """Measured on the relayed copy alone."""
     symbols: Samples
+    """Up to 256 equalised data symbols after combining, to plot."""
     direct_symbols: Samples
+    """The same from the direct copy alone."""
 
 
 @dataclass(frozen=True)
@@ -94,12 +94,12 @@ def _guess(plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, r
         both = soft.copy()
         word, places = recoded.plan.packets[index]
         word.read(recoded.copy.matched, recoded.copy.weights, places, both)
-        message = code.decode(both).tobytes()
+        message = word.decode(both)
         joint = _Guess(message, unseal(message), message if _has_signal(recoded.copy, places) else None)
         if joint.payload is not None or not combined:
             return joint
     # Where the relay had nothing to say, its share of the slot is noise, and the direct copy must do alone.
-    message = code.decode(soft).tobytes()
+    message = word.decode(soft)
     payload = unseal(message)
     return joint if payload is None and joint and joint.relayed else _Guess(message, payload, None)
 

@@ -4,8 +4,6 @@ import numpy as np
 
 from ._jit import Bits, Indices, Reals, Samples, kernel
 
-BITS_PER_POINT = (1, 2, 4, 6)
-
 
 def _points(bits: int) -> Samples:
     """Points by label. A label's bits alternate between I and Q, from the sign to the finest."""
@@ -19,7 +17,7 @@ def _points(bits: int) -> Samples:
     return (points / np.sqrt(np.mean(abs(points) ** 2))).astype(np.complex64)
 
 
-POINTS = {bits: _points(bits) for bits in BITS_PER_POINT}
+POINTS = {bits: _points(bits) for bits in (1, 2, 4, 6, 8)}
 
 
 @kernel

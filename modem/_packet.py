@@ -7,14 +7,16 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _convolutional as code
 from ._burst import DEFAULT_MAX_CFO, as_samples, check_max_cfo, decibels, find_copy
 from ._checks import whole_number
-from ._codeword import Codeword, codeword, seal, symbols_needed, unseal
+from ._codes import RATES
+from ._codeword import Codeword, codeword
+from ._convolutional import CONVOLUTIONAL
+from ._crc import CRC_BYTES, seal, unseal
 from ._jit import Indices, Samples
 from ._layout import Layout, body_for, lay_out
 from ._pulse import shape
-from ._rates import Rate, scheme_of
+from ._rates import Rate
 from ._search import MAX_SEARCH_CFO, find_candidates, searchable_preamble
 from ._sequences import random_qpsk
 
@@ -26,41 +28,48 @@ _HOPELESS_DB = 4.0
 # How far a candidate of the search may be out, in samples and in cycles/sample.
 _CANDIDATE_SLACK = 4
 _CANDIDATE_CFO = 0.005
+# Symbols in the preamble of a plain and of a searchable packet: the rates that work in more noise need more.
+_PREAMBLES = {
+    "bpsk-1/2x16": (256, 512),
+    "bpsk-1/2x8": (160, 384),
+    "bpsk-1/2x4": (96, 256),
+    "bpsk-1/2x2": (64, 192),
+    "bpsk-1/2": (48, 128),
+}
+_SHORTEST_PREAMBLES = (32, 96)
 
 
 @dataclass(frozen=True)
 class Reception:
-    """A packet that passed its CRC.
-
-    `start` is the fractional index of the burst's first sample, `cfo` is in cycles/sample, and `snr_db` is
-    the estimated Es/N0.
-    """
+    """A packet that passed its CRC."""
 
     payload: bytes
+    """Without the CRC."""
     start: float
+    """The fractional index of the burst's first sample."""
     cfo: float
+    """The carrier offset in cycles/sample."""
     snr_db: float
+    """The estimated Es/N0."""
 
 
 @lru_cache(maxsize=128)
 def _plan_packet(rate: Rate, payload_bytes: int, searchable: bool) -> tuple[Layout, Codeword, Indices]:
     """The layout, the coding, and the index of every symbol."""
-    scheme = scheme_of(rate)
-    symbols = symbols_needed(payload_bytes, scheme.code_rate, scheme.bits)
-    if searchable:
-        preamble = searchable_preamble(scheme.search_preamble)
-    else:
-        preamble = random_qpsk("packet", scheme.packet_preamble)
-    layout = lay_out(preamble, body_for(symbols, scheme.pilot_spacing), scheme.pilot_spacing)
+    if not isinstance(rate, Rate) or rate not in RATES:
+        raise ValueError(f"{rate!r} is not one of the modem's rates for packets; take one from RATES or rate_named()")
+    modcod = CONVOLUTIONAL.modcods[rate.index]
+    symbols = CONVOLUTIONAL.symbols_needed(payload_bytes + CRC_BYTES, modcod)
+    plain, searched = _PREAMBLES.get(rate.name, _SHORTEST_PREAMBLES)
+    preamble = searchable_preamble(searched) if searchable else random_qpsk("packet", plain)
+    layout = lay_out(preamble, body_for(symbols, modcod.pilot_spacing), modcod.pilot_spacing)
     every = np.arange(len(layout.template), dtype=np.uint32)
-    return layout, codeword(payload_bytes, symbols, scheme.bits), every
+    return layout, codeword(CONVOLUTIONAL, payload_bytes, symbols, modcod.bits), every
 
 
 @dataclass(frozen=True)
 class PacketFormat:
-    """A packet of `payload_bytes` (1 to 4,096) at `rate`.
-
-    A searchable format has a longer preamble, which `search` finds at any time and carrier offset.
+    """A control packet: one payload, of a size that both ends know.
 
     >>> from relaylab.modem import rate_named
     >>> packet = PacketFormat(rate_named("qpsk-1/2"), 5)
@@ -69,8 +78,11 @@ class PacketFormat:
     """
 
     rate: Rate
+    """One of `RATES`: control packets are always convolutional."""
     payload_bytes: int
+    """From 1 to 4,096."""
     searchable: bool = False
+    """Gives it a longer preamble, which `search` finds at any time and carrier offset."""
     _plan: tuple[Layout, Codeword, Indices] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -83,6 +95,7 @@ class PacketFormat:
         return self._plan[0].samples
 
     def modulate(self, payload: bytes) -> Samples:
+        """The burst that carries `payload`."""
         if len(payload) != self.payload_bytes:
             raise ValueError(f"this format carries {self.payload_bytes} bytes, not {len(payload)}")
         return shape(self._symbols(seal(payload)))
@@ -133,7 +146,7 @@ class PacketFormat:
         for retries_left in range(_RETRIES, -1, -1):
             soft = np.zeros(word.code_bits, np.float32)
             word.read(copy.matched, copy.weights, layout.data, soft)
-            message = code.decode(soft).tobytes()
+            message = word.decode(soft)
             if (payload := unseal(message)) is not None:
                 if self.searchable:
                     copy.refit(self._symbols(message), every)

@@ -1,14 +1,18 @@
 """How packets share the symbols of a data slot, at the source and at a decoding relay."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate, pairwise
 
-from ._codeword import Codeword, bytes_that_fit, codeword, symbols_needed
+from ._code import Code
+from ._codes import code_of
+from ._codeword import Codeword, codeword
+from ._crc import CRC_BYTES
 from ._jit import Indices, Samples
 from ._layout import Layout, lay_out
-from ._rates import Rate, scheme_of
+from ._rates import Rate
 from ._sequences import random_qpsk
 
 MAX_SLOT_SYMBOLS = 2_000_000
@@ -22,6 +26,7 @@ RELAY_PREAMBLE = random_qpsk("relay", 64)
 class SlotPlan:
     """`packets` has each packet's coding and its places in the burst."""
 
+    code: Code
     rate: Rate
     layout: Layout
     packets: tuple[tuple[Codeword, Indices], ...]
@@ -38,32 +43,38 @@ class SlotPlan:
         return symbols
 
 
-def _divide(rate: Rate, layout: Layout, sizes: Sequence[int], ends: list[int], bits: int, relayed: bool) -> SlotPlan:
-    packets = tuple(
-        (codeword(size, end - start, bits, relayed), layout.data[start:end])
-        for size, (start, end) in zip(sizes, pairwise([0, *ends]), strict=True)
-    )
-    return SlotPlan(rate, layout, packets, tuple(sizes))
-
-
 @lru_cache(maxsize=CACHED_PLANS)
 def plan_slot(symbols: int, rate: Rate) -> SlotPlan:
-    scheme = scheme_of(rate)
-    layout = lay_out(random_qpsk("slot", SLOT_PREAMBLE), symbols, scheme.pilot_spacing)
-    each = symbols_needed(scheme.slot_packet_bytes, scheme.code_rate, scheme.bits)
+    code = code_of(rate)
+    modcod = code.modcods[rate.index]
+    layout = lay_out(random_qpsk("slot", SLOT_PREAMBLE), symbols, modcod.pilot_spacing)
+
+    def needed(payload_bytes: int) -> int:
+        return code.symbols_needed(payload_bytes + CRC_BYTES, modcod)
+
+    each = needed(modcod.packet_bytes)
     whole, rest = divmod(len(layout.data), each)
-    sizes = [scheme.slot_packet_bytes] * whole
-    if last := bytes_that_fit(rest, scheme.code_rate, scheme.bits):
+    sizes = [modcod.packet_bytes] * whole
+    if last := bisect_right(range(1, modcod.packet_bytes), rest, key=needed):
         sizes.append(last)
     # The last packet takes the symbols that are over, as extra redundancy.
     ends = [each * i for i in range(1, len(sizes))] + [len(layout.data)] * bool(sizes)
-    return _divide(rate, layout, sizes, ends, scheme.bits, relayed=False)
+    packets = tuple(
+        (codeword(code, size, end - start, modcod.bits), layout.data[start:end])
+        for size, (start, end) in zip(sizes, pairwise([0, *ends]), strict=True)
+    )
+    return SlotPlan(code, rate, layout, packets, tuple(sizes))
 
 
 @lru_cache(maxsize=CACHED_PLANS)
 def plan_relay(source: SlotPlan, symbols: int, bits: int) -> SlotPlan:
     """The same packets coded anew, each with symbols in proportion to its length."""
-    layout = lay_out(RELAY_PREAMBLE, symbols, scheme_of(source.rate).pilot_spacing)
-    totals = list(accumulate(word.code_bits for word, _ in source.packets))
+    code, words = source.code, [word for word, _ in source.packets]
+    layout = lay_out(RELAY_PREAMBLE, symbols, code.modcods[source.rate.index].pilot_spacing)
+    totals = list(accumulate(word.code_bits for word in words))
     ends = [len(layout.data) * total // totals[-1] for total in totals]
-    return _divide(source.rate, layout, source.packet_bytes, ends, bits, relayed=True)
+    packets = tuple(
+        (codeword(code, size, end - start, bits, word.sent_bits), layout.data[start:end])
+        for size, word, (start, end) in zip(source.packet_bytes, words, pairwise([0, *ends]), strict=True)
+    )
+    return SlotPlan(code, source.rate, layout, packets, source.packet_bytes)

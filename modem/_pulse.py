@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._jit import Reals, Samples, kernel
 
 SAMPLES_PER_SYMBOL = 2
+"""Every burst has two samples a symbol."""
 ROLL_OFF = 0.35
 # A burst is this much longer than its symbols; symbol k peaks at sample TAIL_SAMPLES / 2 + 2k.
 TAIL_SAMPLES = 32
@@ -37,8 +38,8 @@ def _filter_bank() -> Reals:
 
 _BANK = _filter_bank()
 
-#: The 33 taps of the pulse, at unit energy.
 PULSE: Reals = _BANK[0, 0, : TAIL_SAMPLES + 1].copy()
+"""The 33 taps of the root-raised-cosine pulse, at unit energy."""
 PULSE.flags.writeable = False
 
 _SHAPING = np.append(PULSE, np.float32(0)) * np.float32(math.sqrt(SAMPLES_PER_SYMBOL))

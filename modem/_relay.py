@@ -11,20 +11,22 @@ from ._checks import whole_number
 from ._combining import Branch, SlotReception, decode_packets, decode_slot
 from ._jit import Samples
 from ._layout import Layout, behind
-from ._mapping import BITS_PER_POINT
 from ._plan import CACHED_PLANS, MAX_SLOT_SYMBOLS, RELAY_PREAMBLE, SlotPlan, plan_relay
 from ._pulse import SAMPLES_PER_SYMBOL, shape
 from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
 
 RELAY_OVERHEAD_SAMPLES = SLOT_OVERHEAD_SAMPLES + SAMPLES_PER_SYMBOL * len(RELAY_PREAMBLE)
+"""What an amplifying relay's burst takes beyond the source's `symbols`. A decoding relay's takes less."""
 
 
 @dataclass(frozen=True, eq=False)
 class Forwarded:
-    """The relay's burst (None if it has nothing to send) and the first hop's SNR (None if unheard)."""
+    """What a relay made of the source's slot."""
 
     samples: Samples | None
+    """The burst to send; None if it has nothing to send."""
     snr_db: float | None
+    """The first hop's SNR; None if the source was not heard."""
 
 
 @lru_cache(maxsize=CACHED_PLANS)
@@ -41,6 +43,7 @@ class AmplifyForward:
     """
 
     source: SlotFormat
+    """The slot that is relayed."""
 
     @property
     def samples(self) -> int:
@@ -69,21 +72,24 @@ class AmplifyForward:
 
 @dataclass(frozen=True)
 class DecodeForward:
-    """The relay decodes, and codes the packets anew to fill `relay_symbols` of `relay_bits` (1, 2, 4 or 6).
+    """The relay decodes, and codes the packets anew to fill a slot of its own.
 
     It is silent in the place of a packet that failed its CRC. The destination adds both copies' soft bits.
     Its `snr_db` is the sum of the two copies' SNRs, and its `symbols` are the relay's.
     """
 
     source: SlotFormat
+    """The slot that is relayed."""
     relay_symbols: int
+    """The length of the relay's slot, pilots included."""
     relay_bits: int
+    """Code bits in each of its symbols: one of the code's `relay_bits`."""
     _plan: SlotPlan = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         symbols = whole_number("relay_symbols", self.relay_symbols, 0, MAX_SLOT_SYMBOLS)
-        if self.relay_bits not in BITS_PER_POINT:
-            raise ValueError(f"relay_bits must be one of {BITS_PER_POINT}, not {self.relay_bits!r}")
+        if self.relay_bits not in (choices := self.source._plan.code.relay_bits):
+            raise ValueError(f"relay_bits must be one of {choices}, not {self.relay_bits!r}")
         object.__setattr__(self, "_plan", plan_relay(self.source._plan, symbols, int(self.relay_bits)))
 
     @property

@@ -7,19 +7,20 @@ from numpy.typing import ArrayLike
 
 from ._burst import DEFAULT_MAX_CFO
 from ._checks import whole_number
-from ._codeword import seal
 from ._combining import Branch, SlotReception, decode_slot
+from ._crc import seal
 from ._jit import Samples
 from ._plan import MAX_SLOT_SYMBOLS, SLOT_PREAMBLE, SlotPlan, plan_slot
 from ._pulse import SAMPLES_PER_SYMBOL, TAIL_SAMPLES, shape
 from ._rates import Rate
 
 SLOT_OVERHEAD_SAMPLES = SAMPLES_PER_SYMBOL * SLOT_PREAMBLE + TAIL_SAMPLES
+"""What a slot's burst takes beyond its `symbols`: the preamble and the pulse's tails."""
 
 
 @dataclass(frozen=True)
 class SlotFormat:
-    """A slot of `symbols` (up to 2,000,000, pilots included) at `rate`. It has no header.
+    """A data slot: packets and pilots behind a preamble. It has no header, so both ends must know its format.
 
     >>> from relaylab.modem import rate_named
     >>> SlotFormat(5000, rate_named("qpsk-1/2")).packet_bytes
@@ -27,7 +28,9 @@ class SlotFormat:
     """
 
     symbols: int
+    """Up to 2,000,000, pilots included."""
     rate: Rate
+    """A rate of any code in `CODES`."""
     _plan: SlotPlan = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -45,6 +48,7 @@ class SlotFormat:
         return self._plan.packet_bytes
 
     def modulate(self, payloads: Sequence[bytes]) -> Samples:
+        """The burst that carries `payloads`, whose sizes are `packet_bytes`."""
         sizes = tuple(map(len, payloads))
         if sizes != self.packet_bytes:
             raise ValueError(f"this slot carries payloads of {self.packet_bytes} bytes, not {sizes}")

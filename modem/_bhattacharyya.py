@@ -1,4 +1,4 @@
-"""Predicts which rates decode-and-forward can carry.
+"""Predicts which of the convolutional code's rates decode-and-forward can carry.
 
 A code bit's Bhattacharyya parameter B, from 0 (certain) to 1 (never sent), multiplies over independent copies,
 and an error event of weight d has a chance of about B^d. So a packet decodes when B, averaged over its code
@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._codeword import PUNCTURING, select_bits, symbols_needed, trellis_steps
-from ._mapping import BITS_PER_POINT, POINTS
-from ._rates import RATES, Rate, scheme_of
+from ._crc import CRC_BYTES
+from ._mapping import POINTS
+from ._puncturing import PUNCTURING, punctured_symbols, select_bits, trellis_steps
+from ._rates import Modcod
 
 # The table of B, in Es/N0.
 _LOWEST_DB, _HIGHEST_DB, _STEP_DB = -15.0, 35.0, 0.25
@@ -64,14 +65,13 @@ def _bhattacharyya(bits: int, snr_db: float) -> float:
 
 
 @lru_cache(maxsize=512)
-def _options(index: int, tau: float) -> list[_Option]:
-    """How a whole packet at RATES[index] is covered under each constellation of the relay."""
-    scheme = scheme_of(RATES[index])
-    steps = trellis_steps(scheme.slot_packet_bytes)
-    symbols = symbols_needed(scheme.slot_packet_bytes, scheme.code_rate, scheme.bits)
-    source = np.bincount(select_bits(steps, symbols * scheme.bits, relayed=False), minlength=2 * steps)
+def _options(modcod: Modcod, relay_bits: tuple[int, ...], tau: float) -> list[_Option]:
+    """How a whole packet at `modcod` is covered under each constellation of the relay."""
+    steps = trellis_steps(modcod.packet_bytes + CRC_BYTES)
+    symbols = punctured_symbols(modcod.packet_bytes + CRC_BYTES, modcod)
+    source = np.bincount(select_bits(steps, symbols * modcod.bits, relayed=False), minlength=2 * steps)
     options = []
-    for bits in BITS_PER_POINT:
+    for bits in relay_bits:
         # More than 64 repeats are counted as 64.
         count = min(int(symbols * (1 - tau) / tau) * bits, 128 * steps)
         relay = np.bincount(select_bits(steps, count, relayed=True), minlength=2 * steps)
@@ -89,30 +89,21 @@ def _strain(option: _Option, direct: float, relayed: float) -> float:
     return min(mixed / _MIXED_LIMIT, alone)
 
 
-def choose_df(
-    direct_db: float | None, first_db: float, second_db: float, tau: float, margin_db: float
-) -> tuple[Rate, int] | None:
-    """The fastest source rate that decode-and-forward delivers, and the `relay_bits` that suit it best.
+# One choice asks this again for each rate that it tries.
+@lru_cache(maxsize=1, typed=True)
+def _by_constellation(relay_bits: tuple[int, ...], snr_db: float) -> dict[int, float]:
+    return {bits: _bhattacharyya(bits, snr_db) for bits in relay_bits}
 
-    `tau` is the source's share of the two slots' symbols. Each link is taken as `margin_db` weaker than given;
-    a missing direct link is None or −inf. The relay must decode, so the result is None when the first hop
-    carries no rate, and also when the destination would decode none.
-    """
-    if not 0 < tau < 1:
-        raise ValueError(f"tau must lie between 0 and 1, not {tau}")
-    direct_db = -math.inf if direct_db is None else direct_db - margin_db
-    first_db, second_db = first_db - margin_db, second_db - margin_db
-    second = {bits: _bhattacharyya(bits, second_db) for bits in BITS_PER_POINT}
-    for rate in reversed(RATES):
-        if not rate.threshold_db <= first_db:
-            continue
-        scheme = scheme_of(rate)
-        floor_db = _FOUND_ABOVE_DB[scheme.pilot_spacing]
-        direct = _bhattacharyya(scheme.bits, direct_db) if direct_db >= floor_db else 1.0
-        strain, bits = min(
-            (_strain(option, direct, second[option.bits] if second_db >= floor_db else 1.0), option.bits)
-            for option in _options(rate.index, tau)
-        )
-        if strain <= 1 or direct_db >= rate.threshold_db:
-            return rate, bits
-    return None
+
+def best_relay_bits(
+    modcod: Modcod, relay_bits: tuple[int, ...], direct_db: float, second_db: float, tau: float
+) -> int | None:
+    """The relay's constellation with the least strain, if a packet then decodes."""
+    floor_db = _FOUND_ABOVE_DB[modcod.pilot_spacing]
+    direct = _bhattacharyya(modcod.bits, direct_db) if direct_db >= floor_db else 1.0
+    second = _by_constellation(relay_bits, second_db)
+    strain, bits = min(
+        (_strain(option, direct, second[option.bits] if second_db >= floor_db else 1.0), option.bits)
+        for option in _options(modcod, relay_bits, tau)
+    )
+    return bits if strain <= 1 or direct_db >= modcod.threshold_db else None

@@ -1,0 +1,117 @@
+"""What the modem asks of an error-correcting code, and the choices of rate that follow from its ladder."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from ._jit import Bits, Indices, Reals
+from ._rates import Modcod, Rate
+
+
+class Code(ABC):
+    """An error-correcting code for data slots, with its ladder of rates.
+
+    A subclass sets `name` and `modcods`, writes the abstract methods, and is entered in `CODES`. It turns a
+    message, which is a payload and its CRC, into one codeword, of which each rate sends more or fewer bits.
+    CRCs, scrambling, constellations, pilots and combining are the modem's.
+
+    >>> from relaylab.modem import CODES
+    >>> CODES["convolutional"].choose_rate(11.5, margin_db=1.0).name
+    '16qam-1/2'
+    """
+
+    name: str
+    """Its key in `CODES`."""
+    modcods: tuple[Modcod, ...]
+    """What stands behind each of `rates`, from the slowest to the fastest."""
+    relay_bits: tuple[int, ...] = (1, 2, 4, 6)
+    """The constellations that a decoding relay may use, by their bits in a symbol."""
+
+    @abstractmethod
+    def code_bits(self, message_bytes: int) -> int:
+        """The length of a message's whole codeword."""
+
+    @abstractmethod
+    def encode(self, message: bytes) -> Bits:
+        """The whole codeword, one bit to a uint8."""
+
+    @abstractmethod
+    def decode(self, soft: Reals, message_bytes: int) -> bytes:
+        """The likeliest message, from each code bit's log-likelihood ratio: positive for 0, and 0 if not sent.
+
+        Where it fails, it still returns its best guess. The CRC judges it, and the receiver learns the channel from it.
+        """
+
+    @abstractmethod
+    def select(self, message_bytes: int, count: int, already_sent: int) -> Indices:
+        """The place in the codeword of each of `count` bits to send. Places may be left out or repeated.
+
+        `already_sent` is 0 at the source. At a decoding relay it is the source's `count`, so that the relay can
+        send what the source left out.
+        """
+
+    @abstractmethod
+    def choose_relay_bits(self, rate: Rate, direct_db: float, second_db: float, tau: float) -> int | None:
+        """Which of `relay_bits` best brings `rate` through a decoding relay; None if the destination would fail.
+
+        The relay has decoded, and the margin is already off both SNRs. A missing link is −inf.
+        """
+
+    def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
+        """The symbols that a message takes at that step. A longer message never takes fewer."""
+        return math.ceil(8 * message_bytes / (modcod.code_rate * modcod.bits))
+
+    def interleave(self, selected: Indices, bits: int) -> Indices:
+        """The selected places in the order of sending, `bits` to a symbol, whose strongest bits come first.
+
+        By default neighbours go far apart in time, and on a symbol's strong and weak bits in turn.
+        """
+        count = len(selected)
+        stride = round(0.382 * count)
+        while math.gcd(stride, count) != 1:
+            stride += 1
+        order = np.empty_like(selected)
+        order[np.arange(count, dtype=np.int64) * stride % count] = selected
+        return order
+
+    @cached_property
+    def rates(self) -> tuple[Rate, ...]:
+        """The ladder, from the slowest rate to the fastest."""
+        return tuple(
+            Rate(index, step.name, float(step.bits * step.code_rate), step.threshold_db, self.name)
+            for index, step in enumerate(self.modcods)
+        )
+
+    def rate_named(self, name: str) -> Rate:
+        """The rate called `name`."""
+        for rate in self.rates:
+            if rate.name == name:
+                return rate
+        raise ValueError(f"no rate is named {name!r}; the rates are {', '.join(rate.name for rate in self.rates)}")
+
+    def choose_rate(self, snr_db: float, margin_db: float) -> Rate:
+        """The fastest rate whose threshold lies `margin_db` or more under `snr_db`; failing that, the slowest."""
+        for rate in reversed(self.rates):
+            if rate.threshold_db + margin_db <= snr_db:
+                return rate
+        return self.rates[0]
+
+    def choose_df(
+        self, direct_db: float | None, first_db: float, second_db: float, tau: float, margin_db: float
+    ) -> tuple[Rate, int] | None:
+        """The fastest source rate that decode-and-forward delivers, and the `relay_bits` that suit it best.
+
+        `tau` is the source's share of the two slots' symbols. Each link is taken as `margin_db` weaker than given;
+        a missing direct link is None or −inf. The relay must decode, so the result is None when the first hop
+        carries no rate, and also when the destination would decode none.
+        """
+        if not 0 < tau < 1:
+            raise ValueError(f"tau must lie between 0 and 1, not {tau}")
+        direct_db = -math.inf if direct_db is None else direct_db - margin_db
+        first_db, second_db = first_db - margin_db, second_db - margin_db
+        for rate in reversed(self.rates):
+            if rate.threshold_db <= first_db and (bits := self.choose_relay_bits(rate, direct_db, second_db, tau)):
+                return rate, bits
+        return None
