@@ -1,4 +1,4 @@
-"""Radios: one interface over the simulated air, the ADALM-Pluto and SoapySDR devices.
+"""Radios: one interface over the simulated air, the ADALM-Pluto, SoapySDR devices and other packages' drivers.
 
 Names load on first use, so that reading a band plan or a profile does not wait for the compiler.
 """
@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from .impairments import Clock, Impairments
     from .opening import open_radio
     from .radio import Chunk, Radio
+    from .registry import find_driver
     from .span_air import SpanAir
+    from .streaming import Driver
+    from .timed import TimedDriver
 
 __all__ = [
     "Air",
@@ -27,6 +30,7 @@ __all__ = [
     "Channeliser",
     "Chunk",
     "Clock",
+    "Driver",
     "Emission",
     "Impairments",
     "Radio",
@@ -35,13 +39,18 @@ __all__ = [
     "SentBurst",
     "SettingsError",
     "SpanAir",
+    "TimedDriver",
     "TransmitPermit",
     "TransmitRefusedError",
+    "find_driver",
     "open_radio",
 ]
 
 # In order of the time they take to import.
-_MODULES = ("errors", "bands", "impairments", "channel", "radio", "device", "opening", "air", "channeliser", "span_air")
+_MODULES = (
+    *("errors", "bands", "impairments", "channel", "radio", "device", "streaming", "timed", "registry", "opening"),
+    *("air", "channeliser", "span_air"),
+)
 
 
 def __getattr__(name: str) -> Any:

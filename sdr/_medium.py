@@ -13,25 +13,38 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from . import _filters as filters
-from . import _kernels as kernels
-from ._kernels import PAD, RUN, TAPS, Planar
-from ._keys import band_key, key
+from ._filters import add_resampled, band_filter, insert
+from ._kernels import (
+    PAD,
+    RUN,
+    STEADY,
+    TAPS,
+    Planar,
+    add_path,
+    fractional_taps,
+    interleaved,
+    noise_table,
+    planar,
+    receive,
+    walk_table,
+    wander,
+)
+from ._keys import key
 from .bands import USABLE_SPAN, WORST_OFFSET, BandPlan, Samples
-from .channel import Channel
+from .channel import Channel, Paths, checked_paths
 from .errors import SettingsError
-from .impairments import Clock, Impairments, draw_paths, receiver_terms
+from .impairments import Clock, Impairments, receiver_terms
 
 # How loudly a radio hears its own transmitter at nominal power.
 OWN_SNR_DB = 30.0
 # Beyond this difference of rates, one set of taps no longer serves a whole run.
 _NEAR_RATIO = 3e-4
 _LARGEST_FFT = 8192
-_WIDE = kernels.fractional_taps(2 * TAPS, USABLE_SPAN / 2)
+_WIDE = fractional_taps(2 * TAPS, USABLE_SPAN / 2)
 _HALVES = (-TAPS / 2, _WIDE[:, :TAPS].copy()), (TAPS / 2, _WIDE[:, TAPS:].copy())
 
 
-class Station:
+class RfChain:
     """One radio's analogue side. Gains are amplitudes, and 1 is where the channel's SNRs hold."""
 
     def __init__(
@@ -62,7 +75,7 @@ class Station:
 
 
 class Medium:
-    """Moves samples between stations. It takes them at most ``foresight`` ahead of those it delivers."""
+    """Moves samples between RF chains. It takes them at most ``foresight`` ahead of those it delivers."""
 
     def __init__(
         self,
@@ -79,7 +92,7 @@ class Medium:
         self.rate = sample_rate
         guard_hz = plan.spacing_hz - 2 * plan.half_width_hz - WORST_OFFSET * plan.carrier_hz
         self._guard_hz = max(guard_hz, 0.25 * plan.symbol_rate)
-        late_symbols = impairments.delay_spread_symbols + impairments.echo_delay_symbols
+        late_symbols = channel.max_delay_symbols(impairments)
         ringing = sample_rate * (2.5 / self._guard_hz + late_symbols / plan.symbol_rate)
         self._margin = RUN * math.ceil((ringing + TAPS) / RUN)
         needed = self._margin + 2 * RUN + 2 * TAPS
@@ -97,10 +110,12 @@ class Medium:
         self._amplitude = math.sqrt(self._noise_density * plan.symbol_rate) / plan.nominal_amplitude
         self._masks = self._band_masks()
         self._shapes: dict[tuple[str, str], Samples] = {}
+        # A reciprocal link's two directions share one shape.
+        self._shapes_by_paths: dict[tuple[Paths, ...], Samples] = {}
         self._responses: dict[tuple[str, str], Samples | None] = {}
         self._gains = np.empty(0, np.complex128)
         self._foreign: list[tuple[int, Samples]] = []
-        self.stations: list[Station] = []
+        self.chains: list[RfChain] = []
 
     @property
     def seconds(self) -> float:
@@ -108,13 +123,13 @@ class Medium:
         return self._steps * self.block / self.rate
 
     def inject(self, offset_hz: float, seconds: float, samples: Samples, snr_db: float) -> None:
-        """Adds a foreign signal, given at the band rate, that every station hears."""
-        ratio, taps = self.rate / self.plan.band_rate, filters.band_filter(self.plan, self.rate)
+        """Adds a foreign signal, given at the band rate, that every radio hears."""
+        ratio, taps = self.rate / self.plan.band_rate, band_filter(self.plan, self.rate)
         half, place = taps.shape[1] // 2, seconds * self.rate
         first, length = math.floor(place) - half, math.ceil(len(samples) * ratio) + 2 * half + 2
         size = self._amplitude * self.plan.nominal_amplitude * 10 ** (snr_db / 20) * ratio
         scaled, cycles = np.asarray(samples, np.complex64) * np.float32(size), offset_hz / self.rate
-        span = filters.insert(scaled, taps, place - first, ratio, length, cycles * first, cycles)
+        span = insert(scaled, taps, place - first, ratio, length, cycles * first, cycles)
         self._foreign.append((first, span.view(np.complex64)))
 
     def step(self) -> None:
@@ -125,27 +140,27 @@ class Medium:
         if gains is not self._gains:
             self._gains, self._responses = gains, {}
         spectra = {}
-        for station in self.stations:
-            begin, end = (math.ceil(station.clock.position(at)) for at in (start_s, end_s))
-            samples = station.supply(begin, end)
-            if samples is not None and station.tx_gain:
-                spectra[station.name] = self._radiate(station, begin, samples, origin_s)
+        for chain in self.chains:
+            begin, end = (math.ceil(chain.clock.position(at)) for at in (start_s, end_s))
+            samples = chain.supply(begin, end)
+            if samples is not None and chain.tx_gain:
+                spectra[chain.name] = self._radiate(chain, begin, samples, origin_s)
         foreign = self._foreign_block(first)
-        for station in self.stations:
-            if station.listening:
-                self._receive(station, self._gather(station.name, spectra, foreign), origin_s)
+        for chain in self.chains:
+            if chain.listening:
+                self._receive(chain, self._gather(chain.name, spectra, foreign), origin_s)
             else:
-                station.tail = None
+                chain.tail = None
         self._steps += 1
 
-    def _radiate(self, station: Station, index: int, samples: Samples, origin_s: float) -> Samples:
-        clock, total = station.clock, np.zeros((2, self._size), np.float32)
-        hz = station.tx_hz * (1 + clock.ppm * 1e-6) - self.plan.carrier_hz
+    def _radiate(self, chain: RfChain, index: int, samples: Samples, origin_s: float) -> Samples:
+        clock, total = chain.clock, np.zeros((2, self._size), np.float32)
+        hz = chain.tx_hz * (1 + clock.ppm * 1e-6) - self.plan.carrier_hz
         ratio = clock.rate * (1 + clock.ppm * 1e-6) / self.rate
         if abs(hz) < (self.rate + clock.rate) / 4:
             place = clock.position(origin_s) - index
-            self._carry(total, samples, place, ratio, station.tx_gain, hz, origin_s, 1 / self.rate, station, 1)
-        return np.asarray(scipy.fft.fft(kernels.interleaved(total), overwrite_x=True))
+            self._carry(total, samples, place, ratio, chain.tx_gain, hz, origin_s, 1 / self.rate, chain, 1)
+        return np.asarray(scipy.fft.fft(interleaved(total), overwrite_x=True))
 
     def _gather(self, rx: str, spectra: dict[str, Samples], foreign: Samples | None) -> Samples | None:
         heard = [
@@ -156,33 +171,33 @@ class Medium:
         samples = np.asarray(scipy.fft.ifft(sum(heard[1:], heard[0]), overwrite_x=True))
         return samples if foreign is None else samples + foreign
 
-    def _receive(self, station: Station, heard: Samples | None, origin_s: float) -> None:
-        clock = station.clock
+    def _receive(self, chain: RfChain, heard: Samples | None, origin_s: float) -> None:
+        clock = chain.clock
         # Later blocks reach back to their own origin, less the interpolator's half.
         first, settled, end = (
             math.floor(clock.position(origin_s + (ahead - 2 * TAPS) / self.rate) / RUN) * RUN
             for ahead in (0, self.block, self._size + 4 * TAPS)
         )
-        first, tail = station.tail or (first, np.zeros((2, 0), np.float32))
+        first, tail = chain.tail or (first, np.zeros((2, 0), np.float32))
         total = np.zeros((2, end + RUN - first), np.float32)
         total[:, : tail.shape[1]] = tail
-        hz = self.plan.carrier_hz - station.rx_hz * (1 + clock.ppm * 1e-6)
+        hz = self.plan.carrier_hz - chain.rx_hz * (1 + clock.ppm * 1e-6)
         if heard is not None and abs(hz) < (self.rate + clock.rate) / 4:
             first_s, sample_s = clock.seconds(first), 1 / (clock.rate * (1 + clock.ppm * 1e-6))
-            place, gain = (first_s - origin_s) * self.rate, station.rx_gain * station.antenna_gain
-            self._carry(total, heard, place, sample_s * self.rate, gain, hz, first_s, sample_s, station, -1)
-        station.tail = settled, total[:, settled - first :]
+            place, gain = (first_s - origin_s) * self.rate, chain.rx_gain * chain.antenna_gain
+            self._carry(total, heard, place, sample_s * self.rate, gain, hz, first_s, sample_s, chain, -1)
+        chain.tail = settled, total[:, settled - first :]
         sigma, *terms = receiver_terms(self.impairments, self._noise_density * clock.rate)
-        values = kernels.receive(
+        values = receive(
             np.ascontiguousarray(total[:, : settled - first]),
-            kernels.noise_table(),
-            key(self.seed, "span noise", station.name),
+            noise_table(),
+            key(self.seed, "span noise", chain.name),
             first // RUN,
-            (sigma * station.rx_gain, *terms),
+            (sigma * chain.rx_gain, *terms),
             0.0,
             0.0,
         )
-        station.deliver(first, values.view(np.complex64))
+        chain.deliver(first, values.view(np.complex64))
 
     def _carry(
         self,
@@ -194,23 +209,23 @@ class Medium:
         hz: float,
         first_s: float,
         sample_s: float,
-        station: Station,
+        chain: RfChain,
         sign: int,
     ) -> None:
-        """Adds samples from one grid to another, through the station's mixer."""
-        source, wobble = kernels.planar(samples), kernels.STEADY
+        """Adds samples from one grid to another, through the chain's mixer."""
+        source, wobble = planar(samples), STEADY
         if self.impairments.phase_noise_hz:
             knots = self.plan.band_rate / RUN
-            at = key(self.seed, "phase noise", station.name) % 2**24 + (first_s + RUN / 2 * sample_s) * knots
-            walked = kernels.wander(kernels.walk_table(), at, RUN * sample_s * knots, total.shape[1] // RUN)
+            at = key(self.seed, "phase noise", chain.name) % 2**24 + (first_s + RUN / 2 * sample_s) * knots
+            walked = wander(walk_table(), at, RUN * sample_s * knots, total.shape[1] // RUN)
             wobble = np.exp(sign * 1j * math.sqrt(2 * math.pi * self.impairments.phase_noise_hz / knots) * walked)
         if abs(ratio - 1) > _NEAR_RATIO:
             moved = np.zeros((2, total.shape[1] + 2 * PAD), np.float32)
-            filters.add_resampled(moved, source, _WIDE, place + PAD - PAD * ratio, ratio)
+            add_resampled(moved, source, _WIDE, place + PAD - PAD * ratio, ratio)
             source, place, ratio = moved, 0.0, 1.0
         for shift, taps in _HALVES:
             phase, cycles = hz * first_s, hz * sample_s
-            kernels.add_path(total, source, taps, place + shift, ratio, complex(gain), phase, cycles, wobble)
+            add_path(total, source, taps, place + shift, ratio, complex(gain), phase, cycles, wobble)
 
     def _foreign_block(self, first: int) -> Samples | None:
         self._foreign = [(at, span) for at, span in self._foreign if at + len(span) > first]
@@ -243,13 +258,15 @@ class Medium:
         return self._responses[tx, rx]
 
     def _shape(self, tx: str, rx: str) -> Samples:
-        """Each band's mask with the link's delay and echo in it."""
-        pair = min(tx, rx), max(tx, rx)
-        if pair not in self._shapes:
-            shape = np.zeros(self._masks.shape, np.complex64)
-            for band, centre_hz in enumerate(self.plan.offsets_hz):
-                turns = -2j * np.pi * (self._hz - centre_hz) / self.plan.symbol_rate
-                for symbols, weight in draw_paths(self.impairments, self.seed, band_key(band, self.plan.bands), *pair):
-                    shape[band] += self._masks[band] * weight * np.exp(turns * symbols)
-            self._shapes[pair] = shape
-        return self._shapes[pair]
+        """Each band's mask with the link's paths in it."""
+        if (tx, rx) not in self._shapes:
+            bands = range(self.plan.bands)
+            paths = tuple(checked_paths(self.channel, band, tx, rx, self.impairments, self.seed) for band in bands)
+            if paths not in self._shapes_by_paths:
+                shape = self._shapes_by_paths[paths] = np.zeros(self._masks.shape, np.complex64)
+                for band, centre_hz in enumerate(self.plan.offsets_hz):
+                    turns = -2j * np.pi * (self._hz - centre_hz) / self.plan.symbol_rate
+                    for symbols, weight in paths[band]:
+                        shape[band] += self._masks[band] * weight * np.exp(turns * symbols)
+            self._shapes[tx, rx] = self._shapes_by_paths[paths]
+        return self._shapes[tx, rx]

@@ -8,16 +8,31 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _kernels as kernels
-from ._kernels import PAD, RUN, STEADY, TAPS, Planar
+from ._kernels import (
+    PAD,
+    RUN,
+    STEADY,
+    TAPS,
+    Planar,
+    add_path,
+    fractional_taps,
+    interleaved,
+    noise_table,
+    planar,
+    receive,
+    walk_table,
+    wander,
+)
 from ._keys import band_key, key
 from .bands import HALF_WIDTH, BandPlan, Samples, check_readable
-from .channel import Channel
-from .impairments import Clock, Impairments, draw_clock, draw_paths, receiver_terms
+from .channel import Channel, Paths, checked_paths
+from .errors import SettingsError
+from .impairments import Clock, Impairments, draw_clock, receiver_terms
 
 Tamper = Callable[[str, str, int, Samples], Samples]
 
-_TAPS = kernels.fractional_taps(TAPS, 0.95 * HALF_WIDTH / 2)
+_TAPS = fractional_taps(TAPS, 0.95 * HALF_WIDTH / 2)
+_STRAIGHT: Paths = ((0.0, 1 + 0j),)
 
 
 @dataclass(frozen=True)
@@ -83,10 +98,11 @@ class Air:
         # A symbol's energy is spread over two samples.
         self._amplitude = math.sqrt(noise_power / 2)
         self._terms = receiver_terms(impairments, noise_power)
-        self._noise = kernels.noise_table()
+        self._noise = noise_table()
         self._wander = math.sqrt(2 * math.pi * impairments.phase_noise_hz * RUN / plan.band_rate)
-        self._wobbles = channel.fading == "doppler" or self._wander > 0
-        late_symbols = impairments.delay_spread_symbols + impairments.echo_delay_symbols
+        self._moves = channel.moves
+        self._wobbles = self._moves or self._wander > 0
+        late_symbols = channel.max_delay_symbols(impairments)
         self._margin_s = (2 * late_symbols + TAPS) / plan.band_rate
         self._bands = [_Timeline() for _ in range(plan.bands)]
         self._foreign = [_Timeline() for _ in range(plan.bands)]
@@ -123,7 +139,7 @@ class Air:
 
     def inject(self, band: int, seconds: float, samples: Samples, snr_db: float) -> None:
         """Adds a foreign signal that every radio hears, at this SNR if its mean power is 1."""
-        signal = kernels.planar(np.asarray(samples) * np.float32(self._amplitude * 10 ** (snr_db / 20)))
+        signal = planar(np.asarray(samples) * np.float32(self._amplitude * 10 ** (snr_db / 20)))
         sample_s = 1 / self.plan.band_rate
         end_s = seconds + len(samples) * sample_s
         self._foreign[band].add(_Burst(None, band, seconds, end_s, sample_s, signal, 0.0, 0.0, ""))
@@ -152,7 +168,7 @@ class AirPort:
         self._noise_keys = [key(air.seed, "noise", name, band_key(b, plan.bands)) for b in range(plan.bands)]
         self._walk_start = key(air.seed, "phase noise", name) % 2**24
         self._lead = air.impairments.turnaround_s * plan.band_rate
-        self._paths: dict[tuple[int, int], list[tuple[float, complex]]] = {}
+        self._paths: dict[tuple[int, int], Paths] = {}
         self._sent = _Timeline()
         self._late = 0
 
@@ -171,7 +187,7 @@ class AirPort:
         start_s, sample_s = self._clock.seconds(start), step * self._sample_s
         hz = self._error_hz[band] + cfo_hz * (1 + self._clock.ppm * 1e-6)
         end_s, phase = start_s + len(samples) * sample_s, cfo_hz * self._clock.start_s
-        burst = _Burst(self, band, start_s, end_s, sample_s, kernels.planar(samples), phase, hz, label)
+        burst = _Burst(self, band, start_s, end_s, sample_s, planar(samples), phase, hz, label)
         self._air._bands[band].add(burst)
         self._air._unlogged.append(burst)
         self._sent.add(burst)
@@ -204,7 +220,7 @@ class AirPort:
                 self._add(total, burst, origin_s, sample_s)
         cycles = -cfo_hz / self._rate
         noise_key = self._noise_keys[band]
-        out = kernels.receive(total, air._noise, noise_key, first_run, air._terms, cycles * origin, cycles * step)
+        out = receive(total, air._noise, noise_key, first_run, air._terms, cycles * origin, cycles * step)
         samples = out.view(np.complex64)[skip : skip + count]
         for own in self._sent.during(start_s, end_s):
             first, last = (math.ceil((at - start_s) / sample_s - 1e-3) for at in (own.start_s, own.end_s))
@@ -213,9 +229,9 @@ class AirPort:
 
     def _add(self, total: Planar, burst: _Burst, origin_s: float, sample_s: float) -> None:
         air, sender, band = self._air, burst.sender, burst.band
-        gain, paths, wobble = 1 + 0j, [(0.0, 1 + 0j)], STEADY
+        gain, paths, wobble = 1 + 0j, _STRAIGHT, STEADY
         if sender is not None:
-            gain = air.channel._block_gains(burst.start_s).item(band, sender._index, self._index)
+            gain = air.channel.block_gains(burst.start_s).item(band, sender._index, self._index)
             if not gain:
                 return
             gain *= air._amplitude
@@ -227,7 +243,7 @@ class AirPort:
         phase, cycles = burst.phase + hz * origin_s, hz * sample_s
         for symbols, weight in paths:
             at = place - 2 * symbols
-            kernels.add_path(total, burst.signal, _TAPS, at, ratio, gain * weight, phase, cycles, wobble)
+            add_path(total, burst.signal, _TAPS, at, ratio, gain * weight, phase, cycles, wobble)
 
     def _add_tampered(self, total: Planar, burst: _Burst, origin_s: float, sample_s: float, change: Tamper) -> None:
         if burst.sender is None or burst.sender is self:
@@ -236,28 +252,34 @@ class AirPort:
         self._add(alone, burst, origin_s, sample_s)
         first = max(0, math.floor((burst.start_s - self._air._margin_s - origin_s) / sample_s))
         part = slice(first, max(first, math.ceil((burst.end_s + self._air._margin_s - origin_s) / sample_s)))
-        samples = kernels.interleaved(alone[:, part])
+        samples = interleaved(alone[:, part])
         if len(samples):
             changed = change(burst.sender.name, self.name, burst.band, samples)
             total[:, part] += np.array([changed.real, changed.imag], np.float32)
 
-    def _draw_paths(self, band: int, sender: "AirPort") -> list[tuple[float, complex]]:
+    def _draw_paths(self, band: int, sender: "AirPort") -> Paths:
         air = self._air
-        paths = draw_paths(air.impairments, air.seed, band_key(band, air.plan.bands), sender.name, self.name)
+        paths = checked_paths(air.channel, band, sender.name, self.name, air.impairments, air.seed)
         self._paths[band, sender._index] = paths
         return paths
 
     def _wobble(self, sender: "AirPort", band: int, origin_s: float, run_s: float, runs: int) -> NDArray[np.complex128]:
-        """Doppler fading and phase noise, at the middle of each run."""
+        """The channel's variation and the phase noise, at the middle of each run."""
         air, channel, middle_s = self._air, self._air.channel, origin_s + run_s / 2
         wobble = STEADY
-        if channel.fading == "doppler":
-            link = band, sender._index, self._index
-            wobble = kernels.sum_rays(channel._rays[link], channel._ray_hz[link], middle_s, run_s, runs)
+        if air._moves:
+            wobble = np.ascontiguousarray(
+                channel.variation(band, sender.name, self.name, middle_s, run_s, runs), complex
+            )
+            # The kernel does not check its indices.
+            if wobble.shape != (runs,):
+                raise SettingsError(
+                    f"{type(channel).__name__}.variation() should give {runs} values, not {wobble.shape}"
+                )
         if air._wander:
             at, stride = middle_s * self._rate / RUN, run_s * self._rate / RUN
-            theirs = kernels.wander(kernels.walk_table(), sender._walk_start + at, stride, runs)
-            ours = kernels.wander(kernels.walk_table(), self._walk_start + at, stride, runs)
+            theirs = wander(walk_table(), sender._walk_start + at, stride, runs)
+            ours = wander(walk_table(), self._walk_start + at, stride, runs)
             phasors = np.exp(1j * air._wander * (theirs - ours))
             wobble = wobble * phasors if len(wobble) else phasors
         return wobble

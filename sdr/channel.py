@@ -1,8 +1,9 @@
-"""The true channel between simulated radios: mean SNRs and Rayleigh fading."""
+"""The true channel between simulated radios: each link's gain over time, and its taps."""
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Literal, get_args
 
 import numpy as np
@@ -11,13 +12,24 @@ from numpy.typing import ArrayLike, NDArray
 from ._keys import band_key, key, uniforms
 from .bands import BandPlan
 from .errors import SettingsError
+from .impairments import Impairments, draw_paths
 
 Fading = Literal["block", "static", "doppler", "none"]
+Paths = tuple[tuple[float, complex], ...]
+"""A link's taps: each one's delay in symbols, and its weight."""
 
 # Clarke's model as a sum of equal rays. With 32, the chance of a deep fade is within 2% of Rayleigh's.
 RAYS = 32
 _KEPT_BLOCKS = 4096
 _CACHED_BLOCKS = 4
+
+
+@cache
+def _ray_kernel() -> Callable[..., NDArray[np.complex128]]:
+    """Loaded on first use, so that making a channel does not wait for the compiler."""
+    from ._kernels import sum_rays
+
+    return sum_rays
 
 
 class Channel:
@@ -26,6 +38,9 @@ class Channel:
     ``mean_snr[band, tx, rx]`` is the linear Es/N0 at nominal power, and 0 means no link. ``"block"`` draws
     anew at each ``next_block``, ``"static"`` draws once, ``"doppler"`` follows Clarke's model and ``"none"``
     gives every link its mean. A draw depends only on the seed, the two names, the band and the block.
+
+    A link's gain is ``block_gains`` times ``variation``, and its signal takes ``paths``. A subclass may replace any of
+    the three; ``snr``, ``gains`` and every simulated air follow.
     """
 
     def __init__(
@@ -61,6 +76,7 @@ class Channel:
         self._means = [self._checked(mean_snr)]
         self._dropped = 0
         self._cache: dict[int, NDArray[np.complex128]] = {}
+        self._has_own_variation = type(self).variation is not Channel.variation
         if fading == "doppler":
             draws = np.stack([uniforms(self._keys, n) for n in range(2 * RAYS)], axis=-1)
             self._ray_hz = doppler_hz * np.cos(np.pi * (np.arange(RAYS) + draws[..., :RAYS]) / RAYS)
@@ -73,6 +89,7 @@ class Channel:
         return self._index[radio]
 
     def check_plan(self, plan: BandPlan) -> None:
+        """Raises SettingsError unless the plan has as many bands as the channel."""
         if self.bands != plan.bands:
             raise SettingsError(f"the channel has {self.bands} bands and the plan has {plan.bands}")
 
@@ -86,23 +103,59 @@ class Channel:
             del self._starts[0], self._means[0]
             self._dropped += 1
 
+    @property
+    def moves(self) -> bool:
+        """Whether gains vary within a block: with "doppler" fading, or in a subclass that has its own ``variation``."""
+        return self._has_own_variation or self.fading == "doppler"
+
     def snr(self, band: int, tx: str, rx: str, seconds: float) -> float:
         """The true linear Es/N0 of a link at nominal power."""
         link = band, self.index(tx), self.index(rx)
-        gain = self._block_gains(seconds)[link]
-        if self.fading == "doppler":
+        gain = self.block_gains(seconds)[link]
+        if self._has_own_variation and self.moves:
+            gain *= self.variation(band, tx, rx, seconds, 0.0, 1)[0]
+        elif self.fading == "doppler" and self.moves:
             gain *= np.sum(self._rays[link] * np.exp(2j * np.pi * self._ray_hz[link] * seconds))
         return float(abs(gain) ** 2)
 
     def gains(self, seconds: float) -> NDArray[np.complex128]:
         """Every link's complex gain, ``[band, tx, rx]``, whose squared size is its SNR."""
-        gains = self._block_gains(seconds)
-        if self.fading == "doppler":
+        gains = self.block_gains(seconds)
+        if self._has_own_variation and self.moves:
+            gains = np.array(gains, np.complex128)
+            for band, tx, rx in np.argwhere(gains).tolist():
+                gains[band, tx, rx] *= self.variation(band, self.radios[tx], self.radios[rx], seconds, 0.0, 1)[0]
+        elif self.fading == "doppler" and self.moves:
             return gains * np.sum(self._rays * np.exp(2j * np.pi * self._ray_hz * seconds), axis=-1)
         return gains
 
-    def _block_gains(self, seconds: float) -> NDArray[np.complex128]:
-        """The part of the gains that holds through a block: all but the Doppler rays."""
+    def variation(
+        self, band: int, tx: str, rx: str, first_s: float, stride_s: float, count: int
+    ) -> NDArray[np.complex128]:
+        """What multiplies a link's block gain at ``count`` equally spaced true times. Asked only if it ``moves``."""
+        if self.fading != "doppler":
+            return np.ones(count, np.complex128)
+        link = band, self._index[tx], self._index[rx]
+        return _ray_kernel()(self._rays[link], self._ray_hz[link], first_s, stride_s, count)
+
+    def paths(
+        self, band: int, tx: str, rx: str, impairments: Impairments, seed: int
+    ) -> Sequence[tuple[float, complex]]:
+        """A link's taps, each a delay in symbols and a weight. An air asks once, with its own impairments and seed.
+
+        ``snr`` is true only of weights that keep a signal's energy. No delay may exceed ``max_delay_symbols``.
+        """
+        return draw_paths(impairments, seed, band_key(band, self.bands), tx, rx)
+
+    def max_delay_symbols(self, impairments: Impairments) -> float:
+        """The longest delay of any path, for which an air keeps room."""
+        return impairments.delay_spread_symbols + impairments.echo_delay_symbols
+
+    def block_gains(self, seconds: float) -> NDArray[np.complex128]:
+        """The part of ``gains`` that holds through the block at a true time.
+
+        Airs ask often, and work less when given the same array again. So keep it, and never change it in place.
+        """
         place = bisect_right(self._starts, seconds) - 1
         if place < 0:
             raise ValueError(f"the channel at {seconds} s is no longer kept")
@@ -129,3 +182,16 @@ class Channel:
         if not np.all(np.isfinite(means) & (means >= 0)):
             raise SettingsError("mean_snr is linear: every value must be finite and 0 or more")
         return means
+
+
+def checked_paths(channel: Channel, band: int, tx: str, rx: str, impairments: Impairments, seed: int) -> Paths:
+    """A link's taps as an air takes them. One that is later than the air has room for would be cut short."""
+    paths = tuple((float(delay), complex(weight)) for delay, weight in channel.paths(band, tx, rx, impairments, seed))
+    most = channel.max_delay_symbols(impairments)
+    for delay, _ in paths:
+        if not 0 <= delay <= most:
+            raise SettingsError(
+                f"{type(channel).__name__}.paths() delays {tx} to {rx} by {delay:g} symbols; "
+                f"keep within 0 to {most:g}, or give more in max_delay_symbols()"
+            )
+    return paths

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _filters as filters
+from ._filters import band_filter, extract, insert
 from .bands import WORST_OFFSET, BandPlan, Samples, check_readable
 from .radio import Chunk, Radio, count_beyond
 
@@ -38,7 +38,7 @@ class Channeliser:
         self.now = 0.0
         self.generation = 0
         self._ratio = radio.sample_rate / plan.band_rate
-        self._taps = filters.band_filter(plan, radio.sample_rate)
+        self._taps = band_filter(plan, radio.sample_rate)
         self._half = self._taps.shape[1] // 2
         self._ring = np.zeros(math.ceil(history_s * radio.sample_rate) + 2 * radio.max_chunk, np.complex64)
         self._end = 0
@@ -46,8 +46,8 @@ class Channeliser:
         self._unlogged: list[SentBurst] = []
         self._counts = {"clipped_received": 0, "stale_reads": 0, "off_band_bursts": 0}
         # Compiling later, between two chunks, would overflow a real radio.
-        filters.extract(np.zeros(4 * self._half, np.float32), self._taps, 0.0, 1.0, 0, 0.0, 0.0)
-        filters.insert(np.zeros(0, np.complex64), self._taps, 0.0, 1.0, 0, 0.0, 0.0)
+        extract(np.zeros(4 * self._half, np.float32), self._taps, 0.0, 1.0, 0, 0.0, 0.0)
+        insert(np.zeros(0, np.complex64), self._taps, 0.0, 1.0, 0, 0.0, 0.0)
 
     @property
     def ready(self) -> bool:
@@ -88,7 +88,7 @@ class Channeliser:
             self._counts["stale_reads"] += 1
         cycles = -(self.plan.offsets_hz[band] + cfo_hz) / self.radio.sample_rate
         span = self._span(first, end).view(np.float32)
-        samples = filters.extract(span, self._taps, place - first, ratio, count, cycles * first, cycles)
+        samples = extract(span, self._taps, place - first, ratio, count, cycles * first, cycles)
         for own in self._own:
             if own.end > start and own.start < start + count * step:
                 begin, stop = (math.ceil((at - start) / step - 1e-3) for at in (own.start, own.end))
@@ -105,7 +105,7 @@ class Channeliser:
         length = math.floor(place + len(samples) * ratio) + self._half + 2 - first
         scaled = np.asarray(samples, np.complex64) * np.float32(self.plan.nominal_amplitude * ratio)
         cycles = (self.plan.offsets_hz[band] + cfo_hz) / self.radio.sample_rate
-        span = filters.insert(scaled, self._taps, place - first, ratio, length, cycles * first, cycles)
+        span = insert(scaled, self._taps, place - first, ratio, length, cycles * first, cycles)
         if not self.radio.send(first, span.view(np.complex64)):
             return False
         burst = SentBurst(band, start, start + len(samples) * step, label)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import ClassVar
 
 from .bands import WORST_OFFSET, BandPlan
 from .errors import RadioError, SettingsError, TransmitRefusedError
@@ -13,14 +13,21 @@ GAIN_TOLERANCE_DB = 1.0
 TUNING_TOLERANCE_HZ = 100.0
 # What a virtual device gives as its firmware when its converters wait for the host.
 LOCKSTEP_FIRMWARE = "virtual"
+NO_ADDRESS = " needs an address; relaylab never searches for radios"
+
+Readback = dict[str, bool | int | float | str | list[str] | None]
+"""What a device says of itself and of each setting, in the order of asking. It begins with model, serial, firmware."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class RadioSettings:
-    """``address`` is a libiio URI for a Pluto, and a string of device arguments for SoapySDR."""
+    """How to open one radio. ``driver`` names its driver.
+
+    ``address`` is the driver's own: a libiio URI for "pluto", and a string of device arguments for "soapy".
+    """
 
     name: str
-    driver: Literal["pluto", "soapy"]
+    driver: str
     address: str
     plan: BandPlan
     sample_rate: float
@@ -48,6 +55,7 @@ class TransmitPermit:
     max_gain_db: float
 
     def check(self, settings: RadioSettings) -> None:
+        """Raises TransmitRefusedError if these settings go beyond the permit."""
         low, high = settings.plan.occupied_hz
         low *= 1 - WORST_OFFSET / 2
         if not any(start <= low and high <= end for start, end in self.ranges_hz):
@@ -64,18 +72,50 @@ class TransmitPermit:
 
 
 class DeviceRadio(QueuedRadio, ABC):
-    """A ``Radio`` on hardware. ``readback`` holds what the device says of itself and of each setting."""
+    """The part of a ``Driver`` that moves no samples: what it can do, its addresses, and reading settings back."""
+
+    can_transmit: ClassVar[bool] = True
+    """If not, a permit for it is refused."""
+    timestamps: ClassVar[bool] = False
+    """Whether the device stamps what it receives, and sends a burst at a given time."""
+    full_duplex: ClassVar[bool] = True
+    """Whether it goes on receiving while it sends."""
+    emits_while_opening: ClassVar[bool] = False
+    """Whether, with a permit, something may leave it before it is given any samples."""
+    opening_s: ClassVar[float] = 30.0
+    """Opening that takes longer than this is stuck."""
+    offset_mend: ClassVar[str] = ""
+    """What to add to "check its clock source" when its carrier is off."""
 
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
         super().__init__(settings.sample_rate, 0, 1, permit is not None)
         self.settings, self._permit = settings, permit
-        self.readback: dict[str, Any] = {}
+        self.readback: Readback = {"model": None, "serial": None, "firmware": None}
+
+    @classmethod
+    def address_of(cls, address: str, serial: str | None, arguments: str, shared_reference: bool) -> str:
+        """``RadioSettings.address``, from a lab file's address and serial and its profile's arguments.
+
+        ``shared_reference`` says that the file asks for an outside clock or a PPS. The text of a SettingsError from
+        here follows the radio's name, so it begins with a space or a colon.
+        """
+        if shared_reference:
+            raise SettingsError(": its driver takes no reference; remove clock and pps")
+        if not address.strip():
+            raise SettingsError(NO_ADDRESS)
+        return address.strip()
+
+    @classmethod
+    def check_address(cls, settings: RadioSettings) -> None:
+        """Raises SettingsError, without touching any device, for an address at which it would have to search."""
+        if not settings.address.strip():
+            raise SettingsError(settings.name + NO_ADDRESS)
 
     @abstractmethod
     def read(self) -> Chunk: ...
 
-    def _expect(self, setting: str, wanted: float | str, found: float | str, tolerance: float = 0.0) -> None:
-        """Devices coerce or ignore what they cannot do, and say nothing."""
+    def expect(self, setting: str, wanted: float | str, found: float | str, tolerance: float = 0.0) -> None:
+        """Keeps a setting in ``readback``, or raises RadioError: devices silently coerce what they cannot do."""
         self.readback[setting] = found
         numbers = not isinstance(wanted, str) and not isinstance(found, str)
         if not (abs(float(found) - float(wanted)) <= tolerance if numbers else found == wanted):
@@ -84,16 +124,17 @@ class DeviceRadio(QueuedRadio, ABC):
                 "choose a value that this device supports"
             )
 
-    def _expect_tx_gain(self, found: float) -> None:
-        self._expect("tx_gain_db", self.settings.tx_gain_db, found, GAIN_TOLERANCE_DB)
+    def expect_tx_gain(self, found: float) -> None:
+        """``expect`` for the transmit gain in dB, which must also stay within the permit."""
+        self.expect("tx_gain_db", self.settings.tx_gain_db, found, GAIN_TOLERANCE_DB)
         if self._permit is None or found > self._permit.max_gain_db:
             raise TransmitRefusedError(
                 f"{self.settings.name} rounds its transmit gain up to {found:g} dB, over the cap; lower tx_gain_db"
             )
 
-    def _accept_rate(self, found: float) -> None:
-        """Any rate near the wanted one will do."""
-        self._expect("sample_rate", self.settings.sample_rate, found, 0.25 * self.settings.sample_rate)
+    def accept_rate(self, found: float) -> None:
+        """Adopts the sample rate that the device really has. Any near the wanted one that holds the bands will do."""
+        self.expect("sample_rate", self.settings.sample_rate, found, 0.25 * self.settings.sample_rate)
         try:
             self.settings.plan.check_rate(found)
         except SettingsError as error:

@@ -1,33 +1,44 @@
 """The one way to open a device."""
 
 from .device import RadioSettings, TransmitPermit
-from .errors import SettingsError, SilenceError
-from .pluto import PlutoRadio
-from .soapy import SoapyRadio, check_address
-from .streaming import StreamedRadio
+from .errors import RadioError, SilenceError, TransmitRefusedError
+from .registry import find_driver
+from .streaming import Driver
 
 
 def check_settings(settings: RadioSettings, permit: TransmitPermit | None) -> None:
     """Refuses all that can be refused without the device."""
-    if not settings.address.partition(":" if settings.driver == "pluto" else "=")[2].strip():
-        raise SettingsError(f"{settings.name} needs an address; relaylab never searches for radios")
-    if settings.driver == "soapy":
-        check_address(settings)
+    driver = find_driver(settings.driver)
+    driver.check_address(settings)
     settings.plan.check_rate(settings.sample_rate)
-    if permit is not None:
-        permit.check(settings)
+    if permit is None:
+        return
+    if not driver.can_transmit:
+        raise TransmitRefusedError(
+            f"{settings.name} would transmit, and its driver, {settings.driver}, can only receive; use another radio"
+        )
+    permit.check(settings)
 
 
-def _connect(settings: RadioSettings, permit: TransmitPermit | None) -> StreamedRadio:
+def _connect(settings: RadioSettings, permit: TransmitPermit | None) -> Driver:
     check_settings(settings, permit)
-    return (PlutoRadio if settings.driver == "pluto" else SoapyRadio)(settings, permit)
+    return find_driver(settings.driver)(settings, permit)
 
 
-def open_radio(settings: RadioSettings, permit: TransmitPermit | None = None) -> StreamedRadio:
+def _check_configured(radio: Driver) -> None:
+    """Without the rate no burst can be timed, and without the gain the permit's cap is not known to hold."""
+    needed = {"sample_rate": "accept_rate"} | ({"tx_gain_db": "expect_tx_gain"} if radio.transmits else {})
+    for setting, method in needed.items():
+        if setting not in radio.readback:
+            raise RadioError(f"{radio.settings.name}: {type(radio).__name__}.configure() must call {method}()")
+
+
+def open_radio(settings: RadioSettings, permit: TransmitPermit | None = None) -> Driver:
     """Opens and sets up a radio. Without a permit it only listens, and emits nothing."""
     radio = _connect(settings, permit)
     try:
         radio.configure()
+        _check_configured(radio)
     except BaseException as error:
         try:
             radio.close()

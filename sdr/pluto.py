@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .device import GAIN_TOLERANCE_DB, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit
-from .errors import RadioError
+from .device import GAIN_TOLERANCE_DB, NO_ADDRESS, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit
+from .errors import RadioError, SettingsError
 from .links import check_link
 from .pluto_streams import PlutoStreams
 from .streaming import Step
@@ -49,6 +49,13 @@ def _connect(settings: RadioSettings) -> Any:
 
 
 class PlutoRadio(PlutoStreams):
+    """The driver "pluto"."""
+
+    # Its oscillator comes up, and it calibrates its transmitter with a tone.
+    emits_while_opening = True
+    opening_s = 30.0
+    offset_mend = ", or correct its xo_correction"
+
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
         super().__init__(settings, permit, _connect(settings))
         about = self._sdr.ctx.attrs
@@ -56,6 +63,21 @@ class PlutoRadio(PlutoStreams):
         self.readback["firmware"] = about.get("fw_version")
         self._found_mode: str | None = None
         self._in_others_hands = False
+
+    @classmethod
+    def address_of(cls, address: str, serial: str | None, arguments: str, shared_reference: bool) -> str:
+        """A libiio URI. A bare host is reached over IP."""
+        if shared_reference:
+            raise SettingsError(": a Pluto has no input for a reference; remove clock and pps")
+        if not (address := address.strip()):
+            raise SettingsError(' needs an address, "ip:…" or "usb:…"; relaylab never searches for radios')
+        return address if address.startswith(("ip:", "usb:", "serial:", "local:")) else f"ip:{address}"
+
+    @classmethod
+    def check_address(cls, settings: RadioSettings) -> None:
+        """libiio scans when nothing follows the colon."""
+        if not settings.address.partition(":")[2].strip():
+            raise SettingsError(settings.name + NO_ADDRESS)
 
     def configure(self) -> None:
         try:
@@ -69,8 +91,7 @@ class PlutoRadio(PlutoStreams):
             self._hold_calibration()
             self._set_up_receiver()
             if not self.lockstep:
-                self._measure_link()
-                check_link(self.settings, self.readback["link_mib_s"], self.transmits, measured=True)
+                check_link(self.settings, self._measure_link(), self.transmits, measured=True)
             if self.transmits:
                 self._set_up_transmitter()
             else:
@@ -92,23 +113,22 @@ class PlutoRadio(PlutoStreams):
                 f"{self.settings.name} cannot put off its transmit calibration, so setting it up would emit a tone; "
                 "update its firmware"
             ) from None
-        self._expect("calibration_mode", _NO_CALIBRATION, mode.value.split()[0])
+        self.expect("calibration_mode", _NO_CALIBRATION, mode.value.split()[0])
 
     def _set_up_receiver(self) -> None:
         sdr, settings, carrier_hz = self._sdr, self.settings, int(self.settings.plan.carrier_hz)
         # A change of rate resets the gains, so it comes first.
         sdr.sample_rate = int(settings.sample_rate)
-        self._accept_rate(float(sdr.sample_rate))
-        self._divide_turnaround()
+        self.accept_rate(float(sdr.sample_rate))
         self._bypass_divider("rx", sdr._rxadc.find_channel("voltage0", False))
         sdr.rx_rf_bandwidth = bandwidth_hz = int(self.sample_rate)
         sdr.rx_lo = carrier_hz
         sdr.gain_control_mode_chan0 = "manual"
         sdr.rx_hardwaregain_chan0 = float(round(settings.rx_gain_db))
-        self._expect("rx_bandwidth_hz", bandwidth_hz, sdr.rx_rf_bandwidth, 0.1 * bandwidth_hz)
-        self._expect("rx_frequency_hz", carrier_hz, sdr.rx_lo, TUNING_TOLERANCE_HZ)
-        self._expect("gain_mode", "manual", sdr.gain_control_mode_chan0)
-        self._expect("rx_gain_db", settings.rx_gain_db, sdr.rx_hardwaregain_chan0, GAIN_TOLERANCE_DB)
+        self.expect("rx_bandwidth_hz", bandwidth_hz, sdr.rx_rf_bandwidth, 0.1 * bandwidth_hz)
+        self.expect("rx_frequency_hz", carrier_hz, sdr.rx_lo, TUNING_TOLERANCE_HZ)
+        self.expect("gain_mode", "manual", sdr.gain_control_mode_chan0)
+        self.expect("rx_gain_db", settings.rx_gain_db, sdr.rx_hardwaregain_chan0, GAIN_TOLERANCE_DB)
 
     def _set_up_transmitter(self) -> None:
         sdr, carrier_hz = self._sdr, int(self.settings.plan.carrier_hz)
@@ -118,19 +138,19 @@ class PlutoRadio(PlutoStreams):
         self.readback["retuned"] = abs(sdr.tx_lo - carrier_hz) > TUNING_TOLERANCE_HZ
         if self.readback["retuned"]:
             sdr.tx_lo = carrier_hz
-        self._expect("tx_bandwidth_hz", bandwidth_hz, sdr.tx_rf_bandwidth, 0.1 * bandwidth_hz)
-        self._expect("tx_frequency_hz", carrier_hz, sdr.tx_lo, TUNING_TOLERANCE_HZ)
+        self.expect("tx_bandwidth_hz", bandwidth_hz, sdr.tx_rf_bandwidth, 0.1 * bandwidth_hz)
+        self.expect("tx_frequency_hz", carrier_hz, sdr.tx_lo, TUNING_TOLERANCE_HZ)
         _log.info("%s calibrates its transmitter: a short tone at %g MHz.", self.settings.name, carrier_hz / 1e6)
         sdr._ctrl.attrs["calib_mode"].value = "tx_quad"
         sdr.tx_hardwaregain_chan0 = float(np.floor(4 * self.settings.tx_gain_db) / 4)
-        self._expect_tx_gain(sdr.tx_hardwaregain_chan0)
+        self.expect_tx_gain(sdr.tx_hardwaregain_chan0)
         self._power_down(False)
 
     def _bypass_divider(self, side: str, channel: Any) -> None:
         """Other programs leave the FPGA dividing the rate by 8."""
         rate = channel.attrs["sampling_frequency"]
         rate.value = str(int(self.sample_rate))
-        self._expect(f"{side}_stream_rate", self.sample_rate, float(rate.value), 2.0)
+        self.expect(f"{side}_stream_rate", self.sample_rate, float(rate.value), 2.0)
 
     def _tones(self) -> list[Any]:
         return [self._sdr._txdac.find_channel(f"altvoltage{number}", True).attrs["scale"] for number in range(_TONES)]
@@ -139,7 +159,7 @@ class PlutoRadio(PlutoStreams):
         """Whenever no buffer is open, the tone generator plays what another program left in it."""
         for scale in self._tones():
             scale.value = "0"
-        self._expect("tone_scale", 0.0, max(abs(float(scale.value)) for scale in self._tones()))
+        self.expect("tone_scale", 0.0, max(abs(float(scale.value)) for scale in self._tones()))
 
     def _plays_tones(self) -> bool:
         return self._oscillator().value.strip() == "0" and any(float(scale.value) for scale in self._tones())

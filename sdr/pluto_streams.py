@@ -20,10 +20,11 @@ import numpy as np
 
 from ._keys import uniform
 from ._probe import Probe
+from .bands import Samples
 from .device import RadioSettings, TransmitPermit
 from .errors import RadioError
 from .radio import Chunk, mix
-from .streaming import WIRE_BYTES, StreamedRadio
+from .streaming import WIRE_BYTES, Driver
 
 # The FPGA's status register; writing a flag clears it. Reading it costs two round trips.
 _STATUS, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
@@ -47,7 +48,7 @@ def _take_flag(device: Any, mask: int) -> bool:
     return flagged
 
 
-class PlutoStreams(StreamedRadio):
+class PlutoStreams(Driver):
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None, sdr: Any) -> None:
         super().__init__(settings, permit)
         self._sdr: Any = sdr
@@ -61,7 +62,7 @@ class PlutoStreams(StreamedRadio):
         self._aligned = self._timed = self._spoilt = self._hurrying = False
         # Until the offset is known, ``_fed`` and the places of the probes are only a guess.
         self._probes: list[tuple[int, Probe]] = []
-        self._unsent_probes: list[tuple[int, Any]] = []
+        self._unsent_probes: list[tuple[int, Samples]] = []
         self._probes_made = self._tries = self._next_probe_at = 0
 
     @property
@@ -94,8 +95,8 @@ class PlutoStreams(StreamedRadio):
         buffer.context = self._sdr.ctx
         return buffer
 
-    def _measure_link(self) -> None:
-        """Lets samples pile up in the device, and times their fetching."""
+    def _measure_link(self) -> float:
+        """Lets samples pile up in the device, and times their fetching. Gives MiB/s."""
 
         def timed(request: Any) -> float:
             began = time.perf_counter()
@@ -112,7 +113,8 @@ class PlutoStreams(StreamedRadio):
             del buffer
         self.readback["round_trip_ms"] = round(1e3 * median(trips_s), 2)
         crossing_s = max(fetch_s - min(trips_s), fetch_s / 2)
-        self.readback["link_mib_s"] = round(WIRE_BYTES * _TRIAL_SAMPLES / 2**20 / crossing_s, 1)
+        self.readback["link_mib_s"] = mib_s = round(WIRE_BYTES * _TRIAL_SAMPLES / 2**20 / crossing_s, 1)
+        return mib_s
 
     @property
     def _receive_buffers(self) -> int:

@@ -12,10 +12,9 @@ from typing import Any
 
 from filelock import FileLock
 
-from .device import GAIN_TOLERANCE_DB, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit
+from .device import GAIN_TOLERANCE_DB, NO_ADDRESS, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit
 from .errors import RadioError, SettingsError
 from .soapy_streams import RX, TX, SoapyStreams
-from .streaming import Step
 
 _INSTALL = (
     "SoapySDR is not on PyPI. Debian and Ubuntu: apt install python3-soapysdr soapysdr-module-uhd, and make the "
@@ -38,16 +37,6 @@ _log = logging.getLogger(__name__)
 
 def _arguments(address: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in (part.partition("=") for part in address.split(","))}
-
-
-def check_address(settings: RadioSettings) -> None:
-    given = _arguments(settings.address)
-    placed = "addr" in given or "resource" in given or given.get("type") in _UHD_USB_TYPES
-    if given.get("driver") == "uhd" and not placed:
-        raise SettingsError(
-            f"{settings.name} needs its IP address as address, or type=b200 if it is on USB: UHD would broadcast to "
-            "find it, and relaylab never searches for radios"
-        )
 
 
 @contextmanager
@@ -85,8 +74,38 @@ def _connect(settings: RadioSettings) -> Any:
 
 
 class SoapyRadio(SoapyStreams):
+    """The driver "soapy"."""
+
+    # A USRP loads its FPGA, and may have to wait for its neighbours to load theirs.
+    opening_s = 400.0
+
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
         super().__init__(settings, permit, _connect(settings))
+
+    @classmethod
+    def address_of(cls, address: str, serial: str | None, arguments: str, shared_reference: bool) -> str:
+        """Device arguments: the profile's, unless the address names a driver itself, then the address and serial."""
+        if not (address := address.strip()) and not serial:
+            raise SettingsError(" needs a serial or an address; relaylab never searches for radios")
+        parts = [
+            "" if "driver=" in address else arguments,
+            address if "=" in address or not address else f"addr={address}",
+            f"serial={serial}" if serial else "",
+        ]
+        return ",".join(filter(None, parts))
+
+    @classmethod
+    def check_address(cls, settings: RadioSettings) -> None:
+        """UHD broadcasts for a networked device that it is not told the place of."""
+        if not settings.address.partition("=")[2].strip():
+            raise SettingsError(settings.name + NO_ADDRESS)
+        given = _arguments(settings.address)
+        placed = "addr" in given or "resource" in given or given.get("type") in _UHD_USB_TYPES
+        if given.get("driver") == "uhd" and not placed:
+            raise SettingsError(
+                f"{settings.name} needs its IP address as address, or type=b200 if it is on USB: UHD would broadcast "
+                "to find it, and relaylab never searches for radios"
+            )
 
     def configure(self) -> None:
         try:
@@ -111,12 +130,12 @@ class SoapyRadio(SoapyStreams):
             device.setGainMode(RX, 0, False)
         self._set_up_receiver()
         if self.transmits:
-            self._expect("tx_sample_rate", self.sample_rate, device.getSampleRate(TX, 0), 1e-9 * self.sample_rate)
+            self.expect("tx_sample_rate", self.sample_rate, device.getSampleRate(TX, 0), 1e-9 * self.sample_rate)
             self._tx = device.setupStream(TX, "CF32", [0])
-            self._lower_gain()
+            self.mute()
             self._tune(TX, "tx", settings.tx_antenna)
             device.setGain(TX, 0, float(settings.tx_gain_db))
-            self._expect_tx_gain(device.getGain(TX, 0))
+            self.expect_tx_gain(device.getGain(TX, 0))
             device.activateStream(self._tx)
         # Changing a rate or a source loses the time, so it is set last.
         try:
@@ -147,8 +166,7 @@ class SoapyRadio(SoapyStreams):
                 break
         if self.transmits:
             device.setSampleRate(TX, 0, found)
-        self._accept_rate(device.getSampleRate(RX, 0))
-        self._divide_turnaround()
+        self.accept_rate(device.getSampleRate(RX, 0))
 
     def _set_up_receiver(self) -> None:
         """The first tune can leave a DC offset. Only the receiver goes away and back: a sender would emit there."""
@@ -160,17 +178,17 @@ class SoapyRadio(SoapyStreams):
             device.setFrequency(RX, 0, carrier_hz + (_DETOUR_HZ if carrier_hz < 1.5e9 else -_DETOUR_HZ))
         self._tune(RX, "rx", settings.rx_antenna)
         self._stop_receiving()
-        self._expect("rx_gain_db", settings.rx_gain_db, device.getGain(RX, 0), GAIN_TOLERANCE_DB)
+        self.expect("rx_gain_db", settings.rx_gain_db, device.getGain(RX, 0), GAIN_TOLERANCE_DB)
 
     def _choose_sources(self) -> None:
         device, settings = self._device, self.settings
         if settings.clock != "internal" or device.listClockSources():
             device.setClockSource(settings.clock)
-            self._expect("clock", settings.clock, device.getClockSource())
+            self.expect("clock", settings.clock, device.getClockSource())
         if settings.pps:
             source = "gpsdo" if settings.clock == "gpsdo" else "external"
             device.setTimeSource(source)
-            self._expect("time_source", source, device.getTimeSource())
+            self.expect("time_source", source, device.getTimeSource())
         if settings.clock == "internal" or "ref_locked" not in device.listSensors():
             return
         for _ in range(_LOCK_TRIES):
@@ -186,25 +204,12 @@ class SoapyRadio(SoapyStreams):
     def _tune(self, direction: int, prefix: str, antenna: str | None) -> None:
         device, carrier_hz = self._device, self.settings.plan.carrier_hz
         device.setFrequency(direction, 0, float(carrier_hz))
-        self._expect(f"{prefix}_frequency_hz", carrier_hz, device.getFrequency(direction, 0), TUNING_TOLERANCE_HZ)
+        self.expect(f"{prefix}_frequency_hz", carrier_hz, device.getFrequency(direction, 0), TUNING_TOLERANCE_HZ)
         self.readback[f"{prefix}_antennas"] = list(device.listAntennas(direction, 0))
         if antenna:
             device.setAntenna(direction, 0, antenna)
         found = device.getAntenna(direction, 0)
-        self._expect(f"{prefix}_antenna", antenna or found, found)
+        self.expect(f"{prefix}_antenna", antenna or found, found)
 
-    def _lower_gain(self) -> None:
+    def mute(self) -> None:
         self._device.setGain(TX, 0, self._device.getGainRange(TX, 0).minimum())
-
-    def _closing_steps(self) -> list[Step]:
-        silencing = [
-            Step("end its burst", self._end_burst, silences=True),
-            # A change of gain within a burst can spike.
-            Step("wait for its burst's end", self._await_burst),
-            Step("turn its transmit gain down", self._lower_gain, silences=True),
-        ]
-        return [
-            Step("stop its threads", self._await_threads),
-            *(silencing if self.transmits else ()),
-            Step("close it", self._close_device),
-        ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ._buffer import SampleQueue
 from ._keys import key
-from ._medium import Medium, Station
+from ._medium import Medium, RfChain
 from .bands import BandPlan, Samples
 from .channel import Channel
 from .impairments import Clock, Impairments, draw_clock
@@ -56,7 +56,7 @@ class SpanAir:
     def drop(self, name: str, seconds: float, duration_s: float, counted: bool = True) -> None:
         """Makes a radio lose samples from a true time on: as a gap, or if not ``counted`` as a resync."""
         radio = self.radio(name)
-        first = math.ceil(radio._station.clock.position(seconds))
+        first = math.ceil(radio._chain.clock.position(seconds))
         radio._drops = sorted([*radio._drops, (first, round(duration_s * self.sample_rate), counted)])
 
     def inject(self, band: int, seconds: float, samples: Samples, snr_db: float, cfo_hz: float = 0.0) -> None:
@@ -71,13 +71,13 @@ class SimulatedRadio(QueuedRadio):
         super().__init__(air.sample_rate, air._lead, air._max_chunk, transmits=True)
         self._medium = air._medium
         clock = replace(air.clock(name), rate=air.sample_rate)
-        self._station = Station(name, clock, air.plan.carrier_hz, self._supply, self._deliver)
-        self._medium.stations.append(self._station)
+        self._chain = RfChain(name, clock, air.plan.carrier_hz, self._supply, self._deliver)
+        self._medium.chains.append(self._chain)
         self._sizes = np.random.default_rng(key(air.seed, "chunks", name))
         self._received = SampleQueue()
         self._drops: list[tuple[int, int, bool]] = []
         self._newest = self._fed = math.ceil(clock.position(self._medium.seconds))
-        # The station's index runs ahead of the counter by the samples that were lost uncounted.
+        # The RF chain's index runs ahead of the counter by the samples that were lost uncounted.
         self._uncounted = 0
 
     def read(self) -> Chunk:
@@ -106,11 +106,11 @@ class SimulatedRadio(QueuedRadio):
 
     def close(self) -> None:
         if not self._closed:
-            self._medium.stations.remove(self._station)
+            self._medium.chains.remove(self._chain)
         super().close()
 
     def _seconds(self) -> float:
-        return self._station.clock.seconds(self._newest + self._uncounted)
+        return self._chain.clock.seconds(self._newest + self._uncounted)
 
     def _supply(self, first: int, end: int) -> Samples | None:
         return self._mix(first - self._uncounted, end - self._uncounted)

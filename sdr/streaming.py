@@ -41,8 +41,12 @@ class Step(NamedTuple):
     silences: bool = False
 
 
-class StreamedRadio(DeviceRadio):
-    """Subclasses talk to the device. They hold ``_news`` to touch the bursts or the counters, and never while waiting.
+class Driver(DeviceRadio):
+    """A ``Radio`` on a device. A subclass owns its addresses, its opening, and the attributes that say what it can do.
+
+    Its constructor connects, and ``configure`` makes the settings; ``close`` must silence the device after either.
+    For a device with timestamps, subclass ``TimedDriver``, which needs public names only. Other subclasses hold
+    ``_news`` to touch the bursts or the counters, and never while waiting.
 
     A lock-step virtual device stands still while its host works. There the threads take turns with the user, so that
     work takes no time on the air unless ``hold`` says so.
@@ -64,7 +68,7 @@ class StreamedRadio(DeviceRadio):
 
     @abstractmethod
     def configure(self) -> None:
-        """Makes and checks every setting."""
+        """Makes and checks every setting. It calls ``accept_rate``, and ``expect_tx_gain`` if the radio transmits."""
 
     @abstractmethod
     def _fetch(self) -> None:
@@ -85,10 +89,12 @@ class StreamedRadio(DeviceRadio):
 
     @property
     def lockstep(self) -> bool:
+        """Whether the device waits for its host, so that the wall clock means nothing to it."""
         return self.readback.get("firmware") == LOCKSTEP_FIRMWARE
 
     @property
     def ready(self) -> bool:
+        """Whether the counter runs and, if the radio may transmit, bursts can be timed by it."""
         return not self._closed and self._newest > 0 and not self._unread_resyncs
 
     @property
@@ -97,6 +103,7 @@ class StreamedRadio(DeviceRadio):
         return self._arrived - self._newest
 
     def read(self) -> Chunk:
+        """The next received samples. The first call starts the streams."""
         self._check_open()
         with self._news:
             if not self._threads:
@@ -125,6 +132,7 @@ class StreamedRadio(DeviceRadio):
                 self._check_open()
 
     def send(self, index: int, samples: Samples) -> bool:
+        """Queues a burst; overlapping ones add up. A late or forbidden one is counted and gives False."""
         samples = checked_burst(samples)
         with self._news:
             if self._accepting():
@@ -134,17 +142,21 @@ class StreamedRadio(DeviceRadio):
             return self._queue(index, samples)
 
     def silence(self) -> int:
+        """Drops the queued bursts, and gives the index from which nothing is sent."""
         with self._news:
             return super().silence()
 
     def faults(self) -> dict[str, int]:
+        """Counts of what went wrong so far, by name."""
         with self._news:
             return super().faults()
 
     def timing(self) -> Timing:
+        """How well the host has kept up, since it opened or since ``restart_timing``."""
         with self._news:
             seconds = (self._arrived - self._measured_from) / self.sample_rate
-            mib_s = self.readback.get("link_mib_s") or self.settings.link_mib_s
+            measured = self.readback.get("link_mib_s")
+            mib_s = measured if measured and isinstance(measured, int | float) else self.settings.link_mib_s
             return Timing(
                 self._slacks.least_ms,
                 self._slacks.median_ms(),
@@ -153,6 +165,7 @@ class StreamedRadio(DeviceRadio):
             )
 
     def restart_timing(self) -> None:
+        """Makes ``timing`` forget what has happened so far."""
         with self._news:
             self._slacks, self._pace.worst_stall_s = Slacks(), 0.0
             self._moved, self._measured_from = 0, self._arrived
@@ -185,7 +198,9 @@ class StreamedRadio(DeviceRadio):
                 raise
             _log.error("%s.", failure)
 
-    def _divide_turnaround(self) -> None:
+    def accept_rate(self, found: float) -> None:
+        """Adopts the sample rate that the device really has, and with it sets ``lead`` and ``max_chunk``."""
+        super().accept_rate(found)
         turnaround = self.settings.turnaround_s * self.sample_rate
         self.lead, self._feed_lead = int(_LEAD_SHARE * turnaround), int(FEED_SHARE * turnaround)
         self.max_chunk = max(int(CHUNK_SHARE * turnaround) // 64 * 64, 64)

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
-from . import archives
+from .archives import SUFFIXES, archive_layout
 from .datatypes import Datatype, RecordingError
 from .metadata import Metadata
 from .recording import Layout, Recording
@@ -58,7 +58,7 @@ def is_recording(path: str | os.PathLike[str]) -> bool:
     path = Path(path)
     if _metadata_beside(path) or _in_archive(path) or Datatype.named(path.suffix[1:]):
         return True
-    if path.name.lower().endswith((*archives.SUFFIXES, _META, _DATA, ".sigmf-collection", ".wav")):
+    if path.name.lower().endswith((*SUFFIXES, _META, _DATA, ".sigmf-collection", ".wav")):
         return True
     if not path.is_file():
         return False
@@ -80,7 +80,7 @@ def _metadata_beside(path: Path) -> Path | None:
 
 
 def _in_archive(path: Path) -> bool:
-    return path.parent.name.lower().endswith(archives.SUFFIXES) and path.parent.is_file()
+    return path.parent.name.lower().endswith(SUFFIXES) and path.parent.is_file()
 
 
 def _open(path: Path, resources: ExitStack) -> tuple[IO[bytes], int]:
@@ -93,13 +93,13 @@ def _open(path: Path, resources: ExitStack) -> tuple[IO[bytes], int]:
 def _layout(path: Path, datatype: Datatype | None, resources: ExitStack) -> Layout:
     if _in_archive(path):
         file, _ = _open(path.parent, resources)
-        return archives.archive_layout(file, str(path.parent), path.name, datatype, resources)
-    archived = path.name.lower().endswith(archives.SUFFIXES) and path.is_file()
+        return archive_layout(file, str(path.parent), path.name, datatype, resources)
+    archived = path.name.lower().endswith(SUFFIXES) and path.is_file()
     if not archived and (beside := _metadata_beside(path)):
         return _pair(beside, path, datatype, resources)
     file, size = _open(path, resources)
     if archived:
-        return archives.archive_layout(file, str(path), None, datatype, resources)
+        return archive_layout(file, str(path), None, datatype, resources)
     if is_wav(file.read(12)):
         return wav_layout(file, size, str(path))
     if datatype := datatype or Datatype.named(path.suffix[1:]):

@@ -172,11 +172,11 @@ class SigmfWriter:
         self.close()
 
 
-def _prefixed(fields: Mapping[str, Any] | None) -> dict[str, Any]:
+def _prefixed(fields: Mapping[str, Any] | None) -> dict[str, object]:
     return {key if ":" in key else f"{EXTENSION}:{key}": value for key, value in (fields or {}).items()}
 
 
-def _encode(entry: dict[str, Any]) -> bytes:
+def _encode(entry: Mapping[str, object]) -> bytes:
     return json.dumps(entry, allow_nan=False, default=_plain).encode("ascii")
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import BinaryIO, Literal
 
 from .._buffer import SampleQueue
-from .._medium import Station
+from .._medium import RfChain
 from ..bands import Samples
 from ..device import LOCKSTEP_FIRMWARE
 from ..impairments import draw_clock
@@ -62,14 +62,14 @@ class VirtualDevice(ABC):
         self._converting: tuple[int, Samples] | None = None
         clock = draw_clock(medium.impairments, medium.seed, name, rate)
         clock = clock if warts.ppm is None else replace(clock, ppm=warts.ppm)
-        self._station = Station(name, clock, carrier_hz, self._supply, self._deliver)
-        self._station.listening = False
+        self._chain = RfChain(name, clock, carrier_hz, self._supply, self._deliver)
+        self._chain.listening = False
         self.ppm = clock.ppm
         self._received = SampleQueue()
         self._capacity = self._sampled = self._stalled_until = self._dropping = self._late_by = 0
         self._refused: set[str] = set()
         self._script: list[tuple[int, Fault, int]] = []
-        medium.stations.append(self._station)
+        medium.chains.append(self._chain)
         barrier.devices.append(self)
 
     @property
@@ -144,8 +144,8 @@ class VirtualDevice(ABC):
 
     def _listen(self, capacity: int) -> None:
         """Opens the receive stream, or with a capacity of 0 closes it."""
-        self._capacity, self._station.listening, self._stalled_until = capacity, capacity > 0, 0
-        self._station.tail = self._converting = None
+        self._capacity, self._chain.listening, self._stalled_until = capacity, capacity > 0, 0
+        self._chain.tail = self._converting = None
         self._received.clear()
         self._barrier.lock.notify_all()
 
@@ -154,13 +154,13 @@ class VirtualDevice(ABC):
         self._barrier.wait(self, lambda: self._position >= until)
 
     def _watch(self, first: int, samples: Samples | None) -> None:
-        station = self._station
-        self.monitor.samples(first, samples, station.clock.rate, station.tx_hz, station.clock.seconds)
+        chain = self._chain
+        self.monitor.samples(first, samples, chain.clock.rate, chain.tx_hz, chain.clock.seconds)
 
     def _set_clock(self, rate: float, ppm: float) -> None:
-        self._station.set_clock(self._barrier.medium.seconds, rate, ppm)
+        self._chain.set_clock(self._barrier.medium.seconds, rate, ppm)
 
     @property
     def _position(self) -> int:
         """The index up to which its transmitter has been emptied."""
-        return round(self._station.clock.position(self._barrier.medium.seconds))
+        return round(self._chain.clock.position(self._barrier.medium.seconds))

@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from .._medium import Medium, Station
+from .._medium import Medium, RfChain
 from ..bands import BandPlan
 from ..channel import Channel
 from ..impairments import Clock, Impairments
@@ -28,14 +28,14 @@ _Device = TypeVar("_Device", bound=VirtualDevice)
 def _compile(medium: Medium) -> None:
     """Compiling while a host waits would look like a stalled device. The second rate needs another kernel."""
     for name, rate in zip(medium.channel.radios, (medium.rate, 1.1 * medium.rate), strict=False):
-        tone = Station(
+        tone = RfChain(
             name,
             Clock(rate, 0.0, 0.0),
             medium.plan.carrier_hz,
             lambda first, end: np.ones(end - first, np.complex64),
             lambda index, samples: None,
         )
-        medium.stations.append(tone)
+        medium.chains.append(tone)
     medium.step()
 
 

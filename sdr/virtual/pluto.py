@@ -131,7 +131,7 @@ class VirtualPluto(VirtualDevice):
         self._chip.write(place, text)
         sends = place[:3] in (TX, TX_LO) or place[0] == DAC or text == "tx_quad"
         self.log.append((f"{'tx' if sends else 'rx'} {place[-1]}", text[:40]))
-        if self._chip.rate != self._station.clock.rate:
+        if self._chip.rate != self._chain.clock.rate:
             self._set_clock(self._chip.rate, self.ppm)
         self._apply()
 
@@ -142,13 +142,13 @@ class VirtualPluto(VirtualDevice):
         self.monitor.blip("calibration", self._tone_hz, now_s, _CALIBRATION_S)
 
     def _apply(self) -> None:
-        station, number = self._station, self._chip.number
-        station.rx_hz, station.tx_hz = number(*RX_LO, "frequency"), number(*TX_LO, "frequency")
-        station.rx_gain = 10 ** ((number(*RX, "hardwaregain") - NOMINAL_RX_GAIN_DB) / 20)
-        station.tx_gain = 10 ** ((number(*TX, "hardwaregain") - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
+        chain, number = self._chain, self._chip.number
+        chain.rx_hz, chain.tx_hz = number(*RX_LO, "frequency"), number(*TX_LO, "frequency")
+        chain.rx_gain = 10 ** ((number(*RX, "hardwaregain") - NOMINAL_RX_GAIN_DB) / 20)
+        chain.tx_gain = 10 ** ((number(*TX, "hardwaregain") - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
         self._tones = [] if DAC in self._buffers else self._chip.tones()
-        sounding: set[tuple[Cause, float]] = {("tone generator", station.tx_hz + hz) for hz, _ in self._tones}
-        sounding.add(("oscillator leak", station.tx_hz))
+        sounding: set[tuple[Cause, float]] = {("tone generator", chain.tx_hz + hz) for hz, _ in self._tones}
+        sounding.add(("oscillator leak", chain.tx_hz))
         self.monitor.tones(sounding if self._chip.oscillating else set(), self._barrier.medium.seconds)
 
     def _open(self, device: str, samples: int, cyclic: bool, owner: object) -> int:
@@ -186,7 +186,7 @@ class VirtualPluto(VirtualDevice):
         samples = self._received.take(count * divider, across_gaps=True)
         if self._cable:
             medium = self._barrier.medium
-            whole_s = medium.seconds - medium.block / medium.rate - len(self._received) / self._station.clock.rate
+            whole_s = medium.seconds - medium.block / medium.rate - len(self._received) / self._chain.clock.rate
             self._crossed_s["READBUF"] = self._cable.book(4 * count, max(came_s, whole_s))
         values = (samples.reshape(count, divider).mean(axis=1) if divider > 1 else samples).view(np.float32)
         return b"%d\n00000003\n" % (4 * count) + np.clip(np.rint(2048 * values), -2048, 2047).astype("<i2").tobytes()
@@ -214,7 +214,7 @@ class VirtualPluto(VirtualDevice):
         self._flags[ADC] |= _OVERFLOW
 
     def _supply(self, first: int, end: int) -> Samples | None:
-        station, medium, count = self._station, self._barrier.medium, end - first
+        chain, medium, count = self._chain, self._barrier.medium, end - first
         samples = None if self._cycle is None else self._cycle[np.arange(first, end) % len(self._cycle)]
         while self._coming and self._coming[0][0] <= medium.seconds:
             self._queued.put(0, self._coming.popleft()[1])
@@ -229,16 +229,16 @@ class VirtualPluto(VirtualDevice):
             if taken.any():
                 samples = taken if len(taken) == count else np.pad(taken, (idle, count - idle - len(taken)))
         self._watch(first, samples if self._chip.oscillating else None)
-        if abs(station.tx_hz - medium.plan.carrier_hz) > medium.rate:
+        if abs(chain.tx_hz - medium.plan.carrier_hz) > medium.rate:
             return None
-        if medium.seconds < self._tone_until_s and self._tone_hz == station.tx_hz:
-            return np.full(count, _CALIBRATION_TONE / station.tx_gain, np.complex64)
+        if medium.seconds < self._tone_until_s and self._tone_hz == chain.tx_hz:
+            return np.full(count, _CALIBRATION_TONE / chain.tx_gain, np.complex64)
         # The monitor has the leak all along. Working it out for an idle stream would double the air's cost.
         if not self._chip.oscillating or (samples is None and DAC in self._buffers):
             return None
         sent = np.full(count, _LO_LEAK, np.complex64) if samples is None else samples + np.complex64(_LO_LEAK)
         for hz, amplitude in self._tones:
-            sent += amplitude / 2 * np.exp(2j * np.pi * hz / station.clock.rate * np.arange(first, end))
+            sent += amplitude / 2 * np.exp(2j * np.pi * hz / chain.clock.rate * np.arange(first, end))
         return sent
 
 

@@ -60,7 +60,7 @@ class VirtualUsrp(VirtualDevice):
 
     @property
     def streaming(self) -> bool:
-        return self._station.listening
+        return self._chain.listening
 
     @property
     def silent(self) -> bool:
@@ -129,10 +129,10 @@ class VirtualUsrp(VirtualDevice):
                 if what and not (self.warts.reference and self._settings["device time_source"] != "none"):
                     return _THROW, "no PPS detected within the time interval", b""
                 # A pulse comes at each whole second of true time.
-                at = self._station.clock.position(self._barrier.medium.seconds // 1) if what else self._position
-                self._zero = round(at - int(time_ns) * self._station.clock.rate / 1e9)
+                at = self._chain.clock.position(self._barrier.medium.seconds // 1) if what else self._position
+                self._zero = round(at - int(time_ns) * self._chain.clock.rate / 1e9)
             case ["now"]:
-                return 0, str(round((self._position - self._zero) * 1e9 / self._station.clock.rate)), b""
+                return 0, str(round((self._position - self._zero) * 1e9 / self._chain.clock.rate)), b""
             case ["start" | "stop" as verb, "rx"]:
                 self._listen(self._frames["rx"] * FRAME if verb == "start" else 0)
                 self._crossing.clear()
@@ -156,10 +156,10 @@ class VirtualUsrp(VirtualDevice):
             step, most = (0.25, 89.75) if side == "tx" else (1.0, 76.0)
             value = str(min(max(round(float(value) / step) * step, 0.0), most))
             if side == "tx" and self._sender.sending(self._position):
-                self.monitor.blip("gain spike", self._station.tx_hz, self._barrier.medium.seconds, 1e-5)
+                self.monitor.blip("gain spike", self._chain.tx_hz, self._barrier.medium.seconds, 1e-5)
         elif name == "frequency":
             value = str(min(max(float(value), 70e6), 6e9))
-            if side == "rx" and abs(float(value) - self._station.rx_hz) > _RECALIBRATING_HZ:
+            if side == "rx" and abs(float(value) - self._chain.rx_hz) > _RECALIBRATING_HZ:
                 self._dc = 0.0 if self.streaming else _FIRST_DC
         elif name == "rate":
             value = str(_MASTER_CLOCK_HZ / max(round(_MASTER_CLOCK_HZ / float(value)), 1))
@@ -168,15 +168,15 @@ class VirtualUsrp(VirtualDevice):
         self._apply()
 
     def _apply(self) -> None:
-        settings, station = self._settings, self._station
+        settings, chain = self._settings, self._chain
         disciplined = settings["device clock"] != "internal" and self.warts.reference
         clock = float(settings["rx rate"]), 0.0 if disciplined else self.ppm
-        if clock != (station.clock.rate, station.clock.ppm):
+        if clock != (chain.clock.rate, chain.clock.ppm):
             self._set_clock(*clock)
-        station.rx_hz, station.tx_hz = float(settings["rx frequency"]), float(settings["tx frequency"])
-        station.rx_gain = 10 ** ((float(settings["rx gain"]) - NOMINAL_RX_GAIN_DB) / 20)
-        station.tx_gain = 10 ** ((float(settings["tx gain"]) - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
-        station.antenna_gain = 1.0 if settings["rx antenna"] == self.warts.cabled_antenna else 1e-3
+        chain.rx_hz, chain.tx_hz = float(settings["rx frequency"]), float(settings["tx frequency"])
+        chain.rx_gain = 10 ** ((float(settings["rx gain"]) - NOMINAL_RX_GAIN_DB) / 20)
+        chain.tx_gain = 10 ** ((float(settings["tx gain"]) - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
+        chain.antenna_gain = 1.0 if settings["rx antenna"] == self.warts.cabled_antenna else 1e-3
 
     def _suffer(self, fault: Fault, samples: int) -> None:
         if fault == "wedge":
@@ -218,13 +218,13 @@ class VirtualUsrp(VirtualDevice):
             return _OVERFLOW, "", b""
         samples = self._received.take(count) + np.complex64(self._dc)
         self._expected = index + len(samples)
-        time_ns = round((index - self._zero) * 1e9 / self._station.clock.rate)
+        time_ns = round((index - self._zero) * 1e9 / self._chain.clock.rate)
         return len(samples), f"{HAS_TIME} {time_ns}", samples.tobytes()
 
     def _write(self, samples: Samples, flags: int, time_ns: int, timeout_s: float) -> int:
         """Takes whole frames while it has room for them, and waits for room until the timeout."""
         self._await_write()
-        clock, medium, sender, cable = self._station.clock, self._barrier.medium, self._sender, self._cable
+        clock, medium, sender, cable = self._chain.clock, self._barrier.medium, self._sender, self._cable
         until_s, taken = medium.seconds + timeout_s, 0
         stamp = self._zero + round(time_ns * clock.rate / 1e9) if flags & HAS_TIME else None
 
@@ -246,6 +246,6 @@ class VirtualUsrp(VirtualDevice):
         return taken or _TIMEOUT
 
     def _supply(self, first: int, end: int) -> Samples | None:
-        samples = self._sender.play(first, end, round(self.warts.delay_us * 1e-6 * self._station.clock.rate))
+        samples = self._sender.play(first, end, round(self.warts.delay_us * 1e-6 * self._chain.clock.rate))
         self._watch(first, samples)
         return samples

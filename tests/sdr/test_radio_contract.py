@@ -1,18 +1,92 @@
-"""What every Radio promises. The Pluto and the USRP are virtual devices behind the real vendor libraries."""
+"""What every Radio and every Driver promises.
+
+The Pluto and the USRP are virtual devices behind the real vendor libraries. The toy is a driver from another package.
+To hold a new driver to the contract, add it to `KINDS`, and its virtual device to `support.radios`.
+"""
+
+import json
+import math
+import socket
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.radios import PLAN, locate, newest, noise_burst, ready_radio, record, timing_error
+from pydantic import TypeAdapter
+from support.radios import (
+    PERMIT,
+    PLAN,
+    RATE,
+    TOY,
+    locate,
+    newest,
+    noise_burst,
+    offer_drivers,
+    ready_radio,
+    record,
+    settings_for,
+    settle,
+    timing_error,
+    virtual_lab,
+)
 
-from relaylab.sdr import Channeliser, RadioError
+from relaylab.sdr import (
+    Channeliser,
+    Driver,
+    RadioError,
+    SettingsError,
+    TransmitPermit,
+    TransmitRefusedError,
+    find_driver,
+    open_radio,
+)
+from relaylab.sdr.device import Readback
+from relaylab.sdr.errors import SilenceError
+from relaylab.sdr.opening import check_settings, silence_radio
+from relaylab.sdr.registry import BUILT_IN
+
+# Each kind of device, and its driver's name.
+KINDS = {"pluto": "pluto", "usrp": "soapy", "toy": "toy"}
 
 
-@pytest.fixture(params=["simulated", "pluto", "usrp"])
-def radio(request):
-    if request.param != "simulated":
+def provide(request):
+    if request.param == "toy":
+        offer_drivers(request.getfixturevalue("monkeypatch"), request.getfixturevalue("tmp_path"), toy=TOY)
+    elif request.param != "simulated":
         request.getfixturevalue("pluto_library" if request.param == "pluto" else "soapy_module")
-    with ready_radio(request.param) as (radio, _):
+    return request.param
+
+
+@pytest.fixture(params=["simulated", *KINDS])
+def radio(request):
+    with ready_radio(provide(request)) as (radio, _):
         yield radio
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    return provide(request)
+
+
+@contextmanager
+def two_devices(kind):
+    """Yields the lab, and the settings of the device under test and of a witness."""
+    with virtual_lab("ab") as lab:
+        for name in "ab":
+            (lab.add_pluto if kind == "pluto" else lab.add_usrp)(name)
+        yield lab, *(settings_for(lab, name, driver=KINDS[kind]) for name in "ab")
+
+
+def emitted(lab):
+    """What left the device under test, but for the leak that a Pluto has from the moment it is plugged in."""
+    found = ("oscillator leak", 2450e6, 0.0)
+    return [one for one in lab.radiated() if one.radio == "a" and (one.cause, one.low_hz, one.start_s) != found]
+
+
+def listen(radio, seconds):
+    end = newest(radio) + seconds * RATE
+    while newest(radio) < end:
+        pass
 
 
 def test_chunks_follow_each_other_within_full_scale(radio):
@@ -81,3 +155,112 @@ def test_bad_samples_and_a_closed_radio_are_refused(radio):
     assert not radio.ready and not radio.send(10**9, noise_burst())
     with pytest.raises(RadioError, match="closed"):
         radio.read()
+
+
+def test_every_built_in_driver_is_held_to_this_contract():
+    assert set(BUILT_IN) <= set(KINDS.values())
+
+
+def test_a_driver_takes_its_devices_address_from_a_lab_file(kind):
+    with two_devices(kind) as (_, settings, _):
+        driver = find_driver(settings.driver)
+        assert driver.address_of(f" {settings.address} ", None, "", False) == settings.address
+        check_settings(settings, PERMIT)
+
+
+@pytest.mark.parametrize("address", ["", "  "])
+def test_a_driver_never_searches_for_a_radio(kind, address, monkeypatch):
+    with two_devices(kind) as (_, settings, _):
+        driver = find_driver(settings.driver)
+        monkeypatch.setattr(driver, "__init__", lambda *_: pytest.fail("it was about to connect"))
+        with pytest.raises(SettingsError, match=r"^ needs .*address.*; relaylab never searches for radios$"):
+            driver.address_of(address, None, "", False)
+        with pytest.raises(SettingsError, match=r"^a needs an address.*; relaylab never searches for radios$"):
+            open_radio(replace(settings, address=address))
+
+
+def test_an_address_at_which_nothing_answers_is_named(kind):
+    with two_devices(kind) as (_, settings, _), socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = settings.address.rstrip("0123456789") + str(deaf.getsockname()[1])
+        with pytest.raises(RadioError, match=f"^a: .*{address}"):
+            open_radio(replace(settings, address=address))
+
+
+def test_a_driver_says_what_it_can_do(kind):
+    driver = find_driver(KINDS[kind])
+    flags = driver.can_transmit, driver.timestamps, driver.full_duplex, driver.emits_while_opening
+    assert issubclass(driver, Driver) and all(type(flag) is bool for flag in flags)
+    assert 0 < driver.opening_s < math.inf and driver.offset_mend[:2] in ("", ", ")
+
+
+def test_lost_samples_are_counted_with_timestamps_and_break_the_count_without(kind):
+    with ready_radio(kind) as (radio, virtual):
+        virtual.script(0, "drop", 5000)
+        chunks = [radio.read() for _ in range(20)]
+        told = sum(chunk.gap for chunk in chunks), sum(chunk.resync for chunk in chunks)
+        assert told == ((5000, 0) if radio.timestamps else (0, 1)) and radio.faults()["overflows"] == 1
+        settle(radio)
+        assert abs(timing_error(radio)) <= 1
+
+
+def test_what_is_read_back_crosses_a_process_unchanged(kind):
+    with ready_radio(kind) as (radio, virtual):
+        back = radio.readback
+        assert list(back)[:3] == ["model", "serial", "firmware"] and back["model"] and radio.lockstep
+        assert (back["serial"], back["sample_rate"], back["rx_gain_db"]) == (virtual.serial, RATE, 30)
+        assert back["tx_gain_db"] == radio.settings.tx_gain_db
+        assert repr(TypeAdapter(Readback).validate_json(json.dumps(back))) == repr(back)
+
+
+@pytest.mark.parametrize("permit", [TransmitPermit(((2400e6, 2500e6),), 60), TransmitPermit(PERMIT.ranges_hz, -60)])
+def test_settings_beyond_the_permit_never_reach_the_device(kind, permit):
+    with two_devices(kind) as (lab, settings, _):
+        with pytest.raises(TransmitRefusedError):
+            open_radio(settings, permit)
+        assert not lab.devices["a"].log
+
+
+def test_listening_emits_nothing(kind):
+    with two_devices(kind) as (lab, settings, _):
+        with open_radio(settings) as radio:
+            settle(radio)
+            assert not radio.transmits and not radio.send(newest(radio) + radio.lead, noise_burst())
+            listen(radio, 0.2)
+            assert radio.faults()["refused_bursts"] == 1
+        assert emitted(lab) == [] and lab.devices["a"].samples_sent == 0
+
+
+def test_opening_emits_only_if_the_driver_says_so_and_within_the_permit(kind):
+    with two_devices(kind) as (lab, settings, _), open_radio(settings, PERMIT) as radio:
+        assert bool(emitted(lab)) == radio.emits_while_opening
+        assert all(one.low_hz >= 902e6 and one.high_hz <= 928e6 for one in emitted(lab))
+
+
+def test_closing_silences_a_radio_in_the_middle_of_a_burst(kind):
+    with two_devices(kind) as (lab, settings, witness):
+        with open_radio(settings, PERMIT) as radio:
+            settle(radio)
+            assert radio.send(newest(radio) + radio.lead, noise_burst(int(RATE)))
+            listen(radio, 0.1)
+            closing_s = lab.seconds
+            assert max(one.end_s for one in emitted(lab) if one.cause == "samples") > closing_s - 1e-3
+        assert lab.devices["a"].silent
+        with open_radio(witness) as other:
+            listen(other, 0.3)
+        assert max(one.end_s for one in emitted(lab)) < closing_s + 2 * settings.turnaround_s < lab.seconds
+
+
+def test_a_radio_that_cannot_be_silenced_says_so(kind):
+    with ready_radio(kind) as (radio, virtual):
+        virtual.refuse("powerdown" if kind == "pluto" else "gain")
+        with pytest.raises(SilenceError, match=r"^a MAY STILL BE TRANSMITTING"):
+            radio.close()
+
+
+def test_a_radio_is_silenced_without_being_set_up(kind):
+    with two_devices(kind) as (lab, settings, _):
+        silence_radio(settings, PERMIT)
+        virtual = lab.devices["a"]
+        assert virtual.silent and emitted(lab) == []
+        assert [float(value) for name, value in virtual.log if "gain" in name] == [-89.75 if kind == "pluto" else 0]

@@ -1,4 +1,4 @@
-"""One radio of each kind, alone on a small air."""
+"""One radio of each kind, alone on a small air, and drivers from outside the package."""
 
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,10 +13,26 @@ PLAN = BandPlan(2, 125e3, 250e3, 915e6)
 RATE = 2e6
 PERMIT = TransmitPermit(((902e6, 928e6),), 60)
 IMPAIRMENTS = Impairments(oscillator_ppm=25, turnaround_s=0.05)
+TOY = "outside.toy_driver:ToyRadio"
 
 
 def virtual_lab(names=("a",), snr_db=30):
     return VirtualLab(PLAN, Channel(names, PLAN.bands, 10 ** (snr_db / 10), "none"), IMPAIRMENTS, 1, RATE)
+
+
+def offer_drivers(monkeypatch, folder, package="toy_radios", **places):
+    """Installs a package in the folder, for one test and its child processes, with an entry point for each driver."""
+    info = folder / f"{package}-1.0.dist-info"
+    info.mkdir(parents=True)
+    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {package}\nVersion: 1.0\n")
+    lines = ["[relaylab.drivers]", *(f"{name} = {place}" for name, place in places.items())]
+    (info / "entry_points.txt").write_text("\n".join(lines) + "\n")
+    monkeypatch.syspath_prepend(folder)
+
+
+def toy_address(lab, name):
+    """Where the toy driver finds a virtual USRP."""
+    return "127.0.0.1:" + lab.addresses[name].rpartition("port=")[2]
 
 
 def settings_for(lab, name="a", **changes):
@@ -32,6 +48,8 @@ def settings_for(lab, name="a", **changes):
         rx_gain_db=30,
         tx_gain_db=-30 if pluto else 40,
     )
+    if changes.get("driver") == "toy":
+        settings = replace(settings, address=toy_address(lab, name), tx_delay_s=30e-6)
     return replace(settings, **changes)
 
 
@@ -48,6 +66,7 @@ def ready_radio(kind, warts=None, **changes):
         with SpanAir(PLAN, Channel(["a"], PLAN.bands, 0.0, "none"), IMPAIRMENTS, 1, RATE).radio("a") as radio:
             yield radio, None
         return
+    changes |= {"driver": "toy"} if kind == "toy" else {}
     with device(kind, warts) as (lab, virtual), open_radio(settings_for(lab, **changes), PERMIT) as radio:
         settle(radio)
         yield radio, virtual
