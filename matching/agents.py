@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, Literal, NamedTuple
 
-from .errors import MessageError
+from .errors import AlgorithmError, MessageError
 from .market import Lease
 from .terms import MarketTerms
 from .views import HubView, PrimaryView, SecondaryView
@@ -76,7 +76,7 @@ class Algorithm(ABC):
 
     def hub(self, view: HubView, memory: dict[str, Any]) -> Agent:
         """Asked for only if ``uses_hub`` is set."""
-        raise NotImplementedError(f"{self.name} sets uses_hub, so it needs a hub() method")
+        raise AlgorithmError(f"{self.name} sets uses_hub, so it needs a hub() method")
 
     def describe(self, message: bytes, sender: Peer) -> dict[str, Any]:
         """A message for people: its ``kind``, and ``price`` and ``share`` if it has them."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .auction import Book
+from .blame import broken_rule
 from .errors import AlgorithmError
 from .market import Lease, Market
 from .optimum import books_of
@@ -15,9 +16,14 @@ from .rules import best_contract, compiled, ticks
 from .terms import Floats, Grid
 
 
-def _as_lease(item: Any) -> Lease:
-    primary, secondary, price, share = Lease.from_json(item) if isinstance(item, Mapping) else item
-    return Lease(operator.index(primary), operator.index(secondary), float(price), float(share))
+def as_lease(item: Any, author: str, *authors: object) -> Lease:
+    """What ``author`` gave as a lease, in Python's own numbers: JSON does not take NumPy's."""
+    try:
+        primary, secondary, price, share = Lease.from_json(item) if isinstance(item, Mapping) else item
+        return Lease(operator.index(primary), operator.index(secondary), float(price), float(share))
+    except (TypeError, ValueError, KeyError, OverflowError):
+        message = f"{author} gave {item!r:.60}; a lease is Lease(primary, secondary, price, share)"
+        raise broken_rule(message, *authors) from None
 
 
 def _fault(market: Market, lease: Lease) -> str | None:
@@ -41,21 +47,19 @@ def _fault(market: Market, lease: Lease) -> str | None:
     return None
 
 
-def checked_leases(market: Market, leases: Any, author: str) -> tuple[Lease, ...]:
-    """The leases in order of primary, if both sides can sign each and nobody has two."""
+def checked_leases(market: Market, leases: Any, author: str, *authors: object) -> tuple[Lease, ...]:
+    """The leases in order of primary, if both sides can sign each and nobody has two.
+
+    ``author`` is the name for messages, and ``authors`` the code that ``broken_rule`` judges.
+    """
     if not isinstance(leases, Iterable):
-        raise AlgorithmError(f"{author} should return a list of leases, not {leases!r:.60}")
+        raise broken_rule(f"{author} should return a list of leases, not {leases!r:.60}", *authors)
     result: list[Lease] = []
     for item in leases:
-        try:
-            lease = _as_lease(item)
-        except (TypeError, ValueError, KeyError):
-            raise AlgorithmError(
-                f"{author} gave {item!r:.60}; a lease is Lease(primary, secondary, price, share)"
-            ) from None
+        lease = as_lease(item, author, *authors)
         twice = any(lease.primary == x.primary or lease.secondary == x.secondary for x in result)
         if fault := "a user can hold only one lease" if twice else _fault(market, lease):
-            raise AlgorithmError(f"{author} gave {lease}, but {fault}")
+            raise broken_rule(f"{author} gave {lease}, but {fault}", *authors)
         result.append(lease)
     return tuple(sorted(result))
 

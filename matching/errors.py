@@ -8,9 +8,17 @@ class MarketError(ValueError):
 
 
 class AlgorithmError(RuntimeError):
-    """An algorithm or a rate model failed, or broke the market's rules."""
+    """A user's algorithm or rate model failed, or broke the market's rules.
+
+    ``cause`` says what went wrong without saying whose it was, such as "TypeError: … (mine.py, line 3)". Where the
+    message has no such part, it is the whole message.
+    """
 
     exit_code = 1
+
+    def __init__(self, *args: object, cause: str | None = None) -> None:
+        super().__init__(*args)
+        self.cause = str(self) if cause is None else cause
 
 
 class MessageError(ValueError):

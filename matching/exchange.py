@@ -1,12 +1,13 @@
 """Runs an algorithm's agents against each other in memory."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, TurnTaker
-from .audit import checked_leases
-from .errors import AlgorithmError
+from .audit import as_lease, checked_leases
+from .blame import broken_rule
+from .boundary import checked_agent, checked_messages, is_settled
 from .market import Lease, Market
 from .views import HubView
 
@@ -26,33 +27,32 @@ def make_agents(market: Market, algorithm: Algorithm, seed: int, epoch: int, mem
         peer = Peer("hub", 0)
         view = HubView(market.terms, market.rates, market.primaries, market.secondaries, seed, epoch)
         agents[peer] = algorithm.hub(view, memory.setdefault(peer, {}))
-    return agents
+    return {peer: checked_agent(agent, algorithm) for peer, agent in agents.items()}
 
 
 def recipients(agents: dict[Peer, Agent], sender: Peer, to: Peer) -> list[Peer]:
     if to.index == BROADCAST:
         return [peer for peer in agents if peer.side == to.side and peer != sender]
     if to not in agents:
-        raise AlgorithmError(f"{sender.side} {sender.index} wrote to {to}, which is not in the market")
+        raise broken_rule(f"{sender.side} {sender.index} wrote to {to}, which is not in the market", agents[sender])
     return [to]
 
 
-def negotiate(agents: dict[Peer, Agent], max_messages: int, listener: Listener | None = None) -> list[int]:
+def negotiate(
+    agents: dict[Peer, Agent], max_messages: int, listener: Listener | None = None, authors: Sequence[object] = ()
+) -> list[int]:
     """Delivers messages until none is left, and returns how many each PT sent.
 
-    The PTs speak in turn, and whatever one message draws from the others arrives before the next.
+    The PTs speak in turn, and whatever one message draws from the others arrives before the next. ``authors`` answer
+    for what the agents do together.
     """
     outboxes: dict[Peer, Outgoing] = {peer: [] for peer in agents if peer.side == "primary"}
     prompt: deque[tuple[Peer, Peer, bytes]] = deque()
     offers = [0] * len(outboxes)
     sent = 0
 
-    def post(sender: Peer, messages: Any) -> None:
-        if not isinstance(messages, list) or not all(
-            isinstance(m, tuple) and len(m) == 2 and isinstance(m[0], Peer) and isinstance(m[1], bytes)
-            for m in messages
-        ):
-            raise AlgorithmError(f"an agent should return a list of (Peer, bytes), not {messages!r:.60}")
+    def post(sender: Peer, returned: object) -> None:
+        messages = checked_messages(returned, agents[sender])
         if sender.side == "primary":
             outboxes[sender] += messages
         else:
@@ -64,7 +64,7 @@ def negotiate(agents: dict[Peer, Agent], max_messages: int, listener: Listener |
             sender, to, message = prompt.popleft()
             sent += 1
             if sent > max_messages:
-                raise AlgorithmError(f"the agents were still talking after {max_messages:,} messages")
+                raise broken_rule(f"the agents were still talking after {max_messages:,} messages", *authors)
             if listener:
                 listener(sender, to, message)
             for peer in recipients(agents, sender, to):
@@ -89,17 +89,24 @@ def negotiate(agents: dict[Peer, Agent], max_messages: int, listener: Listener |
     return offers
 
 
-def agreed_leases(market: Market, agents: dict[Peer, Agent], name: str) -> tuple[Lease, ...]:
+def agreed_leases(
+    market: Market, agents: dict[Peer, Agent], name: str, authors: Sequence[object] = ()
+) -> tuple[Lease, ...]:
     """The leases at the end, if every agent is settled and both parties to each agree on it."""
+
+    def lease_of(peer: Peer) -> Lease | None:
+        lease = agents[peer].lease
+        return None if lease is None else as_lease(lease, name, agents[peer])
+
     leases = set()
     for peer, agent in agents.items():
-        if not agent.settled:
-            raise AlgorithmError(f"{name}: {peer.side} {peer.index} still waits, and nothing is on its way")
-        if peer.side == "hub" or agent.lease is None:
+        if not is_settled(agent):
+            raise broken_rule(f"{name}: {peer.side} {peer.index} still waits, and nothing is on its way", *authors)
+        if peer.side == "hub" or (lease := lease_of(peer)) is None:
             continue
-        (lease,) = checked_leases(market, [agent.lease], name)
+        checked_leases(market, [lease], name, *authors)
         parties = Peer("primary", lease.primary), Peer("secondary", lease.secondary)
-        if peer not in parties or agents[parties[0]].lease != agents[parties[1]].lease:
-            raise AlgorithmError(f"{name}: {peer.side} {peer.index} ends with {lease}, and its partner does not")
+        if peer not in parties or lease_of(parties[0]) != lease_of(parties[1]):
+            raise broken_rule(f"{name}: {peer.side} {peer.index} ends with {lease}, and its partner does not", *authors)
         leases.add(lease)
     return tuple(sorted(leases))

@@ -1,15 +1,15 @@
 """Runs a function from market to leases as agents: all report to a hub, which announces the result."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, expect_sender
 from .audit import checked_leases
+from .blame import users_code
 from .errors import MessageError
 from .links import MAX_DB, LinkSnrs
 from .market import MAX_WAIT, Lease, Market
-from .plugins import users_code
 from .terms import MAX_USERS
 from .views import HubView, PrimaryView, SecondaryView
 from .wire import Reader, real, whole
@@ -66,8 +66,8 @@ class Hub(Agent):
         self._awaited = {Peer("primary", p) for p in range(view.primaries)}
         self._awaited |= {Peer("secondary", s) for s in range(view.secondaries)}
         # A PT's row is its direct link, then its first hops, then its second hops.
-        self._rows: list[list[Any]] = [[None] * (1 + 2 * view.secondaries)] * view.primaries
-        self._columns: list[list[Any]] = [[None] * view.primaries] * view.secondaries
+        self._rows: list[Sequence[float | None]] = [[None] * (1 + 2 * view.secondaries)] * view.primaries
+        self._columns: list[Sequence[float | None]] = [[None] * view.primaries] * view.secondaries
         self._waited = [0] * view.secondaries
 
     def receive(self, peer: Peer, message: bytes) -> Outgoing:
@@ -137,9 +137,9 @@ class HubAlgorithm(Algorithm):
         extras = {"seed": view.seed, "epoch": view.epoch, "memory": memory}
 
         def decide(market: Market) -> tuple[Lease, ...]:
-            with users_code(self.name):
+            with users_code(self.name, self._function):
                 leases = self._function(market, **{name: extras[name] for name in self._wants})
-                return checked_leases(market, leases, self.name)
+                return checked_leases(market, leases, self.name, self._function)
 
         return Hub(view, decide)
 

@@ -142,7 +142,7 @@ class LinkBatch:
                     raise MarketError(f"{name} should hold dB within ±{MAX_DB:g}, or NaN for a missing link")
                 object.__setattr__(self, name, np.where(beyond, np.nan, values))
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, Floats]:
         return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) is not None}
 
     def __len__(self) -> int:

@@ -5,14 +5,14 @@ import hashlib
 import importlib
 import inspect
 import sys
-import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .errors import AlgorithmError, MarketError
+from .blame import failure, users_code
+from .errors import MarketError
+
+__all__ = ["code_digest", "load_object", "make", "users_code"]
 
 
 def _split(spec: str) -> tuple[str, str]:
@@ -39,26 +39,6 @@ def _digest(code: bytes) -> str:
     return hashlib.sha256(code.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")).hexdigest()
 
 
-def _failure(error: Exception) -> str:
-    """The error, and the last line outside this package and its libraries that it passed through."""
-    ours = (str(Path(__file__).parent), "<")
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
-    frames = [f for f in frames if not f.filename.startswith((sys.prefix, sys.base_prefix))]
-    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
-
-
-@contextmanager
-def users_code(name: str) -> Iterator[None]:
-    """Turns whatever a user's code raises into an AlgorithmError that names the line."""
-    try:
-        yield
-    except (AlgorithmError, MarketError):
-        raise
-    except Exception as error:
-        raise AlgorithmError(f"{name} failed with {_failure(error)}") from error
-
-
 def _run_file(source: str) -> ModuleType:
     code = _read(source)
     path = Path(source).expanduser().resolve()
@@ -83,10 +63,11 @@ def _module(source: str) -> ModuleType:
     except Exception as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == source
         mend = f"; install it, or name its file as {source}.py:object" if absent else ""
-        raise MarketError(f"cannot load {source}: {_failure(error)}{mend}") from error
+        raise MarketError(f"cannot load {source}: {failure(error)}{mend}") from error
 
 
 def load_object(spec: str) -> Any:
+    """The object that ``module:object`` or ``file.py:object`` names."""
     source, name = _split(spec)
     module = _module(source)
     if not hasattr(module, name):
@@ -97,7 +78,7 @@ def load_object(spec: str) -> Any:
 
 def make(name: str, factory: Any, terms: Any) -> Any:
     """Calls a user's class or function with the terms, or with nothing if it takes nothing."""
-    with users_code(name):
+    with users_code(name, factory):
         return factory(terms) if inspect.signature(factory).parameters else factory()
 
 

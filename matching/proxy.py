@@ -225,7 +225,7 @@ class Proxy(GridAlgorithm):
         if isinstance(content, Bid):
             return {"kind": "bid", "number": content.number} | self.contract(content.i, content.j)
         if isinstance(content, Status):
-            found: dict[str, Any] = {"kind": "hold" if content.held else "refuse"}
+            found: dict[str, object] = {"kind": "hold" if content.held else "refuse"}
             if content.held:
                 found |= {"holder": int(-content.rank[1])} | self.contract(*content.held[1:])
             return found | ({"refused": content.refused[0]} if content.refused else {})

@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from .agents import Algorithm, Peer
 from .auction import Book
+from .blame import users_code
+from .boundary import description
 from .errors import MarketError
 from .exchange import Listener, Memory, agreed_leases, make_agents, negotiate
 from .hub import HubAlgorithm
@@ -17,7 +19,7 @@ from .kernels import paper_markets, proxy_markets
 from .market import Lease, Market, Promise
 from .optimum import books_of, central_leases, central_markets, leases_of
 from .paper import Paper, Random, random_pairs
-from .plugins import load_object, make, users_code
+from .plugins import load_object, make
 from .proxy import Proxy
 from .terms import Floats, MarketTerms, Objective
 
@@ -57,7 +59,7 @@ class Outcome:
     steps: tuple[Step, ...] = ()
 
 
-def _outcome(market: Market, leases: tuple[Lease, ...], offers: int | None, steps: Any = ()) -> Outcome:
+def _outcome(market: Market, leases: tuple[Lease, ...], offers: int | None, steps: Iterable[Step] = ()) -> Outcome:
     promises = [market.promise(lease) for lease in leases]
     sums = {name: float(sum(getattr(x, name) for x in promises)) for name in Promise._fields}
     return Outcome(leases=leases, offers=offers, steps=tuple(steps), **sums)
@@ -123,14 +125,21 @@ def run_agents(
     # Several times what `paper` can need, so that agents that never agree are stopped.
     prices, shares = market.terms.grid
     most = 100_000 + 10 * market.primaries * market.secondaries * (len(prices) + len(shares))
-    with users_code(algorithm.name):
+    with users_code(algorithm.name, algorithm):
         agents = make_agents(market, algorithm, seed, epoch, {} if memory is None else memory)
-        offers = negotiate(agents, most, listener)
-        return agreed_leases(market, agents, algorithm.name), offers
+    authors = algorithm, *agents.values()
+    with users_code(algorithm.name, *authors):
+        offers = negotiate(agents, most, listener, authors)
+        return agreed_leases(market, agents, algorithm.name, authors), offers
 
 
-def is_built_in(algorithm: Algorithm) -> bool:
-    return type(algorithm) in BUILT_IN.values()
+def is_built_in(algorithm: Algorithm | str) -> bool:
+    """Whether an algorithm, or a spec such as ``market.algorithm``, is one of ours. A subclass of ours is not.
+
+    >>> is_built_in("Paper"), is_built_in("mine.py:decide"), is_built_in("papre")
+    (True, False, False)
+    """
+    return algorithm.lower() in BUILT_IN if isinstance(algorithm, str) else type(algorithm) in BUILT_IN.values()
 
 
 def solve(
@@ -155,7 +164,7 @@ def solve(
     steps: list[Step] = []
 
     def listen(sender: Peer, recipient: Peer, message: bytes) -> None:
-        steps.append(Step(sender, recipient, chosen.describe(message, sender)))
+        steps.append(Step(sender, recipient, description(chosen, message, sender)))
 
     leases, offers = run_agents(market, chosen, seed, epoch, memory, listen if explain else None)
     return _outcome(market, leases, None if chosen.uses_hub else sum(offers), steps)

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import AlgorithmError
-from .plugins import users_code
+from .blame import broken_rule, users_code
 from .rates import RateModel
 from .terms import Floats, MarketTerms
 
@@ -38,18 +37,23 @@ def _apply(rates: RateModel, method: Callable[..., Any], *snrs: Floats) -> Float
     columns = [np.broadcast_to(snr, present.shape)[present] for snr in snrs]
     name = f"the rate model's {getattr(method, '__name__', 'method')}()"
     result = np.full(present.shape, np.nan)
-    with users_code(name):
+    with users_code(name, rates, method):
         if getattr(rates, "vectorised", False):
-            result[present] = method(*columns)
+            given = method(*columns)
         else:
-            result[present] = [method(*row) for row in zip(*(c.tolist() for c in columns), strict=True)]
+            given = [method(*row) for row in zip(*(c.tolist() for c in columns), strict=True)]
+        try:
+            result[present] = given
+        except (TypeError, ValueError, OverflowError):
+            raise broken_rule(f"{name} should give one number for each SNR, not {given!r:.60}", rates) from None
     values = result[present]
     wrong = ~((values >= 0) & (values < np.inf))
     if wrong.any():
         at = int(wrong.argmax())
-        raise AlgorithmError(
+        raise broken_rule(
             f"{name} gave {values[at]} at SNR {', '.join(f'{c[at]:g}' for c in columns)}; "
-            "a rate is a finite number, 0 or more"
+            "a rate is a finite number, 0 or more",
+            rates,
         )
     return result
 
