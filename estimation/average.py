@@ -13,6 +13,7 @@ class RunningAverage:
         self._snrs: deque[float] = deque(maxlen=window)
 
     def add(self, snr_db: float) -> None:
+        """Takes a reading; once the window is full, the oldest drops out."""
         if not math.isfinite(snr_db):
             raise ValueError(f"cannot average an SNR of {snr_db} dB")
         self._snrs.append(10 ** (snr_db / 10))

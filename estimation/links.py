@@ -95,10 +95,12 @@ class LinkWriter:
         self._file.seek(0, os.SEEK_END)
 
     def write(self, rows: Iterable[LinkRow]) -> None:
+        """Adds the rows, and flushes them."""
         self._file.write(csv_rows(rows, self._per_sample))
         self._file.flush()
 
     def close(self) -> None:
+        """Closes the file, as leaving a `with` block does."""
         self._file.close()
 
     def __enter__(self) -> Self:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 CEILING_DB = 35.0
+"""The highest SNR that is reported; a stronger link reads as this."""
 
 
 @dataclass(frozen=True, slots=True)

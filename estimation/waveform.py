@@ -29,6 +29,7 @@ class Detection:
     snr_db: float
     """Per sample, while the pilot is on."""
     std_db: float
+    """The standard deviation of `snr_db`."""
     taps: int
     """How many the channel needed."""
 

@@ -48,6 +48,7 @@ class Snapshots:
 
     @property
     def absent(self) -> NDArray[np.bool_]:
+        """True where `snr_db` has no value."""
         return np.isnan(self.snr_db)
 
     @property
