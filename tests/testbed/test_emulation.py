@@ -4,6 +4,7 @@ from support.modem_channel import through
 
 from relaylab.testbed import load_scenario
 from relaylab.testbed.channels.emulation import EmulatedLinks, Emulator
+from relaylab.testbed.channels.models import make_channel
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.roles.requests import Listen
 
@@ -14,7 +15,7 @@ from relaylab.testbed.roles.requests import Listen
 def test_a_link_gets_the_wanted_snr_without_bias_and_is_never_strengthened(real_db, wanted_db, expected_db):
     scenario = load_scenario(None, {"channel.fading": "none", "network.links.PT0-PR0": wanted_db})
     plan, rng = Plan(scenario), np.random.default_rng(0)
-    emulator, readings = Emulator("PR0", plan, EmulatedLinks(scenario, plan)), []
+    emulator, readings = Emulator("PR0", plan, EmulatedLinks(make_channel(scenario), plan)), []
     for epoch in range(100):
         window = through(rng, plan.pilot("PT0"), real_db, amplitude=0.01)
         heard = emulator.heard(Listen(0, 0, len(window), epoch, "sounding", "PT0"), window)

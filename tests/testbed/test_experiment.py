@@ -1,15 +1,19 @@
-"""What a lab asks of notes and bursts: that they are plain JSON, and may come late."""
+"""What a lab asks of events and bursts: that they are plain JSON, and may come late."""
 
 import json
+from dataclasses import asdict
 
 import pytest
 from support.network import TWO_RELAYS, simulate
 
 from relaylab.testbed import RunError, load_scenario, replay
-from relaylab.testbed.experiment.experiment import Experiment
+from relaylab.testbed.experiment.conducting import World, conduct
+from relaylab.testbed.experiment.events import Started
+from relaylab.testbed.protocol.events import RoleEvent
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.results.epoch_events import Burst
 from relaylab.testbed.results.violations import KEPT_EPOCHS
+from relaylab.testbed.worlds.lab.messages.wire import Wire
 
 IN_NUMPY = """
 import numpy as np
@@ -40,17 +44,22 @@ class InNumpy(Algorithm):
 
 
 def noted(folder, settings, **options):
-    """The result, and the roles' notes after a trip through JSON."""
-    notes = []
+    """The result, and the roles' events after a trip through JSON."""
+    events, wire = [], Wire(RoleEvent)
 
     class Keeper:
         def __init__(self, simulator):
-            self.note = lambda event: notes.append(json.loads(json.dumps(event, allow_nan=False)))
+            pass
+
+        def hear(self, event):
+            json.dumps(asdict(event), allow_nan=False)
+            if isinstance(event, RoleEvent):
+                events.append(wire.decode(wire.encode(event)))
 
         def epoch(self, record):
             pass
 
-    return simulate(folder, settings, observer=Keeper, epochs=1, **options), [note for note in notes if note["node"]]
+    return simulate(folder, settings, observer=Keeper, epochs=1, **options), events
 
 
 def in_numpy(folder, price):
@@ -73,11 +82,22 @@ def test_a_lease_that_is_no_number_is_blamed_on_the_algorithm(tmp_path):
 
 @pytest.fixture(scope="module")
 def leased(tmp_path_factory):
-    """The notes of an epoch in which ST0 has a lease, and a burst that fills its relay slot."""
-    result, notes = noted(tmp_path_factory.mktemp("leased"), TWO_RELAYS)
+    """The events of an epoch in which ST0 has a lease, and a burst that fills its relay slot."""
+    result, events = noted(tmp_path_factory.mktemp("leased"), TWO_RELAYS)
     (record,), plan = result.records(), Plan(load_scenario(None, TWO_RELAYS))
     slot = plan.frames.split(record["leases"][0]["share"]).relay.after(plan.schedule.frame_at(record["rounds"]))
-    return notes, Burst("ST0", 0, 0, slot.at, slot.end)
+    return events, Burst("ST0", 0, 0, slot.at, slot.end)
+
+
+class Scripted(World):
+    label = "simulated"
+
+    def __init__(self, scenario, script):
+        self.scenario, self.plan, self._script = scenario, Plan(scenario), script
+
+    def run(self, experiment):
+        experiment.hear(Started(self.label))
+        self._script(experiment)
 
 
 @pytest.mark.parametrize(
@@ -93,15 +113,18 @@ def leased(tmp_path_factory):
     ],
 )
 def test_a_late_burst_is_judged_by_its_own_epochs_leases(leased, tmp_path, change, delay, stalled, violations):
-    (notes, burst), scenario = leased, load_scenario(None, TWO_RELAYS, epochs=delay + 2)
-    with Experiment(scenario, Plan(scenario), "simulated", tmp_path) as experiment:
-        for note in (note for note in notes if note["node"] != stalled):
-            experiment.note(note)
+    (events, burst), scenario = leased, load_scenario(None, TWO_RELAYS, epochs=delay + 2)
+
+    def script(experiment):
+        for event in (event for event in events if event.node != stalled):
+            experiment.hear(event)
         for _ in range(delay):
             experiment.close_epoch()
-        for note in (note for note in notes if note["node"] == stalled):
-            experiment.note(note)
+        for event in (event for event in events if event.node == stalled):
+            experiment.hear(event)
         experiment.burst(burst._replace(**change))
         for _ in range(2):
             experiment.close_epoch()
-    assert [record["lease_violations"] for record in experiment.result().records()] == [0] * delay + [violations, 0]
+
+    result = conduct(Scripted(scenario, script), out=tmp_path)
+    assert [record["lease_violations"] for record in result.records()] == [0] * delay + [violations, 0]

@@ -10,8 +10,10 @@ from relaylab.control_channel.codec import Beacon, Report
 from relaylab.control_channel.links import PATIENCE
 from relaylab.control_channel.seal import ANYWHERE, Place, Seal
 from relaylab.testbed import load_scenario
+from relaylab.testbed.protocol.events import Began, Knowledge, Negotiated, Sent
 from relaylab.testbed.protocol.frames import GUARD
 from relaylab.testbed.protocol.plan import Plan
+from relaylab.testbed.results.epoch_events import EpochEvents
 
 
 @pytest.mark.parametrize("algorithm", ["paper", "proxy"])
@@ -46,10 +48,10 @@ def forger(kind):
         def __init__(self, simulator):
             self.simulator = simulator
 
-        def note(self, event):
-            if event["kind"] != "begin":
+        def hear(self, event):
+            if not isinstance(event, Began):
                 return
-            plan, epoch = self.simulator.plan, event["epoch"]
+            plan, epoch = self.simulator.plan, event.epoch
             slot, body = plan.schedule.pr_reports[0][0], Report((30.0, 0.0, 0.0)).pack()
             seal = Seal(b"the lab next door") if kind == "foreign" else plan.seal
             packet = seal.close(Report.KIND, body, Place(0, epoch + 7 * (kind == "replayed"), slot.at), slot.size)
@@ -121,11 +123,12 @@ def test_without_the_timekeeper_primaries_send_directly_and_leasing_resumes_afte
 
 
 def test_an_epoch_that_nodes_coasted_through_is_not_mixed_with_the_real_one():
-    notes = EpochNotes()
-    for kind, node, incarnation in (("negotiated", "PT0", 0), ("sent", "PT0", 0), ("begin", "timekeeper", 81)):
-        notes.add({"kind": kind, "node": node, "incarnation": incarnation})
-    notes.drop_other_incarnations()
-    assert not notes.last("negotiated", "PT0") and notes.last("sent", "PT0")
+    events = EpochEvents()
+    events.add(Negotiated(False, None, [], [], [], Knowledge(), node="PT0", incarnation=0))
+    events.add(Sent([], 0, node="PT0", incarnation=0))
+    events.add(Began(node="timekeeper", incarnation=81))
+    events.drop_other_incarnations()
+    assert not events.last(Negotiated, "PT0") and events.last(Sent, "PT0")
 
 
 def test_jamming_the_control_band_stops_leases_and_not_the_primary(tmp_path):

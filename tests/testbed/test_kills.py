@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import threading
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from relaylab.testbed import InputError, load_run, load_scenario, replay
 from relaylab.testbed.experiment.marks import Marks
 from relaylab.testbed.experiment.warm_up import warm_up
 from relaylab.testbed.frontend.recorder import Recorder
+from relaylab.testbed.protocol.events import Done
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.roles.requests import Wait
 
@@ -145,14 +147,14 @@ def recorder(folder):
 def role():
     while True:
         yield Wait(0.0)
-        yield Note("done", {})
+        yield Done(0)
 
 
 def test_a_role_never_waits_for_the_disk_and_a_second_life_keeps_its_own_marks(tmp_path, monkeypatch):
     def live(steps, waits):
         for _ in range(waits):
             next(steps)
-            marks.note({"kind": "done", **next(steps).data})
+            marks.hear(next(steps))
 
     disk, threads, mkdir = threading.Event(), set(), Path.mkdir
 
@@ -161,17 +163,17 @@ def test_a_role_never_waits_for_the_disk_and_a_second_life_keeps_its_own_marks(t
         disk.wait(30)
         mkdir(*arguments, **options)
 
-    with Marks(tmp_path) as marks:
+    with closing(Marks(tmp_path)) as marks:
         with recorder(tmp_path) as first:
             live(first.wrap("PT0", role()), 2)
         monkeypatch.setattr(Path, "mkdir", stalled)
         with recorder(tmp_path) as second:
             live(steps := second.wrap("PT0", role()), 5)
-            marks.note({"kind": "scored", "epoch": 0})
+            marks.epoch({"epoch": 0})
             assert not (tmp_path / "PT0-2.journal.jsonl").exists()
             disk.set()
         live(steps, 1)
-        marks.note({"kind": "scored", "epoch": 1})
+        marks.epoch({"epoch": 1})
     assert threads and threading.current_thread() not in threads
     lines = (tmp_path / "marks.jsonl").read_text().splitlines()[1:]
     assert [json.loads(line)["events"] for line in lines] == [{"PT0": 3}, {"PT0": 3, "PT0-2": 7}]

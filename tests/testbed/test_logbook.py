@@ -11,12 +11,12 @@ from relaylab.testbed.protocol.frames import GUARD
 SETTINGS = TWO_RELAYS | {"network.timekeeper": "SR1", "channel.oscillator_ppm": 0, "control.snr_db": 25}
 
 
-def logged(folder, on_note=lambda simulator, event: None, settings=SETTINGS, epochs=3, **options):
-    """The lines of a run whose notes are shown to `on_note`."""
+def logged(folder, on_event=lambda simulator, event: None, settings=SETTINGS, epochs=3, **options):
+    """The lines of a run whose events are shown to `on_event`."""
 
     class Script:
         def __init__(self, simulator):
-            self.note = lambda event: on_note(simulator, event)
+            self.hear = lambda event: on_event(simulator, event)
 
         def epoch(self, record):
             pass
@@ -32,10 +32,10 @@ def epoch_line(lines, epoch):
 
 
 def deafen(tx, rx, start, end):
-    """`rx` hears nothing from `tx` on the control band between two notes, each given by kind, node and epoch."""
+    """`rx` hears nothing from `tx` on the control band between two events, each given by kind, node and epoch."""
 
     def script(simulator, event):
-        place = event["kind"], event["node"], event["epoch"]
+        place = event.kind, event.node, event.epoch
         if place == start:
             simulator.air.tamper(lambda *link: link[3] * np.float32(link[:3] != (tx, rx, 1)))
         elif place == end:
@@ -81,7 +81,7 @@ def test_a_packet_that_was_missed_is_named(tmp_path, script, node, mishap, outco
 
 def test_a_bad_tag_is_named(tmp_path):
     def forge(simulator, event):
-        if (event["kind"], event["epoch"]) == ("begin", 1):
+        if (event.kind, event.epoch) == ("begin", 1):
             slot, body = simulator.plan.schedule.pr_reports[0][0], Report((30.0, 0.0, 0.0)).pack()
             packet = Seal(b"the lab next door").close(Report.KIND, body, Place(0, 1, slot.at), slot.size)
             simulator.air.inject(1, simulator.seconds(1, slot.at + GUARD), slot.format.modulate(packet), 55)
@@ -93,8 +93,8 @@ def test_a_bad_tag_is_named(tmp_path):
 
 def test_a_node_that_vanishes_is_lost_and_then_searches_and_locks(tmp_path):
     def switch_off(simulator, event):
-        if (event["kind"], event["epoch"]) == ("closed", 0):
-            end_s = simulator.seconds(0, simulator.plan.schedule.end(event["rounds"]))
+        if (event.kind, event.epoch) == ("closed", 0):
+            end_s = simulator.seconds(0, simulator.plan.schedule.end(event.rounds))
             simulator.outage("ST0", end_s, 0.03)
 
     _, lines = logged(tmp_path, switch_off)
@@ -111,8 +111,8 @@ def test_a_negotiation_that_is_cut_off_is_named(tmp_path):
 
 def test_a_radios_faults_are_logged_as_they_grow(tmp_path):
     def send_late(simulator, event):
-        if event["kind"] == "closed":
-            for _ in range((1, 0, 2)[event["epoch"]]):
+        if event.kind == "closed":
+            for _ in range((1, 0, 2)[event.epoch]):
                 simulator.air.port("ST1").write(0, 0.0, 1.0, np.ones(8, np.complex64), 0.0)
 
     _, lines = logged(tmp_path, send_late)

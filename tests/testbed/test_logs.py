@@ -96,7 +96,7 @@ def test_a_line_has_its_records_time_level_and_source_and_is_on_disk_at_once(tmp
 def test_the_log_ends_with_how_the_run_ended(tmp_path, error, ending):
     class Failing:
         def __init__(self, simulator):
-            self.note = lambda event: None
+            self.hear = lambda event: None
 
         def epoch(self, record):
             raise error

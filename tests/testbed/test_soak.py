@@ -7,6 +7,7 @@ import pytest
 from support.network import simulate
 
 from relaylab.testbed import match
+from relaylab.testbed.protocol.events import Began
 
 
 class Storm:
@@ -35,12 +36,12 @@ class Storm:
 
         port.write = tapped
 
-    def note(self, event):
+    def hear(self, event):
         simulator, rng = self.simulator, self.rng
-        if event["kind"] != "begin":
+        if not isinstance(event, Began):
             return
-        self.off_in |= {(name, event["epoch"] - 1) for name, until in self.off_until.items() if until > self.began_s}
-        self.began_s = simulator.seconds(event["epoch"], 0)
+        self.off_in |= {(name, event.epoch - 1) for name, until in self.off_until.items() if until > self.began_s}
+        self.began_s = simulator.seconds(event.epoch, 0)
         at_s = self.began_s + rng.uniform(0, 0.15)
         fault = rng.choice(["calm", "jamming", "delay", "restart", "timekeeper"], p=[0.55, 0.1, 0.15, 0.15, 0.05])
         self.brought[str(fault)] += 1

@@ -7,9 +7,11 @@ from relaylab.modem import shape
 from relaylab.sdr import Channel, Channeliser, SpanAir
 from relaylab.testbed import load_scenario
 from relaylab.testbed.channels.geometry import mean_snr_db, nodes_of
-from relaylab.testbed.experiment.conducting import conduct
+from relaylab.testbed.experiment.conducting import World, conduct
+from relaylab.testbed.experiment.events import FaultsCounted, Started
 from relaylab.testbed.frontend.bands import band_plan, impairments
 from relaylab.testbed.frontend.host import Host
+from relaylab.testbed.protocol.events import Began, Closed
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.results.epoch_events import Burst
 from relaylab.testbed.roles.factory import make_role
@@ -18,8 +20,8 @@ RADIOS = {"PT0": ["PT0"], "ST0": ["ST0", "timekeeper"], "PR0": ["PR0", "SR0"]}
 SETTINGS = {"air.turnaround_ms": 10, "frame.per_epoch": 4, "network.links.ST0-SR0": 20, "network.timekeeper": "ST0"}
 
 
-class SpanWorld:
-    label, truth = "simulated", None
+class SpanWorld(World):
+    label = "simulated"
 
     def __init__(self, disturb):
         self.scenario = scenario = load_scenario("small", SETTINGS, epochs=3)
@@ -32,18 +34,18 @@ class SpanWorld:
 
     def run(self, experiment):
         def emit(event):
-            if event["kind"] == "begin":
-                self.origins[event["epoch"]] = event["origin"]
-            if event["kind"] == "closed" and event["epoch"] == 1:
-                data_at = event["origin"] + self.plan.schedule.frame_at(event["rounds"])
+            if isinstance(event, Began):
+                self.origins[event.epoch] = event.origin
+            if isinstance(event, Closed) and event.epoch == 1:
+                data_at = event.origin + self.plan.schedule.frame_at(event.rounds)
                 self.disturb(self.air, self.air.clock("ST0").seconds(data_at))
-            experiment.note(event)
+            experiment.hear(event)
 
         hosts = {
             name: Host(port, port.plan, [make_role(role, self.plan) for role in RADIOS[name]], emit)
             for name, port in self.ports.items()
         }
-        experiment.start()
+        experiment.hear(Started(self.label))
         while any(host.due < np.inf for host in hosts.values()):
             name = self.air.behind()
             self.ports[name].pump()
@@ -55,11 +57,12 @@ class SpanWorld:
             )
         for _ in range(3):
             experiment.close_epoch()
-        experiment.faults |= {name: port.faults() for name, port in self.ports.items()}
+        for name, port in self.ports.items():
+            experiment.hear(FaultsCounted(port.faults(), node=name, epoch=2))
 
 
 def on_span(folder, disturb=lambda air, at_s: None):
-    return conduct(SpanWorld(disturb), out=folder, report=False)
+    return conduct(SpanWorld(disturb), out=folder)
 
 
 def delivered(result):

@@ -2,7 +2,6 @@
 
 import io
 import socket
-from base64 import b64encode
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from support.network import TWO_RELAYS, simulate
 
 from relaylab.testbed import load_scenario, replay
 from relaylab.testbed.frontend.gateway import Gateway
+from relaylab.testbed.protocol.events import Arrived
 from relaylab.testbed.traffic import fragments
 from relaylab.testbed.traffic.files import FileReceiver, FileSender
 from relaylab.testbed.traffic.flow import STEP_BYTES
@@ -67,18 +67,18 @@ def test_a_file_passes_the_gateway_in_small_steps_and_is_checked(tmp_path, damag
     content, at = np.random.default_rng(0).bytes(5_000_000), 0
     (tmp_path / "big.bin").write_bytes(content)
     with Gateway(load_scenario(None, {"traffic.PT0.file": str(tmp_path / "big.bin")})) as gateway:
-        gateway.begin(tmp_path)
+        gateway.open_sinks(tmp_path)
         assert gateway.intake("PT0") == gateway.intake("PT0", fresh=True) == [content[:STEP_BYTES]]
         items = gateway.intake("PT0", fresh=True)
         while items:
             (item,) = items
             assert len(item) <= STEP_BYTES
             sent = item[::-1] if damaged and at == STEP_BYTES else item
-            gateway.note({"kind": "arrived", "sender": "PT0", "epoch": 0, "fragments": [[at, b64encode(sent)]]})
+            gateway.hear(Arrived("PT0", [(at, sent)]))
             at, items = at + len(item), gateway.intake("PT0")
-    figures, (sentence,) = gateway.results()
-    assert (figures["PT0"]["whole"], "arrived damaged" in sentence) == (not damaged, damaged)
-    assert ((tmp_path / figures["PT0"]["path"]).read_bytes() == content) != damaged
+    figures, sentence = gateway.flows["PT0"].result()
+    assert (figures["whole"], "arrived damaged" in sentence) == (not damaged, damaged)
+    assert ((tmp_path / figures["path"]).read_bytes() == content) != damaged
 
 
 def test_datagrams_come_out_whole_and_are_counted(tmp_path):
@@ -94,10 +94,10 @@ def test_datagrams_come_out_whole_and_are_counted(tmp_path):
                 for datagram in datagrams:
                     outlet.sendto(datagram, inlet)
 
-            def note(self, event):
+            def hear(self, event):
                 pass
 
-            epoch = note
+            epoch = hear
 
         flow = {"udp_in": inlet[1], "udp_out": outlet.getsockname()[1]}
         result = simulate(tmp_path, LEASING | {"traffic.ST0": flow}, epochs=4, observer=Sender)
