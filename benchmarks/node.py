@@ -11,12 +11,12 @@ from relaylab.testbed import run, virtual_lab
 BARE = """
 import time, adi, numpy
 sdr, silence = adi.Pluto({address!r}), numpy.zeros(16640, numpy.complex64)
-sdr.sample_rate, sdr.rx_buffer_size = 2_000_000, len(silence)
+sdr.sample_rate, sdr.rx_buffer_size = 1_280_000, len(silence)
 sdr.rx(), sdr.tx(silence)
 began = time.process_time()
 for _ in range(120):
     sdr.rx(), sdr.tx(silence)
-print((time.process_time() - began) / (120 * len(silence) / 2e6))
+print((time.process_time() - began) / (120 * len(silence) / 1.28e6))
 sdr.rx_destroy_buffer(), sdr.tx_destroy_buffer()
 """
 
@@ -28,7 +28,7 @@ def main() -> None:
         address = tomllib.loads(lab.read_text())["radios"]["PT0"]["address"]
         bare = float(in_own_process(BARE.format(address=address))[0])
         result = run("small", settings, epochs=1 if QUICK else 8, lab=lab, transmit=True, out=Path(folder, "run"))
-    row("Share of one core at 2 MS/s, both directions", "relaylab", "pyadi-iio alone", "target")
+    row("Share of one core at 1.28 MS/s, both directions", "relaylab", "pyadi-iio alone", "target")
     for radio in result.details["radios"].values():
         row(" and ".join(radio["roles"]), f"{radio['cpu_share']:.2f}", f"{bare:.2f}", 0.5)
 

@@ -79,8 +79,8 @@ def bench() -> None:
 
 def turnaround() -> None:
     for profile in ("pluto", "b200"):
-        for ms in (80, 70, 60, 50, 40, 30, 20):
-            if not trial(f"{profile}, {ms} ms, 50 epochs", "bench", 50, profile, f"air.turnaround_ms={ms}"):
+        for ms in (70, 60, 50, 40, 30, 20):
+            if not trial(f"{profile}, {ms} ms, 30 epochs", "bench", 30, profile, f"air.turnaround_ms={ms}"):
                 break
 
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .files import inspect as inspect
     from .pages.live import LivePage as LivePage
     from .pages.report import report as report
+    from .protocol.relays.scheme import RelayScheme as RelayScheme
     from .results.summary import RunResult as RunResult
     from .results.summary import UserResult as UserResult
     from .results.summary import load_run as load_run
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from .sweeps.results import SweepResult as SweepResult
     from .sweeps.results import SweepRow as SweepRow
     from .sweeps.results import load_sweep as load_sweep
+    from .traffic.flow import Flow as Flow
     from .worlds.lab.doctor.checkup import Checkup as Checkup
     from .worlds.lab.doctor.checkup import doctor as doctor
     from .worlds.lab.doctor.sounding import sound as sound
@@ -57,6 +59,8 @@ _HOMES = {
     "inspect": "files",
     "Cast": "channels.casting",
     "replay": "commands.replaying",
+    "RelayScheme": "protocol.relays.scheme",
+    "Flow": "traffic.flow",
     "RunResult": "results.summary",
     "UserResult": "results.summary",
     "load_run": "results.summary",

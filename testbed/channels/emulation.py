@@ -6,7 +6,7 @@ import numpy as np
 
 from ...sdr import Channel
 from ..protocol.plan import RESIDUAL_CFO, Plan
-from ..protocol.rates import to_db
+from ..protocol.snrs import to_db
 from ..roles.requests import Listen, Request
 
 # Doppler fading needs one time base on all radios, so an epoch is taken to have this many rounds.

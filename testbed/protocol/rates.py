@@ -12,6 +12,7 @@ from ..config.scenario import Scenario
 from ..errors import InputError
 from .frames import MIN_SLOT_SYMBOLS, Frames
 from .relays.scheme import RelayScheme, load_scheme
+from .snrs import to_db, working_rate
 
 USUAL_CODE = CODES["convolutional"]
 # Levels of a Rayleigh link about its mean, each with the chance that the link is above it.
@@ -20,16 +21,6 @@ _FADES = [(level_db, math.exp(-(10 ** (level_db / 10)))) for level_db in range(-
 _HALF_LOST_DB = 2.0
 # A promise is linear in the share, but short slots lose more to CRCs. So it rests on the worst of these shares.
 _PRIMARY_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
-
-
-def to_db(snr: float) -> float:
-    return 10 * math.log10(snr) if snr > 0 else -math.inf
-
-
-def working_rate(code: Code, snr_db: float, margin_db: float) -> Rate | None:
-    """The fastest rate that has this margin, if any has."""
-    rate = code.choose_rate(snr_db, margin_db)
-    return rate if rate.threshold_db + margin_db <= snr_db else None
 
 
 def _best_bet(

@@ -13,7 +13,7 @@ from ..config.names import TIMEKEEPER, kind_and_index, node_names
 from ..protocol.events import Closed, Committed, Done, Event, Got, Sent, Serving, SlotMeasured, Sounded, Synced
 from ..protocol.links import Link, link_snrs
 from ..protocol.plan import Plan
-from ..protocol.rates import to_db
+from ..protocol.snrs import to_db
 from .epoch_events import TIMELESS, Burst, EpochEvents
 from .negotiation import announced_rounds, judge
 from .record import Agreed, EpochRecord, EstimateRecord, Exchange, UserRecord, new_record

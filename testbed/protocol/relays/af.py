@@ -4,7 +4,7 @@ from typing import Any
 
 from ....matching import ShannonRates
 from ....modem import AmplifyForward, Rate, SlotFormat
-from ..rates import to_db, working_rate
+from ..snrs import to_db, working_rate
 from .scheme import RelayScheme
 
 

@@ -17,7 +17,7 @@ from ...frontend.epochs import EpochEnds
 from ...frontend.host import Host, Wrap, unwrapped
 from ...protocol.events import Began, Event
 from ...protocol.plan import Plan
-from ...protocol.rates import to_db
+from ...protocol.snrs import to_db
 from ...results.epoch_events import Burst
 from ...roles.factory import make_role
 

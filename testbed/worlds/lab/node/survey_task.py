@@ -18,7 +18,7 @@ from .....sdr.radio import QueuedRadio
 from .....sdr.streaming import Driver
 from ....protocol.frames import GUARD, MIN_SLOT_SYMBOLS
 from ....protocol.plan import SEARCH_WIDTH
-from ....protocol.rates import to_db
+from ....protocol.snrs import to_db
 from ..messages.commands import BeQuiet, Command, HearItself, HearNoise, MeasureLink, SendPilots
 from ..messages.jobs import Assignment, SurveyTask
 from ..messages.reports import Answer, Emit, Found, LinkHeard, Noise, Obeyed, OwnEcho

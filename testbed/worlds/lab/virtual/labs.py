@@ -16,7 +16,7 @@ from ....config.scenario import Air, Scenario
 from ....errors import InputError
 from ....folders import replace_file
 from ....frontend.bands import band_plan
-from ....protocol.rates import to_db
+from ....protocol.snrs import to_db
 from ..files.lab import Lab, load_lab, make_lab
 from ..files.schema import LAB_FORMAT, LabFile
 from .air import air_channel, is_emulated, serve_here, serve_paced

@@ -1,0 +1,75 @@
+"""What a controller, a node and a radio's process say to each other arrives as it left, or is refused."""
+
+import json
+import math
+import threading
+
+import numpy as np
+import pytest
+import zmq
+from support.network import TWO_RELAYS, simulate
+
+from relaylab.testbed.config.loading import shipped
+from relaylab.testbed.protocol.events import Arrived, Negotiated, RoleEvent, SlotMeasured
+from relaylab.testbed.worlds.lab.files.lab import load_lab
+from relaylab.testbed.worlds.lab.messages.orders import ORDERS
+from relaylab.testbed.worlds.lab.messages.reports import REPORTS, TAGS, Failed, Tag, Told
+from relaylab.testbed.worlds.lab.node.server import Node, make_router
+
+
+def sent(event):
+    return REPORTS.decode(REPORTS.encode(Told(event))).event
+
+
+def test_every_event_of_a_run_crosses_unchanged(tmp_path):
+    events = []
+
+    class Collector:
+        def __init__(self, simulator):
+            self.hear, self.epoch = events.append, lambda record: None
+
+    (file := tmp_path / "all.bin").write_bytes(bytes(range(256)))
+    simulate(tmp_path, TWO_RELAYS | {"traffic.PT0.file": str(file)}, observer=Collector, epochs=2, record=True)
+    told = [event for event in events if isinstance(event, RoleEvent)]
+    assert {Arrived, Negotiated, SlotMeasured} <= set(map(type, told))
+    for event in told:
+        again = sent(event)
+        assert REPORTS.encode(Told(again)) == REPORTS.encode(Told(event))
+        assert again == event or isinstance(event, Negotiated)
+        if isinstance(event, Negotiated):
+            assert (again.lease, again.absent, again.exchanged) == (event.lease, event.absent, event.exchanged)
+
+
+def test_numpy_numbers_and_infinities_cross():
+    event = SlotMeasured(np.float32(1.5), -math.inf, epoch=np.int64(4))
+    assert sent(event) == SlotMeasured(1.5, -math.inf, epoch=4)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (b'{"op": "read", "run": 1, "name": "a"}', "read.offset: Field required"),
+        (b'{"op": "tell", "to": null, "command": {"do": "go", "first_epoch": "soon"}}', "go.first_epoch"),
+        (b'{"op": "dance"}', "dance"),
+        (b"\xff", "Invalid JSON"),
+    ],
+)
+def test_a_malformed_order_is_refused_by_its_field(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        ORDERS.decode(text)
+
+
+def test_another_releases_job_is_refused_by_its_version():
+    node, stopped = Node(load_lab(shipped("labs")["bench"]), None, False, ()), threading.Event()
+    with zmq.Context() as context, make_router(context) as router, context.socket(zmq.DEALER) as dealer:
+        router.bind("inproc://node")
+        dealer.connect("inproc://node")
+        (serving := threading.Thread(target=node.serve, args=(router, stopped))).start()
+        job = {"version": "0.1.0", "task": "run"}
+        dealer.send(json.dumps({"op": "open", "radio": "a", "life": 1, "job": job}).encode())
+        tag, answer = dealer.recv_multipart() if dealer.poll(30_000) else (b"", b"")
+        stopped.set()
+        serving.join()
+    refusal = REPORTS.decode(answer)
+    assert TAGS.decode(tag) == Tag("a", 1) and isinstance(refusal, Failed)
+    assert refusal.message.endswith("and the controller 0.1.0") and refusal.exit_code == 2
