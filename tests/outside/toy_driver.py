@@ -5,9 +5,12 @@ Its package offers it with `toy = outside.toy_driver:ToyRadio` in the entry-poin
 
 import re
 import socket
+import tempfile
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
+from filelock import FileLock
 
 from relaylab.sdr import RadioError, SettingsError, TimedDriver
 
@@ -64,7 +67,9 @@ class ToyRadio(TimedDriver):
                 raise RadioError(f"{settings.name}: no toy answers at {settings.address} ({error})") from None
             self.rx.ask("stream")
             self.tx.ask("stream")
-            self.control.ask("open 128 128")
+            # Opening one claims all that are free for a moment, so that another's opening would fail.
+            with FileLock(Path(tempfile.gettempdir(), "toy-radios.lock"), mode=0o666):
+                self.control.ask("open 128 128")
             self.connections = stack.pop_all()
 
     def get(self, setting):
