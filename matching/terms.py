@@ -54,7 +54,8 @@ class RelayTerms(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     protocol: str = Field(
-        default="af", description='"af" amplifies and forwards; "df" decodes and forwards.'
+        default="af",
+        description='"af" amplifies and forwards; "df" decodes and forwards; or your own as file.py:object.',
     )
     tau: float = Field(
         default=0.5,

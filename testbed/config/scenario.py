@@ -124,6 +124,14 @@ class FlowSection(Section):
         ports = (self.udp_in is not None) + (self.udp_out is not None)
         if self.kind is None and self.options is not None:
             raise ValueError("options go with kind")
+        # Options would pass by the checks of these kinds' own keys.
+        kind = (self.kind or "").lower()
+        if kind in ("file", "udp") and self.options is not None:
+            raise ValueError(f"the kind {kind} takes no options; give its keys beside kind")
+        if kind == "file" and (self.file is None or ports):
+            raise ValueError("give file, and no ports")
+        if kind == "udp" and (self.file is not None or ports != 2):
+            raise ValueError("give both udp_in and udp_out, and no file")
         if self.kind is None and ports != (2 if self.file is None else 0):
             raise ValueError("give either file, or both udp_in and udp_out")
         if ports and self.udp_in == self.udp_out:

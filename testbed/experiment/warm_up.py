@@ -2,6 +2,7 @@
 
 from functools import cache
 
+from ...matching import RelayTerms
 from ...matching.solving import is_built_in
 from ...sdr import Air
 from ..channels.geometry import nodes_of, timekeeper_node
@@ -22,16 +23,18 @@ def warm_up(scenario: Scenario, scoring: bool = True) -> None:
     # A user's algorithm may keep state of its own, so a built-in one stands in for it.
     algorithm = scenario.market.algorithm if is_built_in(scenario.market.algorithm) else "paper"
     moving, noisy = scenario.channel.fading == "doppler", scenario.channel.phase_noise_hz > 0
-    _rehearse(algorithm, scenario.relay.protocol, scenario.market.fairness, moving, noisy, scoring)
+    # A user's scheme may work with no other tau than its scenario's.
+    relay = scenario.relay if ":" in scenario.relay.protocol else RelayTerms(protocol=scenario.relay.protocol)
+    _rehearse(algorithm, relay, scenario.market.fairness, moving, noisy, scoring)
 
 
 @cache
-def _rehearse(algorithm: str, protocol: str, fairness: bool, moving: bool, noisy: bool, scoring: bool) -> None:
+def _rehearse(algorithm: str, relay: RelayTerms, fairness: bool, moving: bool, noisy: bool, scoring: bool) -> None:
     """One small epoch, with a lease and a direct link."""
     settings = {
         "network": {"secondaries": 1, "links": _LINKS},
         "market": {"algorithm": algorithm, "fairness": fairness, "price_step": 0.5},
-        "relay.protocol": protocol,
+        "relay": relay.model_dump(),
         "channel": {"fading": "doppler" if moving else "none", "phase_noise_hz": float(noisy)},
         "frame": {"symbols": 10_000, "per_epoch": 1},
     }

@@ -128,14 +128,15 @@ def _prepare(
         with _at(line.origin):
             for key, given in (("algorithm", algorithm), ("rates", rates)):
                 spec = getattr(terms, key)
-                if ":" in spec and given is None and key not in trusted:
+                if ":" in spec and given is None and key not in trusted["market"]:
                     raise InputError(
                         f"market.{key} names the code {spec}, and a data file may not run code; "
                         f"if you trust it, pass --{key} {spec}"
                     )
-            if ":" in line.relay.protocol and rates is None:
+            if ":" in (spec := line.relay.protocol) and rates is None and "protocol" not in trusted["relay"]:
                 raise InputError(
-                    f"relay.protocol names the code {line.relay.protocol}, and a data file may not run code"
+                    f"relay.protocol names the code {spec}, and a data file may not run code; "
+                    f"if you trust it, pass --set relay.protocol={spec}"
                 )
             if last is None or (terms, line.relay, line.modem) != (last.terms, last.relay, last.modem):
                 loaded["rates"] = resolve_rates(terms, line.relay, line.modem) if rates is None else rates
@@ -190,4 +191,4 @@ def match(
         changes["market"]["rates"], rates = rates, None
     parser = LineParser(changes)
     lines = (parser.parse(origin, record) for origin, record in _records(source))
-    return _solve_all(_prepare(lines, algorithm, rates, changes["market"]), seed, explain)
+    return _solve_all(_prepare(lines, algorithm, rates, changes), seed, explain)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....matching import RateModel, RelayTerms
+from ....matching import MarketError, RateModel, RelayTerms
 from ....matching.plugins import load_object
 from ....modem import Code, Forwarded, Rate, SlotFormat, SlotReception
 from ...errors import InputError
@@ -76,7 +76,10 @@ class _FormulaRates:
 def load_scheme(terms: RelayTerms, code: Code) -> RelayScheme:
     """A built-in protocol is the class ``Scheme`` in this folder's file of its name."""
     spec = terms.protocol
-    found = load_object(spec) if ":" in spec else import_module(f".{spec}", __package__).Scheme
+    try:
+        found = load_object(spec) if ":" in spec else import_module(f".{spec}", __package__).Scheme
+    except MarketError as error:
+        raise InputError(f"relay.protocol: {error}") from error
     if not (inspect.isclass(found) and issubclass(found, RelayScheme)) or inspect.isabstract(found):
         raise InputError(f"relay.protocol: {spec} should be a subclass of RelayScheme, with rate, choose and relay")
     return found(terms, code)
