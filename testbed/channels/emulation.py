@@ -14,7 +14,7 @@ _USUAL_ROUNDS = 6
 
 
 class EmulatedLinks:
-    """A channel's SNRs at each moment of each epoch: the same as a simulation with this seed would have."""
+    """A channel's SNRs at each moment of each epoch. Its blocks are those of a simulation with this seed."""
 
     def __init__(self, channel: Channel, plan: Plan) -> None:
         self._channel, self._epoch = channel, -1

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 
 from ...matching import code_digest
-from ..config.scenario import Scenario
+from ..config.scenario import Scenario, named_code
 from ..folders import new_folder
 from ..frontend.gateway import Gateway
 from ..logs import run_log
@@ -78,6 +78,8 @@ def _inputs(scenario: Scenario, gateway: Gateway) -> RunDetails:
         details["algorithm_digest"] = digest
     if digest := code_digest(scenario.market.rates):
         details["rates_digest"] = digest
+    if others := {key: spec for key, spec in named_code(scenario).items() if not key.startswith("market.")}:
+        details["code_digests"] = {key: code_digest(spec) for key, spec in others.items()}
     if sizes := {sender: flow.size for sender, flow in gateway.flows.items() if flow.size is not None}:
         details["file_bytes"] = sizes
     return details

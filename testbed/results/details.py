@@ -20,6 +20,8 @@ class DeadlineFigures(TypedDict, total=False):
 class RunDetails(TypedDict, total=False):
     algorithm_digest: str
     rates_digest: str
+    code_digests: Mapping[str, str | None]
+    """Of a user's relay scheme and flows, by the key that names each."""
     positions: Mapping[str, Sequence[float]] | None
     timekeeper: str
     capture: Mapping[str, Json]

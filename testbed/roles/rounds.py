@@ -83,7 +83,7 @@ def negotiate(
     audience = peers if hub else [peer for peer in peers if reachable[peer.index]]
     me = everyone(plan).index(myself) if hub else myself.index
     with blame_algorithm(role):
-        with users_code(plan.algorithm.name):
+        with users_code(plan.algorithm.name, plan.algorithm):
             agent = make_agent()
         negotiator = Negotiator(plan.algorithm, agent, myself, me, peers, audience, mine.room)
     closing = _Closing(role)

@@ -86,6 +86,6 @@ class Timekeeper(Role):
         plan, peers = self.plan, everyone(self.plan)
         view = HubView(plan.terms, plan.rates, plan.primaries, plan.secondaries, plan.seed, self.epoch)
         with blame_algorithm(self):
-            with users_code(plan.algorithm.name):
+            with users_code(plan.algorithm.name, plan.algorithm):
                 agent = plan.algorithm.hub(view, self.memory)
             return Negotiator(plan.algorithm, agent, HUB, 0, peers, peers, self.schedule.tick.room)

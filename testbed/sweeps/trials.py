@@ -9,7 +9,7 @@ from ...matching import Layout, LinkBatch, code_digest, load_algorithm
 from ...matching.links import check_batch_size
 from ..channels.casting import CastCapture
 from ..channels.geometry import mean_snr_db
-from ..config.scenario import Scenario
+from ..config.scenario import Scenario, named_code
 from ..errors import InputError, RunError
 from ..experiment.conducting import conduct
 from ..protocol.links import link_arrays
@@ -47,7 +47,7 @@ def stretch_of(capture: CastCapture, scenario: Scenario, run: int, runs: int, mo
 
 def digests_of(scenario: Scenario) -> list[str | None]:
     digests = [code_digest(scenario.market.algorithm), code_digest(scenario.market.rates)]
-    return digests + list(filter(None, [code_digest(scenario.relay.protocol)]))
+    return digests + [code_digest(spec) for key, spec in named_code(scenario).items() if not key.startswith("market.")]
 
 
 @dataclass(frozen=True)
