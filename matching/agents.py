@@ -9,6 +9,7 @@ from .terms import MarketTerms
 from .views import HubView, PrimaryView, SecondaryView
 
 BROADCAST = -1
+"""As a ``Peer``'s index, addresses every node of that side."""
 
 
 class Peer(NamedTuple):
@@ -25,6 +26,7 @@ class Agent(ABC):
     """One node's part in one negotiation. Each method returns the messages to send."""
 
     def start(self) -> Outgoing:
+        """Opens the negotiation, before any message has arrived."""
         return []
 
     @abstractmethod
@@ -69,10 +71,12 @@ class Algorithm(ABC):
         return 32
 
     @abstractmethod
-    def primary(self, view: PrimaryView, memory: dict[str, Any]) -> Agent: ...
+    def primary(self, view: PrimaryView, memory: dict[str, Any]) -> Agent:
+        """A PT's agent."""
 
     @abstractmethod
-    def secondary(self, view: SecondaryView, memory: dict[str, Any]) -> Agent: ...
+    def secondary(self, view: SecondaryView, memory: dict[str, Any]) -> Agent:
+        """An ST's agent."""
 
     def hub(self, view: HubView, memory: dict[str, Any]) -> Agent:
         """Asked for only if ``uses_hub`` is set."""

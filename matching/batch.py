@@ -49,6 +49,7 @@ class BatchOutcome:
     blocking_pairs: np.ndarray | None
 
     def leases(self, market: int) -> tuple[Lease, ...]:
+        """The leases of one market of the batch."""
         return leases_of(self.secondary[market], self.price[market], self.share[market])
 
 

@@ -73,10 +73,12 @@ class LinkSnrs:
 
     @property
     def primaries(self) -> int:
+        """How many there are."""
         return len(self.direct)
 
     @property
     def secondaries(self) -> int:
+        """How many there are."""
         return len(self.first_hop[0]) if self.first_hop else 0
 
     def to_json(self) -> dict[str, Any]:
@@ -88,6 +90,7 @@ class LinkSnrs:
 
     @classmethod
     def from_json(cls, value: Any) -> Self:
+        """Reads what ``to_json`` gave. A wrong or missing key raises MarketError."""
         names = [field.name for field in fields(cls)]
         if not isinstance(value, Mapping):
             raise MarketError("snr_db should be an object with direct, first_hop, second_hop and own")

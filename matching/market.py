@@ -27,10 +27,12 @@ class Lease(NamedTuple):
     share: float
 
     def to_json(self) -> dict[str, Any]:
+        """As in an epoch's record, with price and share rounded to nine places."""
         return self._asdict() | {"price": round(self.price, 9), "share": round(self.share, 9)}
 
     @classmethod
     def from_json(cls, value: Mapping[str, Any]) -> Self:
+        """Reads what ``to_json`` gave."""
         return cls(*(value[name] for name in cls._fields))
 
 
@@ -121,10 +123,12 @@ class Market:
 
     @property
     def primaries(self) -> int:
+        """How many there are."""
         return self.snrs.primaries
 
     @property
     def secondaries(self) -> int:
+        """How many there are."""
         return self.snrs.secondaries
 
     def promise(self, lease: Lease) -> Promise:
@@ -142,6 +146,7 @@ class Market:
         return next_waited(self.waited, (lease.secondary for lease in leases))
 
     def primary_view(self, index: int, seed: int = 0, epoch: int = 0) -> PrimaryView:
+        """The part of the market that this PT knows."""
         return PrimaryView.from_snr(
             index,
             self.terms,
@@ -156,6 +161,7 @@ class Market:
         )
 
     def secondary_view(self, index: int, seed: int = 0, epoch: int = 0) -> SecondaryView:
+        """The part of the market that this ST knows."""
         return SecondaryView.from_snr(
             index,
             self.terms,

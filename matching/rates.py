@@ -78,12 +78,14 @@ class ShannonRates:
 
     def __post_init__(self) -> None:
         if self.relay.protocol not in _FORMULAS:
-            raise MarketError(f"relay.protocol {self.relay.protocol} has its own rates; use its RelayScheme.rate_model()")
+            raise MarketError(f"relay.protocol {self.relay.protocol} has its own rates; use its rate_model()")
 
     def direct(self, snr: Any) -> Any:
+        """log2(1 + snr)."""
         return np.log2(1 + snr)
 
     def own(self, snr: Any) -> Any:
+        """log2(1 + snr)."""
         return np.log2(1 + snr)
 
     def relayed(self, direct: Any, first: Any, second: Any) -> Any:

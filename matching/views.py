@@ -14,26 +14,36 @@ from .terms import Floats, MarketTerms
 
 @dataclass(frozen=True, eq=False)
 class PrimaryView:
-    """A PT's knowledge. Sequences run over the secondaries.
-
-    ``relayed_rate`` is its rate with the whole frame, NaN where a hop is missing; ``priority`` is all
-    zero without fairness; ``second_hop_db`` is the average under partial knowledge.
-    """
+    """A PT's knowledge. Sequences run over the secondaries."""
 
     index: int
+    """Which primary this is, and so which band."""
     terms: MarketTerms
+    """The market's terms, which every node shares."""
     primaries: int
+    """How many primaries there are."""
     secondaries: int
+    """How many secondaries there are."""
     direct_rate: float
+    """Its rate without a relay. Rates are in the market's unit: the frame length T times bits a symbol."""
     min_rate: float
+    """The least rate that it signs for."""
     relayed_rate: Floats
+    """Its rate through each secondary if it kept the whole frame; NaN where a hop is missing."""
     priority: Floats
+    """It prefers any contract with a secondary of higher priority. All zero without fairness."""
     direct_db: float | None
+    """The SNR from the PT to its PR. Here and below, None is a missing link."""
     first_hop_db: tuple[float | None, ...]
+    """From the PT to each ST."""
     second_hop_db: tuple[float | None, ...]
+    """From each ST to the PR; under partial knowledge, the running average."""
     waited: tuple[int, ...]
+    """Each secondary's epochs since its last lease."""
     seed: int
+    """The run's seed, for an algorithm that draws at random."""
     epoch: int
+    """The epoch's number, from 0."""
 
     @classmethod
     def from_snr(
@@ -50,6 +60,7 @@ class PrimaryView:
         seed: int = 0,
         epoch: int = 0,
     ) -> Self:
+        """Works out the rates and priorities from what the PT has measured and been told."""
         waits = (0,) * len(first_hop_db) if waited is None else tuple(waited)
         direct = tables.decibels([direct_db])
         direct_rate = float(tables.direct_rates(terms, rates, direct)[0])
@@ -74,23 +85,30 @@ class PrimaryView:
 
 @dataclass(frozen=True, eq=False)
 class SecondaryView:
-    """An ST's knowledge. Sequences run over the primaries' bands.
-
-    ``own_rate`` is its rate with the whole frame, NaN where its own link is missing; ``reachable`` says
-    which PTs it heard.
-    """
+    """An ST's knowledge. Sequences run over the primaries' bands."""
 
     index: int
+    """Which secondary this is."""
     terms: MarketTerms
+    """The market's terms, which every node shares."""
     primaries: int
+    """How many primaries there are."""
     secondaries: int
+    """How many secondaries there are."""
     min_rate: float
+    """The least rate that it signs for, in the market's unit: the frame length T times bits a symbol."""
     own_rate: Floats
+    """Its rate on each band if it had the whole frame; NaN where its own link is missing."""
     own_db: tuple[float | None, ...]
+    """The SNR from the ST to its SR on each band; None where the link is missing."""
     reachable: tuple[bool, ...]
+    """Whether it heard each PT."""
     waited: int
+    """Epochs since its last lease."""
     seed: int
+    """The run's seed, for an algorithm that draws at random."""
     epoch: int
+    """The epoch's number, from 0."""
 
     @classmethod
     def from_snr(
@@ -106,6 +124,7 @@ class SecondaryView:
         seed: int = 0,
         epoch: int = 0,
     ) -> Self:
+        """Works out the rates from what the ST has measured and been told."""
         return cls(
             index=index,
             terms=terms,
@@ -126,8 +145,14 @@ class HubView:
     """What the hub knows before anyone has reported to it."""
 
     terms: MarketTerms
+    """The market's terms, which every node shares."""
     rates: RateModel
+    """Turns the SNRs that nodes report into rates."""
     primaries: int
+    """How many primaries there are."""
     secondaries: int
+    """How many secondaries there are."""
     seed: int = 0
+    """The run's seed, for an algorithm that draws at random."""
     epoch: int = 0
+    """The epoch's number, from 0."""

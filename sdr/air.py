@@ -112,6 +112,7 @@ class Air:
         self._ports = [AirPort(self, name) for name in channel.radios]
 
     def port(self, name: str) -> "AirPort":
+        """The port of the radio called ``name``."""
         return self._ports[self.channel.index(name)]
 
     def clock(self, name: str) -> Clock:
@@ -178,9 +179,11 @@ class AirPort:
             self.now = position
 
     def faults(self) -> dict[str, int]:
+        """As ``BandPort.faults``."""
         return {"late_bursts": self._late}
 
     def write(self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = "") -> bool:
+        """As ``BandPort.write``."""
         if start + 1e-3 < self.now + self._lead:
             self._late += 1
             return False
@@ -194,6 +197,7 @@ class AirPort:
         return True
 
     def cancel(self) -> None:
+        """As ``BandPort.cancel``."""
         now_s = self._clock.seconds(self.now)
         for burst in self._sent.during(now_s, math.inf):
             kept = max(0, math.floor((now_s - burst.start_s) / burst.sample_s))
@@ -201,6 +205,7 @@ class AirPort:
             burst.end_s = burst.start_s + kept * burst.sample_s
 
     def read(self, band: int, start: float, step: float, count: int, cfo_hz: float) -> Samples:
+        """As ``BandPort.read``."""
         check_readable(start, step, count, self.now)
         air = self._air
         # Work starts on a whole run of the counter, so that overlapping reads meet the same noise.

@@ -80,6 +80,7 @@ class Channeliser:
         return chunk
 
     def read(self, band: int, start: float, step: float, count: int, cfo_hz: float) -> Samples:
+        """As ``BandPort.read``."""
         check_readable(start, step, count, self.now)
         place, ratio = start * self._ratio, step * self._ratio
         first = math.floor(place) - self._half
@@ -96,6 +97,7 @@ class Channeliser:
         return samples
 
     def write(self, band: int, start: float, step: float, samples: Samples, cfo_hz: float, label: str = "") -> bool:
+        """As ``BandPort.write``."""
         if not abs(cfo_hz) <= _OFFSET_SLACK * WORST_OFFSET * self.plan.carrier_hz:
             # No oscillator is that far off, and the burst would leave the frequencies that were permitted.
             self._counts["off_band_bursts"] += 1
@@ -118,6 +120,7 @@ class Channeliser:
         self._cut(self.radio.silence() / self._ratio)
 
     def faults(self) -> dict[str, int]:
+        """The radio's counts of what went wrong, and the channeliser's own."""
         return self.radio.faults() | self._counts
 
     def take_log(self) -> list[SentBurst]:

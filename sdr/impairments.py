@@ -65,9 +65,11 @@ class Clock:
     """What the counter shows at true time 0, in its own seconds."""
 
     def position(self, seconds: float) -> float:
+        """The counter at a true time."""
         return (seconds * (1 + self.ppm * 1e-6) + self.start_s) * self.rate
 
     def seconds(self, position: float) -> float:
+        """The true time at a position of the counter."""
         return (position / self.rate - self.start_s) / (1 + self.ppm * 1e-6)
 
 

@@ -41,7 +41,9 @@ class Radio(Protocol):
     """
 
     @property
-    def sample_rate(self) -> float: ...
+    def sample_rate(self) -> float:
+        """Samples a second, received and sent."""
+        ...
 
     @property
     def lead(self) -> int:
@@ -58,7 +60,9 @@ class Radio(Protocol):
         """Whether the counter runs and, if the radio may transmit, bursts can be timed by it."""
         ...
 
-    def read(self) -> Chunk: ...
+    def read(self) -> Chunk:
+        """The next samples received."""
+        ...
 
     def send(self, index: int, samples: Samples) -> bool:
         """Queues a burst; overlapping ones add up. A late or forbidden one is counted and gives False."""

@@ -35,6 +35,8 @@ class Segment:
 
 @dataclass(frozen=True, slots=True)
 class Annotation:
+    """A labelled stretch of a recording."""
+
     sample_start: int
     sample_count: int | None
     label: str | None
@@ -135,6 +137,7 @@ class Recording:
         return data
 
     def close(self) -> None:
+        """Frees the recording's files, as leaving a ``with`` block does."""
         self._resources.close()
 
     def __enter__(self) -> Self:

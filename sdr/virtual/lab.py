@@ -84,9 +84,11 @@ class VirtualLab:
         return sorted(found, key=lambda one: one.start_s)
 
     def add_pluto(self, name: str, warts: Warts | None = None) -> VirtualPluto:
+        """Serves the radio ``name`` as an ADALM-Pluto on loopback, at ``addresses[name]``."""
         return self._add(VirtualPluto, name, warts, f"ip:{_LOOPBACK}:{{port}}")
 
     def add_usrp(self, name: str, warts: Warts | None = None) -> VirtualUsrp:
+        """Serves the radio ``name`` as a USRP on loopback, at ``addresses[name]``."""
         return self._add(VirtualUsrp, name, warts, "driver=relaylab_virtual,port={port}")
 
     def _add(
@@ -117,6 +119,7 @@ class VirtualLab:
         self._sockets.discard(connection)
 
     def close(self) -> None:
+        """Stops serving, and drops every connection."""
         self._closed = True
         for thread in self._threads:
             thread.join()

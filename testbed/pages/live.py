@@ -67,6 +67,7 @@ class LivePage:
         self._state = self._state | changes
 
     def note(self, event: dict[str, Any]) -> None:
+        """Shows an event of the run."""
         state, node = self._state, event["node"]
         match event["kind"]:
             case "started":
@@ -83,12 +84,14 @@ class LivePage:
                 self._put(faults=state["faults"] | {node: dict(event["faults"])})
 
     def epoch(self, record: dict[str, Any]) -> None:
+        """Shows a finished epoch, given its record."""
         shares = {lease["primary"]: lease["share"] for lease in record["leases"]}
         entry = {"epoch": record["epoch"], "shares": [shares.get(p) for p in range(len(record["primaries"]))]}
         last = {key: record[key] for key in ("epoch", "leases", "primaries", "estimates", "relay")}
         self._put(last=last, history=[*self._state["history"][1 - _HISTORY :], entry])
 
     def close(self) -> None:
+        """Shows that the run has ended, and stops serving."""
         self._put(ended=True)
         if self._watched:
             self._end_seen.wait(_LAST_LOOK_S)

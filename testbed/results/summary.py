@@ -69,6 +69,7 @@ class RunResult:
         return read_records(self.run_dir)
 
     def to_json(self) -> dict[str, Any]:
+        """What ``relaylab run --json`` prints."""
         return asdict(self) | {"run_dir": str(self.run_dir)}
 
 

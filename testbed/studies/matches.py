@@ -48,6 +48,7 @@ class Match:
     explained: bool = False
 
     def to_json(self) -> dict[str, Any]:
+        """The line that ``relaylab match --json`` prints for this market."""
         outcome = self.outcome
         result: dict[str, Any] = {
             "leases": [lease.to_json() for lease in outcome.leases],

@@ -23,6 +23,8 @@ MAX_WORKERS = 8
 
 @dataclass(frozen=True)
 class Reproduction:
+    """The paper's figures worked out again: the points of each curve, and how each claim fared."""
+
     folder: Path
     markets: int
     seed: int
@@ -30,6 +32,7 @@ class Reproduction:
     claims: tuple[Claim, ...]
 
     def to_json(self) -> dict[str, Any]:
+        """What ``relaylab reproduce --json`` prints."""
         return {
             "format": FORMAT,
             "out_dir": str(self.folder),

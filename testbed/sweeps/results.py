@@ -42,6 +42,8 @@ class SweepRow:
 
 @dataclass(frozen=True)
 class SweepResult:
+    """What a sweep came to: a row for each point of its grid and each metric. docs/sweeps.md defines them."""
+
     folder: Path
     world: str
     status: str
@@ -53,6 +55,7 @@ class SweepResult:
 
     @property
     def metrics(self) -> list[str]:
+        """The metrics' names, in the order of the rows."""
         return list(dict.fromkeys(row.metric for row in self.rows))
 
     def table(self, metrics: int | None = None) -> tuple[list[str], list[list[str]]]:
@@ -64,6 +67,7 @@ class SweepResult:
         return [*self.grid, *shown], [[*point, *(cells.get(m, "–") for m in shown)] for point, cells in lines.items()]
 
     def to_json(self) -> dict[str, Any]:
+        """What ``relaylab sweep --json`` prints."""
         return {"out_dir": str(self.folder)} | {key: value for key, value in asdict(self).items() if key != "folder"}
 
 

@@ -39,9 +39,11 @@ class Checkup:
 
     @property
     def ok(self) -> bool:
+        """Whether no finding is a fault."""
         return all(finding.level != "fault" for finding in self.findings)
 
     def to_json(self) -> dict[str, Any]:
+        """What ``relaylab doctor --json`` prints."""
         return {"ok": self.ok, **asdict(self), "calibration": self.calibration and str(self.calibration)}
 
 
