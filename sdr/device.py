@@ -15,7 +15,7 @@ TUNING_TOLERANCE_HZ = 100.0
 LOCKSTEP_FIRMWARE = "virtual"
 NO_ADDRESS = " needs an address; relaylab never searches for radios"
 
-Readback = dict[str, bool | int | float | str | list[str] | None]
+Readback = dict[str, bool | int | float | str | list[str] | list[float] | None]
 """What a device says of itself and of each setting, in the order of asking. It begins with model, serial, firmware."""
 
 
@@ -79,7 +79,7 @@ class DeviceRadio(QueuedRadio, ABC):
     timestamps: ClassVar[bool] = False
     """Whether the device stamps what it receives, and sends a burst at a given time."""
     full_duplex: ClassVar[bool] = True
-    """Whether it goes on receiving while it sends."""
+    """Whether it goes on receiving while it sends. If not, a permit is refused: received samples time the bursts."""
     emits_while_opening: ClassVar[bool] = False
     """Whether, with a permit, something may leave it before it is given any samples."""
     opening_s: ClassVar[float] = 30.0

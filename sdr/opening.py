@@ -17,6 +17,11 @@ def check_settings(settings: RadioSettings, permit: TransmitPermit | None) -> No
         raise TransmitRefusedError(
             f"{settings.name} would transmit, and its driver, {settings.driver}, can only receive; use another radio"
         )
+    if not driver.full_duplex:
+        raise TransmitRefusedError(
+            f"{settings.name} would transmit, and its driver, {settings.driver}, stops receiving meanwhile; "
+            "use another radio"
+        )
     permit.check(settings)
 
 

@@ -1,5 +1,6 @@
 """New folders for results, files that are replaced whole, and the versions that made them."""
 
+import errno
 import os
 import platform
 from contextlib import suppress
@@ -26,7 +27,9 @@ def new_folder(out: str | os.PathLike[str] | None, pattern: str = "{}") -> Path:
             with suppress(FileExistsError):
                 folder.mkdir()
                 return folder
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+    except OSError as error:
+        if error.errno == errno.ENOSPC:
+            raise
         raise InputError(f"cannot make the folder {out or 'runs'}: {error.strerror}; use --out DIR") from None
     raise AssertionError("unreachable")
 

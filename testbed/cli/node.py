@@ -15,7 +15,7 @@ def command(
     transmit: Transmit = False,
     code: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE.py:OBJECT", help="An algorithm or rate model that the controller may ask for."),
+        typer.Option(metavar="FILE.py:OBJECT", help="Code of yours that the controller's scenario may name."),
     ] = None,
 ) -> None:
     """Serve this computer's radios to a controller on another, until Ctrl-C.

@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from contextlib import suppress
 
 from ...matching import code_digest
 from ..config.scenario import Scenario, named_code
@@ -9,6 +10,7 @@ from ..folders import new_folder
 from ..frontend.gateway import Gateway
 from ..logs import run_log
 from ..progress import Progress
+from ..protocol.blame import blame_named_code
 from ..protocol.plan import Plan
 from ..results.details import RunDetails
 from ..results.scorer import Scorer
@@ -51,22 +53,34 @@ def conduct(
     live: Onlooker | None = None,
 ) -> RunResult:
     scenario, plan = world.scenario, world.plan
-    with Gateway(scenario, world.flow_ends) as gateway, run_log(folder := new_folder(out)) as log:
+    with blame_named_code(scenario):
+        gateway = Gateway(scenario, world.flow_ends)
+    with gateway, run_log(folder := new_folder(out)) as log:
         keeper, commentary = Keeper(folder, scenario, world.label), Commentary(plan)
         listeners: list[Listener] = [keeper, commentary, Logbook(plan)]
         listeners += [ShowLive(live)] if live else []
         listeners += [ShowProgress(progress, scenario.epochs)] if progress else []
         experiment = Experiment(plan, folder, Scorer(plan, world.truth), gateway, listeners, watched=live is not None)
         try:
-            gateway.open_sinks(folder)
-            experiment.hear(Described(_inputs(scenario, gateway)))
-            if progress:
-                progress(0, scenario.epochs)
-            world.run(experiment)
+            with blame_named_code(scenario):
+                try:
+                    gateway.open_sinks(folder)
+                    experiment.hear(Described(_inputs(scenario, gateway)))
+                    if progress:
+                        progress(0, scenario.epochs)
+                    world.run(experiment)
+                except BaseException:
+                    # A flow that has failed may fail again, which must not hide the cause.
+                    with suppress(Exception):
+                        _end_flows(experiment)
+                    raise
+                _end_flows(experiment)
         except BaseException as error:
-            _end(experiment, keeper, commentary, error)
+            experiment.remark(*commentary.sentences(failed=True))
+            keeper.close(error)
             raise
-        _end(experiment, keeper, commentary, None)
+        experiment.remark(*commentary.sentences(failed=False))
+        keeper.close(None)
         if experiment.epoch < scenario.epochs:
             log.ending = f"the run was cut short after {experiment.epoch} of {scenario.epochs} epochs"
     return keeper.result()
@@ -85,10 +99,8 @@ def _inputs(scenario: Scenario, gateway: Gateway) -> RunDetails:
     return details
 
 
-def _end(experiment: Experiment, keeper: Keeper, commentary: Commentary, error: BaseException | None) -> None:
+def _end_flows(experiment: Experiment) -> None:
     experiment.gateway.close()
     if results := {flow: flow.result() for flow in experiment.gateway.flows.values()}:
         experiment.hear(Described({"traffic": {flow.sender: figures for flow, (figures, _) in results.items()}}))
         experiment.remark(*(f"{flow.sender} to {flow.receiver}: {text}" for flow, (_, text) in results.items()))
-    experiment.remark(*commentary.sentences(failed=error is not None))
-    keeper.close(error)

@@ -13,6 +13,7 @@ from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, Code, PacketFormat, shape
 from ..config.names import kind_and_index
 from ..config.scenario import Scenario
 from ..errors import InputError
+from .blame import blame_named_code
 from .flows import make_flows
 from .rates import USUAL_CODE, ModemSettings, rate_model
 from .relays.scheme import load_scheme
@@ -60,12 +61,13 @@ class Plan:
         self.key = key
         self.seal = Seal(key or f"simulation {scenario.seed}".encode())
         self.modem = ModemSettings.of(scenario, code)
-        self.code, self.scheme = code, load_scheme(self.relay, code)
-        self.rates = rate_model(self.terms, self.scheme, self.modem)
+        with blame_named_code(scenario):
+            self.code, self.scheme = code, load_scheme(self.relay, code)
+            self.rates = rate_model(self.terms, self.scheme, self.modem)
+            self.flows = make_flows(scenario)
         self.algorithm = load_algorithm(self.terms.algorithm, self.terms)
         self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)
         self.searches = self._searches(scenario)
-        self.flows = make_flows(scenario)
 
         message_bytes = int(self.algorithm.message_bytes(self.primaries, self.secondaries))
         self.schedule = Schedule(

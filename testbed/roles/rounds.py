@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from ...control_channel.codec import TURN_KIND, Commit, Turn
 from ...control_channel.links import PATIENCE
 from ...control_channel.negotiator import Negotiator
-from ...matching import Agent, AlgorithmError, Lease, Peer
-from ...matching.blame import users_code
+from ...matching import Agent, AlgorithmError, Lease, MarketError, MessageError, Peer
+from ...matching.blame import failure, users_code
+from ...matching.solving import is_built_in
 from ..errors import RunError
 from ..protocol.events import Event, Knowledge, Negotiated
 from ..protocol.plan import Plan
@@ -25,9 +26,13 @@ def blame_algorithm(role: Role) -> Iterator[None]:
     """Adds the node and the epoch to what ``users_code`` has blamed on an algorithm. Our own bugs pass through."""
     try:
         yield
-    except AlgorithmError as error:
-        where = f"on {role.name} in epoch {role.epoch}"
-        raise RunError(f"algorithm {role.plan.terms.algorithm} failed {where}: {error.cause}") from error
+    except (AlgorithmError, MarketError, MessageError) as error:
+        spec = role.plan.terms.algorithm
+        # A message that a built-in agent cannot read is a user's only where a user's agent takes part.
+        if not isinstance(error, AlgorithmError) and is_built_in(spec):
+            raise
+        cause = error.cause if isinstance(error, AlgorithmError) else failure(error)
+        raise RunError(f"algorithm {spec} failed on {role.name} in epoch {role.epoch}: {cause}") from error
 
 
 def everyone(plan: Plan) -> list[Peer]:

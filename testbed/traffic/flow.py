@@ -81,7 +81,10 @@ class Flow(ABC):
         """The source's next items, at once. ``fresh``: the sender has started again, and has none of the earlier."""
 
     def open_sink(self, folder: Path) -> None:  # noqa: B027
-        """Files go into ``folder``. A replay of IQ opens the sink only of a flow that is ``at_controller``."""
+        """Files go into ``folder``. A radio's process that starts again opens its sinks again, so append.
+
+        A replay of IQ opens the sink only of a flow that is ``at_controller``.
+        """
 
     @abstractmethod
     def deliver(self, fragments: list[Fragment], epoch: int) -> None:
@@ -91,7 +94,7 @@ class Flow(ABC):
         """In a replay of IQ, an item that the source once gave, after that many bytes."""
 
     def result(self) -> tuple[Mapping[str, Json], str]:
-        """Its figures, and a sentence."""
+        """Its figures, and a sentence. In a lab, a flow that is not ``at_controller`` has only ``counts`` for it."""
         sent, delivered, dropped = (self.counts[key] for key in ("sent", "delivered", "dropped"))
         figures = {"kind": type(self).__name__, "sent": sent, "delivered": delivered, "dropped": dropped}
         return figures, f"{delivered:,} of {sent:,} items were delivered, and {dropped:,} more dropped unsent."

@@ -15,6 +15,9 @@ from outside.toy_driver import ToyRadio
 class Listener(ToyRadio):
     can_transmit = False
 
+class HalfDuplex(ToyRadio):
+    full_duplex = False
+
 class Rateless(ToyRadio):
     def accept_rate(self, found):
         pass
@@ -29,7 +32,7 @@ B200 = "driver=uhd,type=b200"
 @pytest.fixture
 def odd(tmp_path, monkeypatch):
     (tmp_path / "odd_radios.py").write_text(ODD)
-    names = ("Listener", "Rateless", "Uncapped")
+    names = ("Listener", "HalfDuplex", "Rateless", "Uncapped")
     offer_drivers(monkeypatch, tmp_path, **{name.lower(): f"odd_radios:{name}" for name in names})
 
 
@@ -69,12 +72,13 @@ def odd_settings(lab, driver):
     return settings_for(lab, driver=driver, address=toy.address)
 
 
-def test_a_driver_that_cannot_transmit_listens_and_is_refused_a_permit(odd):
+@pytest.mark.parametrize(("driver", "cause"), [("listener", "can only receive"), ("halfduplex", "stops receiving")])
+def test_a_driver_that_cannot_transmit_listens_and_is_refused_a_permit(odd, driver, cause):
     with device("toy") as (lab, virtual):
-        with pytest.raises(TransmitRefusedError, match="its driver, listener, can only receive"):
-            open_radio(odd_settings(lab, "listener"), PERMIT)
+        with pytest.raises(TransmitRefusedError, match=f"its driver, {driver}, {cause}"):
+            open_radio(odd_settings(lab, driver), PERMIT)
         assert not virtual.log
-        with open_radio(odd_settings(lab, "listener")) as radio:
+        with open_radio(odd_settings(lab, driver)) as radio:
             assert settle(radio)[-1].index == 0
 
 

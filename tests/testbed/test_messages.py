@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import threading
 
 import numpy as np
@@ -43,6 +44,11 @@ def test_every_event_of_a_run_crosses_unchanged(tmp_path):
 def test_numpy_numbers_and_infinities_cross():
     event = SlotMeasured(np.float32(1.5), -math.inf, epoch=np.int64(4))
     assert sent(event) == SlotMeasured(1.5, -math.inf, epoch=4)
+
+
+def test_the_name_of_a_file_that_is_no_utf_8_crosses():
+    failed = Failed(os.fsdecode(b"caf\xe9/run is full"))
+    assert REPORTS.decode(REPORTS.encode(failed)) == failed
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ class IqReplay(World):
         return self._true_db.get((tx, rx, band))
 
     def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
-        """The data comes out of the recording, and goes nowhere but into the run's folder."""
+        """The data comes out of the recording. No sink that belongs to a radio is opened."""
         return False, flow.at_controller
 
     def divergence(self, node: str, epoch: int, asked: str, recorded: str) -> Exception:

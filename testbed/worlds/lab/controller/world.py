@@ -145,6 +145,11 @@ class LabWorld(World):
             f"radios at {scenario.air.carrier_hz / 1e6:g} MHz, {scenario.air.symbol_rate / 1e3:g} ksym/s and "
             f"{scenario.air.turnaround_ms:g} ms of turnaround."
         )
+        for flow in self.plan.flows.values():
+            host = next(radio.host for radio in lab.file.radios.values() if flow.receiver in radio.roles)
+            if host and not flow.at_controller:
+                folder = node_folder(self.plan.seal.run).parent.as_posix()
+                experiment.remark(f"What {flow.receiver} receives stays on {host}, in {folder}.")
         if self._links:
             experiment.remark("True SNRs are the emulated ones. A link that is really weaker stays weaker.")
         if self._capture:

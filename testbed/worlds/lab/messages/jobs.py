@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -57,7 +56,7 @@ class Assignment:
     job: Job
     settings: RadioSettings
     permit: TransmitPermit | None
-    iq_folder: Path
+    iq_folder: str
     algorithm_s: float
     """What a call into the algorithm costs in lock-step."""
     patience_s: float

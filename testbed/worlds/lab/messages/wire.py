@@ -1,5 +1,6 @@
 """Turns messages into JSON and back."""
 
+import json
 from typing import Any, Generic, NewType, TypeVar
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
@@ -23,11 +24,15 @@ class Wire(Generic[_Message]):
         self._adapter: TypeAdapter[_Message] = TypeAdapter(NewType("Message", messages), config=_CONFIG)  # pyright: ignore
 
     def encode(self, message: _Message) -> bytes:
-        return self._adapter.dump_json(message, warnings=False, fallback=_plain)
+        # The standard library's JSON also carries the names of files that are no UTF-8.
+        plain = self._adapter.dump_python(message, mode="json", warnings=False, fallback=_plain)
+        return json.dumps(plain, separators=(",", ":")).encode()
 
     def decode(self, text: bytes) -> _Message:
         try:
-            return self._adapter.validate_json(text)
+            return self._adapter.validate_python(json.loads(text))
         except ValidationError as error:
             first = error.errors()[0]
             raise ValueError(f"{'.'.join(map(str, first['loc'])) or 'message'}: {first['msg']}") from None
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"Invalid JSON: {error}") from None

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .....matching import Agent, Algorithm, HubView, Lease, Peer, PrimaryView, SecondaryView
+from .....matching.plugins import users_code
 from .....sdr.streaming import CHUNK_SHARE, FEED_SHARE, Driver
 
 SIGNAL_PROCESSING, STALL = "signal processing", "a stall of the host or its link"
@@ -91,7 +92,7 @@ class TimedAlgorithm(Algorithm):
         self.name, self.uses_hub = algorithm.name, algorithm.uses_hub
 
     def _made(self, make: Callable[[Any, dict[str, Any]], Agent], view: Any, memory: dict[str, Any]) -> Agent:
-        with self._deadlines.in_algorithm():
+        with self._deadlines.in_algorithm(), users_code(self.name, self._algorithm):
             return _TimedAgent(make(view, memory), self._deadlines)
 
     def primary(self, view: PrimaryView, memory: dict[str, Any]) -> Agent:

@@ -94,7 +94,7 @@ class RadioProcess:
                 cause, output = child.communicate(what, GRACE_S)
             except subprocess.TimeoutExpired:
                 child.kill()
-                cause, output = f"that took more than {GRACE_S:.0f} s".encode(), b""
+                cause, output = f"that took more than {GRACE_S:.0f} s".encode(), child.communicate()[1]
         self._log_output(output)
         if child.returncode == 0:
             self._log(logging.INFO, "Its node has silenced it.")

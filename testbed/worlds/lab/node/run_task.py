@@ -3,6 +3,7 @@
 from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -46,8 +47,8 @@ class RoleRunner:
         self._mailbox = Mailbox()
         self._gateway = stack.enter_context(Gateway(scenario, self._flow_ends))
         if self._gateway.sinks:
-            assignment.iq_folder.parent.mkdir(parents=True, exist_ok=True)
-            self._gateway.open_sinks(assignment.iq_folder.parent)
+            (folder := Path(assignment.iq_folder).parent).mkdir(parents=True, exist_ok=True)
+            self._gateway.open_sinks(folder)
         self._unsupplied = set(self._gateway.sources)
         self._from_controller: defaultdict[str, list[bytes]] = defaultdict(list)
         # Each role's epoch, origin and step when it last sent.
@@ -77,7 +78,7 @@ class RoleRunner:
     def _begin(self, first_epoch: int) -> None:
         plan, port = self._plan, self._port
         if self._task.record:
-            recorder = Recorder(self._assignment.iq_folder, self._scenario, plan, first_epoch)
+            recorder = Recorder(Path(self._assignment.iq_folder), self._scenario, plan, first_epoch)
             self._recorder = self._stack.enter_context(recorder)
         roles = [make_role(name, plan, first_epoch) for name in self._task.roles]
         self._host = Host(

@@ -192,7 +192,7 @@ class Node:
             job=replace(job, scenario=load_scenario(job.scenario, own_code)),
             settings=settings,
             permit=permit,
-            iq_folder=(self._iq_folder or node_folder(run)).absolute(),
+            iq_folder=str((self._iq_folder or node_folder(run)).absolute()),
             algorithm_s=lockstep.algorithm_ms / 1e3 if lockstep else 0.0,
             patience_s=_LOCKSTEP_PATIENCE_S if lockstep else STUCK_S,
         )

@@ -12,6 +12,7 @@ from .....sdr import Channeliser, Chunk, RadioError, open_radio
 from .....sdr.errors import SilenceError
 from .....sdr.radio import QueuedRadio
 from ....experiment.warm_up import warm_up
+from ....protocol.blame import blame_named_code
 from ..messages.commands import Command
 from ..messages.jobs import RunTask
 from ..messages.reports import Failed, Reached, Ready, Spectrum, Vital
@@ -94,7 +95,8 @@ def _work(line: Line) -> None:
 
 def _serve(line: Line) -> None:
     try:
-        _work(line)
+        with blame_named_code(line.assignment.job.scenario):
+            _work(line)
     except RadioError:
         # Once the line has ended, the guard closes the radio under the main loop.
         if line.open:
