@@ -18,6 +18,8 @@ from .schema import CALIBRATION_FORMAT, LAB_FORMAT, PROFILE_FORMAT, Calibration,
 
 # Rates are whole steps, a little above what the bands need, because a device may round down by a few samples.
 _RATE_STEP = 1e4
+# Devices that wait need no room for stalls, and a longer turnaround would refuse scenarios with few frames.
+_LOCKSTEP_TURNAROUND_MS = 50.0
 _Model = TypeVar("_Model", bound=Section)
 
 
@@ -78,7 +80,9 @@ class Lab:
         """The scenario with this lab's bands and devices, and no more users than it has radios for."""
         most, network = self.size(), scenario.network
         scenario = resized(scenario, max(min(network.primaries, most[0]), 1), min(network.secondaries, most[1]))
-        air = {"turnaround_ms": max(scenario.air.turnaround_ms, *(p.turnaround_ms for p in self.profiles.values()))}
+        slowest_ms = max(profile.turnaround_ms for profile in self.profiles.values())
+        slowest_ms = min(slowest_ms, _LOCKSTEP_TURNAROUND_MS) if self.file.lockstep else slowest_ms
+        air = {"turnaround_ms": max(scenario.air.turnaround_ms, slowest_ms)}
         air |= self.file.air.model_dump(exclude={"sample_rate"}, exclude_none=True)
         changes = {"air": air, "channel.oscillator_ppm": max(p.oscillator_ppm for p in self.profiles.values())}
         return load_scenario(scenario, changes)
