@@ -14,7 +14,7 @@ from support.labs import process, until
 from relaylab.testbed import Scenario
 from relaylab.testbed.cli.app import build
 from relaylab.testbed.config.toml import _keys
-from relaylab.testbed.lab.files import LabFile
+from relaylab.testbed.worlds.lab.files.schema import LabFile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
