@@ -1,5 +1,6 @@
 """Compiles or loads every kernel that a scenario needs, so that no slot and no timing waits for one."""
 
+import json
 from functools import cache
 
 from ...matching import RelayTerms
@@ -25,16 +26,16 @@ def warm_up(scenario: Scenario, scoring: bool = True) -> None:
     moving, noisy = scenario.channel.fading == "doppler", scenario.channel.phase_noise_hz > 0
     # A user's scheme may work with no other tau than its scenario's.
     relay = scenario.relay if ":" in scenario.relay.protocol else RelayTerms(protocol=scenario.relay.protocol)
-    _rehearse(algorithm, relay, scenario.market.fairness, moving, noisy, scoring)
+    _rehearse(algorithm, relay.model_dump_json(), scenario.market.fairness, moving, noisy, scoring)
 
 
 @cache
-def _rehearse(algorithm: str, relay: RelayTerms, fairness: bool, moving: bool, noisy: bool, scoring: bool) -> None:
+def _rehearse(algorithm: str, relay_json: str, fairness: bool, moving: bool, noisy: bool, scoring: bool) -> None:
     """One small epoch, with a lease and a direct link."""
     settings = {
         "network": {"secondaries": 1, "links": _LINKS},
         "market": {"algorithm": algorithm, "fairness": fairness, "price_step": 0.5},
-        "relay": relay.model_dump(),
+        "relay": json.loads(relay_json),
         "channel": {"fading": "doppler" if moving else "none", "phase_noise_hz": float(noisy)},
         "frame": {"symbols": 10_000, "per_epoch": 1},
     }

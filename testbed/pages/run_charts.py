@@ -42,7 +42,8 @@ def _map(digest: Digest, figure: Figure) -> None:
         if names:
             line(names, marker=marker, color=colour, linestyle="none")
         for name in names:
-            panel.annotate(name, places[name], (5, 4), textcoords="offset points", fontsize=8, color="#333")
+            x, y = places[name]
+            panel.annotate(name, (x, y), (5, 4), textcoords="offset points", fontsize=8, color="#333")
     panel.set_aspect("equal", "datalim")
     panel.margins(0.08)
     if not digest.result.details.get("positions"):
