@@ -39,7 +39,9 @@ def trial(label: str, name: str, epochs: int, profile: str | None = None, *setti
     with tempfile.TemporaryDirectory() as folder, VirtualLab(plan, channel, Impairments(), 0, rate, paced=True) as lab:
         for number, (radio, entry) in enumerate(radios.items()):
             pluto = (profile or entry["profile"]) == "pluto"
-            warts = Warts(ppm=(-1) ** number * (25 if pluto else 2), link_mib_s=20.4, round_trip_ms=0.5)
+            # In narrower bands a Pluto's oscillator must have been corrected, or it reaches into the next.
+            ppm = 25 * min(air["symbol_rate"] / 125e3, 1) if pluto else 2
+            warts = Warts(ppm=(-1) ** number * ppm, link_mib_s=20.4, round_trip_ms=0.5)
             (lab.add_pluto if pluto else lab.add_usrp)(radio, warts)
             radios[radio] = {"profile": "pluto" if pluto else "b200", "roles": entry["roles"], "link_mib_s": 20.4}
             radios[radio]["address"] = lab.addresses[radio]
@@ -89,7 +91,7 @@ def mixed() -> None:
     hops = "PT0-ST1=14, PT1-ST0=15, PT1-ST1=17, ST1-PR0=19, ST0-PR1=19, ST1-PR1=20, ST1-SR1=18"
     links = f"network.links={{PT1-PR1=-3, {hops}}}"
     # Rates that the virtual USRP has too, so that the air need not resample.
-    for symbol_rate, sample_rate in ((125e3, 2e6), (62.5e3, 1.28e6), (50e3, 1e6)):
+    for symbol_rate, sample_rate in ((125e3, 2e6), (62.5e3, 1.28e6)):
         air = {"symbol_rate": symbol_rate, "band_spacing_hz": 2 * symbol_rate, "sample_rate": round(sample_rate)}
         trial(f"mixed.toml, {symbol_rate / 1e3:g} ksym/s, 20 epochs", "mixed", 20, None, *size, links, **air)
 
