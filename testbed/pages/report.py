@@ -7,8 +7,9 @@ from pathlib import Path
 from ..errors import InputError
 from ..folders import replace_file
 from ..results.summary import RunResult, load_run
+from .comparison import comparison_sections
 from .markup import MARK, page, tag
-from .run_page import comparison_sections, run_sections
+from .run_page import run_sections
 
 MAX_COMPARED = 12
 _SCRIPTS = ("plot.js", "offers.js")
