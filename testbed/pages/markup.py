@@ -1,9 +1,11 @@
 """The parts of a page. Each escapes the text that it is given."""
 
+import os
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
+from urllib.parse import quote
 
 MARK = '<!doctype html>\n<html lang="en" data-maker="relaylab">'
 
@@ -13,7 +15,7 @@ def asset(name: str) -> str:
 
 
 def page(title: str, body: Iterable[str], scripts: Sequence[str] = ()) -> str:
-    code = "".join(f"<script>{asset(name)}</script>" for name in scripts)
+    code = "".join(f"<script>{asset(name)}</script>" for name in ("tables.js", *scripts))
     return (
         f'{MARK}<head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{asset("style.css")}</style></head>'
@@ -31,8 +33,24 @@ def table(headings: Sequence[str], rows: Iterable[Iterable[str]], numbers: bool 
     return f"<div class=scroll><table{' class=numbers' * numbers}>{body}</table></div>\n"
 
 
-def picture(svg: bytes, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{b64encode(svg).decode()}">\n'
+def picture(svg: bytes, description: str, narrow: bytes | None = None, below_px: int = 0) -> str:
+    """``narrow`` is shown in its place on screens of up to ``below_px``."""
+    source = f'<source media="(max-width: {below_px}px)" srcset="{_address(narrow)}">' if narrow else ""
+    return f'<picture>{source}<img alt="{escape(description)}" src="{_address(svg)}"></picture>\n'
+
+
+def _address(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
+
+
+def link(path: str | os.PathLike[str], text: str) -> str:
+    """``path`` is a file's, from the page's folder."""
+    return f'<a href="{quote(os.fsencode(Path(path).as_posix()))}">{escape(text)}</a>'
+
+
+def bullets(lines: Iterable[str]) -> str:
+    items = "".join(tag("li", line) for line in lines)
+    return items and f"<ul>{items}</ul>\n"
 
 
 def folded(title: str, parts: Iterable[str]) -> str:

@@ -8,8 +8,8 @@ from ..results import wording
 from ..results.store import COMPLETE
 from ..results.summary import RunResult
 from .digest import Digest
-from .figures import Chart
-from .markup import folded, picture, table, tag
+from .figures import chart_section
+from .markup import folded, table, tag
 from .run_charts import charts_of
 
 
@@ -36,14 +36,6 @@ def answer(digest: Digest) -> str:
         )
     optimum = f" The leases reach {wording.number(result.utility_share, '.1%')} of the central optimum's utility."
     return f"{'; '.join(partners)}.{gain}{optimum}"
-
-
-def chart_section(chart: Chart, figures: Path | None, prefix: str = "") -> str:
-    return (
-        tag("h2", chart.title)
-        + tag("p", chart.caption, "caption")
-        + picture(chart.render(figures, prefix), chart.title)
-    )
 
 
 def _offer_browser(digest: Digest) -> str:
