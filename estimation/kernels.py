@@ -1,8 +1,9 @@
 """The inner loops of the pilot estimator."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from ._jit import njit
 
 Floats = NDArray[np.float32]
 Samples = NDArray[np.complex64]
@@ -82,6 +83,26 @@ def project(terms: NDArray[np.float64], values: NDArray[np.float64], out: Comple
             real += terms[k, 0, m] * values[0, m] + terms[k, 1, m] * values[1, m]
             imag += terms[k, 0, m] * values[1, m] - terms[k, 1, m] * values[0, m]
         out[k] = complex(real, imag)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def subtract(terms: NDArray[np.float64], weights: Complex, values: NDArray[np.float64]) -> None:
+    """Takes Σ weights[k] · terms[k] from values, each held as an I and a Q plane."""
+    real, imag = values[0], values[1]
+    for k in range(len(terms)):
+        a, b, xs, ys = weights[k].real, weights[k].imag, terms[k, 0], terms[k, 1]
+        for m in range(len(real)):
+            real[m] -= a * xs[m] - b * ys[m]
+            imag[m] -= a * ys[m] + b * xs[m]
+
+
+@njit(cache=True, nogil=True)
+def joined(planes: NDArray[np.float64]) -> Samples:
+    """An I and a Q plane as complex values."""
+    out = np.empty(planes.shape[1], np.complex64)
+    for m in range(len(out)):
+        out[m] = complex(planes[0, m], planes[1, m])
+    return out
 
 
 @njit(cache=True, nogil=True)

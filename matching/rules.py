@@ -6,8 +6,8 @@ ticks of 1e-9, held as floats, which cannot overflow.
 """
 
 import numpy as np
-from numba import njit
 
+from ._jit import njit
 from .terms import Floats, Grid
 
 Party = tuple[float, float, float]

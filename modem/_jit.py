@@ -6,9 +6,10 @@ A kernel calls only kernels of its own file, because numba's cache does not noti
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from ..estimation._jit import njit
 
 Samples: TypeAlias = NDArray[np.complex64]
 Reals: TypeAlias = NDArray[np.float32]
@@ -22,5 +23,5 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     # Every fast-math licence but "no NaN" and "no infinity": a damaged window must be seen as one.
     licences = {"nsz", "arcp", "contract", "afn", "reassoc"}
-    compiler = numba.njit(cache=True, nogil=True, fastmath=licences, error_model="numpy")
+    compiler = njit(cache=True, nogil=True, fastmath=licences, error_model="numpy")
     return cast(_Function, compiler(function))

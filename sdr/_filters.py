@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from ._jit import njit
 
 from ._kernels import RUN, Planar, spin, turn
 from .bands import HALF_WIDTH, BandPlan, Samples

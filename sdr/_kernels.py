@@ -8,8 +8,9 @@ import math
 from functools import cache
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from ._jit import njit
 
 from .bands import Samples
 

@@ -6,6 +6,8 @@ Names load on first use, so that ``--help`` does not wait for the compiler.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import caches
+
 if TYPE_CHECKING:
     from .channels.casting import Cast as Cast
     from .commands.replaying import replay as replay
@@ -76,6 +78,8 @@ _HOMES = {
 }
 
 __all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+
+caches.provide_caches()
 
 
 def __getattr__(name: str) -> Any:
