@@ -108,6 +108,7 @@ class Air:
         self._foreign = [_Timeline() for _ in range(plan.bands)]
         self._injected = False
         self._unlogged: list[_Burst] = []
+        self._ended: list[Emission] = []
         self._tamper: Tamper | None = None
         self._ports = [AirPort(self, name) for name in channel.radios]
 
@@ -122,21 +123,27 @@ class Air:
     def take_log(self) -> list[Emission]:
         """The bursts that ended since the last call, by the time of the radio furthest ahead."""
         now_s = max(port._clock.seconds(port.now) for port in self._ports) + 1 / self.plan.band_rate
-        ended = sorted((b for b in self._unlogged if b.end_s <= now_s), key=lambda burst: burst.start_s)
+        for burst in self._unlogged:
+            if burst.end_s <= now_s:
+                self._log(burst)
         self._unlogged = [burst for burst in self._unlogged if burst.end_s > now_s]
-        return [
-            Emission(burst.sender.name, burst.band, burst.start_s, burst.end_s, burst.label)
-            for burst in ended
-            if burst.sender and burst.end_s > burst.start_s
-        ]
+        ended, self._ended = self._ended, []
+        return sorted(ended, key=lambda emission: emission.start_s)
 
     def forget(self, before_seconds: float) -> None:
         """Frees the bursts that ended before a true time, which nobody will read again."""
         for timeline in (*self._bands, *self._foreign, *(port._sent for port in self._ports)):
             timeline.forget(before_seconds - self._margin_s)
-        for burst in self._unlogged:
+        unlogged, self._unlogged = self._unlogged, []
+        for burst in unlogged:
             if burst.end_s < before_seconds - self._margin_s:
-                burst.signal = np.zeros((2, 2 * PAD), np.float32)
+                self._log(burst)
+            else:
+                self._unlogged.append(burst)
+
+    def _log(self, burst: _Burst) -> None:
+        if burst.sender and burst.end_s > burst.start_s:
+            self._ended.append(Emission(burst.sender.name, burst.band, burst.start_s, burst.end_s, burst.label))
 
     def inject(self, band: int, seconds: float, samples: Samples, snr_db: float) -> None:
         """Adds a foreign signal that every radio hears, at this SNR if its mean power is 1."""

@@ -83,6 +83,9 @@ class Simulator:
     def _step(self, experiment: Experiment, switch_on: Callable[[str], None]) -> None:
         radios = {name: (self.air.port(name), self.air.clock(name)) for name in self.hosts}
         queue: list[tuple[float, str]] = []
+        # A role looks back over data frames, or over one window of the control slots, which may be the longer.
+        kept_s = (self.plan.look_back + self.plan.schedule.frame_at(1)) / self.plan.band_rate
+        frame_s, forgot_s = self.plan.frames.length / self.plan.band_rate, 0.0
         while experiment.epoch < self.plan.epochs:
             if not queue:
                 queue = sorted((radios[name][1].seconds(host.due), name) for name, host in self.hosts.items())
@@ -100,6 +103,8 @@ class Simulator:
                 port.advance(min(host.due, clock.position(now_s) + 1e-3))
                 host.run()
                 heapq.heapreplace(queue, (clock.seconds(host.due), name))
+                if now_s >= forgot_s + frame_s:
+                    self.air.forget((forgot_s := now_s) - kept_s)
 
     def _switch(self, at_s: float, name: str, off_s: float, switch_on: Callable[[str], None]) -> None:
         self.air.port(name).advance(self.air.clock(name).position(at_s))
