@@ -1,6 +1,7 @@
 """The terms of a market and of its relaying: the ``market`` and ``relay`` keys of a scenario."""
 
 import math
+from collections.abc import Mapping
 from decimal import Decimal
 from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
@@ -16,6 +17,8 @@ MAX_GRID_POINTS = 1000
 # Pairs times grid contracts, which bounds the work of an audit and of a bidding war.
 MAX_CONTRACTS = 100_000_000
 MAX_AMOUNT = 1e9
+# Levels of tables and lists in market.parameters. Whatever copies, stores or sends them recurses.
+MAX_NESTING = 64
 # Each has a file of its name in testbed/protocol/relays.
 RELAY_PROTOCOLS = ("af", "df")
 
@@ -30,6 +33,17 @@ def _lower(value: Any) -> Any:
 
 def _is_amount(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= MAX_AMOUNT
+
+
+def is_deeper(value: Any, levels: int) -> bool:
+    """Whether tables and lists lie within each other more than this often. One that holds itself does."""
+    layer = [value]
+    for _ in range(levels + 1):
+        holders = {id(item): item for item in layer if isinstance(item, Mapping | list | tuple)}.values()
+        if not holders:
+            return False
+        layer = [item for one in holders for item in (one.values() if isinstance(one, Mapping) else one)]
+    return True
 
 
 def _points(start: float, step: float) -> int:
@@ -143,6 +157,13 @@ class MarketTerms(BaseModel):
     @classmethod
     def _own_names_in_any_case(cls, spec: str) -> str:
         return spec if ":" in spec else _lower(spec)
+
+    @field_validator("parameters")
+    @classmethod
+    def _shallow(cls, parameters: dict[str, Any]) -> dict[str, Any]:
+        if is_deeper(parameters, MAX_NESTING):
+            raise ValueError(f"nested too deeply; the limit is {MAX_NESTING} levels of tables and lists")
+        return parameters
 
     @field_validator("primary_min_rate", "secondary_min_rate", mode="before")
     @classmethod

@@ -1,7 +1,6 @@
 """Finds a scenario, applies the user's changes to it, and writes one out."""
 
 import os
-import tomllib
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
@@ -12,7 +11,7 @@ import tomli_w
 from ..errors import InputError
 from .names import node_names
 from .scenario import SCENARIO_FORMAT, Scenario, link_ends
-from .toml import check_format, read_toml, tidy, validate
+from .toml import check_format, check_nesting, parse_toml, read_toml, tidy, validate
 
 Settings = Mapping[str, Any] | Iterable[str]
 ScenarioSource = Scenario | str | os.PathLike[str] | None
@@ -26,24 +25,31 @@ def shipped(kind: str) -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str, origin: str = "a value") -> Any:
     """A TOML value; anything else is a string that needs no quotes."""
     text = text.strip()
     try:
-        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")["value"]
-    except (ValueError, RecursionError):
+        return parse_toml(f"value = {text.lower() if text.lower() in ('true', 'false') else text}", origin)["value"]
+    except InputError:
+        raise
+    except ValueError:
         return text
 
 
 def parse_settings(settings: Settings) -> dict[str, Any]:
-    if isinstance(settings, Mapping):
-        return dict(settings.items())
+    parsed = dict(settings.items()) if isinstance(settings, Mapping) else _parse_texts(settings)
+    for key, value in parsed.items():
+        check_nesting(value, f"--set {key!s:.60}", str(key))
+    return parsed
+
+
+def _parse_texts(settings: Iterable[str]) -> dict[str, Any]:
     parsed = {}
     for setting in [settings] if isinstance(settings, str) else settings:
         key, equals, text = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {setting}: write it as section.key=value, such as market.algorithm=proxy")
-        parsed[key.strip()] = parse_value(text)
+        parsed[key.strip()] = parse_value(text, f"--set {key:.60}")
     return parsed
 
 

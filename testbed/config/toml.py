@@ -5,18 +5,46 @@ import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from ...estimation import read_text
+from ...matching.terms import MAX_NESTING, is_deeper
 from ..errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
 
 MAX_CHARACTERS = 5_000_000
+# With room for the sections around market.parameters, also in a sweep's list of values.
+_DEEPEST = MAX_NESTING + 4
+# tomllib takes quadratic time and memory over the parts of a dotted key.
+_LONG_KEY = re.compile(
+    rf"""(?:^|[{{,])[ \t]*+\[{{0,2}}(?:[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.){{{_DEEPEST}}}""", re.MULTILINE
+)
+
+
+def too_deep(origin: str) -> InputError:
+    return InputError(f"{origin}: nested too deeply; the limit is {MAX_NESTING} levels of tables and lists")
+
+
+def check_nesting(value: Any, origin: str, key: str = "") -> None:
+    """Call it before anything recurses into a user's settings. The parts of a dotted ``key`` are levels too."""
+    if is_deeper(value, _DEEPEST - key.count(".")):
+        raise too_deep(origin)
+
+
+def parse_toml(text: str, origin: str) -> dict[str, Any]:
+    """Raises an InputError for deep nesting, and tomllib's ValueError for any other fault."""
+    if _LONG_KEY.search(text):
+        raise too_deep(origin)
+    try:
+        data = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep(origin) from None
+    check_nesting(data, origin)
+    return data
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -24,13 +52,16 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path}: over {MAX_CHARACTERS:,} characters; this is not a settings file")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    with suppress(ValueError, RecursionError):
-        return tomllib.loads(text)
-    try:
-        # Text pasted from a page or a word processor has no-break spaces.
-        return tomllib.loads(text.replace("\xa0", " "))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_syntax_hint(text, str(error))}") from None
+    complaint = ""
+    # Text pasted from a page or a word processor has no-break spaces.
+    for attempt in (text, text.replace("\xa0", " ")):
+        try:
+            return parse_toml(attempt, str(path))
+        except InputError:
+            raise
+        except ValueError as error:
+            complaint = str(error)
+    raise InputError(f"{path}: not valid TOML: {complaint}{_syntax_hint(text, complaint)}")
 
 
 def _syntax_hint(text: str, complaint: str) -> str:
@@ -111,6 +142,7 @@ def tidy(model: type[BaseModel], data: Mapping[str, Any], origin: str) -> dict[s
 
 
 def validate(model: type[Model], data: Mapping[str, Any], origin: str) -> Model:
+    check_nesting(data, origin)
     try:
         return model.model_validate(tidy(model, data, origin))
     except ValidationError as error:

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from ...matching import LinkSnrs, MarketError, MarketTerms, RelayTerms
-from ..config.toml import validate
+from ..config.toml import check_nesting, too_deep, validate
 from ..errors import InputError
 
 MAX_BYTES = 256 << 20
@@ -68,7 +68,7 @@ def records(text: str, name: str) -> Iterator[tuple[str, Any]]:
                 else f"{origin}: not valid JSON ({error.msg}: {where}); a market looks like {_EXAMPLE}"
             ) from None
         except RecursionError:
-            raise InputError(f"{origin}: nested too deeply; a market looks like {_EXAMPLE}") from None
+            raise too_deep(origin) from None
         except ValueError as error:
             raise InputError(f"{origin}: {error}") from None
         line += text.count("\n", start, at)
@@ -120,6 +120,7 @@ class LineParser:
         if not isinstance(record, Mapping):
             raise InputError(f"{origin}: a market is an object such as {_EXAMPLE}")
         _check_keys(record, origin)
+        check_nesting({key: record.get(key) for key in ("market", "relay", "snr_db", "waited", "modem")}, origin)
         terms = self._terms(record, origin)
         try:
             snrs = LinkSnrs.from_json(record["snr_db"])

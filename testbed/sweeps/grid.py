@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 from ..config.loading import parse_value
+from ..config.toml import check_nesting
 from ..errors import InputError
 
 MAX_POINTS = 2000
@@ -26,10 +27,13 @@ def parse_grid(over: Over) -> Grid:
         items = [(str(key), [values] if isinstance(values, str) else list(values)) for key, values in over.items()]
     else:
         texts = [text.partition("=") for text in ([over] if isinstance(over, str) else over)]
-        items = [(key, [parse_value(value) for value in _VALUE.findall(values)]) for key, _, values in texts]
+        items = [
+            (key, [parse_value(one, f"--over {key:.60}") for one in _VALUE.findall(text)]) for key, _, text in texts
+        ]
     grid: Grid = {}
     for given, values in items:
         key = given.strip()
+        check_nesting(values, f"--over {key:.60}", key)
         if not key or not values:
             raise InputError(f"--over {given}: write it as KEY=A,B,C, such as market.algorithm=paper,proxy")
         if key.lower() in map(str.lower, grid) or len(set(map(label, values))) < len(values):
