@@ -1,6 +1,7 @@
 """Whose fault a failure is. A user's becomes an AlgorithmError that names the line; ours comes out as itself."""
 
 import inspect
+import signal
 import sys
 import traceback
 from contextlib import AbstractContextManager
@@ -45,11 +46,33 @@ def _users_line(error: BaseException) -> tuple[str, int] | None:
 
 
 def _described(error: BaseException, place: tuple[str, int] | None) -> str:
-    return f"{type(error).__name__}: {error}" + (f" ({place[0]}, line {place[1]})" if place else "")
+    text = str(error)
+    if isinstance(error, SystemExit):
+        text = f"it called sys.exit({'' if error.code is None else repr(error.code)})"
+    what = ": ".join(filter(None, (type(error).__name__, " ".join(text.split()))))
+    return what + (f" ({place[0]}, line {place[1]})" if place else "")
+
+
+def original(error: BaseException) -> BaseException:
+    """Python turns a StopIteration that reaches a generator into a RuntimeError, which knows nothing of its line."""
+    cause = error.__cause__
+    turned = type(error) is RuntimeError and str(error) == "generator raised StopIteration"
+    return cause if turned and cause else error
+
+
+def is_interruption(error: BaseException) -> bool:
+    """Whether it is Ctrl-C or comes from a signal's handler, and so is no fault of the code that it stopped."""
+    if isinstance(error, BaseExceptionGroup):
+        return any(map(is_interruption, error.exceptions))
+    if isinstance(error, KeyboardInterrupt | Exception):
+        return isinstance(error, KeyboardInterrupt)
+    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
+    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def failure(error: BaseException) -> str:
     """The error, and the last line of a user's code that it passed through, if any."""
+    error = original(error)
     return _described(error, _users_line(error))
 
 
@@ -77,10 +100,12 @@ class _Blame(AbstractContextManager[None]):
         return None
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
-        if not isinstance(error, Exception) or isinstance(error, AlgorithmError | MarketError):
+        if error is None or isinstance(error, AlgorithmError | MarketError) or is_interruption(error):
             return
+        error = original(error)
         cause = next(filter(None, (_refused_call(error, callee) for callee in self._callees)), None)
-        if place := _users_line(error):
+        # relaylab never exits from here, so an exit is a user's even where it left no line.
+        if (place := _users_line(error)) or isinstance(error, SystemExit):
             cause = _described(error, place)
         if cause:
             raise AlgorithmError(f"{self._name} failed with {cause}", cause=cause) from error
@@ -89,8 +114,9 @@ class _Blame(AbstractContextManager[None]):
 def users_code(name: str, *callees: object) -> AbstractContextManager[None]:
     """Turns an error that passed through a user's code into an AlgorithmError that names the line.
 
-    Any other error is ours, and goes on unchanged. ``callees`` are the functions, classes and objects that are called
-    inside: one of a user's is also blamed when it does not take the arguments that it must.
+    That includes ``sys.exit``, but not Ctrl-C. Any other error is ours, and goes on unchanged. ``callees`` are the
+    functions, classes and objects that are called inside: one of a user's is also blamed when it does not take the
+    arguments that it must.
     """
     return _Blame(name, callees)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .blame import failure, users_code
+from .blame import failure, is_interruption, users_code
 from .errors import MarketError
 
 __all__ = ["code_digest", "load_object", "make", "users_code"]
@@ -60,9 +60,13 @@ def _module(source: str) -> ModuleType:
         return _run_file(source) if _is_file(source) else importlib.import_module(source)
     except MarketError:
         raise
-    except Exception as error:
+    except BaseException as error:
+        if is_interruption(error):
+            raise
         absent = isinstance(error, ModuleNotFoundError) and error.name == source
         mend = f"; install it, or name its file as {source}.py:object" if absent else ""
+        if isinstance(error, SystemExit):
+            mend = '; put what a script does under `if __name__ == "__main__":`'
         raise MarketError(f"cannot load {source}: {failure(error)}{mend}") from error
 
 
@@ -70,7 +74,9 @@ def load_object(spec: str) -> Any:
     """The object that ``module:object`` or ``file.py:object`` names."""
     source, name = _split(spec)
     module = _module(source)
-    if not hasattr(module, name):
+    with users_code(spec):
+        defined = hasattr(module, name)
+    if not defined:
         near = difflib.get_close_matches(name, dir(module), 1)
         raise MarketError(f"{source} defines no {name!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
     return getattr(module, name)

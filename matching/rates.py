@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from .blame import users_code
 from .errors import MarketError
 from .plugins import load_object, make
 from .terms import RelayTerms
@@ -111,7 +112,8 @@ def load_rates(spec: str, relay: RelayTerms) -> RateModel:
         )
     found = load_object(spec)
     model = make(spec, found, relay) if inspect.isclass(found) or inspect.isfunction(found) else found
-    lacking = [name for name in ("direct", "relayed", "own") if not callable(getattr(model, name, None))]
+    with users_code(spec, model):
+        lacking = [name for name in ("direct", "relayed", "own") if not callable(getattr(model, name, None))]
     if lacking:
         raise MarketError(f"{spec} is not a rate model: give it the methods {', '.join(lacking)}")
     return model

@@ -86,6 +86,9 @@ def load_algorithm(spec: AnyAlgorithm, terms: MarketTerms) -> Algorithm:
     if inspect.isclass(found) and issubclass(found, Algorithm):
         found = make(name, found, terms)
     if isinstance(found, Algorithm):
+        # Either may be a property, and both are read where no failure is expected.
+        with users_code(name, found):
+            _ = found.name, found.uses_hub
         return found
     if inspect.isclass(found) or not callable(found):
         raise MarketError(f"{name} should be a function from market to leases, or a subclass of Algorithm")

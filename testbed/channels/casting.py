@@ -17,6 +17,7 @@ from ..config.names import node_names
 from ..config.scenario import Scenario
 from ..errors import InputError
 from ..jsonl import Json
+from ..protocol.blame import blame_named_code
 from ..protocol.links import link_arrays
 from .cast_search import Pair, search_cast
 
@@ -146,7 +147,8 @@ def cast_capture(path: str | os.PathLike[str], scenario: Scenario, cast: Cast | 
         chosen_by, (primaries, secondaries) = "names", _named_cast(capture)
         unheard = {name for pair in (*primaries, *secondaries) for name in pair} - set(capture.nodes)
     if not primaries:
-        chosen_by, (primaries, secondaries) = "search", search_cast(capture, bands, scenario, offsets_db)
+        with blame_named_code(scenario):
+            chosen_by, (primaries, secondaries) = "search", search_cast(capture, bands, scenario, offsets_db)
         notes.append(
             f"The cast was selected by a search for feasible, contested leases: {_flags(primaries, secondaries)}. "
             "It is the most favourable that was found, so these results are not typical of the capture."

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import logs
+from ..errors import RunError
 from .common import complain
 
 COMMANDS = (
@@ -56,7 +57,15 @@ def _with_verbose(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def verbosely(*, verbose: int, **arguments: Any) -> None:
         logs.show_more(verbose)
-        command(**arguments)
+        try:
+            command(**arguments)
+        except SystemExit as error:
+            from ...matching.blame import failure, is_interruption
+
+            # No command ends like this, so it was a driver or other code that it had loaded.
+            if is_interruption(error):
+                raise
+            raise RunError(f"the command was ended early by {failure(error)}") from error
 
     signature = inspect.signature(command, eval_str=True)
     option = inspect.Parameter("verbose", inspect.Parameter.KEYWORD_ONLY, default=0, annotation=Verbose)

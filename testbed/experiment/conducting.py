@@ -2,7 +2,6 @@
 
 import os
 from abc import ABC, abstractmethod
-from contextlib import suppress
 
 from ...matching import code_digest
 from ..config.scenario import Scenario, named_code
@@ -10,7 +9,7 @@ from ..folders import new_folder
 from ..frontend.gateway import Gateway
 from ..logs import run_log
 from ..progress import Progress
-from ..protocol.blame import blame_named_code
+from ..protocol.blame import after_failure, blame_named_code
 from ..protocol.plan import Plan
 from ..results.details import RunDetails
 from ..results.scorer import Scorer
@@ -70,9 +69,7 @@ def conduct(
                         progress(0, scenario.epochs)
                     world.run(experiment)
                 except BaseException:
-                    # A flow that has failed may fail again, which must not hide the cause.
-                    with suppress(Exception):
-                        _end_flows(experiment)
+                    after_failure(lambda: _end_flows(experiment))
                     raise
                 _end_flows(experiment)
         except BaseException as error:

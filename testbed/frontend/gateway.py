@@ -1,10 +1,12 @@
 """Where users' data enters and leaves one process."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
 from ..config.scenario import Scenario
+from ..protocol.blame import after_failure
 from ..protocol.events import Arrived, Carried, Event
 from ..protocol.flows import make_flows
 from ..traffic.flow import STEP_BYTES, Flow
@@ -18,23 +20,29 @@ class Gateway:
     ) -> None:
         self.flows = make_flows(scenario)
         self.sources, self.sinks = ({name for name, flow in self.flows.items() if ends(flow)[end]} for end in (0, 1))
+        self._closing = ExitStack()
+        for flow in reversed(self.flows.values()):
+            self._closing.callback(flow.close)
         try:
             for sender in self.flows:
                 if sender in self.sources:
                     self.flows[sender].open_source()
         except BaseException:
-            self.close()
+            after_failure(self.close)
             raise
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            after_failure(self.close)
 
     def close(self) -> None:
-        for flow in self.flows.values():
-            flow.close()
+        """Closes each flow once, also if another fails to."""
+        self._closing.close()
 
     def open_sinks(self, folder: Path) -> None:
         for sender in self.sinks:

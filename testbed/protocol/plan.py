@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ...control_channel.seal import Seal
 from ...estimation import PilotEstimator, pilot_symbols
 from ...matching import load_algorithm
+from ...matching.blame import users_code
 from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, Code, PacketFormat, shape
 from ..config.names import kind_and_index
 from ..config.scenario import Scenario
@@ -69,7 +70,8 @@ class Plan:
         self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)
         self.searches = self._searches(scenario)
 
-        message_bytes = int(self.algorithm.message_bytes(self.primaries, self.secondaries))
+        with users_code(f"algorithm {self.terms.algorithm}", self.algorithm):
+            message_bytes = int(self.algorithm.message_bytes(self.primaries, self.secondaries))
         self.schedule = Schedule(
             scenario,
             len(self.pilot("PT0")),

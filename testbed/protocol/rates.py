@@ -7,6 +7,7 @@ from functools import cache, lru_cache
 from typing import Any, Self
 
 from ...matching import MarketTerms, RateModel, RelayTerms, load_rates
+from ...matching.blame import users_code
 from ...modem import CODES, Code, Rate, SlotFormat
 from ..config.scenario import Scenario
 from ..errors import InputError
@@ -127,7 +128,8 @@ def rate_model(market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -
 def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Any] | None = None) -> RateModel:
     """The same from a market's JSON. Without ``modem``, the frames are the default scenario's."""
     settings = ModemSettings.from_json(modem) if modem is not None and market.rates == "modem" else None
-    return rate_model(market, load_scheme(relay, USUAL_CODE), settings or _usual_settings())
+    with users_code(f"relay.protocol {relay.protocol}"):
+        return rate_model(market, load_scheme(relay, USUAL_CODE), settings or _usual_settings())
 
 
 @cache

@@ -82,13 +82,15 @@ class _Player:
 
     def _next_request(self, answer: Any) -> Request | None:
         assert self._steps is not None
-        try:
-            while isinstance(request := self._steps.send(answer), Event):
-                self._experiment.hear(request)
-                answer = None
-        except StopIteration:
-            return None
-        return request
+        while True:
+            try:
+                request = self._steps.send(answer)
+            except StopIteration:
+                return None
+            if not isinstance(request, Event):
+                return request
+            self._experiment.hear(request)
+            answer = None
 
     def _answer(self, entry: Entry) -> Any:
         request = self._request
