@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._jit import njit
-
 from ._kernels import RUN, Planar, spin, turn
 from .bands import HALF_WIDTH, BandPlan, Samples
 

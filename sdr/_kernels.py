@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._jit import njit
-
 from .bands import Samples
 
 Planar = NDArray[np.float32]
