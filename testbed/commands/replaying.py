@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from ..channels.casting import Cast, cast_capture
+from ..channels.casting import Cast, CastCapture, cast_capture
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..config.scenario import Scenario
 from ..errors import InputError
 from ..experiment.conducting import conduct
 from ..progress import Progress
-from ..results.store import read_info
+from ..results.side_files import LINKS, coverage
+from ..results.store import Census, read_info
 from ..results.summary import RunResult
 from ..worlds.replay.iq_world import IqReplay
 from ..worlds.replay.model_world import ModelReplay
@@ -19,6 +21,21 @@ from ..worlds.simulation.world import SimulatedWorld
 from .reporting import reported
 
 Level = Literal["model", "radio", "iq"]
+
+
+def _links_of_run(run: Path, scenario: Scenario, cast: Cast | None) -> CastCapture:
+    """With notes on what the folder lacks. An epoch that the file ends inside is left out, not filled in."""
+    faults, links = [], None
+    if (run / "epochs.jsonl").is_file():
+        links = coverage(run, LINKS)
+        faults = [f"{run} {fault}" for fault in (Census.of(run).shortfall, links.shortfall) if fault]
+        if links.epochs and not links.whole:
+            raise InputError(f"there is no whole epoch to replay. {faults[-1]}")
+    capture = cast_capture(run / LINKS, scenario, cast)
+    kept = slice(int((capture.times <= links.whole_until + 1e-6).sum()) if links else None)
+    mean_db = None if capture.mean_snr_db is None else capture.mean_snr_db[kept]
+    notes = faults + capture.notes
+    return replace(capture, snr_db=capture.snr_db[kept], mean_snr_db=mean_db, times=capture.times[kept], notes=notes)
 
 
 def replay(
@@ -59,7 +76,7 @@ def replay(
         chosen, recorded = (load_scenario(one, epochs=len(whole.marks)) for one in (chosen, path))
         return reported(conduct(IqReplay(path, chosen, chosen != recorded, whole), out=out, progress=progress))
 
-    capture = cast_capture(path / "links.csv" if is_run else path, chosen, cast)
+    capture = _links_of_run(path, chosen, cast) if is_run else cast_capture(path, chosen, cast)
     if not counted:
         capture = replace(capture, scenario=load_scenario(capture.scenario, epochs=len(capture.times)))
     if level == "model":

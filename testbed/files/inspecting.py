@@ -13,7 +13,8 @@ from ...estimation import read_capture
 from ...sdr.iq import Recording, open_recording
 from ...sdr.iq.opening import is_recording
 from ..errors import InputError
-from ..results.store import read_info
+from ..results.side_files import LEDGER, LINKS, coverage
+from ..results.store import Census, read_info
 from ..results.summary import load_run
 
 _SNIFF_BYTES = 4096
@@ -163,9 +164,11 @@ def _run(path: str | os.PathLike[str]) -> dict[str, Any]:
     folder = Path(path)
     info, result = read_info(folder), load_run(folder).to_json()
     shown = ("world", "status", "epochs", "leased_share", "primary_bits", "secondary_bits", "air_seconds")
+    faults = Census.of(folder).shortfall, *(coverage(folder, name).shortfall for name in (LINKS, LEDGER))
     return {
         "kind": "run",
         **{key: result[key] for key in shown},
         **{key: info.get(key) for key in ("seed", "started", "software")},
         "files": sorted(entry.name + "/" * entry.is_dir() for entry in folder.iterdir()),
+        "notes": [f"This run {fault}" for fault in faults if fault],
     }

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from ..errors import InputError
 from .details import RunInfo
 from .record import EpochRecord
-from .store import read_info, read_records
+from .store import CUT_SHORT, Census, read_info, read_records
 
 _SIDES: tuple[tuple[Literal["primaries", "secondaries"], str], ...] = (("primaries", "PT"), ("secondaries", "ST"))
 
@@ -169,8 +169,12 @@ def load_run(path: str | Path) -> RunResult:
     folder, tally = Path(path), Tally()
     info = read_info(folder)
     try:
-        for record in read_records(folder):
+        census = Census(folder)
+        for _, record in census.lines():
             tally.add(record)
+        if census.shortfall:
+            info["status"] = CUT_SHORT
+            info["notes"] = [f"This run {census.shortfall}", *info.get("notes", ())]
         return tally.result(folder, info)
     except (LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{folder}: run.json or epochs.jsonl is not as a run wrote it ({error!r})") from None

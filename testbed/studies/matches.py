@@ -1,5 +1,6 @@
 """Matching alone, on markets from a file."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -26,9 +27,12 @@ from ...matching import (
 from ..config.loading import Settings, parse_settings
 from ..errors import InputError, RunError
 from ..protocol.rates import resolve_rates
+from ..results.store import Census
 from .market_file import MAX_BYTES, LineParser, MarketLine, records
 
 MarketSource = str | os.PathLike[str] | Iterable[Mapping[str, Any]]
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,15 @@ def _at(origin: str) -> Iterator[None]:
         raise RunError(f"{origin}: {error}") from error
 
 
+def _epochs_of(run: Path) -> Iterator[tuple[str, Any]]:
+    census = Census(run)
+    yield from census.lines()
+    if not census.present:
+        raise InputError(f"there is no market to match. {run} {census.shortfall}")
+    if census.shortfall:
+        _log.warning("%s %s", run, census.shortfall)
+
+
 def _records(source: MarketSource) -> Iterator[tuple[str, Any]]:
     if not isinstance(source, str | os.PathLike):
         items = [source] if isinstance(source, Mapping) else source
@@ -89,7 +102,11 @@ def _records(source: MarketSource) -> Iterator[tuple[str, Any]]:
         text = decode(data, name)
     else:
         path = Path(source)
-        name = str(path / "epochs.jsonl" if (path / "epochs.jsonl").is_file() else path)
+        path = path / "epochs.jsonl" if (path / "epochs.jsonl").is_file() else path
+        of_run = path.name == "epochs.jsonl" and path.is_file() and path.with_name("run.json").is_file()
+        if of_run and path.stat().st_size <= MAX_BYTES:
+            return _epochs_of(path.parent)
+        name = str(path)
         text = read_text(name, MAX_BYTES)
     if not text.strip():
         raise InputError(f"{name} holds no markets; give one JSON object a line")

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 from ...errors import InputError
 from ...frontend.journal import JOURNAL, MARKS, Entry, damaged, read_journal
 from ...results.details import RunInfo
-from ...results.store import COMPLETE, read_info, read_records
+from ...results.store import COMPLETE, Census, read_info
 
 _SAMPLE_BYTES = 8
 
 
 class Reach(NamedTuple):
-    """``marks`` has one for each epoch to replay. ``note`` says why, if those are fewer than the run finished."""
+    """``marks`` has one for each epoch to replay. ``note`` says why, if those are fewer than the run was to have."""
 
     marks: Sequence[Entry]
     note: str | None
@@ -29,7 +29,11 @@ def reach(run: Path, epochs: int | None) -> Reach:
     folder, info = run / "iq", read_info(run)
     if not any(folder.glob("*" + JOURNAL)):
         raise InputError(f"{run} holds no IQ; run with --record, or replay its links with --level radio")
-    finished = sum(1 for _ in read_records(run))
+    census = Census.of(run)
+    # Roles remember, so a replay cannot step over a missing epoch.
+    finished, cut = census.unbroken, census.shortfall and f"{run} {census.shortfall}"
+    if not finished and census.damaged:
+        raise InputError(f"there is no first epoch to replay. {cut}")
     if not finished:
         raise InputError(f"{run} ended before its first epoch did, so there is nothing to replay")
     wanted = min(epochs or finished, finished)
@@ -58,9 +62,11 @@ def reach(run: Path, epochs: int | None) -> Reach:
     if not marks:
         raise InputError(f"{run} has no epoch to replay: {cause}, and {short} ends within the first")
     if epochs and len(marks) < epochs:
-        raise InputError(f"{run} has {len(marks)} recorded epochs, not {epochs}; lower --epochs")
+        raise InputError(
+            f"{run} has {len(marks)} recorded epochs, not {epochs}; lower --epochs" + f". {cut}" * bool(cut)
+        )
     note = f"Only {len(marks)} of the run's {finished} epochs can be replayed: {cause}, and {short} ends there."
-    return Reach(marks, note if len(marks) < wanted else None)
+    return Reach(marks, " ".join(filter(None, (cut, note * (len(marks) < wanted)))) or None)
 
 
 def _roles_lost(info: RunInfo) -> dict[str, str]:
