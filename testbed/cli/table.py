@@ -1,20 +1,24 @@
 """The table that closes a run or a replay."""
 
 from rich import box
+from rich.console import Group
 from rich.table import Table
+from rich.text import Text
 
 from ..results import wording
 from ..results.summary import RunResult
 from .common import console, print_json
 
 
-def _table(headings: list[str], rows: list[list[str]], caption: str, title: str | None = None) -> Table:
-    table = Table(title=title, caption=caption, box=box.SIMPLE_HEAD, caption_justify="left")
+def _table(headings: list[str], rows: list[list[str]], caption: str, title: str | None = None) -> Group:
+    table = Table(title=title, box=box.SIMPLE_HEAD)
     for number, heading in enumerate(headings):
-        table.add_column("\n".join(heading.rsplit(" ", 1)), justify="right" if number else "left")
+        table.add_column(
+            "\n".join(heading.rsplit(" ", 1)) if number else heading, justify="right" if number else "left"
+        )
     for row in rows:
         table.add_row(*row)
-    return table
+    return Group(table, Text(caption, style="table.caption"))
 
 
 def print_result(result: RunResult, as_json: bool) -> None:
@@ -27,6 +31,7 @@ def print_result(result: RunResult, as_json: bool) -> None:
         figures.add_row(label, text)
     out = console()
     out.print(_table(*wording.user_table(result), f"{result.epochs} epochs, {result.world}"), "", figures)
-    if (radios := wording.radio_table(result))[1]:
-        out.print(_table(*radios))
+    for make in (wording.breakdown_table, wording.utility_table, wording.radio_table, wording.goodput_table):
+        if (table := make(result))[1]:
+            out.print(_table(*table))
     out.out("", *result.notes, f"The report is {result.run_dir / 'report.html'}", sep="\n")

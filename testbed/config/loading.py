@@ -78,6 +78,17 @@ def _anchor(data: dict[str, Any], folder: Path) -> None:
                 section[key] = f"{(folder / file).resolve()}:{name}"
 
 
+def _keep_stored_link(data: dict[str, Any]) -> None:
+    """A scenario that a run wrote has every table, even the empty ones. What it lacks did not exist when it ran."""
+
+    def has(section: str, table: str) -> bool:
+        return isinstance(data.get(section), dict) and table in data[section]
+
+    tables = (("network", "positions"), ("network", "links"), ("market", "parameters"), ("control", "max_rounds"))
+    if all(has(*table) for table in tables) and {"traffic", "sweep", "modem", "estimation"} <= data.keys():
+        data["control"].setdefault("version", 1)
+
+
 def _find(source: str | os.PathLike[str]) -> Path:
     path, names = Path(source), shipped("scenarios")
     if path.is_file():
@@ -108,6 +119,7 @@ def load_scenario(
         check_format(data, SCENARIO_FORMAT, origin)
         data = tidy(Scenario, data, origin)
         _anchor(data, path.parent)
+        _keep_stored_link(data)
     changes = parse_settings(settings)
     changes |= {key: value for key, value in (("seed", seed), ("epochs", epochs)) if value is not None}
     for key, value in changes.items():

@@ -9,6 +9,7 @@ from ...matching import MarketTerms, RelayTerms
 from .names import node_names
 
 SCENARIO_FORMAT = 1
+CONTROL_VERSION = 2
 # Each kind of fading, and the file in channels/ that makes it.
 FADINGS = {"block": "rayleigh", "static": "rayleigh", "doppler": "rayleigh", "none": "rayleigh"}
 
@@ -87,6 +88,12 @@ class Control(Section):
     extra_loss: float = Field(default=0.0, ge=0, le=1, description="The share of control packets dropped on purpose.")
     snr_db: Decibels = Field(default=35.0, description="Mean SNR at distance 1 on the control band.")
     max_rounds: int = Field(default=150, ge=1, le=5000, description="A negotiation is cut off after this many rounds.")
+    version: int = Field(
+        default=CONTROL_VERSION,
+        ge=1,
+        le=CONTROL_VERSION,
+        description="Of the nodes' rules and packets. A stored run keeps the one that made it.",
+    )
 
 
 class Air(Section):
@@ -108,6 +115,15 @@ class Estimation(Section):
 
 class Modem(Section):
     margin_db: float = Field(default=1.0, ge=-10, le=30, description="SNR kept in hand when a data rate is chosen.")
+
+
+class Scoring(Section):
+    outage_bps: float | None = Field(
+        default=None,
+        gt=0,
+        le=1e9,
+        description="A primary that gets less in an epoch is in outage; by default a tenth of the symbol rate.",
+    )
 
 
 class FlowSection(Section):
@@ -154,6 +170,7 @@ class Scenario(Section):
     frame: Frame = Frame()
     estimation: Estimation = Estimation()
     modem: Modem = Modem()
+    scoring: Scoring = Scoring()
     traffic: dict[str, FlowSection] = Field(default={}, description="Own data in place of the test pattern, by sender.")
     sweep: dict[str, list[Any]] = Field(
         default={},

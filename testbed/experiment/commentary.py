@@ -1,47 +1,120 @@
 """The listener that explains a run's disappointments."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from ...matching import LinkSnrs, Market, why_no_lease
+from ...estimation import CEILING_DB
+from ...matching import LinkSnrs, Market, MarketTerms, why_no_lease
+from ...modem import rate_named
+from ..config.scenario import Scenario
 from ..protocol.events import Event
 from ..protocol.plan import Plan
-from ..results.record import EpochRecord
+from ..results.distortion import coarse_converter, distortions, level_dbfs, rounding_loss_db
+from ..results.record import EpochRecord, UserRecord
+from ..results.summary import kept_minimum, realised_utility
+from .events import FaultsCounted
+
+_MOST_CAUSES = 24
+_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+_CONTROL_DB = rate_named("qpsk-1/2").threshold_db
 
 
 class Commentary:
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._modes, self._cramped = Counter[str](), 0
+    """``simulated`` is the scenario, where its channel and its radios' faults are what the run really has."""
+
+    def __init__(self, plan: Plan, simulated: Scenario | None = None) -> None:
+        self._plan, self._simulated = plan, simulated
+        self._modes, self._counts = Counter[str](), Counter[str]()
+        # By a cause's words without their numbers: how often it came, and its first case.
+        self._causes, self._examples = Counter[str](), dict[str, tuple[str, str]]()
+        self._clipped: dict[str, int] = {}
+        self._loudest = ("", -100.0)
         self._last: EpochRecord | None = None
 
     def hear(self, event: Event) -> None:
-        """The records tell enough."""
+        if isinstance(event, FaultsCounted) and (count := event.faults.get("clipped_received")):
+            self._clipped[event.node] = count
 
     def epoch(self, record: EpochRecord) -> None:
         self._last = record
         self._modes.update(user["mode"] for user in record["primaries"])
-        self._cramped += sum(
-            user.get("served", False) and user.get("rate", "") is None for user in record["secondaries"]
-        )
+        self._counts["raised"] += any("asked_rate" in user for user in (*record["primaries"], *record["secondaries"]))
+        for e in record["estimates"]:
+            if e["true_db"] is not None and e["true_db"] > self._loudest[1]:
+                self._loudest = f"{e['tx']}-{e['rx']}", e["true_db"]
+        for lease in record["leases"]:
+            primary, secondary = record["primaries"][lease["primary"]], record["secondaries"][lease["secondary"]]
+            if "delivered_bits" in primary:
+                self._lease(record, {f"PT{lease['primary']}": primary, f"ST{lease['secondary']}": secondary})
+
+    def _lease(self, record: EpochRecord, users: dict[str, UserRecord]) -> None:
+        for name, user in users.items():
+            self._counts["overpaid"] += name.startswith("ST") and realised_utility(record, user) < 0
+            if why := user.get("shortfall"):
+                self._causes[kind := _NUMBER.sub("", why)] += 1
+                self._examples.setdefault(kind, (f"{name} in epoch {record['epoch']}", why))
+        if not any("shortfall" in user for user in users.values()):
+            self._counts["broken"] += not all(map(kept_minimum, users.values()))
 
     def sentences(self, failed: bool) -> Iterator[str]:
-        if self._cramped:
-            yield (
-                f"In {self._cramped} leases the secondary's share was too short for a packet at its SNR; "
-                'raise frame.symbols or market.secondary_min_rate, or set market.rates = "modem".'
-            )
+        yield from self._converters()
+        for kind, count in self._causes.most_common(_MOST_CAUSES):
+            (case, why), others = self._examples[kind], f", and {count - 1:,} more like it," * (count > 1)
+            yield f"{case}{others} got under half of what its lease's rate predicts: {why}."
+        if others := sum(count for _, count in self._causes.most_common()[_MOST_CAUSES:]):
+            yield f"{others:,} more fell as short; each has its cause under `shortfall` in epochs.jsonl."
+        yield from self._promises()
         if self._last and not self._modes["leased"] and not failed:
             yield f"Nothing was leased. In epoch {self._last['epoch']}:"
             yield from self._why_no_lease(self._last) or ["The algorithm chose no contract."]
+        if self._counts["raised"]:
+            yield (
+                f"In {self._counts['raised']:,} of the epochs a node asked for more than its minimum rate, to rule out "
+                "contracts that promise it nothing or whose slot holds no packet. Stronger links or more frame.symbols "
+                "would allow them."
+            )
+
+    def _converters(self) -> Iterator[str]:
+        for radio, count in self._clipped.items():
+            yield f"{radio} clipped {count:,} received samples; lower its rx_gain_db, or add attenuation."
+        if scenario := self._simulated:
+            if rounding_loss_db(scenario) >= 1:
+                yield f"{coarse_converter(scenario)}."
+            link, snr_db = self._loudest
+            if snr_db > CEILING_DB and (level := level_dbfs(scenario, snr_db)) > 0:
+                yield f"{link} reached {level:+.0f} dBFS, and its receiver clips; weaken it or lower channel.noise_dbfs."
+
+    def _promises(self) -> Iterator[str]:
+        leases, broken, overpaid = self._modes["leased"], self._counts["broken"], self._counts["overpaid"]
+        if overpaid:
+            yield f"In {overpaid:,} of {leases:,} leases the secondary was delivered less than it paid for."
+        if (broken or overpaid > self._causes.total()) and self._plan.terms.rates != "modem":
+            rates = "Shannon rates" if self._plan.terms.rates == "shannon" else "Your rate model's rates"
+            lost = f", and broke a minimum in {broken:,} of {leases:,} leases" * bool(broken)
+            yield f'{rates} promise more than the modem delivers{lost}; market.rates = "modem" keeps the minimums.'
+        elif broken:
+            yield f"Lost packets broke a minimum in {broken:,} of {leases:,} leases; see modem.margin_db."
 
     def _why_no_lease(self, last: EpochRecord) -> Sequence[str]:
         plan = self._plan
         if plan.secondaries and not self._modes["direct"] + self._modes["unmatched"]:
-            return [
-                "No primary heard both the beacon and its receiver's report. Look at the control band: "
-                "control.snr_db, control.extra_loss, and the radios' gains."
-            ]
+            return [f"No primary heard both the beacon and its receiver's report: {self._control_fault()}."]
         if plan.secondaries and not last["finished"]:
             return [f"The negotiation did not finish in {last['rounds']} rounds: see control.max_rounds."]
-        return why_no_lease(Market.from_snr(LinkSnrs.from_json(last["snr_db"]), plan.terms, plan.rates, last["waited"]))
+        terms = MarketTerms.model_validate(last["market"])
+        return why_no_lease(Market.from_snr(LinkSnrs.from_json(last["snr_db"]), terms, plan.rates, last["waited"]))
+
+    def _control_fault(self) -> str:
+        scenario = self._simulated
+        if scenario is None:
+            return "look at the radios' gains and cables with `relaylab doctor`, and at control.extra_loss"
+        causes = distortions(scenario, [("the control band", scenario.control.snr_db)], _CONTROL_DB)
+        if not causes and rounding_loss_db(scenario) >= 10:
+            causes = [coarse_converter(scenario)]
+        if scenario.control.extra_loss >= 0.5:
+            causes.insert(0, f"control.extra_loss = {scenario.control.extra_loss:g} drops packets")
+        return (
+            "; also ".join(causes)
+            or f"the control band is too weak; raise control.snr_db from {scenario.control.snr_db:g}"
+        )

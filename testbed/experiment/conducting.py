@@ -2,8 +2,11 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
 
 from ...matching import code_digest
+from ...sdr import Channel
 from ..config.scenario import Scenario, named_code
 from ..folders import new_folder
 from ..frontend.gateway import Gateway
@@ -11,6 +14,7 @@ from ..logs import run_log
 from ..progress import Progress
 from ..protocol.blame import after_failure, blame_named_code
 from ..protocol.plan import Plan
+from ..results.baselines import Baselines
 from ..results.details import RunDetails
 from ..results.scorer import Scorer
 from ..results.summary import RunResult
@@ -30,10 +34,21 @@ class World(ABC):
     plan: Plan
     label: str
     """What the results are: "simulated", "hardware", "replayed" and so on."""
+    has_simulated_radios = False
+    """Whether the radios have the faults that the scenario gives them, and no others."""
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         """A link's true SNR in dB, that many samples into an epoch; None where nobody knows it."""
         return None
+
+    def true_channel(self) -> Channel | None:
+        """A fresh copy of the channel that the links follow, if they follow one."""
+        return None
+
+    @property
+    def relay_power_db(self) -> float:
+        """How much stronger an ST sends than a PT."""
+        return self.scenario.network.secondary_snr_db - self.scenario.network.primary_snr_db
 
     def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
         """Whether a flow's source, and its sink, are in this process."""
@@ -50,16 +65,23 @@ def conduct(
     out: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
     live: Onlooker | None = None,
+    opened: Callable[[Path], None] | None = None,
 ) -> RunResult:
+    """``opened`` is told the folder as soon as the run is kept there."""
     scenario, plan = world.scenario, world.plan
     with blame_named_code(scenario):
         gateway = Gateway(scenario, world.flow_ends)
     with gateway, run_log(folder := new_folder(out)) as log:
-        keeper, commentary = Keeper(folder, scenario, world.label), Commentary(plan)
+        simulated = scenario if world.has_simulated_radios else None
+        keeper, commentary = Keeper(folder, scenario, world.label), Commentary(plan, simulated)
+        if opened:
+            opened(folder)
         listeners: list[Listener] = [keeper, commentary, Logbook(plan)]
         listeners += [ShowLive(live)] if live else []
         listeners += [ShowProgress(progress, scenario.epochs)] if progress else []
-        experiment = Experiment(plan, folder, Scorer(plan, world.truth), gateway, listeners, watched=live is not None)
+        baselines = Baselines(scenario, plan, world.true_channel(), world.relay_power_db)
+        scorer = Scorer(plan, world.truth, baselines, simulated)
+        experiment = Experiment(plan, folder, scorer, gateway, listeners, watched=live is not None)
         try:
             with blame_named_code(scenario):
                 try:

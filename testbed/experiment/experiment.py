@@ -1,5 +1,6 @@
 """A run in progress, whatever world it runs in: events go in, and every listener hears them."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
@@ -56,8 +57,10 @@ class Experiment:
     def burst(self, burst: Burst) -> None:
         self._scorer.burst(burst)
 
-    def close_epoch(self) -> None:
-        self.add(self._scorer.close_epoch())
+    def close_epoch(self, amend: Callable[[EpochRecord], None] = lambda record: None) -> None:
+        """``amend`` adds to the record what only the world knows."""
+        amend(record := self._scorer.close_epoch())
+        self.add(record)
 
     def add(self, record: EpochRecord) -> None:
         """Closes an epoch that is already scored."""

@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...sdr import BandPlan, BandPort
-from ..protocol.events import Event
+from ..protocol.events import Event, Unsent
 from ..roles.requests import Align, Collect, Intake, Listen, Post, Request, Samples, Send, Steps, Wait
 from ..roles.role import Role
 from .clock import NetworkClock
 
 if TYPE_CHECKING:
     from ...control_channel.wire import Wire
+
+# Far more than roles queue ahead.
+_KEPT_BURSTS = 512
 
 Wrap = Callable[[str, Steps[None]], Steps[None]]
 """Stands between a role, by name, and the front end: to record what it hears, for example."""
@@ -32,9 +35,16 @@ class _Echo(NamedTuple):
     cfo_hz: float
 
 
+class _Queued(NamedTuple):
+    """A burst that the radio has taken, and what to tell if it is dropped after all."""
+
+    end: float
+    loss: Event | None
+
+
 class _Resident:
     def __init__(self, role: Role, steps: Steps[None], clock: NetworkClock) -> None:
-        self.name = role.name
+        self.name, self.tell = role.name, role.tell
         self.steps = steps
         self.clock = clock
         self.request: Request | None = None
@@ -62,6 +72,7 @@ class Host:
         self._control_band = bands.bands - 1
         self._echoes: deque[_Echo] = deque(maxlen=64)
         self._residents: list[_Resident] = []
+        self._queued: list[_Queued] = []
         self.restart()
 
     @property
@@ -88,6 +99,15 @@ class Host:
             resident.due = math.inf
         if self._residents:
             self._port.cancel()
+        self.lose_bursts(len(self._queued), self._port.now)
+
+    def lose_bursts(self, count: int, since: float) -> None:
+        """The radio has dropped that many bursts: the first of those that had not ended at this position."""
+        pending = sorted((burst for burst in self._queued if burst.end > since), key=lambda burst: burst.end)
+        self._queued = pending[count:]
+        for burst in pending[:count]:
+            if burst.loss:
+                self._emit(burst.loss)
 
     def run(self) -> None:
         if self._port.generation != self._generation and self.due < math.inf:
@@ -133,7 +153,9 @@ class Host:
                 sent = self._port.write(band, start, clock.step, samples, cfo_hz, f"{resident.name} {request.slot}")
                 if not sent:
                     self._unsent(resident.name, request)
-                elif band == self._control_band and len(self._residents) > 1:
+                    return False
+                self._remember(resident, request, start + len(samples) * clock.step)
+                if band == self._control_band and len(self._residents) > 1:
                     self._echoes.append(_Echo(resident.name, start, samples, cfo_hz))
                 return sent
             case Event():
@@ -147,6 +169,12 @@ class Host:
             case Intake():
                 return self._intake(resident.name)
         return None
+
+    def _remember(self, resident: _Resident, request: Send, end: float) -> None:
+        if len(self._queued) >= _KEPT_BURSTS:
+            del self._queued[: _KEPT_BURSTS // 2]
+        data = request.band != self._control_band and request.slot != "sounding"
+        self._queued.append(_Queued(end, resident.tell(Unsent(request.payload_bytes)) if data else None))
 
     def _add_echoes(self, listener: str, samples: Samples, start: float, cfo_hz: float) -> None:
         """A radio is deaf while it sends, so roles that share one get each other's control packets from here."""

@@ -45,8 +45,11 @@ class Closed(Event):
 
 @dataclass(frozen=True)
 class Synced(Event):
+    """On locking to a new timekeeper, ``waited`` has the epoch of the last beacon heard, and the samples since."""
+
     state: Literal["searching", "locked", "coasting"]
     snr_db: float | None = None
+    waited: tuple[int, float] | None = None
     kind: Literal["sync"] = "sync"
 
 
@@ -78,13 +81,17 @@ class Sounded(Event):
 
 @dataclass(frozen=True)
 class Knowledge:
-    """The SNRs in dB on which a node negotiated. A PT has the first three, by secondary; an ST the rest, by band."""
+    """The SNRs in dB on which a node negotiated. A PT has the first three, by secondary; an ST the rest, by band.
+
+    ``min_rate`` is given if the node asked for more than its terms say, so that its slot would hold a packet.
+    """
 
     direct: float | None = None
     first_hop: Sequence[float | None] = ()
     second_hop: Sequence[float | None] = ()
     own: Sequence[float | None] = ()
     waited: int = 0
+    min_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -120,9 +127,19 @@ class Serving(Event):
 
 @dataclass(frozen=True)
 class Sent(Event):
+    """Packets that the radio has taken."""
+
     digests: list[str]
     bytes: int
     kind: Literal["sent"] = "sent"
+
+
+@dataclass(frozen=True)
+class Unsent(Event):
+    """A data burst that never left. ``bytes`` of it had been told as sent: the radio took it, and then dropped it."""
+
+    bytes: int = 0
+    kind: Literal["unsent"] = "unsent"
 
 
 @dataclass(frozen=True)
@@ -200,6 +217,7 @@ RoleEvent = (
     | Committed
     | Serving
     | Sent
+    | Unsent
     | Got
     | SlotMeasured
     | Constellation

@@ -56,6 +56,9 @@ class Plan:
         self.terms, self.relay = scenario.market, scenario.relay
         self.margin_db = scenario.modem.margin_db
         self.extra_loss = scenario.control.extra_loss
+        self.version = scenario.control.version
+        self.negotiates = self.secondaries > 0 or self.version < 2
+        self.outage_bps = scenario.scoring.outage_bps or scenario.air.symbol_rate / 10
         self.wired = scenario.control.transport == "zmq"
         self.average_window = scenario.estimation.window
         self._pilots = scenario.estimation.pilots

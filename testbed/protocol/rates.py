@@ -1,9 +1,11 @@
 """Chooses data rates from SNR estimates, and says what this modem then delivers."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from itertools import product
 from typing import Any, Self
 
 from ...matching import MarketTerms, RateModel, RelayTerms, load_rates
@@ -18,8 +20,9 @@ from .snrs import to_db, working_rate
 USUAL_CODE = CODES["convolutional"]
 # Levels of a Rayleigh link about its mean, each with the chance that the link is above it.
 _FADES = [(level_db, math.exp(-(10 ** (level_db / 10)))) for level_db in range(-20, 5)]
-# This far under its threshold a rate loses half of its packets.
-_HALF_LOST_DB = 2.0
+# A fit to the modem's waterfalls in white noise. Half of the packets of 256 bytes are lost this far under a rate's
+# threshold, and a little further for each halving of their size; the odds change by e over the last.
+_HALF_LOST_DB, _HALVING_DB, _WATERFALL_DB = 2.3, 0.3, 0.35
 # A promise is linear in the share, but short slots lose more to CRCs. So it rests on the worst of these shares.
 _PRIMARY_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
 
@@ -42,8 +45,23 @@ def choose_relaying(
 
 
 @lru_cache(maxsize=4096)
+def _packets(symbols: int, rate: Rate) -> tuple[tuple[int, int], ...]:
+    """The sizes of a slot's packets in bytes, each with its count."""
+    return tuple(Counter(SlotFormat(symbols, rate).packet_bytes).items()) if symbols >= MIN_SLOT_SYMBOLS else ()
+
+
 def slot_bits(symbols: int, rate: Rate) -> int:
-    return 8 * sum(SlotFormat(symbols, rate).packet_bytes) if symbols >= MIN_SLOT_SYMBOLS else 0
+    return 8 * sum(size * count for size, count in _packets(symbols, rate))
+
+
+def expected_bits(symbols: int, slots: int, rate: Rate, snrs_db: Sequence[float]) -> float:
+    """What arrives of these slots, which spend equal times at each SNR; 0 if nothing is likelier than anything."""
+    bits = packets = 0.0
+    for (size, count), snr_db in product(_packets(symbols, rate), snrs_db):
+        above_db = snr_db - rate.threshold_db + _HALF_LOST_DB + _HALVING_DB * math.log2(256 / size)
+        arriving = slots * count / len(snrs_db) * (1 + math.tanh(above_db / _WATERFALL_DB / 2)) / 2
+        bits, packets = bits + 8 * size * arriving, packets + arriving
+    return bits if packets >= 0.5 else 0.0
 
 
 @dataclass(frozen=True)
@@ -79,9 +97,9 @@ class ModemSettings:
 
     def direct_bits(self, snr_db: float | None) -> int:
         """The bits of an epoch sent directly, by the modem's measured thresholds."""
-        if snr_db is None or snr_db < self.code.rates[0].threshold_db - _HALF_LOST_DB:
+        if snr_db is None:
             return 0
-        return self.frames * slot_bits(self.symbols, self.code.choose_rate(snr_db, self.margin_db))
+        return round(expected_bits(self.symbols, self.frames, self.code.choose_rate(snr_db, self.margin_db), [snr_db]))
 
 
 class ModemRates:

@@ -4,10 +4,10 @@ from collections import defaultdict
 from typing import Any, NamedTuple, TypeVar
 
 from ..config.names import TIMEKEEPER
-from ..protocol.events import Began, Done, Event, Got, Sent
+from ..protocol.events import Began, Done, Event, Got, Sent, Unsent
 
 # A node without a beacon does not know the epoch, but what it sends and receives still counts.
-TIMELESS = (Sent, Got, Done)
+TIMELESS = (Sent, Unsent, Got, Done)
 
 _Event = TypeVar("_Event", bound=Event)
 
@@ -44,6 +44,9 @@ class EpochEvents:
 
     def all(self, kind: type[_Event], node: str) -> list[_Event]:
         return self._events.get((kind, node), [])
+
+    def unsent_bursts(self, node: str) -> int:
+        return len(self.all(Unsent, node))
 
     def last(self, kind: type[_Event], node: str) -> _Event | None:
         events = self.all(kind, node)

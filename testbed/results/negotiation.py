@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...matching import Lease, LinkSnrs, Peer
+from ...matching import Lease, LinkSnrs, MarketTerms, Peer
 from ..config.names import TIMEKEEPER
 from ..protocol.events import Closed, Committed, Knowledge, Negotiated
 from ..protocol.plan import Plan
@@ -18,6 +18,8 @@ class Negotiation:
     leases: list[Lease]
     known: LinkSnrs
     waited: list[int]
+    terms: MarketTerms
+    """With the minimums that the nodes asked for."""
     offers: int
     trace: list[TraceRow]
 
@@ -56,7 +58,7 @@ def judge(plan: Plan, events: EpochEvents) -> Negotiation:
     leases = [held[pt] for pt in pts if pt in held and agreed(pt)]
     finished = (
         any(pt in accounts for pt in pts)
-        and all(one.idle for one in accounts.values())
+        and all(one.idle or not plan.negotiates for one in accounts.values())
         and len(held) == 2 * len(leases)
         and not any(cut(*pair) for pair in spoke)
     )
@@ -78,4 +80,11 @@ def judge(plan: Plan, events: EpochEvents) -> Negotiation:
         for said in one.said
     ]
     waited = [knew[st].waited for st in sts]
-    return Negotiation(finished, leases, snrs, waited, offers, sorted(trace, key=lambda row: row[0]))
+    terms = plan.terms
+    for key, names in (("primary_min_rate", pts), ("secondary_min_rate", sts)):
+        if any(knew[name].min_rate for name in names):
+            stated = getattr(terms, key)
+            stated = stated if isinstance(stated, tuple) else (stated,) * len(names)
+            asked = tuple(knew[name].min_rate or least for name, least in zip(names, stated, strict=True))
+            terms = terms.model_copy(update={key: asked})
+    return Negotiation(finished, leases, snrs, waited, terms, offers, sorted(trace, key=lambda row: row[0]))

@@ -11,6 +11,7 @@ from ...matching import Lease, LinkSnrs, Market, blocking_pairs, central, solve
 from ...matching.solving import is_built_in
 from ..jsonl import Json
 from ..protocol.plan import Plan
+from .breakdown import Breakdown
 
 RECORD_FORMAT = 1
 
@@ -36,7 +37,12 @@ class UserRecord(TypedDict, total=False):
     delivered_bits: int
     delivered_rate: float
     slot_snr_db: float | None
+    asked_rate: float
+    breakdown: Breakdown
+    shortfall: str
     # A primary's.
+    alone_bits: int
+    equal_energy_bits: int
     secondary: int
     direct_bits: int
     direct_rate: float
@@ -64,6 +70,7 @@ class Exchange(TypedDict):
 
     air_seconds: float
     control_seconds: float
+    gap_seconds: NotRequired[float]
     negotiation_seconds: NotRequired[float]
     rounds: int | None
     offers: int | None
@@ -96,6 +103,9 @@ class EpochRecord(Exchange):
     primaries: list[UserRecord]
     secondaries: list[UserRecord]
     estimates: list[EstimateRecord]
+    outage_bps: NotRequired[float]
+    alone_seconds: NotRequired[float]
+    equal_energy_db: NotRequired[float]
     sync: NotRequired[dict[str, str]]
     trace: NotRequired[Sequence[TraceRow]]
 
@@ -120,7 +130,7 @@ def new_record(
 ) -> EpochRecord:
     """Leases are scored on every estimate made, so that partial knowledge and lost reports count against them."""
     finished, leases, market, measured = agreed
-    informed_terms = plan.terms.model_copy(update={"knowledge": "complete", "fairness": False})
+    informed_terms = market.terms.model_copy(update={"knowledge": "complete", "fairness": False})
     informed = Market.from_snr(measured, informed_terms, plan.rates)
     worth = [informed.promise(lease).primary_utility for lease in leases]
     record: EpochRecord = {
@@ -129,7 +139,7 @@ def new_record(
         "finished": finished,
         "leases": [cast(LeaseRecord, lease.to_json()) for lease in leases],
         "seed": plan.seed,
-        "market": plan.terms.model_dump(mode="json"),
+        "market": market.terms.model_dump(mode="json"),
         "relay": plan.relay.model_dump(mode="json"),
         "modem": plan.modem.to_json(),
         "snr_db": market.snrs.to_json(),

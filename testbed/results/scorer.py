@@ -2,34 +2,44 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 
 from ...matching import Lease, LinkSnrs, Market
+from ...matching.tables import minimum
 from ..config.names import TIMEKEEPER, kind_and_index, node_names
-from ..protocol.events import Closed, Committed, Done, Event, Got, Sent, Serving, SlotMeasured, Sounded, Synced
+from ..config.scenario import Scenario
+from ..protocol.events import Closed, Committed, Done, Event, Got, Sent, Serving, SlotMeasured, Sounded, Synced, Unsent
 from ..protocol.links import Link, link_snrs
 from ..protocol.plan import Plan
 from ..protocol.snrs import to_db
+from . import breakdown
+from .air_time import AirTime
+from .baselines import Baselines
 from .epoch_events import TIMELESS, Burst, EpochEvents
 from .negotiation import announced_rounds, judge
 from .record import Agreed, EpochRecord, EstimateRecord, Exchange, UserRecord, new_record
+from .shortfalls import Shortfalls, Side, Truth
 from .violations import LateBursts, count_violations
 
-Truth = Callable[[str, str, int, int, float], float | None]
-"""A link's true SNR in dB, from (tx, rx, band, epoch, samples into the epoch); None where nobody knows it."""
+_MISSING_DB = -100.0
 
 
 class Scorer:
-    """The only one who may know the truth. It gathers events for as long as their epoch is open."""
+    """The only one who may know the truth. It gathers events for as long as their epoch is open.
 
-    def __init__(self, plan: Plan, truth: Truth | None) -> None:
-        self._plan, self._truth = plan, truth
+    ``simulated`` is the scenario, where its channel and its radios' faults are what the run really has.
+    """
+
+    def __init__(
+        self, plan: Plan, truth: Truth | None, baselines: Baselines | None = None, simulated: Scenario | None = None
+    ) -> None:
+        self._plan, self._truth, self._baselines = plan, truth, baselines
+        self._shortfalls = Shortfalls(plan, truth, simulated)
         self._nodes = node_names(plan.primaries, plan.secondaries)
-        self._epoch, self._time_s = 0, 0.0
+        self._epoch, self._air_time = 0, AirTime(plan)
         self._open: defaultdict[int, EpochEvents] = defaultdict(EpochEvents)
         self._late = LateBursts(plan)
         # A lone packet may be sent in one epoch and arrive in the next.
@@ -60,15 +70,17 @@ class Scorer:
         plan, schedule = self._plan, self._plan.schedule
         events.drop_other_incarnations()
         rounds, negotiation = announced_rounds(plan, events), judge(plan, events)
-        market = Market.from_snr(negotiation.known, plan.terms, plan.rates, negotiation.waited)
+        market = Market.from_snr(negotiation.known, negotiation.terms, plan.rates, negotiation.waited)
         estimates = self._estimates(epoch, events)
         measured = _as_snrs(plan, estimates)
         by_primary = {lease.primary: lease for lease in negotiation.leases}
         by_secondary = {lease.secondary: lease for lease in negotiation.leases}
         counters = [*events.all(Closed, TIMEKEEPER)[-1:], *(e for name in self._nodes for e in events.all(Done, name))]
         violations = count_violations(plan, rounds, negotiation.leases, events.bursts)
+        span = self._air_time.close(epoch, rounds, events)
         exchange: Exchange = {
-            "air_seconds": schedule.end(rounds or 0) / plan.band_rate,
+            "air_seconds": span.air_seconds,
+            "gap_seconds": round(span.gap_seconds, 6),
             "control_seconds": schedule.frame_at(rounds or 0) / plan.band_rate,
             "negotiation_seconds": schedule.shift(rounds or 0) / plan.band_rate,
             "rounds": rounds,
@@ -77,15 +89,22 @@ class Scorer:
             "lease_violations": violations["lease_violations"],
             "stray_soundings": violations["stray_soundings"],
         }
+        direct_db = _direct_db(plan, estimates)
         users = (
-            [self._primary(p, by_primary.get(p), market, measured, events, rounds or 0) for p in range(plan.primaries)],
+            [self._primary(p, by_primary.get(p), market, direct_db[p], events) for p in range(plan.primaries)],
             [self._secondary(s, by_secondary.get(s), market, events) for s in range(plan.secondaries)],
         )
+        for lease in negotiation.leases:
+            self._follow_lease(lease, users, measured, rounds or 0, events)
         agreed = Agreed(negotiation.finished, negotiation.leases, market, measured)
-        record = new_record(plan, epoch, self._time_s, agreed, exchange, users, estimates)
+        record = new_record(plan, epoch, span.time_s, agreed, exchange, users, estimates)
         record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
         record["trace"] = negotiation.trace
-        self._time_s += exchange["air_seconds"]
+        record["outage_bps"] = plan.outage_bps
+        if baselines := self._baselines:
+            record["alone_seconds"], record["equal_energy_db"] = baselines.seconds, round(baselines.equal_energy_db, 2)
+            for user, alone in zip(users[0], baselines.next_epoch(measured.direct), strict=True):
+                user["alone_bits"], user["equal_energy_bits"] = alone
         return record
 
     def _estimates(self, epoch: int, events: EpochEvents) -> list[EstimateRecord]:
@@ -111,66 +130,104 @@ class Scorer:
                 pool[digest] -= 1
                 bits += 8 * size
         self._under_way[tx] = fresh
+        taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
         return {
-            "sent_bits": 8 * sum(sent.bytes for sent in events.all(Sent, tx)),
+            "sent_bits": 8 * max(taken - dropped, 0),
             "delivered_bits": bits,
-            "delivered_rate": self._as_rate(bits),
+            "delivered_rate": breakdown.as_rate(self._plan, bits),
             "slot_snr_db": _mean_db(slot.snr_db for slot in events.all(SlotMeasured, rx)),
         }
 
-    def _as_rate(self, bits: int) -> float:
-        """In the market's unit: T times the bits for each symbol of the data frames, guards included."""
-        return round(self._plan.terms.frame_length * bits / (self._plan.frames.samples / 2), 9)
-
     def _primary(
-        self, p: int, lease: Lease | None, market: Market, measured: LinkSnrs, events: EpochEvents, rounds: int
+        self, p: int, lease: Lease | None, market: Market, direct_db: float | None, events: EpochEvents
     ) -> UserRecord:
         plan, commit = self._plan, events.last(Committed, f"PT{p}")
         delivery, rate = self._delivery(f"PT{p}", f"PR{p}", events), commit and commit.rate
-        direct_bits = plan.modem.direct_bits(measured.direct[p])
         if commit and commit.secondary is not None:
             mode = "leased" if lease else "unmatched"
         else:
             mode = "direct" if rate else "lone" if delivery["sent_bits"] else "silent"
+        direct_bits = plan.modem.direct_bits(direct_db)
+        # What a primary did deliver by itself needs no estimate.
+        if mode == "direct":
+            direct_bits = delivery["delivered_bits"]
+        elif mode != "leased":
+            direct_bits = max(direct_bits, delivery["delivered_bits"])
         record: UserRecord = {
             "mode": mode,
             "rate": rate,
-            "minimum_rate": round(float(market.primary_min_rate[p]), 9),
+            **_minimums(minimum(plan.terms.primary_min_rate, p, market.direct_rate[p]), market.primary_min_rate[p]),
             **delivery,
             "direct_bits": direct_bits,
-            "direct_rate": self._as_rate(direct_bits),
+            "direct_rate": breakdown.as_rate(plan, direct_bits),
         }
         if lease:
-            hops: Any = (
-                measured.direct[p],
-                *(hop[p][lease.secondary] for hop in (measured.first_hop, measured.second_hop)),
-            )
-            expected_db = None if None in hops else plan.scheme.expected_snr_db(*hops)
-            age = plan.schedule.frame_at(rounds) - plan.schedule.pt_soundings[p].at
             record |= {
                 "secondary": lease.secondary,
                 "promised_rate": round(market.promise(lease).primary_rate, 9),
                 "payment": round(market.promise(lease).payment, 9),
-                "estimate_age_s": round(age / plan.band_rate, 6),
-                "expected_snr_db": None if expected_db is None else round(expected_db, 2),
                 "direct_slot_snr_db": _mean_db(slot.direct_snr_db for slot in events.all(SlotMeasured, f"PR{p}")),
             }
         return record
 
     def _secondary(self, s: int, lease: Lease | None, market: Market, events: EpochEvents) -> UserRecord:
         delivery, serving = self._delivery(f"ST{s}", f"SR{s}", events), events.last(Serving, f"ST{s}")
+        minimums = _minimums(minimum(self._plan.terms.secondary_min_rate, s), market.secondary_min_rate[s])
         if lease is None:
-            return {"mode": "silent", "delivered_bits": delivery["delivered_bits"]}
+            return {"mode": "silent", **minimums, "delivered_bits": delivery["delivered_bits"]}
         return {
             "mode": "leased",
             "primary": lease.primary,
             "served": serving is not None,
             "rate": serving and serving.rate,
-            "minimum_rate": round(float(market.secondary_min_rate[s]), 9),
+            **minimums,
             "promised_rate": round(float(np.nan_to_num(market.promise(lease).secondary_rate)), 9),
             "payment": round(market.promise(lease).payment, 9),
             **delivery,
         }
+
+    def _follow_lease(
+        self,
+        lease: Lease,
+        users: tuple[Sequence[UserRecord], Sequence[UserRecord]],
+        measured: LinkSnrs,
+        rounds: int,
+        events: EpochEvents,
+    ) -> None:
+        """Adds to both sides' records where their rates went."""
+        plan, (p, s) = self._plan, lease[:2]
+        pt, pr, st, primary, secondary = f"PT{p}", f"PR{p}", f"ST{s}", users[0][p], users[1][s]
+        found = (measured.direct[p], measured.first_hop[p][s], measured.second_hop[p][s], measured.own[p][s])  # pyright: ignore[reportOptionalSubscript]
+        direct_db, first_db, second_db, own_db = (_MISSING_DB if snr_db is None else snr_db for snr_db in found)
+        hops = direct_db, first_db, second_db
+        expected_db = None if None in found[:3] else plan.scheme.expected_snr_db(*hops)
+        age = plan.schedule.frame_at(rounds) - plan.schedule.pt_soundings[p].at
+        primary["estimate_age_s"] = round(age / plan.band_rate, 6)
+        primary["expected_snr_db"] = None if expected_db is None else round(expected_db, 2)
+        rate, own_rate = plan.code.rate_named(primary["rate"] or ""), plan.code.choose_rate(own_db, plan.margin_db)
+        primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops)
+        secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db)
+        sides = (
+            Side(p, s, [(pt, pr), (pt, st), (st, pr)], hops, rate, breakdown.primary_bits(plan, lease, rate)),
+            Side(p, s, [(st, f"SR{s}")], [own_db], own_rate, breakdown.secondary_bits(plan, lease, own_rate)),
+        )
+        for side, user in zip(sides, (primary, secondary), strict=True):
+            if why := self._shortfalls.explain(side, user, self._epoch, rounds, events):
+                user["shortfall"] = why
+
+
+def _minimums(stated: float, asked: float) -> UserRecord:
+    record: UserRecord = {"minimum_rate": round(float(stated), 9)}
+    if asked > stated:
+        record["asked_rate"] = round(float(asked), 9)
+    return record
+
+
+def _direct_db(plan: Plan, estimates: list[EstimateRecord]) -> list[float | None]:
+    """Each direct link as it was measured. At the floor that says only that it is weaker, so the truth stands in."""
+    made = {e["band"]: e for e in estimates if e["tx"].startswith("PT") and e["rx"].startswith("PR")}
+    found = (made.get(primary) for primary in range(plan.primaries))
+    return [e and (e["true_db"] if e["bound"] == "floor" else e["snr_db"]) for e in found]
 
 
 def _as_snrs(plan: Plan, estimates: list[EstimateRecord]) -> LinkSnrs:

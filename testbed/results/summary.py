@@ -3,13 +3,14 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from ..errors import InputError
 from .details import RunInfo
-from .record import EpochRecord
+from .goodput import GoodputTally
+from .record import EpochRecord, UserRecord
 from .store import CUT_SHORT, Census, read_info, read_records
 
 _SIDES: tuple[tuple[Literal["primaries", "secondaries"], str], ...] = (("primaries", "PT"), ("secondaries", "ST"))
@@ -33,6 +34,16 @@ class UserResult:
     """Delivered bits over all the air time, control overhead included."""
     payments: float
     """Received by a primary, paid by a secondary."""
+    minimum_rate: float | None = None
+    """Mean over its leases of the least that it would sign for."""
+    minimums_kept: int | None = None
+    """In how many of its leases it was delivered that, and more than nothing."""
+    promised_utility: float | None = None
+    """Mean over its leases of the promised rate, with the worth of the payment added or taken off."""
+    realised_utility: float | None = None
+    """The same with the delivered rate."""
+    overpaid_leases: int | None = None
+    """In how many of its leases the realised utility was negative. Secondaries only."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +74,20 @@ class RunResult:
     faults: dict[str, dict[str, int]]
     notes: tuple[str, ...]
     details: dict[str, Any]
+    primary_goodput_bps: float | None = None
+    secondary_goodput_bps: float | None = None
+    alone_goodput_bps: float | None = None
+    equal_energy_goodput_bps: float | None = None
+    equal_energy_db: float | None = None
+    outage_bps: float | None = None
+    rate_outage: float | None = None
+    alone_rate_outage: float | None = None
+    equal_energy_rate_outage: float | None = None
+    equal_energy_outage: float | None = None
+    primary_loss: float | None = None
+    secondary_loss: float | None = None
+    gap_seconds: float = 0.0
+    breakdown: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def records(self) -> Iterator[EpochRecord]:
         """Each epoch's line of epochs.jsonl."""
@@ -77,14 +102,40 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
+def kept_minimum(user: UserRecord) -> bool:
+    return user["delivered_bits"] > 0 and user["delivered_rate"] >= user["minimum_rate"]
+
+
+def _money(record: EpochRecord, user: UserRecord) -> float:
+    """What a lease's payment is worth to this side, as a rate."""
+    key, sign = ("secondary_money_weight", -1) if "primary" in user else ("primary_money_weight", 1)
+    return sign * cast(float, record["market"][key]) * user["payment"]
+
+
+def realised_utility(record: EpochRecord, user: UserRecord) -> float:
+    return round(user["delivered_rate"] + _money(record, user), 9)
+
+
+def _add_lease(totals: defaultdict[str, Any], record: EpochRecord, user: UserRecord) -> None:
+    totals["leases"] += 1
+    totals["money"] += _money(record, user)
+    for key in ("promised_rate", "delivered_rate", "direct_rate", "minimum_rate", "payment"):
+        totals[key] += user.get(key, 0)
+    if "delivered_rate" in user:
+        totals["kept"] += kept_minimum(user)
+        totals["overpaid"] += realised_utility(record, user) < 0
+
+
 class Tally:
     def __init__(self) -> None:
         self._sums: defaultdict[str, Any] = defaultdict(int)
         self._users: defaultdict[str, defaultdict[str, Any]] = defaultdict(lambda: defaultdict(int))
         self._modes: Counter[str] = Counter()
+        self._goodput = GoodputTally()
 
     def add(self, record: EpochRecord) -> None:
         sums = self._sums
+        self._goodput.add(record)
         sums["epochs"] += 1
         sums["unfinished"] += not record["finished"]
         for key in ("control_packets", "lease_violations", "air_seconds", "control_seconds"):
@@ -98,9 +149,7 @@ class Tally:
                 totals["delivered_bits"] += user.get("delivered_bits", 0)
                 totals["direct_bits"] += user.get("direct_bits", 0)
                 if user["mode"] == "leased":
-                    totals["leases"] += 1
-                    for key in ("promised_rate", "delivered_rate", "direct_rate", "payment"):
-                        totals[key] += user.get(key, 0)
+                    _add_lease(totals, record, user)
         for user in record["primaries"]:
             self._modes[user["mode"]] += 1
             if "delivered_bits" not in user:
@@ -110,7 +159,7 @@ class Tally:
             sums["direct_outages"] += not user["direct_bits"]
             if user["mode"] == "leased":
                 both = (user, record["secondaries"][user["secondary"]])
-                sums["kept"] += all(one["delivered_rate"] >= one["minimum_rate"] for one in both)
+                sums["kept"] += all(map(kept_minimum, both))
         for estimate in record["estimates"]:
             if estimate["bound"] is None and estimate["true_db"] is not None and estimate["snr_db"] is not None:
                 sums["estimates"] += 1
@@ -128,6 +177,11 @@ class Tally:
             direct_bits=totals["direct_bits"] if primary and on_air else None,
             goodput_bps=_ratio(totals["delivered_bits"], self._sums["air_seconds"]) or 0.0,
             payments=round(float(totals["payment"]), 9),
+            minimum_rate=_ratio(totals["minimum_rate"], totals["leases"]) if on_air else None,
+            minimums_kept=totals["kept"] if on_air else None,
+            promised_utility=_ratio(totals["promised_rate"] + totals["money"], totals["leases"]),
+            realised_utility=_ratio(totals["delivered_rate"] + totals["money"], totals["leases"]) if on_air else None,
+            overpaid_leases=totals["overpaid"] if on_air and not primary else None,
         )
 
     def result(self, folder: Path, info: RunInfo) -> RunResult:
@@ -161,6 +215,7 @@ class Tally:
             faults=info.get("faults", {}),
             notes=tuple(info.get("notes", ())),
             details=dict(info.get("details", {})),
+            **self._goodput.figures(),
         )
 
 

@@ -21,7 +21,8 @@ def count_violations(
 ) -> dict[str, int]:
     """Goes by time, band and length alone: what a sender says that a burst is counts for nothing.
 
-    A node that coasts after the timekeeper has gone sends one more pilot. That is no data, and is counted apart.
+    A node that coasts after the timekeeper has gone sends one more pilot on each band, when no epoch is running.
+    That is no data, and is counted apart.
     """
     schedule = plan.schedule
     allowed: dict[tuple[str, int], list[Window]] = {
@@ -35,15 +36,20 @@ def count_violations(
         allowed[f"ST{lease.secondary}", lease.primary] += [
             w.after(at) for at in starts for w in (split.relay, split.own)
         ]
-    lengths = [
-        burst.end - burst.start
+    uncovered = [
+        burst
         for burst in bursts
         if burst.node.startswith("S")
         and burst.band != plan.control_band
         and not any(w.at <= burst.start and burst.end <= w.end for w in allowed.get((burst.node, burst.band), ()))
     ]
-    pilots = sum(abs(length - len(plan.pilot("PT0"))) < 1 for length in lengths)
-    return {"lease_violations": len(lengths) - pilots, "stray_soundings": pilots}
+    pilots = {
+        (burst.node, burst.band, burst.end <= 0)
+        for burst in uncovered
+        if abs(burst.end - burst.start - len(plan.pilot(burst.node))) < 1
+        and (burst.end <= 0 or burst.start >= schedule.end(rounds or 0))
+    }
+    return {"lease_violations": len(uncovered) - len(pilots), "stray_soundings": len(pilots)}
 
 
 class LateBursts:

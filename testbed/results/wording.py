@@ -2,20 +2,32 @@
 
 from .summary import RunResult, UserResult
 
+Table = tuple[list[str], list[list[str]], str]
+"""Headings, lines and a caption."""
+
 _HEADINGS = (
     "user",
     "leases",
     "promised rate",
     "delivered rate",
-    "direct alone",
+    "direct rate",
     "delivered kbit",
-    "direct alone kbit",
+    "direct kbit",
     "payments",
 )
 _CAPTION = (
     "Rates are means over a user's leases, in T × bits a symbol. Delivered means checked by CRC; "
-    "direct alone is estimated from the direct link's SNR."
+    "direct is what the direct link would have carried in the same frames, estimated from its SNR."
 )
+STAGES = {
+    "shannon": "Shannon's rate",
+    "margin": "after the margin",
+    "ladder": "after the ladder's steps",
+    "code": "after the code's gap",
+    "overhead": "after pilots and guards",
+    "losses": "after lost packets",
+    "control": "after control time",
+}
 DEADLINE_KEYS = ("least_slack_ms", "typical_slack_ms", "worst_stall_ms", "link_load", "cpu_share", "missed_deadlines")
 
 
@@ -34,12 +46,93 @@ def _cells(user: UserResult) -> list[str]:
     ]
 
 
-def user_table(result: RunResult) -> tuple[list[str], list[list[str]], str]:
-    """Headings, a line for each user, and a caption."""
+def user_table(result: RunResult) -> Table:
     on_air = result.outage is not None
     shown = [n for n, heading in enumerate(_HEADINGS) if on_air or not ("delivered" in heading or "kbit" in heading)]
     headings, *lines = ([cells[n] for n in shown] for cells in (_HEADINGS, *map(_cells, result.users)))
     return headings, lines, _CAPTION if on_air else "Modelled rates: means over a user's leases, in T × bits a symbol."
+
+
+def _times(part: float | None, whole: float | None) -> str:
+    if part is None or not whole:
+        return "–"
+    return f"{part / whole:,.{2 if part < whole else 1}f} ×"
+
+
+def goodput_table(result: RunResult) -> Table:
+    """What was delivered beside the baselines. No lines if nothing was sent."""
+    headings = ["", "goodput kbit/s", "leasing gives", "in outage"]
+    if result.primary_goodput_bps is None:
+        return headings, [], ""
+    leasing, boost_db = result.primary_goodput_bps, result.equal_energy_db
+
+    def line(name: str, bps: float | None, outage: float | None, baseline: bool = False) -> list[str]:
+        return [
+            name,
+            number(bps and bps / 1e3, ",.1f"),
+            _times(leasing, bps) if baseline else "",
+            number(outage, ".1%"),
+        ]
+
+    lines = [line("Primaries", leasing, result.rate_outage)]
+    caption = "Goodput is delivered bits over all the air time, summed over users. "
+    if boost_db is None:
+        caption += "This run was stored without baselines; run its folder again to get them."
+    else:
+        lines += [
+            line("  alone", result.alone_goodput_bps, result.alone_rate_outage, True),
+            line("  alone, at equal energy", result.equal_energy_goodput_bps, result.equal_energy_rate_outage, True),
+        ]
+        caption += (
+            "Alone is modelled: the same direct links, with no secondaries and no negotiation. At equal energy each PT "
+            f"sends {abs(boost_db):.1f} dB {'weaker' if boost_db < 0 else 'stronger'}, "
+            "the mean power of a relayed frame. "
+            f"A primary is in outage in an epoch that gives it under {(result.outage_bps or 0) / 1e3:g} kbit/s."
+        )
+    return headings, [*lines, [*line("Secondaries", result.secondary_goodput_bps, None)[:3], ""]], caption
+
+
+def breakdown_table(result: RunResult) -> Table:
+    """Where the leases' rates went. No lines without a lease on the air."""
+    sides = [result.breakdown[side] for side in ("primaries", "secondaries") if side in result.breakdown]
+    lines = [
+        [
+            words,
+            *(
+                cell
+                for side in sides
+                for cell in (number(side[stage]), number(side["shannon"] and side[stage] / side["shannon"], ".0%"))
+            ),
+        ]
+        for stage, words in STAGES.items()
+        if sides
+    ]
+    caption = (
+        "Means over leases, in T × bits a symbol, from the estimated SNRs. The ladder's step is Shannon's rate at the "
+        "threshold of the chosen rate. Pilots and guards include CRCs and a late relay's idle frames."
+    )
+    return ["where the rate went", "primary rate", "left", "secondary rate", "left"], lines, caption
+
+
+def utility_table(result: RunResult) -> Table:
+    """What each user that leased asked for and got. No lines if nothing was sent."""
+    lines = [
+        [
+            user.name,
+            number(user.minimum_rate),
+            f"{user.minimums_kept} of {user.leases}",
+            *map(number, (user.promised_utility, user.realised_utility)),
+            "" if user.overpaid_leases is None else f"{user.overpaid_leases} of {user.leases}",
+        ]
+        for user in result.users
+        if user.realised_utility is not None
+    ]
+    headings = ["user", "minimum rate", "minimum kept", "promised utility", "realised utility", "overpaid leases"]
+    caption = (
+        "Means over a user's leases. Utility is the rate, promised or delivered, with the payment's worth added for a "
+        "primary and taken off for a secondary. A secondary has overpaid when that is negative."
+    )
+    return headings, lines, caption
 
 
 def figures_of(result: RunResult) -> dict[str, str]:
@@ -49,15 +142,20 @@ def figures_of(result: RunResult) -> dict[str, str]:
     }
     if result.outage is not None:
         lines |= {
-            "Both minimums kept": f"{number(result.minimums_kept, '.1%')} of leases",
-            "Outage": f"{result.outage:.1%} of primary-epochs delivered nothing "
-            f"(direct alone, estimated: {number(result.direct_outage, '.1%')})",
+            "Both minimums kept": "no leases"
+            if result.minimums_kept is None
+            else f"{result.minimums_kept:.1%} of leases",
+            "Outage": f"nothing delivered in {result.outage:.1%} of primary-epochs "
+            f"(by the direct links: {number(result.direct_outage, '.1%')})",
+            "Lost on the way": f"{number(result.primary_loss, '.1%')} of the primaries' bits sent, and "
+            f"{number(result.secondary_loss, '.1%')} of the secondaries'",
             "Control overhead": f"{number(result.control_overhead, '.1%')} of air time; {result.control_packets:,} "
             f"packets; {result.unfinished_negotiations} negotiations unfinished",
             "Estimation error": "unknown without the true channel"
             if result.estimation_rms_db is None
             else f"{result.estimation_rms_db:.2f} dB RMS against the true SNR",
-            "Time": f"{result.air_seconds:.1f} s of air in {result.wall_seconds:.1f} s",
+            "Time": f"{result.air_seconds:.1f} s of air in {result.wall_seconds:.1f} s"
+            + f"; {result.gap_seconds:.1f} s of it without a timekeeper" * bool(result.gap_seconds),
         }
     if result.fairness_cost is not None:
         lines["Cost of fairness"] = f"{result.fairness_cost:.1%} of the primaries' utility"
@@ -72,7 +170,7 @@ def faults_of(result: RunResult) -> dict[str, str]:
     }
 
 
-def radio_table(result: RunResult) -> tuple[list[str], list[list[str]], str]:
+def radio_table(result: RunResult) -> Table:
     """How each radio of a lab kept its deadlines: headings, lines and a caption. No lines for other runs."""
     radios = {name: one for name, one in result.details.get("radios", {}).items() if "least_slack_ms" in one}
     lines = [

@@ -1,12 +1,14 @@
 """PT: sounds its band, negotiates, commits, and sends, through a relay or directly."""
 
 import math
+from dataclasses import replace
 
 from ...control_channel.codec import Commit, Report
 from ...matching import Lease, Peer, PrimaryView
 from ...modem import SlotFormat
 from ..protocol.events import Committed, Knowledge
 from ..protocol.frames import GUARD
+from ..protocol.minimums import primary_minimum
 from ..protocol.plan import Plan
 from ..protocol.rates import choose_relaying
 from ..protocol.slots import relaying
@@ -58,13 +60,15 @@ class PrimaryTransmitter(Follower):
             seed=plan.seed,
             epoch=self.epoch,
         )
+        least = primary_minimum(plan, view)
         negotiator, rounds = yield from negotiate(
             self,
             Peer("primary", index),
-            lambda: plan.algorithm.primary(view, self.memory),
+            lambda: plan.algorithm.primary(replace(view, min_rate=least), self.memory),
             [snr_db is not None for snr_db in first_db],
         )
-        yield account(self, negotiator, Knowledge(direct_db, first_db, second_db))
+        raised = least if least > view.min_rate else None
+        yield account(self, negotiator, Knowledge(direct_db, first_db, second_db, min_rate=raised))
         if rounds is None:
             # No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
             yield from self._send_lone_for(schedule.end(0) / 4)
@@ -112,8 +116,7 @@ class PrimaryTransmitter(Follower):
         for frame in range(count if slot.packet_bytes else 0):
             at = self.schedule.frame_at(rounds, frame)
             yield self.wait_to_send(at)
-            payloads = yield from self._source.fill(slot.packet_bytes)
-            yield from self.send(self.index, at, slot.modulate(payloads), "source")
+            yield from self._source.send(self.index, at, slot.packet_bytes, slot.modulate, "source")
 
     def _send_lone_for(self, samples: float) -> Steps[int]:
         at = math.ceil(self.now) + self.schedule.turnaround
@@ -124,7 +127,8 @@ class PrimaryTransmitter(Follower):
         packet = self.plan.lone
         while at + packet.samples + 2 * GUARD <= until:
             yield self.wait_to_send(at)
-            (payload,) = yield from self._source.fill([packet.payload_bytes])
-            yield from self.send(self.index, at, packet.modulate(payload), "lone")
+            yield from self._source.send(
+                self.index, at, [packet.payload_bytes], lambda payloads: packet.modulate(payloads[0]), "lone"
+            )
             at += packet.samples + 2 * GUARD
         return at

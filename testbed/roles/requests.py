@@ -38,6 +38,7 @@ class Send(NamedTuple):
     samples: Samples
     epoch: int
     slot: str
+    payload_bytes: int = 0
 
 
 class Wait(NamedTuple):

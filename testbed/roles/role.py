@@ -63,12 +63,12 @@ class Role(ABC):
     def in_time(self, at: float) -> bool:
         return at + GUARD >= self.now + self.schedule.turnaround
 
-    def send(self, band: int, at: float, samples: Samples, slot: str) -> Steps[bool]:
+    def send(self, band: int, at: float, samples: Samples, slot: str, payload_bytes: int = 0) -> Steps[bool]:
         """Sends in the window at ``at``. False if the node joined too late for it, or its radio did not take it."""
         if not self.in_time(at):
             yield self.tell(Skipped(slot))
             return False
-        return (yield Send(band, at + GUARD, samples, self.epoch, slot))
+        return (yield Send(band, at + GUARD, samples, self.epoch, slot, payload_bytes))
 
     def say(self, kind: int, body: bytes, slot: Slot, shift: int, label: str) -> Steps[bool]:
         """Sends a control packet, and returns whether it left."""

@@ -54,7 +54,7 @@ class _Closing:
     """Tracks the news of the timekeeper and of the last round, which every packet passes on."""
 
     def __init__(self, role: Role) -> None:
-        self.last_round: int | None = None
+        self.last_round: int | None = None if role.plan.negotiates else -1
         self.deaf_rounds = self.chaired = 0
         self._max_rounds = role.schedule.max_rounds
 

@@ -1,8 +1,11 @@
 """ST: measures the first hops, negotiates, and under a lease relays and then sends its own data."""
 
+from dataclasses import replace
+
 from ...control_channel.codec import Commit, Report
 from ...matching import Peer, SecondaryView
-from ..protocol.events import Knowledge, Serving
+from ..protocol.events import Knowledge, Serving, Unsent
+from ..protocol.minimums import secondary_minimum
 from ..protocol.plan import Plan
 from ..protocol.slots import own_slot, relaying
 from .follower import Follower, heard_db
@@ -42,10 +45,15 @@ class SecondaryTransmitter(Follower):
             seed=plan.seed,
             epoch=self.epoch,
         )
+        least = secondary_minimum(plan, view)
         negotiator, rounds = yield from negotiate(
-            self, Peer("secondary", index), lambda: plan.algorithm.secondary(view, self.memory), reachable
+            self,
+            Peer("secondary", index),
+            lambda: plan.algorithm.secondary(replace(view, min_rate=least), self.memory),
+            reachable,
         )
-        yield account(self, negotiator, Knowledge(own=own_db, waited=waited))
+        raised = least if least > view.min_rate else None
+        yield account(self, negotiator, Knowledge(own=own_db, waited=waited, min_rate=raised))
         hold = negotiator.lease
         if rounds is not None and hold is not None:
             (commit,) = yield from hear_commits(self, [hold.primary], rounds)
@@ -64,9 +72,9 @@ class SecondaryTransmitter(Follower):
             if formats and frame >= frames.delay:
                 heard = split.source.after(at - frames.delay * frames.length)
                 forwarded = formats[1].forward((yield self.listen(band, *heard, "source", f"PT{band}")))
-                if forwarded.samples is not None:
-                    yield from self.send(band, at + split.relay.at, forwarded.samples, "relay")
+                burst = forwarded.samples
+                if burst is not None and not (yield from self.send(band, at + split.relay.at, burst, "relay")):
+                    yield self.tell(Unsent())
             if own:
                 yield self.wait_to_send(at - frames.delay * frames.length)
-                payloads = yield from self._source.fill(own.packet_bytes)
-                yield from self.send(band, at + split.own.at, own.modulate(payloads), "own")
+                yield from self._source.send(band, at + split.own.at, own.packet_bytes, own.modulate, "own")

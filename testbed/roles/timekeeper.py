@@ -51,7 +51,7 @@ class Timekeeper(Role):
         plan, schedule, peers = self.plan, self.schedule, everyone(self.plan)
         hub = self._hub() if plan.algorithm.uses_hub else None
         agreement, heard = Agreement(), set()
-        last_round, round_ = None, 0
+        last_round, round_ = None if plan.negotiates else -1, 0
         yield self.wait_to_send(schedule.rounds_at)
         while last_round is None or round_ <= last_round:
             with blame_algorithm(self):

@@ -1,15 +1,17 @@
 """What transmitters put in their packets, and what receivers do with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from hashlib import blake2b, shake_128
 
 from ...control_channel.codec import Report
 from ...modem import SlotReception
 from ..config.names import sender_of
-from ..protocol.events import Arrived, Carried, Constellation, Got, Sent, SlotMeasured
+from ..protocol.events import Arrived, Carried, Constellation, Got, Sent, SlotMeasured, Unsent
 from ..traffic import fragments
 from .requests import Intake, Samples, Steps
 from .role import Role
+
+Modulate = Callable[[list[bytes]], Samples]
 
 _PLOTTED_SYMBOLS = 200
 
@@ -38,7 +40,13 @@ class Source:
                 self._sender.hear(report.feedback)
             yield from self._tell()
 
-    def fill(self, sizes: Sequence[int]) -> Steps[list[bytes]]:
+    def send(self, band: int, at: float, sizes: Sequence[int], modulate: Modulate, slot: str) -> Steps[None]:
+        """Fills packets of these sizes and sends them. They count as sent only if the radio takes them."""
+        role, payloads = self._role, (yield from self._fill(sizes))
+        left = yield from role.send(band, at, modulate(payloads), slot, sum(sizes))
+        yield role.tell(Sent([_digest(payload) for payload in payloads], sum(sizes)) if left else Unsent())
+
+    def _fill(self, sizes: Sequence[int]) -> Steps[list[bytes]]:
         role, first = self._role, self._sequence
         self._sequence += len(sizes)
         payloads = [
@@ -48,7 +56,6 @@ class Source:
             self._sender.offer((yield Intake()))
             payloads = [fragments.pack(pattern, self._sender.take) for pattern in payloads]
             yield from self._tell()
-        yield role.tell(Sent([_digest(payload) for payload in payloads], sum(sizes)))
         return payloads
 
     def _tell(self) -> Steps[None]:

@@ -167,12 +167,20 @@ def test_a_secondary_that_sends_outside_its_lease_is_caught(tmp_path, monkeypatc
     monkeypatch.setattr(
         SecondaryTransmitter,
         "send",
-        lambda self, band, at, samples, slot: send(self, band, at - 200 * (slot == "own"), samples, slot),
+        lambda self, band, at, samples, slot, *more: send(self, band, at - 200 * (slot == "own"), samples, slot, *more),
     )
     assert simulate(tmp_path, TWO_RELAYS, epochs=3).lease_violations == 3
 
 
 def test_a_pilot_out_of_place_is_counted_apart_from_data():
     plan = Plan(load_scenario())
-    bursts = [Burst("ST0", 0, 0, 0, len(plan.pilot("ST0"))), Burst("ST0", 0, 0, 0, 500), Burst("PT0", 0, 0, 0, 500)]
-    assert count_violations(plan, 3, [], bursts) == {"lease_violations": 1, "stray_soundings": 1}
+    pilot, end, data = len(plan.pilot("ST0")), plan.schedule.end(3), plan.schedule.frame_at(3)
+
+    def counts(*starts, length=pilot):
+        found = count_violations(plan, 3, [], [Burst("ST0", 0, 0, at, at + length) for at in starts])
+        return found["lease_violations"], found["stray_soundings"]
+
+    assert counts(plan.schedule.st_soundings[0].at + 32) == (0, 0)
+    assert counts(-50_000) == counts(end + 9000) == (0, 1)
+    assert counts(data) == counts(0) == counts(-50_000, length=500) == (1, 0)
+    assert counts(-50_000, -40_000, -30_000) == (2, 1)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ....estimation import CEILING_DB
+from ....sdr import Channel
 from ...channels.casting import CastCapture
 from ...channels.geometry import positions
 from ...channels.models import make_channel
@@ -33,12 +34,22 @@ _INTAKE_BYTES = 8 << 20
 class SimulatedWorld(World):
     """With a ``capture``, the links are its snapshots, one for each epoch."""
 
+    has_simulated_radios = True
+
     def __init__(self, scenario: Scenario, *, record: bool = False, capture: CastCapture | None = None) -> None:
         self.scenario, self.plan = scenario, Plan(scenario)
         self.label = "replayed links, simulated radios" if capture else "simulated"
-        self.simulator = Simulator(scenario, self.plan, make_channel(scenario, capture.snr_db if capture else None))
         self._record, self._capture = record, capture
+        self.simulator = Simulator(scenario, self.plan, self.true_channel())
         self._supplied: dict[str, Host] = {}
+
+    def true_channel(self) -> Channel:
+        return make_channel(self.scenario, self._capture.snr_db if self._capture else None)
+
+    @property
+    def relay_power_db(self) -> float:
+        cast = self._capture and self._capture.cast
+        return cast.secondary_offset_db - cast.primary_offset_db if cast else super().relay_power_db
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         return self.simulator.truth(tx, rx, band, epoch, at)

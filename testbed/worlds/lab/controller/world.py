@@ -6,9 +6,11 @@ import shutil
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 
+from .....sdr import Channel
 from .....sdr.device import LOCKSTEP_FIRMWARE
 from ....channels.casting import Cast, CastCapture, cast_capture
 from ....channels.emulation import EmulatedLinks
@@ -76,6 +78,7 @@ class LabWorld(World):
         if self._capture:
             used = self._capture.snr_db[: scenario.epochs].round(2)
             capture_db = np.where(np.isnan(used), None, used).tolist()  # pyright: ignore
+        self._capture_db, self._emulated = capture_db, emulated
         self._links = EmulatedLinks(make_channel(scenario, capture_db), self.plan) if emulated else None
         self.label = "hardware" + " with emulated fading" * emulated
         task = RunTask(
@@ -93,6 +96,23 @@ class LabWorld(World):
 
     def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
         return flow.at_controller, flow.at_controller
+
+    def true_channel(self) -> Channel | None:
+        return make_channel(self.scenario, self._capture_db) if self._emulated else None
+
+    @property
+    def relay_power_db(self) -> float:
+        """Where links are emulated, that of their source. Otherwise the difference of the transmit gains."""
+        lab = self._lab
+        if self._capture:
+            return self._capture.cast.secondary_offset_db - self._capture.cast.primary_offset_db
+        if self._emulated or lab.true_snr_db:
+            return super().relay_power_db
+        primary, secondary = (
+            [lab.levels(name).tx_gain_db for name, radio in lab.file.radios.items() if kind in str(radio.roles)]
+            for kind in ("PT", "ST")
+        )
+        return fmean(secondary) - fmean(primary) if secondary else 0.0
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         return self._links.snr_db(tx, rx, band, epoch, at) if self._links else self._lab.true_snr_db.get((tx, rx, band))

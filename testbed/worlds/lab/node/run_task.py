@@ -44,6 +44,7 @@ class RoleRunner:
         self._backoff = np.float32(10 ** (-assignment.job.tuning.backoff_db / 20))
         self._host: Host | None = None
         self._recorder: Recorder | None = None
+        self._late = 0
         self._mailbox = Mailbox()
         self._gateway = stack.enter_context(Gateway(scenario, self._flow_ends))
         if self._gateway.sinks:
@@ -89,9 +90,20 @@ class RoleRunner:
             wire=self,
             intake=self._intake,
             wrap=self._wrap,
-            unsent=lambda name, send: self._deadlines.miss(f"{name}'s {send.slot} burst in epoch {send.epoch}"),
+            unsent=self._refused,
         )
+        self._late = port.faults()["late_bursts"]
         self._emit(Going())
+
+    def _refused(self, name: str, send: Send) -> None:
+        self._late = self._port.faults()["late_bursts"]
+        self._deadlines.miss(f"{name}'s {send.slot} burst in epoch {send.epoch}")
+
+    def _tell_dropped(self, host: Host) -> None:
+        """Bursts that the driver or the device found late after it had taken them. It says how many, not which."""
+        before, self._late = self._late, self._port.faults()["late_bursts"]
+        if self._late > before:
+            host.lose_bursts(self._late - before, self._port.now)
 
     def _intake(self, sender: str) -> list[bytes]:
         if sender not in self._gateway.sources:
@@ -120,6 +132,8 @@ class RoleRunner:
                 self._emit(Radiated(Burst(node, burst.band, epoch, *times)))
         # A radio that only has to time its transmitter again still knows the network's time, so its roles go on.
         self._timed_generation = port.generation if port.ready else self._timed_generation
+        if self._host:
+            self._tell_dropped(self._host)
         if self._host and self._timed_generation == port.generation:
             self._host.run()
         while port.now >= (end := self._ends.first()):

@@ -1,0 +1,76 @@
+"""What the primaries would deliver without secondaries: as they are, and with the relays' energy."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist, fmean
+from typing import NamedTuple
+
+from ...estimation import CEILING_DB
+from ...estimation.snr import cramer_rao_db
+from ...sdr import Channel
+from ..config.scenario import Scenario
+from ..protocol.plan import Plan
+from ..protocol.rates import expected_bits
+from ..protocol.schedule import Schedule
+from ..protocol.snrs import to_db
+
+# Equally likely errors of an estimate, in standard deviations.
+_ERRORS = [NormalDist().inv_cdf((n + 0.5) / 9) for n in range(9)]
+# A channel that moves is read at this many times in an epoch.
+_MOMENTS = 40
+
+
+def equal_energy_db(scenario: Scenario, relay_power_db: float) -> float:
+    """How much stronger a PT is that spends, alone, the mean power of a frame that is wholly relayed."""
+    tau = scenario.relay.tau
+    return to_db(tau + (1 - tau) * 10 ** (relay_power_db / 10))
+
+
+class Alone(NamedTuple):
+    bits: int
+    equal_energy_bits: int
+
+
+class Baselines:
+    """Follows a run without secondaries, epoch by epoch and on its own time line, so no algorithm can touch it.
+
+    ``channel`` is a copy of the run's, where that is known. Without one it goes by the direct links' estimates.
+    """
+
+    def __init__(self, scenario: Scenario, plan: Plan, channel: Channel | None, relay_power_db: float) -> None:
+        network = scenario.network.model_copy(update={"secondaries": 0})
+        self._schedule = Schedule(
+            scenario.model_copy(update={"network": network}), len(plan.pilot("PT0")), 1, False, {}
+        )
+        self._plan, self._channel, self._pilots = plan, channel, scenario.estimation.pilots
+        self._epochs = 0
+        self._last_db = [-math.inf] * plan.primaries
+        self.seconds = self._schedule.end(0) / plan.band_rate
+        self.equal_energy_db = equal_energy_db(scenario, relay_power_db)
+
+    def next_epoch(self, measured_db: Sequence[float | None]) -> list[Alone]:
+        """``measured_db``: each direct link's SNR, or None if its PR took no part; then the last one holds."""
+        start_s, self._epochs = self._epochs * self.seconds, self._epochs + 1
+        self._last_db = [last if db is None else db for last, db in zip(self._last_db, measured_db, strict=True)]
+        if self._channel:
+            self._channel.next_block(start_s)
+        courses = (self._course(primary, start_s) for primary in range(self._plan.primaries))
+        return [Alone(self._bits(course, 0.0), self._bits(course, self.equal_energy_db)) for course in courses]
+
+    def _course(self, primary: int, start_s: float) -> list[float]:
+        """The link's SNR in dB at its sounding, and then through the data frames."""
+        channel, schedule = self._channel, self._schedule
+        if channel is None:
+            return [self._last_db[primary]] * 2
+        sounding, count = schedule.pt_soundings[primary], _MOMENTS if channel.moves else 1
+        times = [sounding.at + sounding.length / 2]
+        times += [schedule.frame_at(0) + (n + 0.5) / count * schedule.frames.samples for n in range(count)]
+        link = primary, f"PT{primary}", f"PR{primary}"
+        return [to_db(channel.snr(*link, start_s + at / self._plan.band_rate)) for at in times]
+
+    def _bits(self, course: Sequence[float], gain_db: float) -> int:
+        plan, (sounded_db, *later_db) = self._plan, (snr_db + gain_db for snr_db in course)
+        std_db = cramer_rao_db(10 ** (max(sounded_db, -20) / 10), self._pilots) if self._channel else 0.0
+        rates = [plan.code.choose_rate(min(sounded_db + e * std_db, CEILING_DB), plan.margin_db) for e in _ERRORS]
+        bits = {rate: expected_bits(plan.frames.symbols, plan.frames.count, rate, later_db) for rate in set(rates)}
+        return round(fmean(bits[rate] for rate in rates))

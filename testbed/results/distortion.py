@@ -1,0 +1,88 @@
+"""How much each of a scenario's faults harms a link: rough figures, enough to tell which one matters."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from ..config.scenario import Scenario
+
+# The receiver follows the phase over about this many symbols of its fastest rates, and slower at the others.
+_TRACKING_SYMBOLS = 100
+# A fault counts if its distortion is within 10 dB of the noise that a rate bears, and within 6 dB of the worst fault's.
+_FELT, _RIVAL = 0.1, 0.25
+
+
+def rounding_loss_db(scenario: Scenario) -> float:
+    """How far a coarse converter lifts the noise. Rounding up to half of ``noise_dbfs`` is part of that figure."""
+    channel = scenario.channel
+    rounding = 1 / (6 * 4.0 ** (channel.adc_bits - 1))
+    return 10 * math.log10(max(rounding / 10 ** (channel.noise_dbfs / 10) + 0.5, 1.0))
+
+
+def coarse_converter(scenario: Scenario) -> str:
+    channel = scenario.channel
+    return (
+        f"channel.adc_bits = {channel.adc_bits} is too few for noise at {channel.noise_dbfs:g} dBFS: rounding costs "
+        f"up to {rounding_loss_db(scenario):.0f} dB, and weak signals vanish in it; "
+        "give more bits, or raise channel.noise_dbfs"
+    )
+
+
+def level_dbfs(scenario: Scenario, snr_db: float) -> float:
+    """A symbol's energy is spread over two samples."""
+    return snr_db + scenario.channel.noise_dbfs - 10 * math.log10(2)
+
+
+def _clipping(level_dbfs: float) -> float:
+    """What limiting a Gaussian signal's I and Q at full scale adds, over what is left of it."""
+    limit = math.sqrt(2 * 10 ** (-min(max(level_dbfs, -40), 60) / 10))
+    gain = math.erf(limit / math.sqrt(2))
+    power = gain + limit**2 * (1 - gain) - limit * math.sqrt(2 / math.pi) * math.exp(-(limit**2) / 2)
+    return max(power / gain**2 - 1, 0.0)
+
+
+def _faults(scenario: Scenario, links: Sequence[tuple[str, float]], bearable: float) -> Iterator[tuple[float, str]]:
+    """Each fault's distortion over the signal, and its words."""
+    channel = scenario.channel
+    (link, strongest_db), weakest_db = max(links, key=lambda one: one[1]), min(snr_db for _, snr_db in links)
+    level = level_dbfs(scenario, strongest_db)
+    yield (
+        _clipping(level),
+        f"the receiver clips: {link} arrives at {level:+.0f} dBFS; weaken that link, or lower channel.noise_dbfs",
+    )
+    yield (10 ** (rounding_loss_db(scenario) / 10) - 1) * 10 ** (-weakest_db / 10), coarse_converter(scenario)
+    if channel.echo_db is not None:
+        yield (
+            10 ** (channel.echo_db / 10) * min(channel.echo_delay_symbols, 1) ** 2,
+            f"an echo is more than the equaliser undoes (channel.echo_db = {channel.echo_db:g}, "
+            f"{channel.echo_delay_symbols:g} symbols late)",
+        )
+    tracking_s = _TRACKING_SYMBOLS * max(bearable, 0.1) * 10 / scenario.air.symbol_rate
+    yield (
+        4 * math.pi * channel.phase_noise_hz * tracking_s,
+        f"the phase wanders faster than the receiver follows (channel.phase_noise_hz = {channel.phase_noise_hz:g})",
+    )
+    if channel.fading == "doppler":
+        slot_s = scenario.frame.symbols / scenario.air.symbol_rate
+        yield (
+            min((math.pi * channel.doppler_hz * slot_s) ** 2 / 2, 1.0),
+            f"the channel changes within a slot (channel.doppler_hz = {channel.doppler_hz:g})",
+        )
+    gain, skew = 10 ** (channel.iq_imbalance_db / 20), math.radians(channel.iq_phase_deg)
+    yield (
+        (1 - 2 * gain * math.cos(skew) + gain**2) / (1 + 2 * gain * math.cos(skew) + gain**2),
+        f"the mixer's image lies on the signal (channel.iq_imbalance_db = {channel.iq_imbalance_db:g}, "
+        f"channel.iq_phase_deg = {channel.iq_phase_deg:g})",
+    )
+    if channel.dc_offset_dbfs is not None:
+        # Receivers take it out, to about a thousandth.
+        yield (
+            1e-3 * 10 ** ((channel.dc_offset_dbfs - level_dbfs(scenario, weakest_db)) / 10),
+            f"the receiver's DC offset swamps the signal (channel.dc_offset_dbfs = {channel.dc_offset_dbfs:g})",
+        )
+
+
+def distortions(scenario: Scenario, links: Sequence[tuple[str, float]], needed_db: float) -> list[str]:
+    """The faults that may keep these links, each a name and its true SNR in dB, from an SNR. The worst comes first."""
+    bearable = 10 ** (-needed_db / 10)
+    faults = sorted(_faults(scenario, links, bearable), reverse=True)
+    return [words for harm, words in faults if harm >= max(_FELT * bearable, _RIVAL * faults[0][0])]

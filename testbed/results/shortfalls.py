@@ -1,0 +1,138 @@
+"""Says why a lease delivered under half of what its slots hold."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from ...modem import Rate, rate_named
+from ..config.names import TIMEKEEPER
+from ..config.scenario import Scenario
+from ..protocol.events import Done, Missed, Serving, SlotMeasured
+from ..protocol.plan import Plan
+from .distortion import distortions
+from .epoch_events import EpochEvents
+from .record import UserRecord
+
+Truth = Callable[[str, str, int, int, float], float | None]
+"""A link's true SNR in dB, from (tx, rx, band, epoch, samples into the epoch); None where nobody knows it."""
+
+_CONTROL_DB = rate_named("qpsk-1/2").threshold_db
+# A rate loses some packets this far under its threshold, and half of them a decibel lower.
+_SLACK_DB = 1.0
+_MOMENTS = 40
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of a lease. ``links`` are its (tx, rx): direct and both hops, or the secondary's own."""
+
+    primary: int
+    secondary: int
+    links: Sequence[tuple[str, str]]
+    measured_db: Sequence[float]
+    rate: Rate
+    held_bits: int
+
+    @property
+    def receiver(self) -> str:
+        return self.links[0][1]
+
+
+class Shortfalls:
+    """``simulated`` is the scenario, where its channel and its radios' faults are what the run really had."""
+
+    def __init__(self, plan: Plan, truth: Truth | None, simulated: Scenario | None) -> None:
+        self._plan, self._truth, self._simulated = plan, truth, simulated
+
+    def explain(self, side: Side, user: UserRecord, epoch: int, rounds: int, events: EpochEvents) -> str | None:
+        if not side.held_bits:
+            return "its slot was too short for a packet; raise frame.symbols, or its minimum rate"
+        if 2 * user["delivered_bits"] >= side.held_bits:
+            return None
+        causes = list(self._absences(side, user, epoch, rounds, events)) or self._links(side, epoch, rounds)
+        if causes:
+            return "; also ".join(dict.fromkeys(causes))
+        arrived = "could not be found" if user["slot_snr_db"] is None else f"read {user['slot_snr_db']:.1f} dB"
+        return (
+            f"its slots {arrived}, though the soundings were enough for {side.rate.name}; "
+            "look for clipping, interference or a link that changed"
+        )
+
+    def _absences(self, side: Side, user: UserRecord, epoch: int, rounds: int, events: EpochEvents) -> Iterator[str]:
+        pt, st, frames = f"PT{side.primary}", f"ST{side.secondary}", self._plan.frames
+        at = self._plan.schedule.commits[side.primary][0].at + self._plan.schedule.shift(rounds)
+        for node in (st, side.receiver):
+            missed = events.all(Missed, node)
+            if any(one.what == "commit" and one.sender == pt for one in missed):
+                yield f"{node} missed the commit: {self._control(pt, node, epoch, at)}"
+            elif any(one.what == "end of the negotiation" for one in missed):
+                yield f"{node} missed the end of the negotiation: {self._control(TIMEKEEPER, node, epoch, at)}"
+            elif not events.all(Serving if node == st else SlotMeasured, node) or (
+                node != st and 2 * len(events.all(SlotMeasured, node)) < frames.count - frames.delay
+            ):
+                yield f"{node} took no part in the data frames: it had stopped, or lost the beacon"
+        for node in dict.fromkeys(tx for tx, _ in side.links):
+            if not events.all(Done, node) and (node == st or 2 * user["sent_bits"] < side.held_bits):
+                yield f"{node} stopped before the epoch's end"
+            elif 2 * events.unsent_bursts(node) >= frames.count:
+                yield f"{node}'s radio refused its bursts, or they came too late; see its faults"
+
+    def _control(self, tx: str, rx: str, epoch: int, at: float) -> str:
+        plan, causes = self._plan, []
+        if plan.extra_loss:
+            causes.append(f"control.extra_loss = {plan.extra_loss:g} drops packets")
+        snr_db = self._true_db(tx, rx, plan.control_band, epoch, at) if self._simulated and tx != TIMEKEEPER else None
+        if self._simulated and snr_db is not None:
+            if snr_db < _CONTROL_DB:
+                causes.append(f"{tx}-{rx} had {snr_db:.0f} dB on the control band; raise control.snr_db")
+            causes += distortions(self._simulated, [(f"{tx}-{rx} on the control band", snr_db)], _CONTROL_DB)
+        return ", and ".join(causes) or "the control band was too weak (control.snr_db), or disturbed"
+
+    def _true_db(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
+        snr_db = self._truth(tx, rx, band, epoch, at) if self._truth else None
+        return None if snr_db is None else max(snr_db, -100.0)
+
+    def _true_links(self, side: Side, epoch: int, at: float) -> list[float] | None:
+        found = [self._true_db(tx, rx, side.primary, epoch, at) for tx, rx in side.links]
+        return None if None in found else [snr_db or 0.0 for snr_db in found]
+
+    def _carries(self, side: Side, snrs_db: Sequence[float], margin_db: float) -> bool:
+        if len(snrs_db) == 1:
+            return side.rate.threshold_db + margin_db <= snrs_db[0]
+        choice = self._plan.scheme.choose(snrs_db[0], snrs_db[1], snrs_db[2], margin_db)
+        return choice is not None and choice[0].index >= side.rate.index
+
+    def _links(self, side: Side, epoch: int, rounds: int) -> list[str]:
+        plan, schedule, causes = self._plan, self._plan.schedule, []
+        if not self._carries(side, side.measured_db, 0.0):
+            causes.append(self._gamble(side))
+        sounded = self._true_links(side, epoch, schedule.st_soundings[side.secondary].at)
+        if sounded is None:
+            return causes
+        times = (schedule.frame_at(rounds) + (n + 0.5) / _MOMENTS * plan.frames.samples for n in range(_MOMENTS))
+        later = [self._true_links(side, epoch, at) or sounded for at in times]
+        faded = sum(not self._carries(side, snrs_db, -_SLACK_DB) for snrs_db in later) / _MOMENTS
+        if faded > 0.2 and any(
+            not math.isclose(a, b, abs_tol=1) for one in later for a, b in zip(one, sounded, strict=True)
+        ):
+            doppler = f" (channel.doppler_hz = {self._simulated.channel.doppler_hz:g})" if self._simulated else ""
+            causes.append(f"the channel faded after its sounding{doppler}; shorten the epoch, or raise modem.margin_db")
+        elif not causes and faded > 0.2:
+            causes.append("the soundings read the links too high; raise estimation.pilots or modem.margin_db")
+        if self._simulated:
+            # A weak direct link adds little to a relayed one, so what harms only that is no cause.
+            links = [(f"{tx}-{rx}", snr_db) for (tx, rx), snr_db in zip(side.links, sounded, strict=True)]
+            needed = [link for n, link in enumerate(links) if n or link[1] >= min(sounded[1:], default=-math.inf)]
+            causes += distortions(self._simulated, needed, side.rate.threshold_db)
+        return causes
+
+    def _gamble(self, side: Side) -> str:
+        """Why a rate was chosen that the soundings do not support."""
+        plan = self._plan
+        if side.rate.index == 0:
+            return 'its links are too weak for the modem\'s lowest rate; market.rates = "modem" signs no such lease'
+        if plan.margin_db < 0 and self._carries(side, side.measured_db, plan.margin_db):
+            return f"modem.margin_db = {plan.margin_db:g} chose a rate that its links do not carry"
+        return (
+            'the second hop had faded below its average, which is all that a PT knows with market.knowledge = "partial"'
+        )
