@@ -9,7 +9,6 @@ from ..channels.casting import Cast, CastCapture, cast_capture
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
 from ..config.scenario import Scenario
 from ..errors import InputError
-from ..experiment.conducting import conduct
 from ..progress import Progress
 from ..results.side_files import LINKS, coverage
 from ..results.store import Census, read_info
@@ -18,7 +17,7 @@ from ..worlds.replay.iq_world import IqReplay
 from ..worlds.replay.model_world import ModelReplay
 from ..worlds.replay.reach import reach
 from ..worlds.simulation.world import SimulatedWorld
-from .reporting import reported
+from .reporting import conduct_and_report
 
 Level = Literal["model", "radio", "iq"]
 
@@ -74,7 +73,7 @@ def replay(
             raise InputError("a cast, offsets and bands are for link captures; use --level radio or model")
         whole = reach(path, chosen.epochs if counted else None)
         chosen, recorded = (load_scenario(one, epochs=len(whole.marks)) for one in (chosen, path))
-        return reported(conduct(IqReplay(path, chosen, chosen != recorded, whole), out=out, progress=progress))
+        return conduct_and_report(IqReplay(path, chosen, chosen != recorded, whole), out=out, progress=progress)
 
     capture = _links_of_run(path, chosen, cast) if is_run else cast_capture(path, chosen, cast)
     if not counted:
@@ -84,4 +83,4 @@ def replay(
     world = (
         ModelReplay(capture) if level == "model" else SimulatedWorld(capture.scenario, record=record, capture=capture)
     )
-    return reported(conduct(world, out=out, progress=progress))
+    return conduct_and_report(world, out=out, progress=progress)

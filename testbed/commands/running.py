@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
 from ..errors import InputError
-from ..experiment.conducting import conduct
 from ..progress import Progress
 from ..results.summary import RunResult
 from ..worlds.simulation.world import SimulatedWorld
-from .reporting import reported
+from .reporting import conduct_and_report
 
 if TYPE_CHECKING:
     from ..pages.live import LivePage
@@ -45,7 +44,7 @@ def run(
             if getattr(error, "exit_code", None) != 2 or not isinstance(source, str | os.PathLike):
                 raise
             raise InputError(f"{source}: {error}") from None
-        return reported(conduct(simulation, out=out, progress=progress, live=live))
+        return conduct_and_report(simulation, out=out, progress=progress, live=live)
 
     from ..worlds.lab.controller.world import LabWorld
     from ..worlds.lab.virtual.labs import check_transmit, open_lab
@@ -55,4 +54,4 @@ def run(
         # A lab file overrides the scenario, and ``settings`` override both.
         scenario = load_scenario(setup.fit(scenario), settings, seed=seed, epochs=epochs)
         world = LabWorld(scenario, setup, record=record, watched=live is not None)
-        return reported(conduct(world, out=out, progress=progress, live=live))
+        return conduct_and_report(world, out=out, progress=progress, live=live)

@@ -65,8 +65,8 @@ class Chart:
     draw: Callable[[Figure], None]
     narrow_height: float | None = None
 
-    def render(self, folder: Path | None = None, prefix: str = "", narrow: bool = False) -> bytes:
-        """The chart as SVG. With a folder, it is also saved there as SVG and PDF."""
+    def render(self, folder: Path | None = None, prefix: str = "", narrow: bool = False, pdf: bool = True) -> bytes:
+        """The chart as SVG. With a folder, it is also saved there as SVG and, with ``pdf``, as PDF."""
         inches = (NARROW_INCHES, self.narrow_height or self.inches[1]) if narrow else self.inches
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|constrained_layout")
@@ -80,17 +80,19 @@ class Chart:
             if folder:
                 folder.mkdir(exist_ok=True)
                 (folder / f"{prefix}{self.name}.svg").write_bytes(svg.getvalue())
+            if folder and pdf:
                 figure.savefig(folder / f"{prefix}{self.name}.pdf", metadata={"CreationDate": None})
         return svg.getvalue()
 
 
-def chart_section(chart: Chart, figures: Path | None, prefix: str = "") -> str:
+def chart_section(chart: Chart, figures: Path | None, prefix: str = "", pdf: bool = True) -> str:
     """Its title, caption and picture. With ``figures``, a folder beside the page, it is saved there and linked."""
-    wide, width = _themed(chart.render(figures, prefix)), chart.inches[0]
+    wide, width = _themed(chart.render(figures, prefix, pdf=pdf)), chart.inches[0]
     narrow = _themed(chart.render(narrow=True)) if width > NARROW_INCHES else None
     below_px = round(_LEAST_SCALE * width * _PX_PER_INCH) + _PAGE_MARGINS_PX
     parts = [tag("h2", chart.title), tag("p", chart.caption, "caption"), picture(wide, chart.title, narrow, below_px)]
     if figures:
-        files = (link(Path(figures.name, f"{prefix}{chart.name}.{kind}"), kind.upper()) for kind in ("pdf", "svg"))
+        kinds = ("pdf", "svg") if pdf else ("svg",)
+        files = (link(Path(figures.name, f"{prefix}{chart.name}.{kind}"), kind.upper()) for kind in kinds)
         parts.append(f"<p class=caption>{' · '.join(files)}</p>")
     return "".join(parts)

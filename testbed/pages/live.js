@@ -1,119 +1,131 @@
 const part = (id) => document.getElementById(id);
+const byNumber = new Intl.Collator("en", { numeric: true }).compare;
+let [latest, paused] = [null, false];
 
-function fill(table, headings, rows) {
-  table.replaceChildren();
-  const head = add(table, "tr");
-  for (const heading of headings) add(head, "th", {}, heading);
-  return rows.map((row) => {
-    const line = add(table, "tr");
-    return row.map((cell) => add(line, "td", {}, cell ?? ""));
-  });
+// A section stays hidden until it has something to show.
+function shown(id) {
+  part(id).closest("section").hidden = false;
+  return part(id);
 }
 
-function drawLeases({ leases, primaries }) {
-  const rows = primaries.map((user, p) => {
-    const lease = leases.find((one) => one.primary === p);
-    const partner = lease ? `ST${lease.secondary}` : user.mode;
-    return [`PT${p}`, partner, lease?.price, lease?.share, user.rate, (user.delivered_bits / 1000).toFixed(1)];
-  });
-  fill(part("leases"), ["primary", "partner", "price ξ", "share β", "rate", "kbit"], rows);
+function drawEpoch({ users, remarks, links }) {
+  showTables(shown("leases"), [users], "numbers");
+  showList(part("remarks"), remarks);
+  for (const cell of showTables(shown("links"), links, "snrs").flat(2).filter((one) => one.cellIndex)) {
+    const snr = parseFloat(cell.textContent.replace("≥", ""));
+    if (!Number.isNaN(snr)) cell.style.background = `rgba(0, 114, 178, ${(snr + 15) / 130})`;
+  }
 }
 
-function drawLinks({ estimates }) {
-  const sender = (e) => `${e.tx} on ${e.band}`;
-  const [senders, receivers] = [sender, (e) => e.rx].map((key) => [...new Set(estimates.map(key))].sort());
-  const grid = senders.map((tx) => receivers.map((rx) => estimates.find((e) => sender(e) === tx && e.rx === rx)));
-  const text = (e) => e && (e.bound === "floor" ? "–" : Math.round(e.snr_db));
-  const cells = fill(part("links"), ["", ...receivers], grid.map((row, n) => [senders[n], ...row.map(text)]));
-  grid.forEach((row, n) => row.forEach((e, m) => {
-    if (e) cells[n][m + 1].style.background = `rgba(0, 114, 178, ${(e.snr_db + 15) / 90})`;
-  }));
-}
-
-function drawTimeline(history, tau) {
-  const svg = part("timeline");
+function drawTimeline(history, parts) {
+  const [svg, bands, height] = [shown("timeline"), history[0].parts.length, 40];
+  const width = 310 / Math.max(history.length, 20);
   svg.replaceChildren();
-  const bands = history[0].shares.length;
-  const [height, width] = [150 / bands, 450 / Math.max(history.length, 20)];
+  svg.setAttribute("viewBox", `0 0 360 ${bands * height + 18}`);
   for (let band = 0; band < bands; band++) {
-    add(svg, "text", { x: 0, y: (band + 0.5) * height }, `band ${band}`);
-    history.forEach(({ shares }, n) => {
-      const share = shares[band];
-      const pieces = share === null ? [[1, "#b8bec8"]]
-        : [[share * tau, "#0072B2"], [share * (1 - tau), "#56B4E9"], [1 - share, "#D55E00"]];
+    add(svg, "text", { x: 0, y: (band + 0.55) * height }, `band ${band}`);
+    history.forEach((epoch, n) => {
       let y = (band + 0.92) * height;
-      for (const [size, colour] of pieces) {
+      epoch.parts[band].forEach((size, kind) => {
         y -= size * 0.9 * height;
-        add(svg, "rect", { x: 48 + n * width, y, width: 0.9 * width, height: size * 0.9 * height, fill: colour });
-      }
+        if (size) add(svg, "rect", { x: 50 + n * width, y, width: 0.9 * width, height: size * 0.9 * height, fill: parts[kind][1] });
+      });
     });
   }
-  add(svg, "text", { x: 48, y: 165 }, `epochs ${history[0].epoch} to ${history.at(-1).epoch}`);
+  add(svg, "text", { x: 50, y: bands * height + 13 }, `epochs ${history[0].epoch} to ${history.at(-1).epoch}`);
+  part("key").replaceChildren();
+  for (const [name, colour] of parts) {
+    const entry = add(part("key"), "span");
+    add(entry, "span", { class: "swatch", style: `background: ${colour}` });
+    entry.append(name);
+    part("key").append(" ");
+  }
 }
 
 function drawSpectrum({ node, hz, dbfs }) {
   part("spectrum-title").textContent = `Spectrum at ${node}`;
-  const [x, y] = axes(part("spectrum"), [Math.floor(hz[0] / 1e6), Math.ceil(hz.at(-1) / 1e6), "MHz from the carrier"], [-100, 0, "dBFS"]);
+  const [x, y] = axes(shown("spectrum"), [Math.floor(hz[0] / 1e6), Math.ceil(hz.at(-1) / 1e6), "MHz from the carrier"], [-100, 0, "dBFS"]);
   const points = hz.map((at, n) => `${x(at / 1e6)},${y(Math.min(Math.max(dbfs[n], -100), 0))}`).join(" ");
   add(part("spectrum"), "polyline", { points, fill: "none", stroke: COLOURS[0] });
 }
 
 function drawConstellations(constellations) {
-  const holder = part("constellations");
-  holder.replaceChildren();
-  for (const [node, symbols] of Object.entries(constellations).filter(([name]) => name[0] === "P").sort()) {
-    for (const [key, title] of [["direct", "before combining"], ["combined", "after combining"]]) {
-      const svg = holder.appendChild(document.createElementNS(part("spectrum").namespaceURI, "svg"));
-      svg.setAttribute("viewBox", "0 0 240 230");
-      svg.setAttribute("width", 240);
-      const [x, y] = axes(svg, [-2, 2, `${node}, ${title}`], [-2, 2, ""]);
-      for (const [i, q] of symbols[key].filter((point) => point.every((value) => Math.abs(value) < 2))) {
-        add(svg, "circle", { cx: x(i), cy: y(q), r: 1.5, fill: COLOURS[Number(key === "direct")] });
+  part("constellations").replaceChildren();
+  for (const node of Object.keys(constellations).filter((name) => name[0] === "P").sort(byNumber)) {
+    for (const key of ["direct", "combined"]) {
+      const svg = shown("constellations").appendChild(document.createElementNS(part("spectrum").namespaceURI, "svg"));
+      svg.setAttribute("viewBox", "0 0 176 166");
+      const [x, y] = axes(svg, [-2, 2, `${node}, ${key}`], [-2, 2, ""]);
+      for (const [i, q] of constellations[node][key].filter((point) => point.every((value) => Math.abs(value) < 2))) {
+        add(svg, "circle", { cx: x(i), cy: y(q), r: 1.2, fill: COLOURS[Number(key === "direct")] });
       }
     }
   }
 }
 
 function drawHealth({ sync, faults }) {
-  const counts = (name) => Object.entries(faults[name] ?? {}).map(([fault, n]) => `${n} ${fault.replaceAll("_", " ")}`);
-  const names = [...new Set([...Object.keys(sync), ...Object.keys(faults)])].sort();
-  fill(part("health"), ["", "beacon", "faults"], names.map((n) => [n, sync[n], counts(n).join(", ") || "none"]));
+  const counts = (name) => Object.entries(faults[name] ?? {}).filter(([, n]) => n).map(([fault, n]) => `${n} ${fault.replaceAll("_", " ")}`);
+  const alike = new Map();
+  for (const name of [...new Set([...Object.keys(sync), ...Object.keys(faults)])].sort(byNumber)) {
+    const health = JSON.stringify([sync[name] ?? "–", counts(name).join(", ") || "none"]);
+    alike.set(health, [...(alike.get(health) ?? []), name]);
+  }
+  const rows = [...alike].map(([health, names]) => [names.join(", "), ...JSON.parse(health)]);
+  if (rows.length) showTables(shown("health"), [[["nodes and radios", "beacon", "faults"], rows]]);
 }
 
 function drawDeadlines(timing) {
   const ms = (value) => value?.toFixed(1) ?? "–";
   const share = (value) => (value == null ? "–" : `${Math.round(100 * value)}%`);
-  const rows = Object.entries(timing).sort().map(([name, one]) => [
+  const rows = Object.entries(timing).sort(([one], [other]) => byNumber(one, other)).map(([name, one]) => [
     name, ms(one.least_slack_ms), ms(one.typical_slack_ms), ms(one.worst_stall_ms), share(one.link_load),
     share(one.cpu_share), Object.entries(one.missed_deadlines).map(([cause, n]) => `${n}: ${cause}`).join("; ") || "none",
   ]);
-  part("deadlines").parentElement.hidden = !rows.length;
-  fill(part("deadlines"), ["", "least slack", "typical slack", "worst stall", "link load", "core load", "missed"], rows);
+  const headings = ["radio", "least slack", "typical slack", "worst stall", "link load", "core load", "missed"];
+  if (rows.length) showTables(shown("deadlines"), [[headings, rows]], "numbers");
 }
 
-async function refresh() {
-  const state = await (await fetch("state.json")).json();
-  if (state.world) {
-    const progress = `${state.last ? state.last.epoch + 1 : 0} epochs done`;
-    part("status").textContent = `${state.world}: ${progress}${state.ended ? ". The run has ended." : ""}`;
-  }
+function draw(state) {
   if (state.last) {
-    drawLeases(state.last);
-    drawLinks(state.last);
-    drawTimeline(state.history, state.last.relay.tau);
+    drawEpoch(state.last);
+    drawTimeline(state.history, state.parts);
   }
   if (state.spectrum) drawSpectrum(state.spectrum);
   drawConstellations(state.constellations);
   drawHealth(state);
   drawDeadlines(state.timing);
-  if (!state.ended) setTimeout(keepWatching, 300);
+  part("shown").textContent = state.last ? `Showing epoch ${state.last.epoch}.` : "";
+  fitTables();
 }
 
-function keepWatching() {
-  refresh().catch((error) => {
-    if (!/fetch|network|load/i.test(error.message)) throw error;
-    part("status").textContent += ". The run no longer answers.";
-  });
+function showStatus(state, answers = true) {
+  const done = `${state.last ? state.last.epoch + 1 : 0}${state.epochs ? ` of ${state.epochs}` : ""} epochs done`;
+  let status = state.world ? `Running, ${state.world}: ${done}.` : "Waiting for the run to start.";
+  if (state.ended) status = `The run has ended, with ${done}.`;
+  if (!answers) status = `The run no longer answers. It was last seen with ${done}.`;
+  const folder = state.folder ? ` Its folder is ${state.folder}` : "";
+  part("status").textContent = (state.ending ?? status) + folder;
+  part("status").className = (state.ending ? state.finished : answers) ? "answer" : "alarm";
 }
 
-keepWatching();
+// It goes on asking while it is paused, so that it learns how the run ended.
+async function watch() {
+  try {
+    latest = await (await fetch("state.json")).json();
+  } catch {
+    return showStatus(latest ?? {}, false);
+  }
+  showStatus(latest);
+  if (!paused) draw(latest);
+  if (!latest.ended) setTimeout(watch, 300);
+}
+
+part("pause").addEventListener("click", () => {
+  paused = !paused;
+  part("pause").textContent = paused ? "Resume" : "Pause";
+  part("pause").setAttribute("aria-pressed", paused);
+  if (paused) part("shown").append(" Only this page is paused, not the run.");
+  else if (latest) draw(latest);
+});
+
+watch();

@@ -4,9 +4,11 @@ import json
 import threading
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from ..errors import InputError
+from ..results.record import EpochRecord
+from .epoch_view import FRAME_COLOURS, FRAME_PARTS, frame_parts, link_tables, remarks, user_lines
 from .markup import asset, page
 
 _HISTORY = 60
@@ -21,9 +23,10 @@ class LivePage:
 
     def __init__(self, port: int = 0) -> None:
         self._state: dict[str, Any] = {"history": [], "constellations": {}, "sync": {}, "faults": {}, "ended": False}
-        self._state["timing"] = {}
+        self._state |= {"timing": {}, "parts": list(zip(FRAME_PARTS, FRAME_COLOURS, strict=True))}
         self._watched, self._end_seen = False, threading.Event()
-        html, answer = page("relaylab, live", [asset("live.html")], ["plot.js", "live.js"]).encode(), self._answer
+        body = [asset("live.html"), asset("terms.html")]
+        html, answer = page("relaylab, live", body, ["plot.js", "live.js"]).encode(), self._answer
 
         class Handler(BaseHTTPRequestHandler):
             timeout = 10
@@ -70,6 +73,10 @@ class LivePage:
         """Shows an event of the run."""
         state, node = self._state, event["node"]
         match event["kind"]:
+            case "opened":
+                self._put(folder=event["folder"], epochs=event["epochs"], ending=None)
+            case "ended":
+                self._put(ending=event["text"], finished=event["finished"])
             case "started":
                 self._put(world=event["world"])
             case "spectrum":
@@ -85,9 +92,10 @@ class LivePage:
 
     def epoch(self, record: dict[str, Any]) -> None:
         """Shows a finished epoch, given its record."""
-        shares = {lease["primary"]: lease["share"] for lease in record["leases"]}
-        entry = {"epoch": record["epoch"], "shares": [shares.get(p) for p in range(len(record["primaries"]))]}
+        typed = cast(EpochRecord, record)
+        entry = {"epoch": record["epoch"], "parts": frame_parts(typed)}
         last = {key: record[key] for key in ("epoch", "leases", "primaries", "estimates", "relay")}
+        last |= {"users": user_lines(typed), "remarks": remarks(typed), "links": link_tables(typed, truth=False)}
         self._put(last=last, history=[*self._state["history"][1 - _HISTORY :], entry])
 
     def close(self) -> None:

@@ -1,88 +1,103 @@
 """The page of one run or replay."""
 
-import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..experiment.ending import Ending
 from ..results import wording
-from ..results.store import COMPLETE
+from ..results.store import COMPLETE, read_info
 from ..results.summary import RunResult
+from .answer import answer, went_without
 from .digest import Digest
+from .epoch_browser import PAGE_BYTES, EpochBrowser
 from .figures import chart_section
-from .markup import folded, table, tag
-from .run_charts import charts_of
+from .markup import asset, bullets, folded, link, table, tag
+from .run_charts import small_charts, wide_charts
+from .waterfall import waterfall
 
-
-def answer(digest: Digest) -> str:
-    result = digest.result
-    if not digest.pairs:
-        return "Nothing was leased. The notes below say why." if result.epochs else "No epoch was finished."
-    partners = []
-    for p in range(min(digest.primaries, 4)):
-        leases = {s: int(sums[0]) for (primary, s), sums in digest.pairs.items() if primary == p}
-        best = max(leases, key=leases.__getitem__, default=None)
-        partners.append(
-            f"PT{p} never leased"
-            if best is None
-            else f"PT{p} leased most to ST{best} ({leases[best]} of {result.epochs} epochs)"
-        )
-    gain = ""
-    if result.outage is not None:
-        times = f", {result.primary_bits / result.direct_bits:.1f} times the" if result.direct_bits else " against the"
-        gain = (
-            f" The primaries delivered {result.primary_bits / 1e3:,.0f} kbit{times} {result.direct_bits / 1e3:,.0f} "
-            f"estimated for their direct links alone. The secondaries delivered "
-            f"{result.secondary_bits / 1e3:,.0f} kbit."
-        )
-    optimum = f" The leases reach {wording.number(result.utility_share, '.1%')} of the central optimum's utility."
-    return f"{'; '.join(partners)}.{gain}{optimum}"
-
-
-def _offer_browser(digest: Digest) -> str:
-    sample = digest.negotiations
-    which = "every negotiation" if sample.every == 1 else f"one negotiation in {sample.every}"
-    numbers = json.dumps(sample.items, separators=(",", ":")).replace("<", "\\u003c")
-    return (
-        f"<div class=offers><p><label>Step through {which}: "
-        f"<input type=range min=0 value=0 max={len(sample.items) - 1}>"
-        '</label><br><output></output></p><svg viewBox="0 0 420 320" width=420></svg>'
-        f'<script type="application/json">{numbers}</script></div>'
-    )
+_FILES = {
+    "epochs.jsonl": "all that is known of each epoch",
+    "links.csv": "every SNR estimate",
+    "ledger.csv": "every payment",
+    "run.json": "versions, seed and status",
+    "scenario.toml": "every setting",
+    "lab.toml": "the radios",
+    "run.log": "the log",
+}
+# Runs that are compared share one page.
+_ROOM_IN_COMPARISON = PAGE_BYTES // 8
 
 
 def _kind(result: RunResult) -> str:
-    return f"{result.epochs:,} epochs, {result.world}" + ("" if result.status == COMPLETE else f"; {result.status}")
+    epochs = f"{result.epochs:,} epoch{'s' * (result.epochs != 1)}"
+    return f"{epochs}, {result.world}" + ("" if result.status == COMPLETE else f"; {result.status}")
+
+
+def _captioned(title: str, headings: list[str], lines: list[list[str]], caption: str, numbers: bool = True) -> str:
+    return tag("h2", title) + table(headings, lines, numbers) + tag("p", caption, "caption") if lines else ""
+
+
+def _pairs(digest: Digest) -> str:
+    pairs = [
+        (f"PT{p} to ST{s}", f"{leases:,.0f}", f"{price / leases:.2f}", f"{share / leases:.2f}")
+        for (p, s), (leases, price, share) in sorted(digest.pairs.items())
+    ]
+    headings = ("pair", "leases", "mean price", "mean share")
+    return folded("Who leased to whom", [table(headings, pairs, numbers=True)]) if pairs else ""
+
+
+def _radios(result: RunResult) -> Iterator[str]:
+    yield _captioned("Deadlines", *wording.radio_table(result))
+    if (faults := wording.faults_of(result)) or result.outage is not None:
+        yield tag("h2", "Radio faults") + (table(("radio", "counted"), faults.items()) if faults else tag("p", "None."))
+    if radios := result.details.get("radios"):
+        keys = dict.fromkeys(key for radio in radios.values() for key in radio if key not in wording.DEADLINE_KEYS)
+        rows = [[key, *(str(radio.get(key, "")) for radio in radios.values())] for key in keys]
+        yield folded("Settings as the radios read them back", [table(["", *radios], rows)])
+
+
+def _files(folder: Path, page_folder: Path) -> Iterator[str]:
+    try:
+        way = Path(os.path.relpath(folder.resolve(), page_folder.resolve()))
+    except ValueError:
+        # Windows has no way from one drive to another.
+        way = Path("/", folder.resolve().as_posix())
+    items = (f"<li>{link(way / name, name)}: {what}</li>" for name, what in _FILES.items() if (folder / name).is_file())
+    yield tag("h2", "Files") + f"<ul class=files>{''.join(items)}</ul>"
+    if (scenario := folder / "scenario.toml").is_file():
+        yield folded("Scenario", [tag("pre", scenario.read_text(encoding="utf-8", errors="replace"))])
 
 
 def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> Iterator[str]:
-    digest, details = Digest(result), result.details
-    yield tag("p", _kind(result), "kind") + tag("p", answer(digest), "answer")
-    yield table((), wording.figures_of(result).items())
-    headings, users, caption = wording.user_table(result)
-    yield table(headings, users, numbers=True) + tag("p", caption, "caption")
-    if result.notes:
-        yield "<ul>" + "".join(tag("li", note) for note in result.notes) + "</ul>"
-    if cast := details.get("capture", {}).get("cast"):
-        yield table(["role", *cast], [["the capture's node", *cast.values()]])
-    pairs = [
-        (f"PT{p}", f"ST{s}", f"{leases:.0f}", f"{price / leases:.2f}", f"{share / leases:.2f}")
-        for (p, s), (leases, price, share) in sorted(digest.pairs.items())
-    ]
-    yield folded(
-        "Who leased to whom", [table(("primary", "secondary", "leases", "mean price", "mean share"), pairs, True)]
-    )
-    for chart in charts_of(digest):
-        yield chart_section(chart, figures, prefix) + (_offer_browser(digest) if chart.name == "offers" else "")
-    headings, lines, caption = wording.radio_table(result)
-    if lines:
-        yield tag("h2", "Deadlines") + table(headings, lines, numbers=True) + tag("p", caption, "caption")
-    faults = wording.faults_of(result)
-    yield tag("h2", "Radio faults") + (table(("radio", "counted"), faults.items()) if faults else tag("p", "None."))
-    if radios := details.get("radios"):
-        keys = list(
-            dict.fromkeys(key for radio in radios.values() for key in radio if key not in wording.DEADLINE_KEYS)
-        )
-        rows = [[key, *(str(radio.get(key, "")) for radio in radios.values())] for key in keys]
-        yield folded("Settings as the radios read them back", [table(["", *radios], rows)])
-    if (scenario := result.run_dir / "scenario.toml").is_file():
-        yield folded("Scenario", [tag("pre", scenario.read_text(encoding="utf-8", errors="replace"))])
+    """``figures`` is a folder beside the page. None is for the page that a run writes itself, which has no PDFs."""
+    pdf, figures = figures is not None, figures or result.run_dir / "figures"
+    browser = EpochBrowser(figures, prefix, _ROOM_IN_COMPARISON if prefix else PAGE_BYTES)
+    digest = Digest(result, browser.add)
+    yield tag("p", _kind(result), "kind")
+    if not (ending := Ending.of(read_info(result.run_dir), result.epochs)).finished and ending.cause:
+        yield tag("p", ending.sentence(), "alarm")
+    yield tag("p", answer(digest), "answer")
+    if result.epochs:
+        yield _captioned("Goodput", *wording.goodput_table(result))
+        yield tag("h2", "Summary") + table((), wording.figures_of(result).items())
+    yield bullets(result.notes)
+    if cast := result.details.get("capture", {}).get("cast"):
+        yield folded("The capture's nodes", [table(["role", "node"], cast.items())])
+    if result.epochs:
+        headings, lines, caption = wording.breakdown_table(result)
+        if lines:
+            yield chart_section(waterfall(result.breakdown), figures, prefix, pdf)
+            yield table(headings, lines, numbers=True) + tag("p", caption, "caption")
+        if digest.pairs:
+            yield _captioned("Each user", *wording.user_table(result)) + _pairs(digest)
+        yield _captioned("Minimums and utility", *wording.utility_table(result))
+        yield _captioned("Why secondaries went without", *went_without(digest), numbers=False)
+        yield from (chart_section(chart, figures, prefix, pdf) for chart in wide_charts(digest))
+        small = (f"<section>{chart_section(chart, figures, prefix, pdf)}</section>" for chart in small_charts(digest))
+        yield f"<div class=panels>{''.join(small)}</div>" + browser.section()
+    yield from _radios(result)
+    yield from _files(result.run_dir, figures.parent)
+    if not pdf and result.epochs:
+        yield tag("p", "For the figures as PDF, run `relaylab report` on this folder.", "caption")
+    yield folded("What the terms mean", [asset("terms.html")])
