@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from .common import Json, print_json
+from .common import Json, console, print_json
 
 
 def command(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders, or the folder of one sweep.")],
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="By default the run's report.html, or comparison.html for several."),
+        typer.Option(metavar="FILE", help="By default the run's report.html, or for several a new comparison.html."),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -20,10 +20,10 @@ def command(
 
     Example: relaylab report runs/paper runs/proxy --out comparison.html
     """
-    from ..pages.report import figure_folder, report
+    from ..pages.report import figure_folder, write_report
 
-    page = report(*runs, out=out)
+    page, verdict = write_report(runs, out)
     if as_json:
-        print_json({"report": str(page), "figures": str(figure_folder(page))})
+        print_json({"report": str(page), "figures": str(figure_folder(page)), "verdict": verdict})
     else:
-        print(f"Wrote {page}, and its figures to {figure_folder(page)}")
+        console().out(*verdict, f"Wrote {page}, and its figures to {figure_folder(page)}", sep="\n")

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from . import cast_options as casts
-from .common import Json, LabOption, ScenarioArgument, Seed, Settings, Transmit, console, print_json, progress
+from .common import Json, LabOption, ScenarioArgument, Seed, Settings, Transmit, complain, console, print_json, progress
 
-_SHOWN_METRICS = 5
+_MOST_METRICS, _COLUMN_WIDTH = 5, 19
 
 
 def command(
@@ -35,7 +35,7 @@ def command(
     workers: Annotated[int | None, typer.Option(metavar="N", help="Local cores to use; by default all.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler.")] = None,
     outage_rate: Annotated[
-        float, typer.Option(metavar="BITS", help="At model level, outage is fewer bits a symbol than this.")
+        float, typer.Option(metavar="BITS", help="Outage at a stated rate is fewer bits a symbol than this.")
     ] = 0.1,
     lab: LabOption = None,
     transmit: Transmit = False,
@@ -58,18 +58,31 @@ def command(
     from rich.table import Table
 
     from ..commands.sweeping import sweep
+    from ..sweeps.glossary import meaning_of
 
     passed = ("runs", "epochs", "seed", "out", "workers", "scheduler", "outage_rate", "lab", "transmit", "capture")
     options: dict[str, Any] = {name: context.params[name] for name in passed}
-    with progress("runs") as advance:
-        options |= {"level": level and level.lower(), "cast": casts.cast_from(context.params), "progress": advance}
-        result = sweep(scenario, over or (), settings or (), **options)
+    try:
+        with progress("runs") as advance:
+            options |= {"level": level and level.lower(), "cast": casts.cast_from(context.params), "progress": advance}
+            result = sweep(scenario, over or (), settings or (), **options)
+    except KeyboardInterrupt as stop:
+        for note in getattr(stop, "__notes__", ()):
+            complain(note)
+        raise
     if as_json:
         print_json(result.to_json())
         return
-    headings, rows = result.table(_SHOWN_METRICS)
-    table = Table(*headings, title=f"{result.world}: means of {result.runs} runs ± 95%", box=box.SIMPLE_HEAD)
+    headings, rows = result.table(max(1, min(_MOST_METRICS, console().width // _COLUMN_WIDTH - len(result.grid))))
+    title = f"means of {result.runs} runs ± 95%" if result.runs > 1 else "one run at each point, so no intervals"
+    table = Table(title=f"{result.world}: {title}", box=box.SIMPLE_HEAD)
+    for heading in headings:
+        if heading in result.grid:
+            table.add_column(heading, overflow="fold", min_width=min(len(heading), _COLUMN_WIDTH))
+        else:
+            table.add_column(meaning_of(heading).label, max_width=_COLUMN_WIDTH - 3, overflow="fold")
     for row in rows:
         table.add_row(*row)
     console().print(table)
-    console().out(*result.notes, f"All figures are in {result.folder}: results.csv and report.html", sep="\n")
+    ending = f"All figures are in {result.folder}: results.csv and report.html"
+    console().out(*result.verdict, *result.notes, ending, sep="\n")

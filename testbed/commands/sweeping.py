@@ -8,17 +8,33 @@ from typing import Literal
 
 from ..channels.casting import Cast, cast_capture
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
-from ..errors import InputError
+from ..config.scenario import Scenario, named_code
+from ..errors import InputError, RunError
 from ..progress import Progress
 from ..results.store import COMPLETE
-from ..sweeps.folder import SweepFolder
+from ..sweeps.cluster import run_on_cluster
+from ..sweeps.folder import SweepFolder, newer_keys
 from ..sweeps.grid import Over, needs_radios, parse_grid, points_of
-from ..sweeps.pools import run_locally, run_on_cluster
-from ..sweeps.results import SweepResult, load_sweep, write_csv
-from ..sweeps.trials import Trial, check_trial, digests_of, seed_of, stretch_of
+from ..sweeps.pools import run_locally
+from ..sweeps.results import SweepResult, load_sweep, read_done, write_csv
+from ..sweeps.trials import Trial, check_trial, digests_of, in_the_script, seed_of, stretch_of
 
 MAX_RUNS = 200_000
 _MODEL_RUNS, _MODEL_EPOCHS, _RADIO_RUNS = 20, 500, 5
+_USUAL_OUTAGE_RATE, _MOST_OUTAGE_RATE = 0.1, 50
+
+
+def _needs_processes(scenarios: list[Scenario], level: str, workers: int) -> bool:
+    """A user's code may end its process, so even one worker is apart, unless it would run the calling script again."""
+    users_code = any(map(named_code, scenarios))
+    if workers > 1:
+        return users_code or level == "radio"
+    return users_code and not any(map(in_the_script, scenarios))
+
+
+def _kept(folder: SweepFolder, total: int) -> str:
+    kept = f"{len(read_done(folder.path)):,} of {total:,} runs are kept"
+    return f"{kept}, and the same command with --out {folder.path} resumes"
 
 
 def sweep(
@@ -43,10 +59,10 @@ def sweep(
     """Makes ``runs`` runs at each point of the grid ``over``, such as ``{"market.algorithm": ["paper", "proxy"]}``.
 
     Run n has the same seed at every point. Calling again with the same ``out`` resumes. The numbers do not
-    depend on ``workers`` or ``scheduler``.
+    depend on ``workers`` or ``scheduler``. Ctrl-C ends the workers, and keeps the runs that have finished.
     """
     settings = parse_settings(settings)
-    base = load_scenario(scenario, settings, seed=seed, epochs=epochs)
+    base = load_scenario(scenario, newer_keys(out) | settings, seed=seed, epochs=epochs)
     epochs = base.epochs if epochs is not None or "epochs" in settings else None
     grid = parse_grid(over or base.sweep)
     radio_key = needs_radios(grid, base.market.rates == "modem" or "modem" in grid.get("market.rates", ()))
@@ -62,7 +78,12 @@ def sweep(
         "--capture fixes the network and the fading; sweep other keys": capture
         and any(key.lower().startswith(("network.", "channel.fading", "epochs")) for key in grid),
         "--workers and --runs should be 1 or more": workers < 1 or (runs is not None and runs < 1),
-        "--outage-rate should be 0 or more": not outage_rate >= 0,
+        f"--outage-rate should be from 0 to {_MOST_OUTAGE_RATE} bits a symbol": not 0
+        <= outage_rate
+        <= _MOST_OUTAGE_RATE,
+        "--outage-rate and scoring.outage_bps both state the outage rate; give one": outage_rate != _USUAL_OUTAGE_RATE
+        and level == "radio"
+        and (base.scoring.outage_bps is not None or "scoring.outage_bps" in map(str.lower, grid)),
     }
     if refused := [message for message, applies in refusals.items() if applies]:
         raise InputError(refused[0])
@@ -83,7 +104,7 @@ def sweep(
     if lab:
         from ..sweeps.campaign import Campaign
 
-        campaign = Campaign(lab, transmit, base, [settings | point for point in points])
+        campaign = Campaign(lab, transmit, base, [settings | point for point in points], outage_rate)
 
     definition = {
         "grid": grid,
@@ -114,9 +135,16 @@ def sweep(
     elif scheduler:
         outcomes = run_on_cluster(trials(), scheduler)
     else:
-        compiled = level == "model" and not any(any(digest) for digest in digests)
-        outcomes = run_locally(trials(), min(workers, max(total - len(done), 1)), compiled)
-    folder.store(outcomes, total, progress or (lambda done, total: None))
+        workers = min(workers, total - len(done))
+        outcomes = run_locally(trials(), workers, _needs_processes(scenarios, level, workers))
+    try:
+        folder.store(outcomes, total, progress or (lambda done, total: None))
+    except KeyboardInterrupt as stop:
+        write_csv(load_sweep(folder.path))
+        stop.add_note(f"stopped; {_kept(folder, total)}")
+        raise
+    except RunError as error:
+        raise RunError(f"{error}; {_kept(folder, total)}") from error
     folder.update(status=COMPLETE, **({"world": campaign.world} if campaign and len(done) < total else {}))
 
     from ..pages.report import report

@@ -1,58 +1,82 @@
 """The page that compares several runs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..config.toml import read_toml
-from ..results import wording
-from ..results.summary import RunResult
-from .figures import COLOURS, Chart
-from .markup import folded, table, tag
-from .run_page import _kind, chart_section, run_sections
+from ..sweeps.compared import Comparison
+from ..sweeps.glossary import BASELINES, meaning_of
+from ..sweeps.intervals import summed_up
+from ..sweeps.verdicts import RULE
+from . import dots
+from .figures import Chart, chart_section
+from .markup import bullets, folded, table, tag
+from .run_page import run_sections
+
+_CHARTED = ("primary_goodput_bps", "secondary_goodput_bps", "utility_share", "control_overhead")
+_MOST_COLUMNS = 4
 
 
-def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
-    for key, value in values.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: str(value)}
-    return flat
+def _chart(comparison: Comparison) -> Chart | None:
+    panels = {}
+    for metric in (metric for metric in _CHARTED if metric in comparison.metrics):
+        baselines = [name.replace("direct_goodput", "alone_goodput") for name in meaning_of(metric).baselines]
+        panels[metric] = [
+            dots.Row(one.name, dots.mark_of(one.sample(metric)), [dots.mark_of(one.sample(name)) for name in baselines])
+            for one in comparison.conditions
+        ]
+    if not panels:
+        return None
+    wide, narrow = ([dots.height(rows, narrow) for rows in panels.values()] for narrow in (False, True))
+
+    def draw(heights: list[float], figure: Figure) -> None:
+        axes = figure.subplots(len(panels), squeeze=False, height_ratios=[h - 0.7 for h in heights])[:, 0]
+        for panel, (metric, rows) in zip(axes, panels.items(), strict=True):
+            dots.draw_rows(rows, meaning_of(metric), figure, panel)
+
+    caption = "Means, with 95% intervals where there are repeats." if comparison.repeated else "Each mark is one run."
+    size = (dots.WIDTH_INCHES, sum(wide))
+    return Chart("comparison", "Side by side", caption, size, partial(draw, wide), sum(narrow))
 
 
-def _bars(results: Sequence[RunResult], names: list[str], figure: Figure) -> None:
-    measures = {
-        "primaries' goodput (kbit/s)": [r.primary_bits / r.air_seconds / 1e3 if r.air_seconds else 0 for r in results],
-        "secondaries' goodput (kbit/s)": [
-            r.secondary_bits / r.air_seconds / 1e3 if r.air_seconds else 0 for r in results
-        ],
-        "share of central's utility": [r.utility_share or 0 for r in results],
-        "control overhead": [r.control_overhead or 0 for r in results],
-    }
-    panels = figure.subplots(1, len(measures), sharey=True)
-    for panel, (title, values) in zip(panels, measures.items(), strict=True):
-        panel.barh(range(len(names)), values, color=COLOURS, tick_label=[name[-30:] for name in names])
-        panel.set_xlabel(title)
-    panels[0].invert_yaxis()
+def _across(names: list[str], lines: list[list[str]], numbers: bool = True) -> str:
+    """A column for each name, in as many tables as that takes."""
+    starts = range(0, len(names), _MOST_COLUMNS)
+    return "".join(
+        table(
+            ["", *names[start : start + _MOST_COLUMNS]],
+            [[title, *cells[start : start + _MOST_COLUMNS]] for title, *cells in lines],
+            numbers,
+        )
+        for start in starts
+    )
 
 
-def comparison_sections(results: Sequence[RunResult], figures: Path | None) -> Iterator[str]:
-    names = [result.run_dir.resolve().name for result in results]
-    names = names if len(set(names)) == len(names) else [str(result.run_dir) for result in results]
-    settings = [_flat(read_toml(result.run_dir / "scenario.toml")) for result in results]
-    lines = [{"Kind": _kind(result)} | wording.figures_of(result) for result in results]
-
-    def rows(columns: list[dict[str, str]]) -> list[list[str]]:
-        keys = dict.fromkeys(key for column in columns for key in column)
-        return [[key, *(column.get(key, "–") for column in columns)] for key in keys]
-
-    differing = [row for row in rows(settings) if len(set(row[1:])) > 1]
-    yield tag("h2", "What differs") + (table(["", *names], differing) if differing else tag("p", "No setting."))
-    yield tag("h2", "Results") + table(["", *names], rows(lines))
-    caption = "One run each, so without intervals; a sweep gives those."
-    chart = Chart("comparison", "Side by side", caption, (10, 1 + 0.4 * len(names)), partial(_bars, results, names))
-    yield chart_section(chart, figures)
-    for number, (name, result) in enumerate(zip(names, results, strict=True), 1):
+def comparison_sections(comparison: Comparison, figures: Path | None) -> Iterator[str]:
+    names, conditions, metrics = comparison.names, comparison.conditions, comparison.metrics
+    runs = list(zip(names, comparison.results, strict=True))
+    yield "<div class=answer>" + "".join(tag("p", line) for line in comparison.summary()) + "</div>"
+    yield bullets(f"{name} is {result.status}." for name, result in runs if result.status != "complete")
+    differing = [[key, *(one.get(key, "–") for one in comparison.settings)] for key in comparison.differing]
+    yield tag("h2", "What differs") + (_across(names, differing, False) if differing else tag("p", "No setting."))
+    means = [[meaning_of(metric).label, *(summed_up(one.sample(metric)) for one in conditions)] for metric in metrics]
+    caption = f"World: {', '.join(dict.fromkeys(result.world for _, result in runs))}."
+    caption += " Means ± the 95% interval, where there are repeats." * comparison.repeated
+    yield tag("h2", "Results") + tag("p", caption, "caption") + _across([one.name for one in conditions], means)
+    if others := conditions[1:]:
+        gaps = [
+            [meaning_of(metric).label, *(str(comparison.difference(one, metric) or "–") for one in others)]
+            for metric in metrics
+        ]
+        yield tag("h2", f"Differences from {conditions[0].name}") + tag("p", comparison.method, "caption")
+        yield _across([one.name for one in others], gaps)
+    if others and comparison.repeated:
+        verdicts = [(meaning_of(m).heading, comparison.verdict(m).text) for m in metrics if m not in BASELINES]
+        yield tag("h2", "Verdicts") + tag("p", RULE, "caption") + table(("figure", "verdict"), verdicts)
+    if chart := _chart(comparison):
+        yield chart_section(chart, figures)
+    yield tag("h2", "Each run")
+    for number, (name, result) in enumerate(runs, 1):
         yield folded(name, run_sections(result, figures, f"run{number}-"))

@@ -1,19 +1,22 @@
 """``report``: one HTML file that works offline."""
 
+import hashlib
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
+from itertools import count
 from pathlib import Path
 
 from ..errors import InputError
 from ..folders import replace_file
 from ..results.summary import RunResult, load_run
-from .comparison import comparison_sections
 from .markup import MARK, page, tag
 from .run_page import run_sections
 from .sparing import sparing, stamps
 
 MAX_COMPARED = 12
-_SCRIPTS = ("plot.js", "offers.js")
+_SCRIPTS = ("plot.js", "epochs.js")
+_COMPARISON = re.compile(rb"<title>\d+ runs compared</title>")
 
 
 def figure_folder(path: Path) -> Path:
@@ -29,36 +32,71 @@ def write_run_page(result: RunResult) -> None:
     _write(result.run_dir / "report.html", f"Run {result.run_dir.resolve().name}", sections)
 
 
+def _signature(paths: Sequence[Path]) -> str:
+    """By which a comparison's page is known to be of these folders."""
+    names = b"\0".join(sorted(os.fsencode(path.resolve()) for path in paths))
+    return f"<!-- of {hashlib.sha256(names).hexdigest()[:16]} -->"
+
+
+def _place(paths: Sequence[Path], out: str | os.PathLike[str] | None) -> Path:
+    if out is not None and not Path(out).is_dir():
+        return Path(out)
+    if len(paths) == 1:
+        return Path(paths[0] if out is None else out, "report.html")
+    names = (Path(out or "", f"comparison{f'-{number}' * (number > 1)}.html") for number in count(1))
+    return next(name for name in names if not (name.exists() or figure_folder(name).exists()))
+
+
+def _check_replaceable(path: Path, paths: Sequence[Path]) -> None:
+    if not path.exists():
+        return
+    if not (old := path.read_bytes()).startswith(MARK.encode()):
+        raise InputError(f"{path} exists, and is not a report; give --out another name")
+    if (_COMPARISON.search(old) or len(paths) > 1) and _signature(paths).encode() not in old:
+        raise InputError(f"{path} is the report of other runs; give --out another name, or remove it")
+
+
 def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
     """Writes the page of a run or a sweep, or of several runs side by side, and gives its path.
 
     The figures also go, as PDF and SVG, into a folder beside it. A page that shows epochs which a folder has lost
-    since is kept, and the new one gets another name.
+    since is kept, and the new one gets another name. So does a second comparison, unless ``out`` names the page of
+    the same runs.
     """
+    return write_report(folders, out)[0]
+
+
+def write_report(
+    folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str] | None
+) -> tuple[Path, tuple[str, ...]]:
+    """The page's path, and its verdict if it has one."""
     paths = [Path(folder) for folder in folders]
     if not 1 <= len(paths) <= MAX_COMPARED:
         raise InputError(f"a report is of 1 to {MAX_COMPARED} runs, not {len(paths)}; `relaylab sweep` compares more")
-    path = Path(out) if out is not None else paths[0] / "report.html" if len(paths) == 1 else Path("comparison.html")
-    path = path / "report.html" if path.is_dir() else path
     results = [] if len(paths) == 1 and (paths[0] / "sweep.json").is_file() else list(map(load_run, paths))
-    path = sparing(path, results)
-    figures, name = figure_folder(path), paths[0].resolve().name
-    if len(paths) > 1:
-        title, sections = f"{len(paths)} runs compared", comparison_sections(results, figures)
-    elif not results:
-        from ..sweeps.results import load_sweep
-        from .sweep_page import sweep_sections
-
-        title, sections = f"Sweep {name}", sweep_sections(load_sweep(paths[0]), figures)
-    else:
-        title, sections = f"Run {name}", run_sections(results[0], figures)
-    if path.exists() and not path.read_bytes().startswith(MARK.encode()):
-        raise InputError(f"{path} exists, and is not a report; give --out another name")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    path = sparing(_place(paths, out), results)
+    _check_replaceable(path, paths)
+    figures, name, verdict = figure_folder(path), paths[0].resolve().name, ()
     try:
-        _write(path, title, [*sections, stamps(results)])
+        if len(paths) > 1:
+            from ..sweeps.compared import Comparison
+            from .comparison import comparison_sections
+
+            comparison = Comparison(results)
+            title, verdict = f"{len(paths)} runs compared", comparison.summary()
+            sections = comparison_sections(comparison, figures)
+        elif not results:
+            from ..sweeps.results import load_findings
+            from .sweep_page import sweep_sections
+
+            swept, findings = load_findings(paths[0])
+            title, verdict, sections = f"Sweep {name}", swept.verdict, sweep_sections(swept, findings, figures)
+        else:
+            title, sections = f"Run {name}", run_sections(results[0], figures)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _write(path, title, [*sections, stamps(results), _signature(paths) * (len(paths) > 1)])
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(
             f"{', '.join(map(str, paths))}: the files are not as relaylab wrote them ({error!r})"
         ) from None
-    return path
+    return path, verdict

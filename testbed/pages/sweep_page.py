@@ -1,108 +1,95 @@
 """The page of a sweep."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
-from matplotlib.figure import Figure
+from ..sweeps.findings import Findings, Gain, times
+from ..sweeps.glossary import BASELINES, meaning_of
+from ..sweeps.intervals import summed_up
+from ..sweeps.results import SweepResult
+from ..sweeps.verdicts import RULE
+from .figures import chart_section
+from .markup import bullets, folded, link, table, tag
+from .sweep_charts import chart_of
 
-from ..sweeps.grid import label
-from ..sweeps.results import NO_LEASE, SweepResult, SweepRow
-from .figures import COLOURS, Chart
-from .markup import folded, table, tag
-from .run_page import chart_section
-
-# Each chart's metric, and the baselines that are drawn with it.
-_CHARTS = {
-    "primary_utility": (),
-    "utility_share": (),
-    "primary_rate": ("direct_rate", "equal_energy_rate"),
-    "primary_goodput_bps": ("direct_goodput_bps", "equal_energy_goodput_bps"),
-    "secondary_rate": (),
-    "secondary_goodput_bps": (),
-    "leased_share": (),
-    "outage": ("direct_outage", "equal_energy_outage"),
-    "offers": (),
-    "negotiation_seconds": (),
-}
-_MOST_NAMED_CURVES = 12
+_CHARTED = (
+    *("primary_utility", "utility_share", "primary_rate", "primary_goodput_bps", "secondary_rate"),
+    *("secondary_goodput_bps", "leased_share", "outage", "rate_outage", "offers", "negotiation_seconds"),
+)
+_MOST_LINES, _MOST_UNFOLDED, _OVERVIEW = 200, 12, 5
 
 
-def _numeric(values: list[Any]) -> bool:
-    return all(type(value) in (int, float) for value in values)
+def _table(title: str, headings: Sequence[str], lines: Sequence[Sequence[str]], numbers: bool = True) -> str:
+    whole = table(headings, lines[:_MOST_LINES], numbers)
+    if len(lines) > _MOST_LINES:
+        whole += tag("p", f"The first {_MOST_LINES} of {len(lines):,}; results.csv has every point.", "caption")
+    return whole if len(lines) <= _MOST_UNFOLDED else folded(f"{title} ({len(lines):,})", [whole])
 
 
-def _name(row: SweepRow, without: str = "") -> str:
-    return ", ".join(f"{key} = {label(value)}" for key, value in row.point.items() if key != without)
+def _gain_cells(gain: Gain | None) -> list[str]:
+    return ["–" if not gain or gain.ratio is None else f"× {times(gain.ratio)}", str(gain.difference) if gain else "–"]
 
 
-def _plot(result: SweepResult, metric: str, figure: Figure) -> None:
-    panel = figure.subplots()
-    key = next(
-        (key for key, values in result.grid.items() if _numeric(values) and len(values) > 1), next(iter(result.grid))
-    )
-    values, numeric = result.grid[key], _numeric(result.grid[key])
-    curves: dict[tuple[str, str], list[SweepRow]] = {}
-    for row in (row for row in result.rows if row.metric in (metric, *_CHARTS[metric])):
-        if row.point[key] != NO_LEASE:
-            curves.setdefault((row.metric, _name(row, key)), []).append(row)
-        elif row.metric == metric:
-            panel.axhline(row.mean, color="k", linewidth=1, label="no lease, measured")
-    names = list(dict.fromkeys(name for _, name in curves))
-    for (shown, name), rows in curves.items():
-        rows.sort(key=lambda row: row.point[key] if numeric else 0)
-        x = [row.point[key] if numeric else values.index(row.point[key]) + 0.04 * names.index(name) for row in rows]
-        y, colour = [row.mean for row in rows], COLOURS[names.index(name) % len(COLOURS)]
-        if shown == metric:
-            errors = [0 if row.ci_high is None else row.ci_high - row.mean for row in rows]
-            style = "osv^D"[names.index(name) % 5] + "-" * numeric
-            panel.errorbar(x, y, errors, fmt=style, color=colour, markersize=4, capsize=2, label=name[-60:] or metric)
-        elif name == names[0]:
-            panel.plot(
-                x,
-                y,
-                "x" + (":" if "direct" in shown else "--") * numeric,
-                color="#777",
-                markersize=4 + 4 * ("direct" in shown),
-                label=shown,
-            )
-    if not numeric:
-        panel.set_xticks(range(len(values)), [label(value)[-24:] for value in values])
-        panel.margins(x=0.15)
-    elif min(values) > 0 and max(values) >= 30 * min(values):
-        panel.set_xscale("log")
-        panel.set_xticks(values, map(label, values))
-        panel.minorticks_off()
-    panel.set(xlabel=key, ylabel=metric)
-    panel.grid(alpha=0.3)
-    if len(names) <= _MOST_NAMED_CURVES:
-        figure.legend(loc="outside right upper", fontsize=8)
-
-
-def sweep_sections(result: SweepResult, figures: Path | None) -> Iterator[str]:
-    yield tag("p", f"{result.runs} runs at each point, {result.world}; {result.status}", "kind")
-    if rows := [row for row in result.rows if row.metric == result.metrics[0]]:
-        best, worst = (pick(rows, key=lambda row: row.mean) for pick in (max, min))
-        text = f"{best.metric} is highest at {_name(best)} ({best.mean:,.4g}), "
-        yield tag("p", text + f"and lowest at {_name(worst)} ({worst.mean:,.4g}).", "answer")
-    yield from (tag("p", note) for note in result.notes)
-    yield table(*result.table(), numbers=True) + tag("p", "Means over runs ± the 95% interval.", "caption")
-    paired = [
-        (
-            _name(row),
-            row.metric,
-            *(f"{value:+,.4g}" for value in (row.difference, row.difference_ci_low, row.difference_ci_high)),
-        )
-        for row in result.rows
-        if row.difference_ci_low is not None and row.metric in result.metrics[:2]
+def _gains(findings: Findings, metric: str, brackets: str) -> str:
+    lines = [
+        [findings.name(point), *(cell for gain in findings.gains(point) for cell in _gain_cells(gain))]
+        for point in findings.leasing
     ]
-    campaign = any(NO_LEASE in row.point.values() for row in result.rows)
-    key = list(result.grid)[-1]
-    title = f"Paired differences from {NO_LEASE if campaign else f'{key} = {label(result.grid[key][0])}'}"
-    yield folded(title, [table(("point", "metric", "difference", "95% from", "to"), paired, numbers=True)])
-    for metric in (metric for metric in result.metrics if metric in _CHARTS):
-        caption = "Bars are 95% intervals." + " Grey: the baselines, worked out for the first curve." * bool(
-            _CHARTS[metric]
+    headings = ("point", "over alone", "minus alone", "over equal energy", "minus equal energy")
+    caption = (
+        f"The {meaning_of(metric).label} against two baselines, which are worked out and not run. Alone: the same "
+        "channel without secondaries. Equal energy: alone, with the power that PT and relay spend together. "
+        f"Ratios are of means.{brackets}"
+    )
+    return tag("h2", "Against sending alone") + tag("p", caption, "caption") + _table("Each point", headings, lines)
+
+
+def _details(findings: Findings, metric: str) -> Iterator[str]:
+    """Its verdicts, and each point's mean and paired difference."""
+    if metric not in BASELINES and len(verdicts := findings.verdicts(metric)) > 1:
+        lines = [(name, verdict.text) for name, verdict in verdicts.items()]
+        yield _table("Verdicts", ("with", "verdict"), lines, numbers=False)
+    lines = [
+        (
+            findings.name(point),
+            f"{len(findings.sample(point, metric)):,}",
+            summed_up(findings.sample(point, metric)),
+            "reference" if findings.reference(point) == point else str(findings.difference(point, metric) or "–"),
         )
-        yield chart_section(Chart(metric, metric, caption, (8, 3.4), partial(_plot, result, metric)), figures)
+        for point in range(len(findings.points))
+    ]
+    yield _table("Each point", ("point", "runs", "mean", "paired difference"), lines)
+
+
+def sweep_sections(result: SweepResult, findings: Findings, figures: Path | None) -> Iterator[str]:
+    runs = f"{result.runs:,} run{'s' * (result.runs > 1)}{' planned' * (result.status != 'complete')}"
+    yield tag("p", f"{runs} at each point, {result.world}; {result.status}", "kind")
+    yield "<div class=answer>" + "".join(tag("p", line) for line in result.verdict) + "</div>"
+    yield bullets(result.notes)
+    if not findings.metrics:
+        return
+    spread = any(row.ci_high is not None for row in result.rows)
+    brackets = " Brackets hold 95% intervals, paired by run." * spread
+    points, overview = range(len(findings.points)), findings.metrics[:_OVERVIEW]
+    lines = [[findings.name(p), *(summed_up(findings.sample(p, metric)) for metric in overview)] for p in points]
+    caption = "Means over runs ± the 95% interval." if spread else "No point has two runs, so no intervals."
+    yield tag("h2", "Results") + tag("p", f"The grid is {' × '.join(result.grid)}. {caption}", "caption")
+    yield _table("Each point", ["point", *(meaning_of(metric).label for metric in overview)], lines)
+    if findings.gained:
+        yield _gains(findings, findings.gained, brackets)
+    if len(findings.leasing) > 1 and spread:
+        judged = [metric for metric in findings.metrics if metric not in BASELINES]
+        yield tag("h2", "Verdicts") + tag("p", f"The values of {findings.key} are compared. {RULE}", "caption")
+        yield table(("figure", "verdict"), [(meaning_of(metric).heading, findings.tally(metric)) for metric in judged])
+    for metric in (metric for metric in findings.metrics if metric in _CHARTED):
+        yield chart_section(chart_of(findings, metric), figures)
+    reference = findings.setting(findings.key, findings.grid[findings.key][0])
+    reference += ", with the other keys the same" * (len(findings.varied) > 1)
+    if findings.campaign:
+        reference = "the measured runs without secondaries, which have the first point's other settings"
+    yield tag("h2", "Every metric") + tag("p", f"Differences are from {reference}.{brackets}", "caption")
+    for metric in findings.metrics:
+        yield folded(f"{metric}: {meaning_of(metric).label}", _details(findings, metric))
+    if figures and figures.parent.resolve() == result.folder.resolve():
+        names = [name for name in ("results.csv", "runs.jsonl", "scenario.toml") if (result.folder / name).is_file()]
+        yield f"<h2>Data</h2><p>{' · '.join(link(name, name) for name in names)}</p>"

@@ -9,21 +9,31 @@ import numpy as np
 
 from ..config.loading import load_scenario, resized
 from ..config.scenario import Scenario
+from ..errors import RunError
 from ..experiment.conducting import conduct
+from ..results.store import COMPLETE
 from ..worlds.lab.controller.world import LabWorld
 from ..worlds.lab.files.lab import Lab, load_lab
 from ..worlds.lab.virtual.labs import check_transmit, is_virtual, open_lab
 from . import metrics
 from .pools import Outcomes
 
+# So that no condition's algorithm sets the length of the baseline's epochs.
+_NO_MARKET = {"market.algorithm": "paper", "market.fairness": False}
+
 
 class Campaign:
     """The last condition has no secondaries: it measures what the primaries get without leases."""
 
     def __init__(
-        self, lab: str | os.PathLike[str], transmit: bool, base: Scenario, conditions: Sequence[Mapping[str, object]]
+        self,
+        lab: str | os.PathLike[str],
+        transmit: bool,
+        base: Scenario,
+        conditions: Sequence[Mapping[str, object]],
+        outage_rate: float,
     ) -> None:
-        self._source, self._base, self._conditions = lab, base, conditions
+        self._source, self._base, self._conditions, self._outage_rate = lab, base, conditions, outage_rate
         if not is_virtual(lab):
             setup = load_lab(lab)
             check_transmit(lab, transmit)
@@ -35,7 +45,8 @@ class Campaign:
     def _world(self, lab: Lab, point: int, seed: int) -> LabWorld:
         leasing = point < len(self._conditions)
         scenario = load_scenario(lab.fit(self._base), self._conditions[point if leasing else 0], seed=seed)
-        alone = resized(scenario.model_copy(update={"traffic": {}}), scenario.network.primaries, 0)
+        scenario = metrics.with_outage_rate(scenario, self._outage_rate)
+        alone = resized(load_scenario(scenario, _NO_MARKET), scenario.network.primaries, 0)
         return LabWorld(scenario if leasing else alone, lab, full_size=scenario)
 
     def run(self, folder: Path, runs: int, seed_of: Callable[[int], int], done: Container[tuple[int, int]]) -> Outcomes:
@@ -47,6 +58,7 @@ class Campaign:
                     # A run that was cut short keeps its folder, and is made again beside it.
                     names = (folder / "runs" / f"round{run}-point{point}{'+' * tries}" for tries in count())
                     result = conduct(world, out=next(name for name in names if not name.exists()))
-                    self.world, network = f"campaign: {result.world}", world.scenario.network
-                    relay_db = network.secondary_snr_db - network.primary_snr_db if result.details["positions"] else 0
-                    yield point, run, metrics.of_run(world.scenario, result, relay_db)
+                    if result.status != COMPLETE:
+                        raise RunError(f"{result.run_dir} was cut short; its run.log says why")
+                    self.world = f"campaign: {result.world}"
+                    yield point, run, metrics.of_run(result)

@@ -12,13 +12,14 @@ from ..config.toml import check_nesting
 from ..errors import InputError
 
 MAX_POINTS = 2000
+NO_LEASE = "no lease"
 
 Over = Mapping[str, Sequence[Any]] | Iterable[str]
 Grid = dict[str, list[Any]]
 
 # A value is a quoted text, a list, a table, or whatever comes before the next comma.
 _VALUE = re.compile(r"""\s*("[^"]*"|'[^']*'|\[(?:[^][]|\[[^][]*\])*\]|\{[^{}]*\}|[^,]+)""")
-_RADIO_ONLY = ("control.", "estimation.pilots", "traffic", "network.timekeeper")
+_RADIO_ONLY = ("control.", "estimation.pilots", "traffic", "network.timekeeper", "scoring.")
 _FOR_MODEM_RATES = ("air.", "frame.", "modem.")
 
 

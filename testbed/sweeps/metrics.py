@@ -1,21 +1,28 @@
 """One run's figures, at model and at radio level. docs/sweeps.md defines them."""
 
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 
 from ...matching import LinkBatch, solve_batch
+from ..config.loading import load_scenario
 from ..config.scenario import Scenario
 from ..protocol.rates import ModemSettings, resolve_rates
+from ..results.baselines import equal_energy_db
 from ..results.summary import RunResult
 
 Metrics = dict[str, float | None]
 
-
-def _energy(scenario: Scenario, share: Any, relay_power_db: float) -> Any:
-    """What PT and relay together spend on the primary's data, over what the PT spends alone."""
-    return share * (scenario.relay.tau + (1 - scenario.relay.tau) * 10 ** (relay_power_db / 10))
+_LEAST_BPS = 1e-9
+DEFINITIONS = 2
+"""Stored with each run. By level, ``REDEFINED`` has the metrics that meant something else in runs without it."""
+REDEFINED = {
+    "model": ("equal_energy_rate", "equal_energy_outage"),
+    "radio": (
+        *("direct_goodput_bps", "equal_energy_goodput_bps", "direct_outage", "equal_energy_outage"),
+        *("leased_share", "minimums_kept", "lease_violations"),
+    ),
+}
 
 
 def of_markets(scenario: Scenario, snrs: LinkBatch, relay_power_db: float, outage_rate: float) -> Metrics:
@@ -27,9 +34,7 @@ def of_markets(scenario: Scenario, snrs: LinkBatch, relay_power_db: float, outag
     best = solve_batch(snrs, terms.model_copy(update=ideal), rates).primary_utility.sum()
     leased = outcome.secondary >= 0
     rate = np.where(leased, outcome.primary_rate, outcome.direct_rate)
-    boosted = np.nan_to_num(10 ** (snrs.direct / 10)) * np.where(
-        leased, _energy(scenario, outcome.share, relay_power_db), 1
-    )
+    boosted = np.nan_to_num(10 ** ((snrs.direct + equal_energy_db(scenario, relay_power_db)) / 10))
     equal_energy = terms.frame_length * np.vectorize(rates.direct, otypes=[float])(boosted)
     least = outage_rate * terms.frame_length
     served = np.bincount(outcome.secondary[leased], minlength=scenario.network.secondaries)
@@ -51,36 +56,39 @@ def of_markets(scenario: Scenario, snrs: LinkBatch, relay_power_db: float, outag
     return {name: None if value is None else float(value) for name, value in metrics.items()}
 
 
-def of_run(scenario: Scenario, result: RunResult, relay_power_db: float) -> Metrics:
-    modem, equal_energy_bits, negotiation_s = ModemSettings.of(scenario), [], []
-    for record in result.records():
-        negotiation_s.append(record["negotiation_seconds"])
-        shares = {lease["primary"]: lease["share"] for lease in record["leases"]}
-        # The truth where it is known: an estimate at the floor overstates a weak link.
-        direct_db = {
-            e["band"]: e["snr_db"] if e["true_db"] is None else e["true_db"]
-            for e in record["estimates"]
-            if (e["tx"][0], e["rx"][0]) == ("P", "P") and (e["true_db"] is not None or e["bound"] != "floor")
-        }
-        for p in range(scenario.network.primaries):
-            gain_db = 10 * np.log10(max(_energy(scenario, shares[p], relay_power_db), 1e-9)) if p in shares else 0
-            equal_energy_bits.append(
-                modem.direct_bits(None if (snr_db := direct_db.get(p)) is None else snr_db + gain_db)
-            )
-    seconds = result.air_seconds
+def with_outage_rate(scenario: Scenario, outage_rate: float) -> Scenario:
+    """The scenario with ``outage_rate`` bits a symbol as its stated rate, unless it states one itself."""
+    if scenario.scoring.outage_bps is not None:
+        return scenario
+    # A rate must be above zero. Only an epoch without a bit falls short of the least.
+    bps = max(outage_rate * scenario.air.symbol_rate, _LEAST_BPS)
+    return load_scenario(scenario, {"scoring.outage_bps": bps})
+
+
+def of_run(result: RunResult, negotiation_s: float | None = None) -> Metrics:
+    """``negotiation_s`` is an epoch's, by default the stored epochs' mean. What a modelled run lacks is None."""
+    on_air = result.outage is not None
+    if on_air and negotiation_s is None:
+        negotiation_s = fmean(record.get("negotiation_seconds", 0.0) for record in result.records())
     return {
-        "primary_goodput_bps": result.primary_bits / seconds,
-        "secondary_goodput_bps": result.secondary_bits / seconds,
-        "leased_share": result.leased_share,
+        "primary_goodput_bps": result.primary_goodput_bps if on_air else None,
+        "secondary_goodput_bps": result.secondary_goodput_bps if on_air else None,
+        "leased_share": result.leased_share if result.epochs else None,
         "outage": result.outage,
-        "control_overhead": result.control_overhead,
-        "negotiation_seconds": fmean(negotiation_s),
+        "control_overhead": result.control_overhead if on_air else None,
+        "negotiation_seconds": negotiation_s if on_air else None,
         "utility_share": result.utility_share,
         "minimums_kept": result.minimums_kept,
-        "direct_goodput_bps": result.direct_bits / seconds,
-        "equal_energy_goodput_bps": sum(equal_energy_bits) / seconds,
+        "rate_outage": result.rate_outage,
+        "primary_loss": result.primary_loss,
+        "secondary_loss": result.secondary_loss,
+        "alone_goodput_bps": result.alone_goodput_bps,
+        "direct_goodput_bps": result.alone_goodput_bps,
+        "equal_energy_goodput_bps": result.equal_energy_goodput_bps,
         "direct_outage": result.direct_outage,
-        "equal_energy_outage": fmean(not bits for bits in equal_energy_bits),
-        "unfinished_share": result.unfinished_negotiations / result.epochs,
-        "lease_violations": result.lease_violations,
+        "equal_energy_outage": result.equal_energy_outage,
+        "alone_rate_outage": result.alone_rate_outage,
+        "equal_energy_rate_outage": result.equal_energy_rate_outage,
+        "unfinished_share": result.unfinished_negotiations / result.epochs if on_air else None,
+        "lease_violations": result.lease_violations if on_air else None,
     }

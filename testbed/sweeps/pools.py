@@ -1,68 +1,74 @@
-"""Where trials run: in this process, on local cores, or on a dask.distributed cluster."""
+"""Trials on this computer's cores. However a sweep ends, nothing goes on working."""
 
-import multiprocessing
-import os
+import ctypes
+import queue
 import threading
-from collections.abc import Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
-from itertools import islice
+import time
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack
 
-from ..errors import InputError, RunError
-from .metrics import Metrics
-from .trials import Trial
+from .trials import Outcome, Trial
+from .worker import Worker
 
-Outcomes = Generator[tuple[int, int, Metrics], None, None]
+Outcomes = Generator[Outcome, None, None]
 
-_IN_FLIGHT = 2048
-
-
-def _end_with_parent() -> None:
-    """A sweep that is killed must not leave its workers behind."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+_INTERRUPT = ctypes.py_object(KeyboardInterrupt)
+_PATIENCE_S = 1.0
+# Windows does not interrupt a wait without end.
+_WAIT_S = 0.2
 
 
-def _drain(pool: Executor, trials: Iterable[Trial], at_once: int) -> Outcomes:
-    waiting, pending = iter(trials), set()
-    try:
-        while pending := pending | {pool.submit(trial) for trial in islice(waiting, at_once - len(pending))}:
-            done, pending = wait(pending, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-def run_locally(trials: Iterable[Trial], workers: int, compiled: bool) -> Outcomes:
-    """``compiled`` trials release the GIL, so threads do for them."""
-    if workers == 1:
+def run_locally(trials: Iterable[Trial], workers: int, processes: bool) -> Outcomes:
+    """Without ``processes`` they run in threads, which does for compiled trials: those release the GIL."""
+    if workers == 1 and not processes:
         yield from (trial() for trial in trials)
         return
-    spawn = multiprocessing.get_context("spawn")
-    with ThreadPoolExecutor(workers) if compiled else ProcessPoolExecutor(workers, spawn, _end_with_parent) as pool:
+    waiting, taking, stopped = iter(trials), threading.Lock(), threading.Event()
+    answers = queue.SimpleQueue[Outcome | BaseException | None]()
+
+    def work(run: Callable[[Trial], Outcome]) -> None:
         try:
-            yield from _drain(pool, trials, 2 * workers)
-        except BrokenProcessPool:
-            raise RunError(
-                'a worker process died; in a script, call sweep() under `if __name__ == "__main__":`, '
-                "and if memory ran out, use fewer --workers"
-            ) from None
+            while not stopped.is_set():
+                with taking:
+                    trial = next(waiting, None)
+                if trial is None:
+                    break
+                answers.put(run(trial))
+            answers.put(None)
+        except BaseException as error:
+            answers.put(error)
+
+    with ExitStack() as stack:
+        pool = [Worker() for _ in range(workers * processes)]
+        for worker in pool:
+            stack.callback(worker.close)
+        runners = [worker.run for worker in pool] or [Trial.__call__] * workers
+        threads = [threading.Thread(target=work, args=(run,), daemon=True) for run in runners]
+        try:
+            for thread in threads:
+                thread.start()
+            while workers:
+                try:
+                    answer = answers.get(timeout=_WAIT_S)
+                except queue.Empty:
+                    continue
+                if isinstance(answer, BaseException):
+                    raise answer
+                if answer is None:
+                    workers -= 1
+                else:
+                    yield answer
+        finally:
+            stopped.set()
+            for worker in pool:
+                worker.kill()
+            _end([thread for thread in threads if thread.is_alive()], interrupt=bool(workers) and not pool)
 
 
-def run_on_cluster(trials: Iterable[Trial], scheduler: str) -> Outcomes:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs dask: pip install 'dask[distributed]'") from None
-    try:
-        client = Client(scheduler, timeout="10s", set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise RunError(f"no dask scheduler answers at {scheduler} ({error})") from None
-    with client, client.get_executor(pure=False) as pool:
-        yield from _drain(pool, trials, _IN_FLIGHT)
+def _end(threads: list[threading.Thread], interrupt: bool) -> None:
+    for thread in threads if interrupt else ():
+        # What Ctrl-C does to the main thread. A compiled loop takes one block of markets, and then sees it.
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), _INTERRUPT)
+    deadline = time.monotonic() + _PATIENCE_S
+    for thread in threads:
+        thread.join(max(deadline - time.monotonic(), 0))

@@ -3,30 +3,29 @@
 import csv
 import io
 import json
-import math
 import os
-from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass, fields
 from pathlib import Path
-from statistics import fmean, stdev
 from typing import Any
 
 from ...estimation import safe_cell
 from ..errors import InputError
 from ..folders import replace_file
-from ..results.store import read_object, read_objects
-from .grid import Grid, label, points_of
-from .metrics import Metrics
+from ..results.store import CUT_SHORT, read_object, read_objects
+from .findings import Findings
+from .grid import Grid, label
+from .intervals import interval, with_spread
+from .metrics import DEFINITIONS, REDEFINED, Metrics
 
 SWEEP_FORMAT = 1
-NO_LEASE = "no lease"
 
 
 @dataclass(frozen=True)
 class SweepRow:
     """One metric at one point: its mean over runs, and the 95% interval. ``difference`` is paired by run.
 
-    It is taken against the no-lease condition in a campaign, and otherwise against the last key's first value.
+    It is taken against the no-lease condition in a campaign, and otherwise against the first value of the last key
+    that has several.
     """
 
     point: dict[str, Any]
@@ -42,7 +41,10 @@ class SweepRow:
 
 @dataclass(frozen=True)
 class SweepResult:
-    """What a sweep came to: a row for each point of its grid and each metric. docs/sweeps.md defines them."""
+    """What a sweep came to: a row for each point of its grid and each metric. docs/sweeps.md defines them.
+
+    ``verdict`` says in sentences what the intervals support.
+    """
 
     folder: Path
     world: str
@@ -52,6 +54,7 @@ class SweepResult:
     runs: int
     rows: tuple[SweepRow, ...]
     notes: tuple[str, ...]
+    verdict: tuple[str, ...] = ()
 
     @property
     def metrics(self) -> list[str]:
@@ -62,8 +65,8 @@ class SweepResult:
         """Headings, and a line of text for each point."""
         shown, lines = self.metrics[:metrics], dict[tuple[str, ...], dict[str, str]]()
         for row in self.rows:
-            spread = "" if row.ci_high is None else f" ± {_short(row.ci_high - row.mean, 2)}"
-            lines.setdefault(tuple(map(label, row.point.values())), {})[row.metric] = _short(row.mean, 4) + spread
+            cells = lines.setdefault(tuple(map(label, row.point.values())), {})
+            cells[row.metric] = with_spread(row.mean, row.ci_high)
         return [*self.grid, *shown], [[*point, *(cells.get(m, "–") for m in shown)] for point, cells in lines.items()]
 
     def to_json(self) -> dict[str, Any]:
@@ -71,57 +74,69 @@ class SweepResult:
         return {"out_dir": str(self.folder)} | {key: value for key, value in asdict(self).items() if key != "folder"}
 
 
-def _short(value: float, digits: int) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
-
-
-def interval(values: Sequence[float]) -> tuple[float | None, float | None, float | None]:
-    """The mean and Student's 95% interval. Each value is a whole run, so epochs within one may be correlated."""
-    from scipy.special import stdtrit
-
-    if len(values) < 2:
-        return (values[0] if values else None), None, None
-    mean, half = fmean(values), float(stdtrit(len(values) - 1, 0.975)) * stdev(values) / math.sqrt(len(values))
-    return mean, mean - half, mean + half
-
-
 def read_done(folder: Path) -> dict[tuple[int, int], Metrics]:
+    return {key: line["metrics"] for key, line in _lines(folder).items()}
+
+
+def _lines(folder: Path) -> dict[tuple[int, int], Any]:
     path = folder / "runs.jsonl"
-    lines = list(read_objects(path)) if path.exists() else []
-    return {(line["point"], line["run"]): line["metrics"] for line in lines}
+    return {(line["point"], line["run"]): line for line in (read_objects(path) if path.exists() else ())}
+
+
+def _comparable(folder: Path, level: str) -> tuple[dict[tuple[int, int], Metrics], list[str]]:
+    """The runs, and a note if some were scored by earlier definitions. No mean is taken across two definitions."""
+    lines, redefined = _lines(folder), REDEFINED[level]
+    done = {key: line["metrics"] for key, line in lines.items()}
+    if not (old := [key for key, line in lines.items() if line.get("definitions", 1) < DEFINITIONS]):
+        return done, []
+    if len(old) == len(done):
+        return done, [
+            "An earlier relaylab made these runs. Their equal-energy baseline has the energy of each algorithm's own "
+            f"leases{', and both baselines are charged for its negotiation' * (level == 'radio')}. "
+            "For baselines that no algorithm moves, sweep again with a new --out."
+        ]
+    for key in old:
+        done[key] = {name: value for name, value in done[key].items() if name not in redefined}
+    return done, [
+        f"An earlier relaylab made {len(old):,} of these {len(done):,} runs"
+        f"{', with its own receiver' * (level == 'radio')}. Metrics that it lacked, and those that it defined "
+        f"otherwise ({', '.join(redefined)}), rest on the other runs alone."
+    ]
 
 
 def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
     """The result of a stored sweep, also of one that was cut short."""
+    return load_findings(path)[0]
+
+
+def load_findings(path: str | os.PathLike[str]) -> tuple[SweepResult, Findings]:
     folder = Path(path)
     if not (folder / "sweep.json").is_file():
         raise InputError(f"{folder} is not a sweep's folder: it has no sweep.json")
     try:
-        info, done = read_object(folder / "sweep.json"), read_done(folder)
+        info = read_object(folder / "sweep.json")
         plan = info["definition"]
-        rows = _rows(plan["grid"], plan["runs"], plan["lab"] is not None, done)
-        return SweepResult(
-            folder, info["world"], info["status"], plan["level"], plan["grid"], plan["runs"], rows, tuple(info["notes"])
-        )
+        done, notes = _comparable(folder, plan["level"])
+        findings, status = Findings(plan["grid"], plan["lab"] is not None, done), info["status"]
+        if len(done) < (total := len(findings.points) * plan["runs"]):
+            status = CUT_SHORT
+            notes.append(f"Only {len(done):,} of the {total:,} runs are here. The same command, with --out, resumes.")
+        described = (info["world"], status, plan["level"], plan["grid"], plan["runs"])
+        return SweepResult(folder, *described, _rows(findings), (*info["notes"], *notes), findings.summary()), findings
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{folder}: sweep.json or runs.jsonl is not as a sweep wrote it ({error!r})") from None
 
 
-def _rows(grid: Grid, runs: int, campaign: bool, done: dict[tuple[int, int], Metrics]) -> tuple[SweepRow, ...]:
-    points, rows = points_of(grid) + [dict.fromkeys(grid, NO_LEASE)] * campaign, []
-
-    def series(point: int, metric: str) -> dict[int, float]:
-        values = ((run, done.get((point, run), {}).get(metric)) for run in range(runs))
-        return {run: value for run, value in values if value is not None}
-
-    for number, point in enumerate(points):
-        baseline = len(points) - 1 if campaign else number - number % len(list(grid.values())[-1])
-        for metric in next(iter(done.values()), {}):
-            mine, theirs = series(number, metric), series(baseline, metric) if baseline != number else {}
-            mean, low, high = interval(list(mine.values()))
+def _rows(findings: Findings) -> tuple[SweepRow, ...]:
+    rows = []
+    for number, point in enumerate(findings.points):
+        for metric in findings.metrics:
+            values = list(findings.sample(number, metric).values())
+            mean, low, high = interval(values)
             if mean is not None:
-                paired = interval([mine[run] - theirs[run] for run in mine if run in theirs])
-                rows.append(SweepRow(point, metric, len(mine), mean, low, high, *paired))
+                gap, half, _ = findings.difference(number, metric) or (None, None, 0)
+                ends = (None, None) if gap is None or half is None else (gap - half, gap + half)
+                rows.append(SweepRow(point, metric, len(values), mean, low, high, gap, *ends))
     return tuple(rows)
 
 

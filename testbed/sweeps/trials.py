@@ -12,11 +12,15 @@ from ..channels.geometry import mean_snr_db
 from ..config.scenario import Scenario, named_code
 from ..errors import InputError, RunError
 from ..experiment.conducting import conduct
+from ..protocol.blame import blame_named_code
 from ..protocol.links import link_arrays
 from ..protocol.plan import Plan
 from ..protocol.rates import resolve_rates
 from ..worlds.simulation.world import SimulatedWorld
 from . import metrics
+
+Outcome = tuple[int, int, metrics.Metrics]
+"""A trial's point, its run, and what it came to."""
 
 
 def seed_of(seed: int, run: int) -> int:
@@ -50,6 +54,11 @@ def digests_of(scenario: Scenario) -> list[str | None]:
     return digests + [code_digest(spec) for key, spec in named_code(scenario).items() if not key.startswith("market.")]
 
 
+def in_the_script(scenario: Scenario) -> bool:
+    """Whether it names code in the program that called ``sweep``."""
+    return any(spec.startswith("__main__:") for spec in named_code(scenario).values())
+
+
 @dataclass(frozen=True)
 class Trial:
     point: int
@@ -60,19 +69,27 @@ class Trial:
     outage_rate: float
     capture: CastCapture | None = None
 
-    def __call__(self) -> tuple[int, int, metrics.Metrics]:
+    @property
+    def users_code(self) -> list[str]:
+        return list(named_code(self.scenario).values())
+
+    def __call__(self, scratch: str | None = None) -> Outcome:
+        with blame_named_code(self.scenario):
+            return self.point, self.run, self._make(scratch)
+
+    def _make(self, scratch: str | None) -> metrics.Metrics:
         scenario, capture = self.scenario, self.capture
         if digests_of(scenario) != self.digests:
             raise RunError(f"this worker's copy of {scenario.market.algorithm} or {scenario.market.rates} differs")
+        if self.level == "radio":
+            world = SimulatedWorld(metrics.with_outage_rate(scenario, self.outage_rate), capture=capture)
+            with tempfile.TemporaryDirectory(dir=scratch) as folder:
+                return metrics.of_run(conduct(world, out=folder))
         relay_power_db = scenario.network.secondary_snr_db - scenario.network.primary_snr_db
         if capture:
             relay_power_db = capture.cast.secondary_offset_db - capture.cast.primary_offset_db
-        if self.level == "model":
-            snrs = capture.markets(scenario.estimation.window) if capture else _draw(scenario)
-            return self.point, self.run, metrics.of_markets(scenario, snrs, relay_power_db, self.outage_rate)
-        with tempfile.TemporaryDirectory() as folder:
-            result = conduct(SimulatedWorld(scenario, capture=capture), out=folder)
-            return self.point, self.run, metrics.of_run(scenario, result, relay_power_db)
+        snrs = capture.markets(scenario.estimation.window) if capture else _draw(scenario)
+        return metrics.of_markets(scenario, snrs, relay_power_db, self.outage_rate)
 
 
 def _draw(scenario: Scenario) -> LinkBatch:

@@ -12,7 +12,8 @@ from support.network import BRIEF, assert_refused
 
 from relaylab.testbed import InputError, load_sweep, sweep
 from relaylab.testbed.sweeps.grid import parse_grid
-from relaylab.testbed.sweeps.results import interval, read_done
+from relaylab.testbed.sweeps.intervals import interval
+from relaylab.testbed.sweeps.results import read_done
 
 GRID = {"network.secondaries": [2, 6], "market.algorithm": ["paper", "central"]}
 
@@ -44,11 +45,11 @@ def test_a_model_sweep_meets_the_reference_on_the_same_draws_for_every_algorithm
 
 
 @pytest.mark.usefixtures("no_charts")
-def test_equal_energy_is_what_the_pt_and_its_relay_spend_together(tmp_path):
+def test_equal_energy_is_the_power_of_a_wholly_relayed_frame_whatever_is_leased(tmp_path):
     links = {"PT0-PR0": -10, "PT0-ST0": 20, "ST0-PR0": 20, "ST0-SR0": 40}
     settings = {"network": {"primaries": 1, "secondaries": 1, "links": links}, "channel.fading": "none"}
-    result = sweep(None, {"market.algorithm": ["paper"]}, settings, runs=1, epochs=1, out=tmp_path)
-    assert means(result, "equal_energy_rate") == pytest.approx([10 * np.log2(1 + 0.1 * 0.99 * (0.5 + 0.5 * 100))])
+    result = sweep(None, {"market.algorithm": ["paper", "random"]}, settings, runs=1, epochs=1, out=tmp_path)
+    assert means(result, "equal_energy_rate") == pytest.approx([10 * np.log2(1 + 0.1 * (0.5 + 0.5 * 100))] * 2)
 
 
 def test_intervals_are_students():

@@ -1,0 +1,113 @@
+"""What each metric is called on an axis, and which way is better."""
+
+from typing import NamedTuple
+
+HIGHER, LOWER, NEITHER = 1, -1, 0
+_RATE = "T × bit/symbol"
+
+
+class Meaning(NamedTuple):
+    """``baselines`` name the same figure without secondaries, and at equal energy. A share lies between 0 and 1."""
+
+    words: str
+    unit: str
+    better: int = NEITHER
+    baselines: tuple[str, ...] = ()
+    share: bool = False
+
+    @property
+    def title(self) -> str:
+        return self.words[0].upper() + self.words[1:]
+
+    @property
+    def heading(self) -> str:
+        """For a verdict, whose numbers are plain shares."""
+        return f"{self.title}, as a {self.unit}" if self.unit.startswith("share of") else self.title
+
+    @property
+    def label(self) -> str:
+        return f"{self.words} ({self.unit})" if self.unit else self.words
+
+    @property
+    def suffix(self) -> str:
+        """What follows a number in a sentence."""
+        return f" {self.unit.removeprefix('count ')}" if self.unit and not self.share else ""
+
+
+def _share(words: str, of: str, better: int = NEITHER, baselines: tuple[str, ...] = ()) -> Meaning:
+    return Meaning(words, f"share of {of}", better, baselines, True)
+
+
+_EPOCHS = "primary-epochs"
+_MEANINGS = {
+    "primary_utility": Meaning("primaries' utility", _RATE, HIGHER),
+    "utility_share": _share("utility", "the central optimum", HIGHER),
+    "leased_share": _share("leases", _EPOCHS),
+    "primary_rate": Meaning("primaries' rate", _RATE, HIGHER, ("direct_rate", "equal_energy_rate")),
+    "secondary_rate": Meaning("secondaries' rate", _RATE, HIGHER),
+    "direct_rate": Meaning("rate alone", _RATE),
+    "equal_energy_rate": Meaning("rate alone at equal energy", _RATE),
+    "outage": _share("outage", _EPOCHS, LOWER, ("direct_outage", "equal_energy_outage")),
+    "direct_outage": _share("outage alone", _EPOCHS),
+    "equal_energy_outage": _share("outage alone at equal energy", _EPOCHS),
+    "offers": Meaning("PTs' messages", "count per market", LOWER),
+    "unstable_share": _share("instability", "markets", LOWER),
+    "jain_index": Meaning("evenness of leases", "Jain's index", HIGHER, share=True),
+    "primary_goodput_bps": Meaning(
+        "primaries' goodput", "bit/s", HIGHER, ("direct_goodput_bps", "equal_energy_goodput_bps")
+    ),
+    "secondary_goodput_bps": Meaning("secondaries' goodput", "bit/s", HIGHER),
+    "alone_goodput_bps": Meaning("goodput alone", "bit/s"),
+    "direct_goodput_bps": Meaning("goodput alone", "bit/s"),
+    "equal_energy_goodput_bps": Meaning("goodput alone at equal energy", "bit/s"),
+    "rate_outage": _share(
+        "outage at the stated rate", _EPOCHS, LOWER, ("alone_rate_outage", "equal_energy_rate_outage")
+    ),
+    "alone_rate_outage": _share("outage at the stated rate, alone", _EPOCHS),
+    "equal_energy_rate_outage": _share("outage at the stated rate, alone at equal energy", _EPOCHS),
+    "primary_loss": _share("primaries' loss", "bits sent", LOWER),
+    "secondary_loss": _share("secondaries' loss", "bits sent", LOWER),
+    "control_overhead": _share("control overhead", "air time", LOWER),
+    "negotiation_seconds": Meaning("negotiation time", "s per epoch", LOWER),
+    "minimums_kept": _share("both minimums kept", "leases", HIGHER),
+    "unfinished_share": _share("unfinished negotiations", "epochs", LOWER),
+    "lease_violations": Meaning("lease violations", "count per run", LOWER),
+}
+BASELINES = {"alone_goodput_bps"} | {name for one in _MEANINGS.values() for name in one.baselines}
+
+_KEYS = {
+    "network.primaries": "number of primaries",
+    "network.secondaries": "number of secondaries",
+    "network.primary_snr_db": "primaries' transmit SNR (dB)",
+    "network.secondary_snr_db": "secondaries' transmit SNR (dB)",
+    "channel.doppler_hz": "Doppler spread (Hz)",
+    "channel.adc_bits": "converter resolution (bits)",
+    "control.extra_loss": "extra loss (share of control packets)",
+    "relay.tau": "first hop's part τ (share of relaying time)",
+    "market.frame_length": "frame length T",
+    "market.primary_min_rate": f"primaries' minimum rate ({_RATE})",
+    "market.secondary_min_rate": f"secondaries' minimum rate ({_RATE})",
+    "frame.symbols": "frame length (symbols)",
+    "frame.per_epoch": "frames per epoch",
+    "air.symbol_rate": "symbol rate (symbols/s)",
+    "estimation.pilots": "sounding length (symbols)",
+    "estimation.window": "averaging window (epochs)",
+}
+_UNITS = {"db": "dB", "dbfs": "dBFS", "hz": "Hz", "ms": "ms", "ppm": "ppm", "deg": "degrees", "bps": "bit/s"}
+
+
+def meaning_of(metric: str) -> Meaning:
+    return _MEANINGS.get(metric) or Meaning(metric.replace("_", " ") or "?", "")
+
+
+def key_label(key: str) -> str:
+    """A scenario key in words, with its unit."""
+    if key.lower() in _KEYS:
+        return _KEYS[key.lower()]
+    *sections, name = key.split(".")
+    if sections[-1:] == ["links"]:
+        return f"mean SNR of {name} (dB)"
+    stem, _, suffix = name.lower().rpartition("_")
+    words = f"{stem} ({_UNITS[suffix]})" if stem and suffix in _UNITS else name
+    prefix = "control " if sections == ["control"] else ""
+    return prefix + words.replace("_", " ").replace("snr", "SNR").replace("iq ", "IQ ").replace("dc ", "DC ")
