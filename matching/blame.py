@@ -49,8 +49,7 @@ def _described(error: BaseException, place: tuple[str, int] | None) -> str:
     text = str(error)
     if isinstance(error, SystemExit):
         text = f"it called sys.exit({'' if error.code is None else repr(error.code)})"
-    what = ": ".join(filter(None, (type(error).__name__, " ".join(text.split()))))
-    return what + (f" ({place[0]}, line {place[1]})" if place else "")
+    return f"{type(error).__name__}: {' '.join(text.split())}" + (f" ({place[0]}, line {place[1]})" if place else "")
 
 
 def original(error: BaseException) -> BaseException:
