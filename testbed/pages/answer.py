@@ -81,10 +81,10 @@ def went_without(digest: Digest) -> tuple[list[str], list[list[str]], str]:
     lines = [
         [
             f"ST{s}",
-            f"{causes.total():,} of {digest.result.epochs:,}",
-            "; ".join(f"{cause.value} ({count:,})" for cause, count in causes.most_common()),
+            f"In {causes.total():,} of {digest.result.epochs:,} epochs: "
+            + "; ".join(f"{cause.value} ({count:,})" for cause, count in causes.most_common()),
         ]
         for s, causes in sorted(digest.causes.items())
     ]
     caption = "An epoch counts under the band on which a lease came nearest. Epoch by epoch, below, has the figures."
-    return ["secondary", "epochs", "why (epochs)"], lines, caption
+    return ["", "why, and in how many epochs"], lines, caption

@@ -52,6 +52,7 @@ class EpochBrowser:
             beside = tag("p", f"{text}{self._figures.name}, so keep that beside it.", "caption")
         blocks = json.dumps(self._blocks).replace("<", "\\u003c")
         return (
-            f"<h2>Epoch by epoch</h2>{beside}<div class=epochs data-last={self._last}>{asset('epochs.html')}"
+            f"<h2 id={self._prefix}epochs>Epoch by epoch</h2>{beside}"
+            f"<div class=epochs data-last={self._last}>{asset('epochs.html')}"
             f'<script type="application/json">{blocks}</script></div>'
         )

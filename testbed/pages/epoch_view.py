@@ -51,8 +51,8 @@ def _reading(estimate: EstimateRecord | None, truth: bool) -> str:
     if estimate["snr_db"] is None or estimate["bound"] == "floor":
         text = "–"
     else:
-        text = f"{'≥' * (estimate['bound'] == 'ceiling')}{estimate['snr_db']:.1f}"
-    return f"{text} ({estimate['true_db']:.1f})" if truth and estimate["true_db"] is not None else text
+        text = f"{'≥' * (estimate['bound'] == 'ceiling')}{estimate['snr_db']:z.1f}"
+    return f"{text} ({estimate['true_db']:z.1f})" if truth and estimate["true_db"] is not None else text
 
 
 def link_tables(record: EpochRecord, truth: bool) -> list[Table]:
@@ -101,12 +101,10 @@ def remarks(record: EpochRecord) -> list[str]:
     lines = [meaning for mode, meaning in MODE_MEANINGS.items() if mode in modes]
     for prefix, users in (("PT", record["primaries"]), ("ST", record["secondaries"])):
         lines += [f"{prefix}{n}: {text}" for n, user in enumerate(users) if (text := user.get("shortfall"))]
-        lines += [
-            f"{prefix}{n} raised its minimum rate from {user['minimum_rate']:.3g} to {user['asked_rate']:.3g}, so that "
-            "its slot would hold a packet."
-            for n, user in enumerate(users)
-            if "asked_rate" in user
-        ]
+        if raised := [
+            f"{prefix}{n} to {user['asked_rate']:.3g}" for n, user in enumerate(users) if "asked_rate" in user
+        ]:
+            lines.append(f"So that a slot would hold a packet, minimum rates were raised: {', '.join(raised)}.")
     for state, words in (("coasting", "Missed the beacon, and went by their own clocks"), ("lost", "Out of sync")):
         if names := [name for name, its in record.get("sync", {}).items() if its == state]:
             lines.append(f"{words}: {', '.join(names)}.")
@@ -122,7 +120,7 @@ def counted(count: int, noun: str) -> str:
 def _about_offers(record: EpochRecord, offers: list[Message]) -> str:
     algorithm = record["market"]["algorithm"]
     if "trace" not in record:
-        return "At model level the offers are not kept. `relaylab match FOLDER --explain` works them out again."
+        return "At model level the offers are not kept. To work them out again, run: relaylab match FOLDER --explain"
     if algorithm == "central":
         return "There are no offers: every node reports to the timekeeper, which announces the leases."
     if not offers:

@@ -43,6 +43,7 @@ function showEpoch(part, view) {
   }
   part(".about-offers").textContent = view.about_offers;
   offers.replaceChildren();
+  offers.hidden = !view.offers.length;
   for (const [round, sender, to, kind, price, share, outcome] of view.offers) {
     const terms = (price === null ? "" : `, price ${price}`) + (share === null ? "" : `, share ${share}`);
     const item = add(offers, "li");

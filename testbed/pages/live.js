@@ -55,8 +55,12 @@ function drawConstellations(constellations) {
     for (const key of ["direct", "combined"]) {
       const svg = shown("constellations").appendChild(document.createElementNS(part("spectrum").namespaceURI, "svg"));
       svg.setAttribute("viewBox", "0 0 176 166");
-      const [x, y] = axes(svg, [-2, 2, `${node}, ${key}`], [-2, 2, ""]);
-      for (const [i, q] of constellations[node][key].filter((point) => point.every((value) => Math.abs(value) < 2))) {
+      // A weak link's symbols are mostly noise, and need wider axes.
+      const points = constellations[node][key];
+      const sizes = points.flat().map(Math.abs).sort((one, other) => one - other);
+      const most = 2 ** Math.ceil(Math.log2(Math.max(sizes[Math.floor(0.9 * sizes.length)] ?? 2, 2)));
+      const [x, y] = axes(svg, [-most, most, `${node}, ${key}`], [-most, most, ""]);
+      for (const [i, q] of points.filter((point) => point.every((value) => Math.abs(value) < most))) {
         add(svg, "circle", { cx: x(i), cy: y(q), r: 1.2, fill: COLOURS[Number(key === "direct")] });
       }
     }

@@ -16,6 +16,7 @@ from .run_map import draw_map
 _NAME_INCHES = 0.38
 _MOST_NAMED_LEASES = 4
 _SMALL = (NARROW_INCHES, 3.2)
+_RATE_SOURCES = {"shannon": "Shannon's rates", "modem": "the modem's rates"}
 _RATE_UNIT = "T × bits a symbol"
 
 
@@ -42,7 +43,9 @@ def _timeline(digest: Digest, figure: Figure) -> None:
             panels[p].text(column, 0.08, f"ST{s}", ha="center", fontsize=8, bbox=backing)
     panels[-1].set_xlabel("epoch")
     labels = [label for label in FRAME_PARTS if label in shown]
-    figure.legend(map(shown.get, labels), labels, loc="outside upper center", ncols=2 if is_narrow(figure) else 6)
+    figure.legend(
+        [shown[label] for label in labels], labels, loc="outside upper center", ncols=2 if is_narrow(figure) else 6
+    )
 
 
 def _estimates(digest: Digest, figure: Figure) -> None:
@@ -110,7 +113,7 @@ def wide_charts(digest: Digest) -> list[Chart]:
         height = 4.4 if digest.secondaries > 3 else 3.2
         title = "Nodes and leases" if digest.pairs else "Nodes"
         charts.append(Chart("map", title, caption, (7, height + 0.4), partial(draw_map, digest), height))
-    if digest.frames.any():
+    if digest.frames.any() and digest.modes.keys() != {"direct"}:
         caption = "The parts of a frame, in each epoch." + _means(digest)
         caption += " A lone primary had no schedule or no report, and sent short packets at the slowest rate." * bool(
             digest.frames[:, FRAME_PARTS.index("lone")].any()
@@ -135,9 +138,7 @@ def small_charts(digest: Digest) -> list[Chart]:
         caption += " A bid shows its PT's limit." * (digest.terms["algorithm"] == "proxy")
         charts.append(("offers", "The negotiation with most offers", caption, _offers))
     if on_air and digest.promises.items:
-        source = {"shannon": "Shannon's rates", "modem": "the modem's rates"}.get(
-            digest.terms["rates"], "a user's rates"
-        )
+        source = _RATE_SOURCES.get(str(digest.terms["rates"]), "a user's rates")
         caption = f"Each point is one side of a lease. The promises rest on {source}." + _thinned(digest.promises)
         charts.append(("rates", "Promised against delivered rates", caption, _rates))
     if on_air:

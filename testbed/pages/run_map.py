@@ -14,7 +14,7 @@ from .figures import COLOURS, GREY
 _TYPE, _LETTER, _MARKER, _MARGIN = 8, 5.3, 3.5, 26
 _NEAR = 5
 _GAPS = (_NEAR, 11, 18, 26, 36, 48, 62, 80, 100, 125, 155)
-_DIRECTIONS = np.exp(1j * np.pi / 8 * np.array([0, 8, 4, 12, 2, 6, 14, 10, 1, 7, 15, 9, 3, 5, 13, 11]))
+_DIRECTIONS = np.pi / 8 * np.array([0, 8, 4, 12, 2, 6, 14, 10, 1, 7, 15, 9, 3, 5, 13, 11])
 
 
 def _places(digest: Digest) -> Mapping[str, Sequence[float]]:
@@ -32,7 +32,7 @@ def _label_places(points: Mapping[str, NDArray[Any]], size: NDArray[Any]) -> dic
     """Each label's centre and its gap from its node: the nearest place that covers no node and no other label."""
     centres, halves = list(points.values()), [np.full(2, _MARKER)] * len(points)
     gaps = np.repeat(_GAPS, len(_DIRECTIONS))[:, None]
-    ways = np.tile(np.column_stack([_DIRECTIONS.real, _DIRECTIONS.imag]), (len(_GAPS), 1))
+    ways = np.tile(np.column_stack([np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)]), (len(_GAPS), 1))
     labels = {}
     for name, point in points.items():
         half = np.array([_LETTER * len(name) / 2 + 1.5, _TYPE / 2 + 1.5])

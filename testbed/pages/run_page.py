@@ -47,24 +47,25 @@ def _pairs(digest: Digest) -> str:
     return folded("Who leased to whom", [table(headings, pairs, numbers=True)]) if pairs else ""
 
 
-def _radios(result: RunResult) -> Iterator[str]:
+def _radios(result: RunResult, counted: bool) -> Iterator[str]:
     yield _captioned("Deadlines", *wording.radio_table(result))
     if (faults := wording.faults_of(result)) or result.outage is not None:
-        yield tag("h2", "Radio faults") + (table(("radio", "counted"), faults.items()) if faults else tag("p", "None."))
+        none = tag("p", "None." if counted else "Not known: the run ended before they were counted.")
+        yield tag("h2", "Radio faults") + (table(("radio", "counted"), faults.items()) if faults else none)
     if radios := result.details.get("radios"):
         keys = dict.fromkeys(key for radio in radios.values() for key in radio if key not in wording.DEADLINE_KEYS)
         rows = [[key, *(str(radio.get(key, "")) for radio in radios.values())] for key in keys]
         yield folded("Settings as the radios read them back", [table(["", *radios], rows)])
 
 
-def _files(folder: Path, page_folder: Path) -> Iterator[str]:
+def _files(folder: Path, page_folder: Path, prefix: str) -> Iterator[str]:
     try:
         way = Path(os.path.relpath(folder.resolve(), page_folder.resolve()))
     except ValueError:
         # Windows has no way from one drive to another.
         way = Path("/", folder.resolve().as_posix())
     items = (f"<li>{link(way / name, name)}: {what}</li>" for name, what in _FILES.items() if (folder / name).is_file())
-    yield tag("h2", "Files") + f"<ul class=files>{''.join(items)}</ul>"
+    yield f"<h2 id={prefix}files>Files</h2><ul class=files>{''.join(items)}</ul>"
     if (scenario := folder / "scenario.toml").is_file():
         yield folded("Scenario", [tag("pre", scenario.read_text(encoding="utf-8", errors="replace"))])
 
@@ -75,11 +76,15 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
     browser = EpochBrowser(figures, prefix, _ROOM_IN_COMPARISON if prefix else PAGE_BYTES)
     digest = Digest(result, browser.add)
     yield tag("p", _kind(result), "kind")
-    if not (ending := Ending.of(read_info(result.run_dir), result.epochs)).finished and ending.cause:
+    if (ending := Ending.of(info := read_info(result.run_dir), result.epochs)).cause:
         yield tag("p", ending.sentence(), "alarm")
     yield tag("p", answer(digest), "answer")
     if result.epochs:
-        yield _captioned("Goodput", *wording.goodput_table(result))
+        yield f"<p>Go to <a href=#{prefix}epochs>any epoch</a>, or to <a href=#{prefix}files>the files</a>.</p>"
+        headings, lines, caption = wording.goodput_table(result)
+        # The terminal indents the baselines under the primaries' line.
+        lines = [[f"Primaries {name.strip()}" if name[0] == " " else name, *cells] for name, *cells in lines]
+        yield _captioned("Goodput", headings, lines, caption)
         yield tag("h2", "Summary") + table((), wording.figures_of(result).items())
     yield bullets(result.notes)
     if cast := result.details.get("capture", {}).get("cast"):
@@ -96,8 +101,8 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
         yield from (chart_section(chart, figures, prefix, pdf) for chart in wide_charts(digest))
         small = (f"<section>{chart_section(chart, figures, prefix, pdf)}</section>" for chart in small_charts(digest))
         yield f"<div class=panels>{''.join(small)}</div>" + browser.section()
-    yield from _radios(result)
-    yield from _files(result.run_dir, figures.parent)
+    yield from _radios(result, "faults" in info)
+    yield from _files(result.run_dir, figures.parent, prefix)
     if not pdf and result.epochs:
-        yield tag("p", "For the figures as PDF, run `relaylab report` on this folder.", "caption")
+        yield tag("p", "For the figures as PDF, run relaylab report on this folder.", "caption")
     yield folded("What the terms mean", [asset("terms.html")])

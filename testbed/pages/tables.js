@@ -10,6 +10,7 @@ function fitTables(within = document) {
     for (const cell of table.querySelectorAll("td")) {
       cell.dataset.heading = headings[cell.cellIndex] ?? "";
       cell.classList.toggle("long", cell.textContent.length > 28);
+      cell.classList.toggle("blank", cell.cellIndex > 0 && ["", "–"].includes(cell.textContent));
     }
   }
 }

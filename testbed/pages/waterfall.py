@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..results.wording import STAGES
 from .figures import COLOURS, Chart, is_narrow
 
-_FIRST, _LAST = STAGES["shannon"], "delivered"
+_FIRST, _LAST = STAGES["shannon"], "what is left"
 
 
 def _draw(breakdown: Mapping[str, Mapping[str, float]], figure: Figure) -> None:
@@ -22,7 +22,7 @@ def _draw(breakdown: Mapping[str, Mapping[str, float]], figure: Figure) -> None:
             whole = row in (0, len(spans) - 1)
             colour = COLOURS[0] if whole else COLOURS[1] if end < start else COLOURS[2]
             panel.barh(row, abs(end - start), left=min(start, end), color=colour)
-            text = format(end - start, "z.2f" if whole else "+z.2f").replace("-", "−")
+            text = format(end - start, "z.2f" if whole or round(end - start, 2) == 0 else "+z.2f").replace("-", "−")
             panel.annotate(text, (max(start, end), row), (3, 0), textcoords="offset points", va="center", fontsize=8)
         panel.set_yticks(range(len(names)), names)
         panel.set(title=side, xlabel="rate (T × bits a symbol)", xlim=(0, 1.25 * max(rates) or 1))
@@ -30,5 +30,5 @@ def _draw(breakdown: Mapping[str, Mapping[str, float]], figure: Figure) -> None:
 
 
 def waterfall(breakdown: Mapping[str, Mapping[str, float]]) -> Chart:
-    caption = "A lease's mean rate, from Shannon's limit at the estimated SNRs down to what was delivered."
+    caption = "A lease's mean rate, from Shannon's limit down to what was delivered over all the air time."
     return Chart("breakdown", "Where the promise went", caption, (8, 2.8), partial(_draw, breakdown), 5.2)

@@ -46,5 +46,7 @@ def apart(one: float, other: float) -> tuple[str, str]:
     >>> apart(0.09996, 0.1), apart(12.345, 3.0)
     (('0.09996', '0.1'), ('12.3', '3'))
     """
-    digits = next((n for n in range(3, 10) if f"{one:.{n}g}" != f"{other:.{n}g}"), 3)
-    return f"{one:.{digits}g}", f"{other:.{digits}g}"
+    for form in (".3g", ".4g", ".6g", ".9g"):
+        if (first := format(one, form)) != (second := format(other, form)):
+            return first, second
+    return f"{one:.3g}", f"{other:.3g}"

@@ -8,18 +8,21 @@ from ...matching import Lease, LinkSnrs, Market
 from ...matching.paper import random_pairs
 from ...matching.rules import NO_RANK, best_contract
 from .believed import apart
-from .record import EpochRecord
+from .record import EpochRecord, EstimateRecord
 
 _ON_THE_GRID = ("paper", "proxy", "random")
 # Rates within this of each other are equal to the agents.
 _TICK = 1e-9
+# Noise can put a link that is this far above the floor at it.
+_FLOOR_SPREAD_DB = 6.0
 
 
 class Cause(Enum):
     """In order of how near the secondary came to a lease."""
 
     UNHEARD = "a link was too weak to measure, or is missing"
-    CONTROL = "control packets were lost"
+    UNSOUNDED = "a link's pilots were not heard, though it was strong enough"
+    CONTROL = "control packets were lost, or a node was away"
     WEAK_RELAY = "relaying through it would not give the primary its minimum rate"
     WEAK_OWN = "no share of the frame met both sides' minimum rates"
     GRID = "no price and share on offer suited both sides"
@@ -32,6 +35,9 @@ class Cause(Enum):
     UNKNOWN = "not known"
 
 
+_NEARNESS = {cause: number for number, cause in enumerate(Cause)}
+
+
 class Reason(NamedTuple):
     cause: Cause
     text: str
@@ -39,7 +45,7 @@ class Reason(NamedTuple):
 
 def nearest(reasons: list[Reason]) -> Cause:
     """The cause on the band where a lease came nearest."""
-    return max((reason.cause for reason in reasons), key=list(Cause).index)
+    return max((reason.cause for reason in reasons), key=_NEARNESS.__getitem__)
 
 
 class _Epoch:
@@ -61,7 +67,7 @@ class _Epoch:
         )
 
     def _missing_link(self, p: int, s: int) -> Reason | None:
-        known, lost = self.known, []
+        known, found = self.known, []
         complete = self.record["market"]["knowledge"] == "complete"
         for name, tx, rx, table in (
             ("first hop", f"PT{p}", f"ST{s}", known.first_hop),
@@ -72,14 +78,26 @@ class _Epoch:
                 continue
             link, estimate = f"its {name}, {tx} to {rx},", self.estimates.get((tx, rx, p))
             if estimate and estimate["bound"] == "floor":
-                return Reason(Cause.UNHEARD, f"{link} was too weak to measure")
-            if "trace" not in self.record:
-                return Reason(Cause.UNHEARD, f"{link} is missing from the capture")
-            if estimate is None:
-                lost.append(f"{link} was not measured: {rx} took no part in the sounding")
+                found.append(self._at_the_floor(link, estimate))
+            elif "trace" not in self.record:
+                found.append(Reason(Cause.UNHEARD, f"{link} is missing from the capture"))
+            elif estimate is None:
+                found.append(Reason(Cause.CONTROL, f"{link} was not measured: {rx} took no part in the sounding"))
             else:
-                lost.append(f"{link} was measured, but its report or the contact between the nodes was lost")
-        return Reason(Cause.CONTROL, lost[0]) if lost else None
+                text = f"{link} was measured, but its report or the contact between the nodes was lost"
+                found.append(Reason(Cause.CONTROL, text))
+        return min(found, key=lambda reason: _NEARNESS[reason.cause], default=None)
+
+    def _at_the_floor(self, link: str, estimate: EstimateRecord) -> Reason:
+        """A receiver hears the same of a weak link as of pilots that were never sent."""
+        true_db, floor_db, tx = estimate["true_db"], estimate["snr_db"], estimate["tx"]
+        if true_db is not None and floor_db is not None and true_db < floor_db + _FLOOR_SPREAD_DB:
+            return Reason(Cause.UNHEARD, f"{link} was too weak to measure")
+        if self.record.get("sync", {}).get(tx) == "lost":
+            return Reason(Cause.CONTROL, f"{link} was not heard: {tx} was away or had lost the beacon")
+        if true_db is None:
+            return Reason(Cause.UNHEARD, f"{link} was not heard above the noise")
+        return Reason(Cause.UNSOUNDED, f"{link} was not heard, though its true SNR was {true_db:.1f} dB")
 
     def _best(self, market: Market, p: int, s: int) -> float:
         """The PT's utility from its best contract on the grid that both can sign; −inf without one."""

@@ -46,7 +46,8 @@ def _objection(market: Market, offer: Lease) -> str | None:
     """Why the ST cannot sign, whatever else it is offered."""
     if _value(market, offer) > -math.inf:
         return None
-    rate, least = market.promise(offer).secondary_rate, market.secondary_min_rate[offer.secondary]
+    rate = (1 - offer.share) * float(market.own_rate[offer.primary, offer.secondary])
+    least = float(market.secondary_min_rate[offer.secondary])
     if math.isnan(rate):
         return f"ST{offer.secondary} knew of no link to its receiver on band {offer.primary}"
     if round(rate, 9) < round(least, 9):
@@ -130,5 +131,6 @@ def offers_of(record: EpochRecord, market: Market | None) -> list[Message]:
     last = {offer.primary: (message, offer.secondary) for message, offer in offers}
     for p, s, price, share in map(Lease.from_json, record["leases"]):
         if p in last and last[p][1] == s:
-            last[p][0].outcome = f"Leased, at price {price:g} and share {share:g}."
+            terms = f", at price {price:g} and share {share:g}" * (algorithm == "proxy")
+            last[p][0].outcome = f"Leased{terms}."
     return [message for message, _ in offers]
