@@ -2,7 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, expect_sender
 from .audit import checked_leases
@@ -107,7 +110,12 @@ class Hub(Agent):
             own=[[column[p] for column in self._columns] for p in range(view.primaries)],
             **{second: [row[split:] for row in self._rows]},
         )
-        return Market.from_snr(snrs, view.terms, view.rates, self._waited)
+        market = Market.from_snr(snrs, view.terms, view.rates, self._waited)
+        if view.least_rate is None:
+            return market
+        primary = [view.least_rate(market.primary_view(p)) for p in range(view.primaries)]
+        secondary = [view.least_rate(market.secondary_view(s)) for s in range(view.secondaries)]
+        return replace(market, primary_min_rate=np.array(primary), secondary_min_rate=np.array(secondary))
 
     @property
     def settled(self) -> bool:

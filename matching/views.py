@@ -1,6 +1,6 @@
 """What one node knows when a negotiation begins."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -156,3 +156,5 @@ class HubView:
     """The run's seed, for an algorithm that draws at random."""
     epoch: int = 0
     """The epoch's number, from 0."""
+    least_rate: Callable[[PrimaryView | SecondaryView], float] | None = None
+    """On the air, the minimum that a node with this view asks for, so that its slot holds a packet."""

@@ -83,7 +83,7 @@ class Commentary:
                 yield f"{coarse_converter(scenario)}."
             link, snr_db = self._loudest
             if snr_db > CEILING_DB and (level := level_dbfs(scenario, snr_db)) > 0:
-                yield f"{link} reached {level:+.0f} dBFS, and its receiver clips; weaken it or lower channel.noise_dbfs."
+                yield f"{link} reached {level:+.0f} dBFS, and clips; weaken that link, or lower channel.noise_dbfs."
 
     def _promises(self) -> Iterator[str]:
         leases, broken, overpaid = self._modes["leased"], self._counts["broken"], self._counts["overpaid"]

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from functools import cache
 
 from ...matching import PrimaryView, SecondaryView
+from ...matching.solving import is_built_in
 from ...modem import Rate
 from .frames import MIN_SLOT_SYMBOLS
 from .plan import Plan
@@ -39,8 +40,15 @@ def _raised(plan: Plan, minimum: float, offers: Iterable[tuple[float, float]], p
     return raised
 
 
-def primary_minimum(plan: Plan, view: PrimaryView) -> float:
-    if plan.version < 2 or view.direct_db is None:
+def least_rate(plan: Plan, view: PrimaryView | SecondaryView) -> float:
+    """A user's hub is held to the stated minimums alone, since a lease under any would end the run."""
+    if plan.version < 2 or (plan.algorithm.uses_hub and not is_built_in(plan.terms.algorithm)):
+        return view.min_rate
+    return _of_primary(plan, view) if isinstance(view, PrimaryView) else _of_secondary(plan, view)
+
+
+def _of_primary(plan: Plan, view: PrimaryView) -> float:
+    if view.direct_db is None:
         return view.min_rate
     tau, faded, offers = plan.frames.tau, plan.terms.knowledge == "partial", []
     for whole, first_db, second_db in zip(view.relayed_rate, view.first_hop_db, view.second_hop_db, strict=True):
@@ -51,9 +59,7 @@ def primary_minimum(plan: Plan, view: PrimaryView) -> float:
     return _raised(plan, view.min_rate, offers, plan.terms.grid[1].tolist())
 
 
-def secondary_minimum(plan: Plan, view: SecondaryView) -> float:
-    if plan.version < 2:
-        return view.min_rate
+def _of_secondary(plan: Plan, view: SecondaryView) -> float:
     offers = [
         (float(whole), _least_symbols(plan.code.choose_rate(own_db, plan.margin_db)) / plan.frames.symbols)
         for whole, own_db in zip(view.own_rate, view.own_db, strict=True)

@@ -26,6 +26,8 @@ MAX_MESSAGE_BYTES = 1000
 SEARCH_WIDTH = 0.125
 # The carrier error, in cycles a sample, that is left once a node has heard the epoch's beacon.
 RESIDUAL_CFO = 0.001
+# Radios that were started together are all listening after this long.
+_START_UP_S = 0.02
 _MAX_SEARCHES = 8
 _LONE_PAYLOAD_BYTES = 32
 
@@ -83,6 +85,11 @@ class Plan:
             {sender: flow.feedback_bytes for sender, flow in self.flows.items()},
         )
         self.frames = self.schedule.frames
+
+    @property
+    def first_beacon(self) -> float:
+        """How many samples a timekeeper waits after it has started."""
+        return _START_UP_S * self.band_rate + 2 * self.schedule.turnaround
 
     @property
     def look_back(self) -> int:

@@ -50,7 +50,8 @@ class Baselines:
 
     def next_epoch(self, measured_db: Sequence[float | None]) -> list[Alone]:
         """``measured_db``: each direct link's SNR, or None if its PR took no part; then the last one holds."""
-        start_s, self._epochs = self._epochs * self.seconds, self._epochs + 1
+        start_s = self._plan.first_beacon / self._plan.band_rate + self._epochs * self.seconds
+        self._epochs += 1
         self._last_db = [last if db is None else db for last, db in zip(self._last_db, measured_db, strict=True)]
         if self._channel:
             self._channel.next_block(start_s)

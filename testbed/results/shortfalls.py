@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ...modem import Rate, rate_named
 from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
-from ..protocol.events import Done, Missed, Serving, SlotMeasured
+from ..protocol.events import Done, Missed, Serving, SlotMeasured, Synced
 from ..protocol.plan import Plan
 from .distortion import distortions
 from .epoch_events import EpochEvents
@@ -67,10 +67,12 @@ class Shortfalls:
                 yield f"{node} missed the commit: {self._control(pt, node, epoch, at)}"
             elif any(one.what == "end of the negotiation" for one in missed):
                 yield f"{node} missed the end of the negotiation: {self._control(TIMEKEEPER, node, epoch, at)}"
+            elif events.all(Synced, node) and not any(one.state != "searching" for one in events.all(Synced, node)):
+                yield f"{node} missed the beacon: {self._control(TIMEKEEPER, node, epoch, at)}"
             elif not events.all(Serving if node == st else SlotMeasured, node) or (
                 node != st and 2 * len(events.all(SlotMeasured, node)) < frames.count - frames.delay
             ):
-                yield f"{node} took no part in the data frames: it had stopped, or lost the beacon"
+                yield f"{node} took no part in the data frames: it had stopped, or lost the beacon (control.snr_db)"
         for node in dict.fromkeys(tx for tx, _ in side.links):
             if not events.all(Done, node) and (node == st or 2 * user["sent_bits"] < side.held_bits):
                 yield f"{node} stopped before the epoch's end"

@@ -8,7 +8,7 @@ from ...matching import Lease, Peer, PrimaryView
 from ...modem import SlotFormat
 from ..protocol.events import Committed, Knowledge
 from ..protocol.frames import GUARD
-from ..protocol.minimums import primary_minimum
+from ..protocol.minimums import least_rate
 from ..protocol.plan import Plan
 from ..protocol.rates import choose_relaying
 from ..protocol.slots import relaying
@@ -60,7 +60,7 @@ class PrimaryTransmitter(Follower):
             seed=plan.seed,
             epoch=self.epoch,
         )
-        least = primary_minimum(plan, view)
+        least = least_rate(plan, view)
         negotiator, rounds = yield from negotiate(
             self,
             Peer("primary", index),

@@ -12,6 +12,7 @@ from ..protocol.events import Event, Missed, Rejected, Skipped
 from ..protocol.frames import GUARD
 from ..protocol.plan import Plan
 from ..protocol.schedule import Slot
+from .receiver import ControlReceiver
 from .requests import Align, Collect, Listen, Post, Samples, Send, Steps, Wait
 
 
@@ -25,6 +26,7 @@ class Role(ABC):
         # What a user's algorithm keeps across epochs.
         self.memory: dict[str, Any] = {}
         self.now = 0.0
+        self.receiver = ControlReceiver()
         self._interrupted = first_epoch > 0
         self._packets = 0
 
@@ -95,7 +97,7 @@ class Role(ABC):
         else:
             samples = yield self.listen(self.plan.control_band, first + shift, slots[-1].end - first, label)
             for slot in slots:
-                reception = slot.format.receive(samples[slot.at - first : slot.end - first])
+                reception = self.receiver.receive(slot.format, samples[slot.at - first : slot.end - first])
                 packets.append(reception and reception.payload)
         bodies = []
         for packet, slot in zip(packets, slots, strict=True):

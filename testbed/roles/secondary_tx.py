@@ -5,7 +5,7 @@ from dataclasses import replace
 from ...control_channel.codec import Commit, Report
 from ...matching import Peer, SecondaryView
 from ..protocol.events import Knowledge, Serving, Unsent
-from ..protocol.minimums import secondary_minimum
+from ..protocol.minimums import least_rate
 from ..protocol.plan import Plan
 from ..protocol.slots import own_slot, relaying
 from .follower import Follower, heard_db
@@ -45,7 +45,7 @@ class SecondaryTransmitter(Follower):
             seed=plan.seed,
             epoch=self.epoch,
         )
-        least = secondary_minimum(plan, view)
+        least = least_rate(plan, view)
         negotiator, rounds = yield from negotiate(
             self,
             Peer("secondary", index),

@@ -1,5 +1,7 @@
 """The timekeeper: sends the beacon, and closes each negotiation. For a central algorithm it is also the hub."""
 
+from functools import partial
+
 from ...control_channel.agreement import Agreement
 from ...control_channel.codec import Beacon, Turn
 from ...control_channel.links import PATIENCE
@@ -9,13 +11,12 @@ from ...matching import HubView
 from ...matching.blame import users_code
 from ..config.names import TIMEKEEPER
 from ..protocol.events import Began, Closed, Knowledge
+from ..protocol.minimums import least_rate
 from ..protocol.plan import Plan
 from .requests import Steps
 from .role import Role
 from .rounds import HUB, account, blame_algorithm, everyone, hear_turns, say_turn
 
-# Radios that were started together are all listening after this long.
-_START_UP_S = 0.02
 # A node that has not been heard after this many rounds is not waited for.
 _ROLL_CALL_ROUNDS = 4
 
@@ -29,7 +30,7 @@ class Timekeeper(Role):
         schedule = self.schedule
         # Each life begins with a later epoch than the last, which thereby names it.
         self.incarnation = self._next_epoch % 2**16
-        start = _START_UP_S * self.plan.band_rate + 2 * schedule.turnaround
+        start = self.plan.first_beacon
         if interrupted:
             # By then any commit has run out, and the others have given up the last epoch and are searching.
             start += schedule.end(PATIENCE)
@@ -84,7 +85,8 @@ class Timekeeper(Role):
 
     def _hub(self) -> Negotiator:
         plan, peers = self.plan, everyone(self.plan)
-        view = HubView(plan.terms, plan.rates, plan.primaries, plan.secondaries, plan.seed, self.epoch)
+        sizes = plan.primaries, plan.secondaries
+        view = HubView(plan.terms, plan.rates, *sizes, plan.seed, self.epoch, partial(least_rate, plan))
         with blame_algorithm(self):
             with users_code(plan.algorithm.name, plan.algorithm):
                 agent = plan.algorithm.hub(view, self.memory)
