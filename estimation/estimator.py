@@ -3,7 +3,8 @@
 A grid search finds the burst. Gauss–Newton steps then remove its fractional timing, carrier offset and
 sample-clock drift, any of which would otherwise count as noise. Last comes a least-squares fit on the
 matched filter's output, in which each tap beside the main one must earn its place: that keeps a flat
-channel at the Cramér–Rao bound, and stops an echo from stalling the reading.
+channel at the Cramér–Rao bound, and stops an echo from stalling the reading. If a tone or an IQ image
+explains part of what the fit leaves, it is taken from the window, and all this is done again.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import kernels
+from .interference import MAX_FAULTS, Fit, shows_fault, without_fault, without_tones
 from .snr import CEILING_DB, SnrEstimate, cramer_rao_db
 
 # The burst's energy over the noise in one symbol, at the floor. A reading there is good to 1 dB, and noise
@@ -23,6 +25,8 @@ _SIDE_TAPS = (-4, -3, -2, -1, 1, 2, 3, 4, 5)
 _PHASES = 256  # timing error from rounding to one of them is 60 dB down
 _MARGIN = 4  # samples by which a delayed pulse spreads at each end
 _MAX_STEPS = 8
+# A fault that so many symbols do not show costs about 0.2 dB.
+_GLANCE = 256
 _MAIN, _RAMP, _SLOPE, _DRIFT = range(4)
 
 
@@ -46,6 +50,7 @@ class PilotEstimator:
         self._terms = np.ascontiguousarray(np.stack([terms.real, terms.imag], axis=1))
         self._gram = np.einsum("im,jm->ij", terms.conj(), terms)
         self._step_solver = np.linalg.pinv(self._gram[:4, :4])
+        self._solver = np.linalg.pinv(self._gram)
         self.floor_db: float = round(10 * math.log10(_FLOOR_ENERGY / count), 2)
         """The weakest link that can be told from noise."""
 
@@ -61,19 +66,37 @@ class PilotEstimator:
             return self.measure(np.where(np.isfinite(samples), samples, 0), max_cfo)
         if peak == 0:
             return self._estimate(0.0, 0.0, 0.0, 0.0)
+        # At full scale, no product of samples overflows or vanishes.
+        raw = (samples.view(np.float32) / np.float32(peak)).view(np.complex64)
+        samples = without_tones(raw)
+        estimate, fit = self._measure(samples, peak, max_cfo)
+        if samples is raw and not shows_fault(
+            raw, fit._replace(errors=fit.errors[:_GLANCE], places=fit.places[:_GLANCE])
+        ):
+            return estimate
+        for _ in range(MAX_FAULTS):
+            if (cleaned := without_fault(samples, fit)) is None:
+                break
+            samples = cleaned
+            estimate, fit = self._measure(samples, peak, max_cfo)
+        return estimate
+
+    def _measure(self, samples: kernels.Samples, scale: float, max_cfo: float) -> tuple[SnrEstimate, Fit]:
+        """One reading, which counts all as noise but the burst and DC. The window was `scale` times `samples`."""
         dc = complex(samples.sum(dtype=np.complex128)) / len(samples)
         pad = _MARGIN + 4 * self._sps
         planes = np.zeros((2, len(samples) + 2 * pad), np.float32)
-        kernels.derotate(samples, dc, 1 / peak, 0.0, pad, planes)
+        kernels.derotate(samples, dc, 1.0, 0.0, pad, planes)
         middle, cfo = self._search(planes, pad, len(samples) - self._length + 1, max_cfo)
 
         count = len(self._symbols)
         received = np.empty((1, 2, count))
         matches = np.empty(len(self._terms) + 1, np.complex128)
         start, drift = middle, 0.0
+        first = spacing = 0.0
         for remaining in range(_MAX_STEPS, 0, -1):
             start = middle - drift / 2
-            kernels.derotate(samples, dc, 1 / peak, cfo, pad, planes)
+            kernels.derotate(samples, dc, 1.0, cfo, pad, planes)
             first, spacing = start + pad - _MARGIN, self._sps + drift / count
             kernels.sample_symbols(planes, self._bank, first, spacing, received[0])
             kernels.project(self._terms, received[0], matches)
@@ -83,7 +106,19 @@ class PilotEstimator:
                 break
             cfo, middle, drift = cfo + step[0], middle + step[1], drift + step[2]
         signal, noise = self._fit(received[0], matches, cfo)
-        return self._estimate(signal * peak**2, noise * peak**2, start, cfo)
+        estimate = self._estimate(signal * scale**2, noise * scale**2, start, cfo)
+
+        def read(values: kernels.Samples) -> kernels.Samples:
+            kernels.derotate(values, 0j, 1.0, cfo, pad, planes)
+            kernels.sample_symbols(planes, self._bank, first, spacing, received[0])
+            return kernels.joined(received[0])
+
+        symbols = read(samples)
+        kernels.project(self._terms, received[0], matches)
+        kernels.subtract(self._terms, self._solver @ matches[:-1], received[0])
+        places = (np.arange(count) * spacing + (start + 0.5)).astype(np.int64)
+        snr = 10 ** (estimate.snr_db / 10)
+        return estimate, Fit(symbols, kernels.joined(received[0]), places, self._pulse, cfo, snr, read)
 
     def _search(self, planes: NDArray[np.float32], pad: int, lags: int, max_cfo: float) -> tuple[float, float]:
         """The start and carrier offset of the best match on a grid, interpolated."""

@@ -5,11 +5,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..estimation.interference import MAX_FAULTS, Fit, shows_fault, without_fault, without_tones
 from ._acquisition import Peak, Window, acquire, prepare
 from ._equaliser import equalise
 from ._jit import Indices, Reals, Samples
 from ._layout import Layout
-from ._pulse import matched_filter
+from ._pulse import PULSE, matched_filter
 from ._tracking import remove_cfo, remove_delay, track_gain, weigh
 
 DEFAULT_MAX_CFO = 0.001
@@ -23,6 +24,11 @@ _MAX_STEPS = 4
 _SAFE_SPAN = 4096
 # Known symbols times their SNR, beyond which the drift may be trusted far ahead.
 _FIRM_FIT = 2000.0
+# Under this SNR a burst hides no tone that matters from the spectrum, and an image is lost in the noise.
+_HIDING_SNR = 2.0
+# A fault that so many known symbols do not show costs about half a decibel.
+_GLANCE = 128
+_PULSE = PULSE.copy()
 
 
 def decibels(snr: float) -> float:
@@ -46,16 +52,26 @@ class Copy:
     """A burst as one receiver heard it.
 
     `matched` holds each symbol times h*/N0 and `weights` each |h|²/N0, so maximum-ratio combining is a sum.
-    The first `skip` symbols serve to synchronise and are then left out.
+    The first `skip` symbols serve to synchronise and are then left out. Without `clean`, only a `refit` looks for
+    tones and images. `faulty`: the window had a tone, so its radio may have more faults.
     """
 
     matched: Samples
     weights: Reals
     snr: float
 
-    def __init__(self, window: Window, layout: Layout, peak: Peak, cfo_range: tuple[float, float], skip: int) -> None:
+    def __init__(
+        self,
+        window: Window,
+        layout: Layout,
+        peak: Peak,
+        cfo_range: tuple[float, float],
+        skip: int,
+        clean: bool,
+        faulty: bool,
+    ) -> None:
         self.start, self.cfo = peak.start, peak.cfo
-        self._drift = 0.0
+        self._drift, self._faulty = 0.0, faulty
         self._window, self._cfo_range, self._skip = window, cfo_range, skip
         self._length = len(layout.template)
         # Each fit must predict the carrier and the timing over the next, longer span.
@@ -67,10 +83,44 @@ class Copy:
             known = layout.known[: layout.known.searchsorted(np.uint32(span))]
             self._synchronise(layout.template, known, span)
             firm = self.snr * len(known) > _FIRM_FIT
-        self.refit(layout.template, layout.known)
+        self.refit(layout.template, layout.known, clean)
 
-    def refit(self, reference: Samples, known: Indices) -> None:
+    def refit(self, reference: Samples, known: Indices, clean: bool = True) -> None:
         """Estimates everything anew, taking `reference[known]` for what was sent."""
+        symbols, gains, noise = self._equalised(reference, known)
+        for _ in range(MAX_FAULTS if clean else 0):
+            if self.snr < _HIDING_SNR or not self._remove_fault(symbols, gains, reference, known):
+                break
+            symbols, gains, noise = self._equalised(reference, known)
+        self.matched, self.weights = symbols, np.empty(len(symbols), np.float32)
+        weigh(symbols, gains, noise, self.weights)
+
+    def _remove_fault(self, symbols: Samples, gains: Samples, reference: Samples, known: Indices) -> bool:
+        """Takes from the window a tone or an image that the known symbols show. Returns whether there was one.
+
+        If none was found before, the first few must show it, which spares a clean burst most of the work.
+        """
+        samples, dc, gain = self._window
+        samples, known = samples - np.complex64(dc) if dc else samples, known[self._skip :]
+
+        def fit(chosen: Indices) -> Fit:
+            def read(values: Samples) -> Samples:
+                return matched_filter(values, 0j, gain, self.start, self._drift, self.cfo, self._length, 1)[0, chosen]
+
+            kept = chosen - np.uint32(self._skip)
+            heard = symbols.take(kept)
+            errors = np.asarray(heard - gains.take(kept) * reference.take(chosen), np.complex64)
+            places = (chosen * (2 + 2 * self._drift) + (self.start + 0.5)).astype(np.int64)
+            return Fit(heard, errors, places, _PULSE, self.cfo, self.snr, read)
+
+        likely = self._faulty or shows_fault(samples, fit(known[:_GLANCE]))
+        cleaned = without_fault(samples, fit(known)) if likely else None
+        if cleaned is not None:
+            self._window, self._faulty = Window(cleaned, 0j, gain), True
+        return cleaned is not None
+
+    def _equalised(self, reference: Samples, known: Indices) -> tuple[Samples, Samples, float]:
+        """The symbols after the first `skip`, their gains, and the noise."""
         symbols, gains, noise = self._synchronise(reference, known, self._length)
         if skip := self._skip:
             symbols, gains, reference = symbols[skip:], gains[skip:], reference[skip:]
@@ -82,8 +132,7 @@ class Copy:
             noise, self.snr = track_gain(symbols, reference, known, gains)
             overfit = 1 - terms / len(known)
             noise, self.snr = noise / overfit, self.snr * overfit
-        self.matched, self.weights = symbols, np.empty(len(symbols), np.float32)
-        weigh(symbols, gains, noise, self.weights)
+        return symbols, gains, noise
 
     def _synchronise(self, reference: Samples, known: Indices, span: int) -> tuple[Samples, Samples, float]:
         gains = np.empty(span, np.complex64)
@@ -105,12 +154,25 @@ class Copy:
 
 
 def find_copy(
-    window: ArrayLike, layout: Layout, max_cfo: float, max_span: int, centre_cfo: float = 0.0, skip: int = 0
+    window: ArrayLike,
+    layout: Layout,
+    max_cfo: float,
+    max_span: int,
+    centre_cfo: float = 0.0,
+    skip: int = 0,
+    clean: bool = True,
 ) -> Copy | None:
-    """The burst in `window`, if its first `max_span` symbols show one within `max_cfo` of `centre_cfo`."""
+    """The burst in `window`, if its first `max_span` symbols show one within `max_cfo` of `centre_cfo`.
+
+    With `clean`, tones and the receiver's image are taken out of it.
+    """
     check_max_cfo(max_cfo, MAX_WINDOW_CFO)
     max_cfo = float(max_cfo)
-    prepared = prepare(as_samples(window))
+    samples = as_samples(window)
+    cleaned = without_tones(samples) if clean else samples
+    prepared = prepare(cleaned)
     if prepared is None or (peak := acquire(prepared, layout, centre_cfo, max_cfo, max_span)) is None:
         return None
-    return Copy(prepared, layout, peak, (centre_cfo - max_cfo, centre_cfo + max_cfo), skip)
+    return Copy(
+        prepared, layout, peak, (centre_cfo - max_cfo, centre_cfo + max_cfo), skip, clean, cleaned is not samples
+    )

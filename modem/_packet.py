@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..estimation.interference import without_tones
 from ._burst import DEFAULT_MAX_CFO, as_samples, check_max_cfo, decibels, find_copy
 from ._checks import whole_number
 from ._codes import RATES
@@ -100,16 +101,27 @@ class PacketFormat:
             raise ValueError(f"this format carries {self.payload_bytes} bytes, not {len(payload)}")
         return shape(self._symbols(seal(payload)))
 
-    def receive(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO) -> Reception | None:
-        """The packet that lies wholly in `window`, within `max_cfo` (at most 0.01) cycles/sample."""
-        return self._receive(window, 0.0, max_cfo, 0)
+    def receive(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO, *, clean: bool = True) -> Reception | None:
+        """The packet that lies wholly in `window`, within `max_cfo` (at most 0.01) cycles/sample.
 
-    def search(self, samples: ArrayLike, max_cfo: float) -> list[Reception]:
-        """Every packet that lies wholly in `samples`, within `max_cfo` (at most 0.125), in order of time."""
+        Without `clean`, spurs and an IQ image are left in the window.
+        """
+        samples = as_samples(window)
+        # Most packets need no cleaning, and their CRC says so.
+        reception = self._receive(samples, 0.0, max_cfo, 0, clean)
+        if clean and (reception is None or self.searchable) and (cleaned := without_tones(samples)) is not samples:
+            return self._receive(cleaned, 0.0, max_cfo, 0, clean) or reception
+        return reception
+
+    def search(self, samples: ArrayLike, max_cfo: float, *, clean: bool = True) -> list[Reception]:
+        """Every packet that lies wholly in `samples`, within `max_cfo` (at most 0.125), in order of time.
+
+        `clean` is as for `receive`.
+        """
         if not self.searchable:
             raise ValueError("only a format made with searchable=True can be searched for")
         check_max_cfo(max_cfo, MAX_SEARCH_CFO)
-        samples = as_samples(samples)
+        samples = without_tones(as_samples(samples)) if clean else as_samples(samples)
         layout = self._plan[0]
         # Bursts may follow each other so closely that their tails overlap.
         apart = 2 * len(layout.template) - _CANDIDATE_SLACK
@@ -124,7 +136,7 @@ class PacketFormat:
             first = max(start - _CANDIDATE_SLACK, 0)
             window = samples[first : start + layout.samples + _CANDIDATE_SLACK]
             centre, reach = (cfo, _CANDIDATE_CFO) if max_cfo > _CANDIDATE_CFO else (0.0, max_cfo)
-            if reception := self._receive(window, centre, reach, first):
+            if reception := self._receive(window, centre, reach, first, clean):
                 starts.insert(at, reception.start)
                 found.insert(at, reception)
         return found
@@ -135,11 +147,13 @@ class PacketFormat:
         word.write(message, layout.data, symbols)
         return symbols
 
-    def _receive(self, window: ArrayLike, centre_cfo: float, max_cfo: float, first: int) -> Reception | None:
+    def _receive(
+        self, window: ArrayLike, centre_cfo: float, max_cfo: float, first: int, clean: bool
+    ) -> Reception | None:
         layout, word, every = self._plan
         # The repeated rates' short preambles need the first pilots' help.
         span = layout.preamble * (4 if self.rate.bits_per_symbol < 0.5 and not self.searchable else 1)
-        copy = find_copy(window, layout, max_cfo, span, centre_cfo)
+        copy = find_copy(window, layout, max_cfo, span, centre_cfo, clean=False)
         if copy is None:
             return None
         previous = None
@@ -149,12 +163,12 @@ class PacketFormat:
             message = word.decode(soft)
             if (payload := unseal(message)) is not None:
                 if self.searchable:
-                    copy.refit(self._symbols(message), every)
+                    copy.refit(self._symbols(message), every, clean)
                 return Reception(payload, first + copy.start, copy.cfo, decibels(copy.snr))
             hopeless = decibels(copy.snr) < self.rate.threshold_db - _HOPELESS_DB
             if not retries_left or message == previous or hopeless:
                 break
             # A wrong message still has most of its symbols right, which is many more than the pilots.
-            copy.refit(self._symbols(message), every)
+            copy.refit(self._symbols(message), every, clean)
             previous = message
         return None

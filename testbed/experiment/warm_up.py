@@ -36,7 +36,7 @@ def _rehearse(algorithm: str, relay_json: str, fairness: bool, moving: bool, noi
         "network": {"secondaries": 1, "links": _LINKS},
         "market": {"algorithm": algorithm, "fairness": fairness, "price_step": 0.5},
         "relay": json.loads(relay_json),
-        "channel": {"fading": "doppler" if moving else "none", "phase_noise_hz": float(noisy)},
+        "channel": {"fading": "doppler" if moving else "none", "phase_noise_hz": float(noisy), "dc_offset_dbfs": -55},
         "frame": {"symbols": 10_000, "per_epoch": 1},
     }
     scenario = load_scenario(None, settings, epochs=1)

@@ -36,3 +36,26 @@ def window(rng, sent, snr_db, start, cfo, echo=0, echo_delay=0):
         signal *= np.linalg.norm(sent) / np.linalg.norm(signal)
     turn = np.exp(2j * np.pi * (cfo * np.arange(length) + rng.random()))
     return 10 ** (snr_db / 20) * signal * turn + noise(rng, length)
+
+
+# Tones, each with its power over unit noise in dB and its greatest frequency in cycles a sample; and the image in dB.
+FAULTS = {
+    "weak spur": ([(-5, 0.3)], None),
+    "dc nearly in place": ([(7, 0.001)], None),
+    "dc": ([(7, 0.25)], None),
+    "strong spur": ([(40, 0.5)], None),
+    "image": ([], -22),
+    "all": ([(7, 0.125), (20, 0.3)], -25),
+}
+
+
+def spoiled(rng, samples, fault):
+    """The samples with one of FAULTS, at random frequencies and phases."""
+
+    def tone(power_db, widest):
+        cycles = rng.uniform(-widest, widest) * np.arange(len(samples)) + rng.random()
+        return 10 ** (power_db / 20) * np.exp(2j * np.pi * cycles)
+
+    tones, image_db = FAULTS[fault]
+    image = 0 if image_db is None else samples.conj() * tone(image_db, 0.3)
+    return samples + image + sum(tone(*one) for one in tones)
