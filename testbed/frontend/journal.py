@@ -4,6 +4,7 @@
 ``marks.jsonl`` says how far each journal had got when an epoch was scored.
 """
 
+import zlib
 from collections.abc import Iterable, Iterator
 from functools import cache
 from hashlib import shake_128
@@ -40,6 +41,11 @@ def fingerprint(samples: Samples) -> list[float]:
         part = pairs[start : start + _PERIOD]
         total += np.roll(_signs()[:, : len(part)] @ part, number)
     return np.nan_to_num(total).round(3).ravel().tolist()
+
+
+def checksum(samples: Samples) -> int:
+    """Of a window as it is stored. It tells damaged samples from a receiver that reads them differently."""
+    return zlib.crc32(np.ascontiguousarray(samples, "<c8").data)
 
 
 def describe(request: Request) -> Entry:

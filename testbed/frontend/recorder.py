@@ -23,7 +23,7 @@ from ..protocol.events import Event, Mark
 from ..protocol.plan import Plan
 from ..roles.requests import Align, Collect, Intake, Listen, Request, Send, Steps, intercept
 from .bands import band_plan
-from .journal import JOURNAL, RESTART, Entry, describe, open_journal, with_items
+from .journal import JOURNAL, RESTART, Entry, checksum, describe, open_journal, with_items
 
 MAX_BACKLOG_BYTES = 512 << 20
 
@@ -65,6 +65,7 @@ class _Stream:
         match request:
             case Listen():
                 entry["sample_start"] = self._window(request, answer)
+                entry["crc32"] = checksum(answer)
             case Send() if not answer:
                 entry["answer"] = False
             case Collect():

@@ -17,6 +17,28 @@ class DeadlineFigures(TypedDict, total=False):
     missed_deadlines: dict[str, int]
 
 
+class LinkShifts(TypedDict):
+    """How many of a link's estimates differ, and by how much: the replayed less the recorded."""
+
+    changed: int
+    mean_db: float
+    largest_db: float
+
+
+class ReplayDifferences(TypedDict):
+    """An IQ replay against the run that it replays. docs/replay.md describes each."""
+
+    estimates: int
+    estimates_changed: int
+    links: dict[str, LinkShifts]
+    more_bits: dict[str, int]
+    fewer_bits: dict[str, int]
+    more_control_packets: dict[str, int]
+    spared_windows: dict[str, int]
+    other_bursts: dict[str, int]
+    damaged_windows: dict[str, int]
+
+
 class RunDetails(TypedDict, total=False):
     algorithm_digest: str
     rates_digest: str
@@ -26,6 +48,7 @@ class RunDetails(TypedDict, total=False):
     timekeeper: str
     capture: Mapping[str, Json]
     replay_of: str
+    replay_differences: ReplayDifferences
     radios: Mapping[str, Mapping[str, Json]]
     """Each radio's roles, its process, what it read back, and its ``DeadlineFigures``."""
     file_bytes: Mapping[str, int]

@@ -2,7 +2,9 @@
 
 import math
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ...control_channel.codec import Beacon, Report
 from ...control_channel.seal import ANYWHERE
@@ -29,11 +31,13 @@ class Follower(Role):
     def __init__(self, name: str, plan: Plan, first_epoch: int = 0) -> None:
         super().__init__(name, plan, first_epoch)
         self.index = kind_and_index(name)[1]
-        self._averages: dict[tuple[str, int], RunningAverage] = {}
+        # These differ only in a replay.
+        self._measured = defaultdict[tuple[str, int], RunningAverage](lambda: RunningAverage(plan.average_window))
+        self._acted_on = self._measured.copy()
         self._oldest_epoch = first_epoch
         self._tuned = False
         self._coasts = 0
-        self._since_beacon = 0
+        self._since_beacon = self._beacon_epoch = 0
 
     @abstractmethod
     def take_part(self) -> Steps[int | None]:
@@ -54,7 +58,8 @@ class Follower(Role):
             rounds = yield from self.take_part()
             expecting, interrupted = rounds is not None, rounds is None
             if rounds is not None:
-                self._oldest_epoch = self.epoch + 1
+                # Only a negotiation shows that the timekeeper began an epoch whose beacon was missed.
+                self._oldest_epoch = self.epoch + 1 if self.plan.negotiates else self._oldest_epoch
                 yield self.wait(self.schedule.end(rounds))
             else:
                 yield self.tell(Missed("end of the negotiation"))
@@ -72,13 +77,21 @@ class Follower(Role):
         while start < until:
             # Its carrier is known to a node that heard the timekeeper lately.
             recent = self._tuned and start < 3 * self.schedule.end(self.schedule.max_rounds)
+            found: list[tuple[Beacon, Reception, float]] = []
             for shift, width in [(0.0, _TRACKING_CFO)] if recent else self.plan.searches:
                 samples = yield self.listen(self.plan.control_band, start, 2 * slot.end, "search", shift=shift)
-                for reception in slot.format.search(samples, width):
+                for reception in self.receiver.search(slot.format, samples, width):
                     if beacon := (yield from self._read_beacon(reception, "search")):
-                        origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
-                        yield from self._lock(beacon, reception, origin, reception.cfo + shift, 0.0)
-                        return True
+                        found.append((beacon, reception, shift))
+                        break
+                if found and self.plan.version < 2:
+                    break
+            if found:
+                # A strong beacon also decodes a whole symbol rate off its carrier, from the skirt of its spectrum.
+                beacon, reception, shift = max(found, key=lambda one: one[1].snr_db)
+                origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
+                yield from self._lock(beacon, reception, origin, reception.cfo + shift, 0.0)
+                return True
             start += slot.end
             yield from self.while_searching()
         return False
@@ -86,7 +99,7 @@ class Follower(Role):
     def _track(self) -> Steps[bool]:
         for copy, slot in enumerate(self.schedule.beacons):
             samples = yield self.listen(self.plan.control_band, slot.at, slot.end - slot.at, "beacon")
-            reception = slot.format.receive(samples, _TRACKING_CFO)
+            reception = self.receiver.receive(slot.format, samples, _TRACKING_CFO)
             beacon = reception and (yield from self._read_beacon(reception, "beacon"))
             if reception and beacon and beacon.copy == copy:
                 late = reception.start - GUARD
@@ -109,33 +122,46 @@ class Follower(Role):
         return None
 
     def _lock(self, beacon: Beacon, reception: Reception, origin: float, cfo: float, drift: float) -> Steps[None]:
+        resumed = self._tuned and beacon.incarnation != self.incarnation
+        waited = (self._beacon_epoch, round(self._since_beacon + origin)) if resumed else None
         self.incarnation, self.epoch = beacon.incarnation, beacon.epoch
+        self._beacon_epoch = beacon.epoch
         self._oldest_epoch = beacon.epoch + 1
         self._tuned, self._coasts, self._since_beacon = True, 0, 0
         yield self.align(origin, cfo, drift)
-        yield self.tell(Synced("locked", round(reception.snr_db, 1)))
+        yield self.tell(Synced("locked", round(reception.snr_db, 1), waited))
 
     def measure(self, links: Sequence[tuple[str, int, Window]]) -> Steps[list[SnrEstimate]]:
-        """Reads the soundings of these (sender, band, window)."""
+        """Reads the soundings of these (sender, band, window).
+
+        A replay answers ``Sounded`` with the recorded readings. The node goes on with those, as the others did.
+        """
         estimates, readings = [], []
         for sender, band, window in links:
             samples = yield self.listen(band, window.at, window.length, "sounding", sender)
             estimate = self.plan.estimator(sender).measure(samples, RESIDUAL_CFO)
-            average = self._averages.setdefault((sender, band), RunningAverage(self.plan.average_window))
+            average = self._measured[sender, band]
             average.add(estimate.snr_db)
             estimates.append(estimate)
-            std_db, mean_db = round(estimate.std_db, 3), self.mean_db(sender, band)
+            std_db, mean_db = round(estimate.std_db, 3), _mean_db(average)
             readings.append(Reading(sender, band, estimate.snr_db, std_db, mean_db, estimate.bound))
-        yield self.tell(Sounded(readings))
+        if recorded := (yield self.tell(Sounded(readings))):
+            pairs = zip(estimates, recorded, strict=True)
+            estimates = [replace(estimate, snr_db=old.snr_db, bound=old.bound) for estimate, old in pairs]
+        for (sender, band, _), estimate in zip(links, estimates, strict=True):
+            self._acted_on[sender, band].add(estimate.snr_db)
         return estimates
 
     def mean_db(self, sender: str, band: int) -> float | None:
-        mean_db = self._averages[sender, band].mean_db
-        return None if mean_db is None else round(mean_db, 2)
+        return _mean_db(self._acted_on[sender, band])
 
     def report(self, report: Report, slots: Sequence[Slot]) -> Steps[None]:
         for slot in slots:
             yield from self.say(Report.KIND, report.pack(), slot, 0, "report")
+
+
+def _mean_db(average: RunningAverage) -> float | None:
+    return None if average.mean_db is None else round(average.mean_db, 2)
 
 
 def heard_db(estimate: SnrEstimate) -> float | None:

@@ -70,8 +70,12 @@ def test_iq_replay_really_runs_the_receivers(recorded, tmp_path):
     blank("relay")
     assert replay(copy, out=tmp_path / "a").users[0].delivered_bits < recorded.users[0].delivered_bits
     blank("sounding")
-    with pytest.raises(RunError, match="PR0 would send a report"):
-        replay(copy, out=tmp_path / "b")
+    again = replay(copy, out=tmp_path / "b")
+    assert {e["bound"] for record in again.records() for e in record["estimates"] if e["rx"] == "PR0"} == {"floor"}
+    assert "no longer hold the samples that were recorded: PR0" in " ".join(again.notes)
+    blank("commit")
+    with pytest.raises(RunError, match=r"PR0 would listen.*no longer hold the samples"):
+        replay(copy, out=tmp_path / "c")
 
 
 def test_a_changed_setting_replays_only_while_every_node_sends_the_same(recorded, cli, tmp_path):
