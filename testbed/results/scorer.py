@@ -205,6 +205,7 @@ class Scorer:
         primary["estimate_age_s"] = round(age / plan.band_rate, 6)
         primary["expected_snr_db"] = None if expected_db is None else round(expected_db, 2)
         rate, own_rate = plan.code.rate_named(primary["rate"] or ""), plan.code.choose_rate(own_db, plan.margin_db)
+        own_rate = plan.code.rate_named(name) if (name := secondary["rate"]) else own_rate
         primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops)
         secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db)
         sides = (

@@ -49,6 +49,7 @@ def test_better_estimates_are_reported_and_the_recorded_leases_still_deliver(bli
     again = replay(blinded.run_dir, out=tmp_path / "again")
     assert (again.primary_bits, again.secondary_bits) == (blinded.primary_bits, blinded.secondary_bits)
     assert again.primary_bits > 0 and again.secondary_bits > 0
+    assert "under half" not in " ".join(again.notes)
     old, new = list(blinded.records()), list(again.records())
     assert [r["leases"] for r in new] == [r["leases"] for r in old]
     assert all(abs(e["snr_db"] - e["true_db"]) < 1 for r in new for e in r["estimates"])
