@@ -23,9 +23,8 @@ def _nothing_leased(digest: Digest) -> str:
     if not causes:
         return "Nothing was leased: there are no secondaries."
     cause, count = causes.most_common(1)[0]
-    why = "the records do not tell why" if cause is Cause.UNKNOWN else cause.value
     often = "For every secondary in every epoch" if len(causes) == 1 else f"Most often ({count / causes.total():.0%})"
-    return f"Nothing was leased. {often}, {why}. {_MENDS.get(cause, '')}".strip()
+    return f"Nothing was leased. {often}, {cause.value}. {_MENDS.get(cause, '')}".strip()
 
 
 def _partners(digest: Digest) -> str:

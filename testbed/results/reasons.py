@@ -32,7 +32,8 @@ class Cause(Enum):
     RIVAL = "the primary did as well or better with another"
     ASSIGNED = "the best assignment left it out"
     PASSED_OVER = "the negotiation missed a contract that suited both"
-    UNKNOWN = "not known"
+    CHOICE = "a lease was possible, but the algorithm did not make it, for reasons that are not known"
+    UNKNOWN = "the reason is not known"
 
 
 _NEARNESS = {cause: number for number, cause in enumerate(Cause)}
@@ -63,7 +64,7 @@ class _Epoch:
             self._missing_link(p, s)
             or (market and self._no_contract(market, p, s))
             or self._not_chosen(p, s)
-            or Reason(Cause.UNKNOWN, self._unknown(p))
+            or self._unknown(p)
         )
 
     def _missing_link(self, p: int, s: int) -> Reason | None:
@@ -142,11 +143,11 @@ class _Epoch:
         text = "{} {}; the negotiation missed a contract with ST{s} worth {}".format(head, *apart(got, best), s=s)
         return Reason(Cause.PASSED_OVER, text)
 
-    def _unknown(self, p: int) -> str:
+    def _unknown(self, p: int) -> Reason:
         fact = f"PT{p} leased to ST{self.leases[p].secondary}" if p in self.leases else f"PT{p} did not lease"
         if self.market is None:
-            return f"{fact}; why is not known, because the nodes' rates cannot be worked out again"
-        return f"both minimums could be met, but {fact}; why the algorithm chose so is not known"
+            return Reason(Cause.UNKNOWN, f"{fact}; why is not known: the nodes' rates cannot be worked out again")
+        return Reason(Cause.CHOICE, f"both minimums could be met, but {fact}; why the algorithm chose so is not known")
 
 
 def went_without(record: EpochRecord, market: Market | None) -> dict[int, list[Reason]]:

@@ -113,7 +113,13 @@ def test_a_sweeps_report(tmp_path, visit):
         None, ["network.secondaries=1,2,6", "market.algorithm=paper,proxy,random"], runs=4, out=tmp_path / "s"
     )
     with visit((result.folder / "report.html").as_uri(), "sweep") as page:
-        assert "highest at network.secondaries = 6" in page.inner_text(".answer") and page.locator("img").count() == 7
+        answer = page.inner_text(".answer")
+        assert "secondaries = 1: random wins" in answer and "secondaries = 6: paper wins" in answer
+        assert "alone at equal energy (lower at each point)" in answer and page.locator("img").count() == 7
+        page.set_viewport_size({"width": 390, "height": 800})
+        page.evaluate("document.querySelectorAll('details').forEach(part => { part.open = true })")
+        page.wait_for_function("[...document.querySelectorAll('html, .scroll')].every(e => e.scrollWidth <= 390)")
+        page.wait_for_function("[...document.images].every(image => image.complete && image.naturalWidth < 390)")
 
 
 def test_a_report_of_10_000_epochs_stays_under_5_mb(tmp_path, visit):

@@ -78,7 +78,8 @@ def test_a_users_code_is_not_run_again_and_its_reasons_are_not_guessed(tmp_path,
     (tmp_path / "second.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w').close()\n{code}")
     record["market"][key.split(".")[1]] = f"{tmp_path / 'second.py'}:mine"
     (reason,) = reasons(record)[1]
-    assert reason.cause is Cause.UNKNOWN and "not known" in reason.text and not (tmp_path / "ran").exists()
+    assert reason.cause is (Cause.CHOICE if key == "market.algorithm" else Cause.UNKNOWN)
+    assert "not known" in reason.text and not (tmp_path / "ran").exists()
 
 
 def test_a_strong_link_is_not_called_weak_because_its_sender_missed_the_beacon(tmp_path):
