@@ -119,7 +119,7 @@ def sweep(
         "capture": links and {"sha256": hashlib.sha256(links.snr_db.tobytes()).hexdigest(), "cast": asdict(links.cast)},
     }
     world = ("replayed links, " if links else "") + ("modelled" if level == "model" else "simulated")
-    folder = SweepFolder(out, definition, base, campaign.world if campaign else world, notes)
+    folder = SweepFolder(out, definition, base, "campaign" if campaign else world, notes)
     done = folder.done
 
     def trials() -> Iterator[Trial]:
@@ -145,7 +145,10 @@ def sweep(
         raise
     except RunError as error:
         raise RunError(f"{error}; {_kept(folder, total)}") from error
-    folder.update(status=COMPLETE, **({"world": campaign.world} if campaign and len(done) < total else {}))
+    finally:
+        if campaign and campaign.found_world:
+            folder.update(world=campaign.found_world)
+    folder.update(status=COMPLETE)
 
     from ..pages.report import report
 

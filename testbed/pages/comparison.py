@@ -62,6 +62,7 @@ def comparison_sections(comparison: Comparison, figures: Path | None) -> Iterato
     differing = [[key, *(one.get(key, "–") for one in comparison.settings)] for key in comparison.differing]
     yield tag("h2", "What differs") + (_across(names, differing, False) if differing else tag("p", "No setting."))
     means = [[meaning_of(metric).label, *(summed_up(one.sample(metric)) for one in conditions)] for metric in metrics]
+    means.insert(0, ["runs", *(str(len(one.runs)) for one in conditions)])
     caption = f"World: {', '.join(dict.fromkeys(result.world for _, result in runs))}."
     caption += " Means ± the 95% interval, where there are repeats." * comparison.repeated
     yield tag("h2", "Results") + tag("p", caption, "caption") + _across([one.name for one in conditions], means)
@@ -72,7 +73,7 @@ def comparison_sections(comparison: Comparison, figures: Path | None) -> Iterato
         ]
         yield tag("h2", f"Differences from {conditions[0].name}") + tag("p", comparison.method, "caption")
         yield _across([one.name for one in others], gaps)
-    if others and comparison.repeated:
+    if others and all(len(one.runs) > 1 for one in conditions):
         verdicts = [(meaning_of(m).heading, comparison.verdict(m).text) for m in metrics if m not in BASELINES]
         yield tag("h2", "Verdicts") + tag("p", RULE, "caption") + table(("figure", "verdict"), verdicts)
     if chart := _chart(comparison):

@@ -42,6 +42,12 @@ def wrapped(text: str, width: int) -> str:
     return "\n".join(lines).replace("\0", " ")
 
 
+def axis_label(text: str, width: int) -> str:
+    """One that is too long has its unit on a line of its own."""
+    parts = [text] if len(text) <= width else text.replace(" (", "\n(").splitlines()
+    return "\n".join(textwrap.fill(part, width) for part in parts)
+
+
 def scaled(meaning: Meaning) -> tuple[float, str]:
     """What to multiply values by, and the axis's label."""
     if meaning.unit == "bit/s":
@@ -56,7 +62,7 @@ def fit_axis(axis: Any, meaning: Meaning, scale: float, means: Sequence[float]) 
     low, high = sorted(axis.get_view_interval())
     counted = meaning.unit.startswith("count")
     if not any(means):
-        high = scale if meaning.share else 1
+        low, high = -scale, scale if meaning.share else 1
     if counted:
         low, high = min(low, high - 1) // 1, max(-(-high // 1), 1)
     if meaning.share and max(means, default=0) <= scale:
@@ -89,8 +95,10 @@ def draw_rows(rows: Sequence[Row], meaning: Meaning, figure: Figure, panel: Any 
             panel.errorbar(x, y, xerr=errors, fmt=marker, color=colour, markersize=5, elinewidth=1, label=name)
             means += x
     panel.set_yticks(range(len(rows)), [wrapped(row.name, _NAME_WIDTHS[narrow]) for row in rows], fontsize=8)
-    panel.set(ylim=(len(rows) - 0.5, -0.5), xlabel=textwrap.fill(label, 30 if narrow else 60))
+    panel.set(ylim=(len(rows) - 0.5, -0.5), xlabel=axis_label(label, 30 if narrow else 60))
     fit_axis(panel.xaxis, meaning, scale, means)
     panel.grid(axis="x", alpha=0.3)
     if len(series) > 1:
+        for y in range(1, len(rows)):
+            panel.axhline(y - 0.5, color=BASELINE_COLOUR, linewidth=0.4, alpha=0.5)
         figure.legend(loc="outside upper center", ncols=3, fontsize=8, columnspacing=1, handletextpad=0.3)

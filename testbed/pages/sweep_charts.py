@@ -1,6 +1,5 @@
 """A sweep's figures: curves along a numeric key, and otherwise a row for each point."""
 
-import textwrap
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -111,7 +110,7 @@ def _draw_curves(findings: Findings, metric: str, key: str, panels: list[list[Cu
             means += y
         if measured := findings.campaign and _mark(findings, len(findings.leasing), metric):
             panel.axhline(scale * measured.mean, color="k", linewidth=0.8, label="no lease, measured")
-        panel.set(xlabel=textwrap.fill(key_label(key), 40 if narrow else 80), ylabel=textwrap.fill(y_label, 30))
+        panel.set(xlabel=dots.axis_label(key_label(key), 40 if narrow else 80), ylabel=dots.axis_label(y_label, 30))
         panel.grid(alpha=0.3)
         if len(lines) > 1 or len(panels) > 1 or measured:
             columns = _legend_columns(curves, narrow)

@@ -40,7 +40,8 @@ class Campaign:
             # Making a world checks it, so a bad condition is refused before any radio starts.
             for point in range(len(conditions) + 1):
                 self._world(setup, point, base.seed)
-        self.world = "campaign on radios"
+        self.found_world: str | None = None
+        """Only a run shows whether the radios are real."""
 
     def _world(self, lab: Lab, point: int, seed: int) -> LabWorld:
         leasing = point < len(self._conditions)
@@ -60,5 +61,5 @@ class Campaign:
                     result = conduct(world, out=next(name for name in names if not name.exists()))
                     if result.status != COMPLETE:
                         raise RunError(f"{result.run_dir} was cut short; its run.log says why")
-                    self.world = f"campaign: {result.world}"
+                    self.found_world = f"campaign: {result.world}"
                     yield point, run, metrics.of_run(result)

@@ -16,6 +16,7 @@ from .metrics import Metrics, of_run
 from .verdicts import Verdict, judge
 
 _MOST_BLOCKS, _LEAST_EPOCHS, _MOST_SPELT_OUT = 10, 10, 3
+_LONGEST_NAME = 40
 _WORLD, _LENGTH = "world", "epochs"
 
 
@@ -107,8 +108,12 @@ class Comparison:
             if home is None:
                 conditions.append(home := Condition(rest, name))
             home.runs[seed] = of_run(result)
-        for one in conditions:
-            one.name += f" and {len(one.runs) - 1} more" * (len(one.runs) > 1)
+        keys = [key for key in self.differing if key != "seed"]
+        described = [", ".join(f"{key} = {one.settings.get(key, '–')}" for key in keys) for one in conditions]
+        clear = len(set(described)) == len(described) and all(0 < len(text) <= _LONGEST_NAME for text in described)
+        for one, text in zip(conditions, described, strict=True):
+            if len(one.runs) > 1:
+                one.name = text if clear else f"{one.name} and {len(one.runs) - 1} more"
         return conditions
 
     def _why_epochs_do_not_pair(self) -> str | None:

@@ -97,6 +97,8 @@ class Findings:
         if len(verdicts) == 1 or (len({verdict.text for verdict in verdicts}) == 1 and not verdicts[0].winner):
             return verdicts[0].text
         wins = Counter(verdict.winner for verdict in verdicts)
+        if set(wins) == {None}:
+            return f"No winner in any of {len(verdicts)} comparisons."
         verb = "wins" if meaning_of(metric).better else "is highest"
         parts = [f"{f'{name} {verb}' if name else 'there is no winner'} in {n}" for name, n in wins.most_common()]
         return f"Of {len(verdicts)} comparisons, {'; '.join(parts)}."
@@ -117,7 +119,8 @@ class Findings:
             signs = Counter(None if gain.difference.half is None else gain.difference.sign for gain in column)
             words = {1: "higher", -1: "lower", 0: "not shown to differ", None: "without an interval"}
             support = ", ".join(
-                words[sign] + f" at {count} of {len(column)} points" * (len(column) > 1)
+                words[sign]
+                + (f" at {count} of {len(column)} points" if len(signs) > 1 else " at each point" * (count > 1))
                 for sign, count in signs.most_common()
             )
             size = f"{span} times that of sending {what}" if ratios else f"against nothing when sending {what}"

@@ -27,7 +27,9 @@ def interval(values: Sequence[float]) -> tuple[float | None, float | None, float
 
 
 def short(value: float, digits: int = 4, sign: str = "") -> str:
-    return f"{value:{sign},.0f}" if abs(value) >= 10**digits - 0.5 else f"{value + 0.0:{sign},.{digits}g}"
+    if not value:
+        return "0"
+    return f"{value:{sign},.0f}" if abs(value) >= 10**digits - 0.5 else f"{value:{sign},.{digits}g}"
 
 
 def with_spread(mean: float, high: float | None) -> str:

@@ -36,7 +36,13 @@ def judge(metric: str, samples: Mapping[str, Sample], differ: Differ = paired) -
     if len(samples) < 2:
         return Verdict(None, "No winner: there is only one condition.")
     if lacking := [name for name in samples if name not in means]:
-        return Verdict(None, f"No winner: {lacking[0]} has no run with this figure.")
+        absent = (
+            f"{lacking[0]}{f' and {len(lacking) - 1} more have' if lacking[1:] else ' has'} no run with this figure"
+        )
+        if len(means) < 2:
+            return Verdict(None, f"No winner: {absent}.")
+        rest = judge(metric, {name: samples[name] for name in means}, differ)
+        return Verdict(rest.winner, f"{rest.text} Left out: {absent}.")
     way = LOWER if meaning.better == LOWER else HIGHER
     leader, *rivals = sorted(means, key=lambda name: -way * means[name])
     found = {name: differ(samples[leader], samples[name]) for name in rivals}
@@ -58,5 +64,4 @@ def judge(metric: str, samples: Mapping[str, Sample], differ: Differ = paired) -
         return Verdict(None, f"No winner: {gap}, but counts can differ equally in {lead.runs} runs by chance.")
     rank = ("highest", "lowest")[way == LOWER]
     claim = f"{leader} wins, with the {rank} mean" if meaning.better else f"{leader} has the {rank} mean"
-    closest = " Against the closest rival," if len(rivals) > 1 else " With its 95% interval,"
-    return Verdict(leader, f"{claim}.{closest} {gap}.")
+    return Verdict(leader, f"{claim}. {'Its closest' if rivals[1:] else 'Its'} lead, with the 95% interval: {gap}.")

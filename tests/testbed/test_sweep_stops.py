@@ -17,17 +17,14 @@ from relaylab.testbed.sweeps import cluster
 
 ALGORITHM = """
 import os, pathlib, sys
-from relaylab.matching import load_algorithm
+from relaylab.matching.paper import Paper
 
-def Mine(terms):
-    paper = load_algorithm("paper", terms)
-    class Own(type(paper)):
-        def primary(self, view, memory):
-            if terms.budget == 2:
-                pathlib.Path(__file__).with_name(f"{os.getpid()}.pid").touch()
-                ACTION
-            return super().primary(view, memory)
-    return Own()
+class Mine(Paper):
+    def primary(self, view, memory):
+        if view.terms.budget == 2:
+            pathlib.Path(__file__).with_name(f"{os.getpid()}.pid").touch()
+            ACTION
+        return super().primary(view, memory)
 """
 
 
@@ -72,8 +69,8 @@ def closing_lines(stderr):
 
 
 def interrupt(tmp_path, *options):
-    # The run would never end by itself, and holds the GIL.
-    command = own(tmp_path, "sum(range(10**15))")
+    # The run takes minutes, and holds the GIL.
+    command = own(tmp_path, "sum(range(10**10))")
     with started(*RELAYLAB, *command, *options, stderr=subprocess.PIPE) as child:
         worker = stuck_worker(tmp_path)
         os.killpg(child.pid, signal.SIGINT)
@@ -108,7 +105,7 @@ def test_a_cluster_outlives_ctrl_c_and_a_killed_run_and_its_loss_is_one_line(tmp
         interrupt(folders[0], "--scheduler", address)
         killed = cli(*own(folders[1], "os._exit(0)"), "--scheduler", address)
         assert killed.returncode == 1 and "exited with code 0" in closing_lines(killed.stderr)[0]
-        command = own(folders[2], "sum(range(10**15))")
+        command = own(folders[2], "sum(range(10**10))")
         with started(*RELAYLAB, *command, "--scheduler", address, stderr=subprocess.PIPE) as child:
             worker = stuck_worker(folders[2])
             scheduler.kill()

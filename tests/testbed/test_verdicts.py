@@ -39,6 +39,7 @@ def judged(metric, **values):
         # Clear of the runner-up, but not of the last.
         ("primary_rate", {"a": [5, 5.1, 5], "b": [6, 6, 6], "c": [0, 9, 1]}, None, "b minus c"),
         ("primary_rate", {"a": [1, 2], "b": []}, None, "b has no run"),
+        ("offers", {"a": [1, 2], "b": [9, 10.1], "hub": []}, "a", "Left out: hub has no run"),
         ("outage", {"a": [0, 0], "b": [0.5, 0.5]}, None, "by chance"),
         ("outage", {"a": [0] * 6, "b": [0.5] * 6}, "a", "wins"),
     ],
@@ -68,11 +69,14 @@ def test_differences_have_students_and_welchs_intervals():
 @pytest.mark.parametrize("level", ["model", "radio"])
 def test_baselines_are_the_same_for_every_algorithm(tmp_path, level):
     grid = {"market.algorithm": ["paper", "proxy", "random"], "relay.protocol": ["af"]}
-    settings = BRIEF | {"channel.fading": "doppler", "network.primary_snr_db": 15}
+    settings = BRIEF | {
+        "channel.fading": "doppler",
+        "network": {"primary_snr_db": 15, "primaries": 1, "secondaries": 2},
+    }
     result = sweep(None, grid, settings, level=level, runs=1, epochs=2, workers=1, out=tmp_path)
     first, *others = read_done(tmp_path).values()
     names = BASELINES & first.keys()
-    assert len(names) == {"model": 4, "radio": 7}[level] and first != others[0]
+    assert len(names) == {"model": 4, "radio": 7}[level] and first != others[1]
     assert all(other[name] == first[name] is not None for other in others for name in names)
     assert all(row.difference is not None for row in result.rows if row.point["market.algorithm"] != "paper")
     assert "No winner: one run" in result.verdict[0] and "alone at equal energy" in result.verdict[-1]
@@ -126,7 +130,7 @@ def test_equal_curves_lie_side_by_side_on_axes_with_words_and_whole_ticks():
 def runs(tmp_path_factory):
     """By algorithm and seed."""
     folder, tiny = tmp_path_factory.mktemp("runs"), {"network.primaries": 1, "network.secondaries": 2}
-    tiny |= {"frame": {"symbols": 4000, "per_epoch": 2}, "control.transport": "zmq"}
+    tiny |= {"frame": {"symbols": 4000, "per_epoch": 4}, "control.transport": "zmq"}
     return {
         (name, seed): simulate(folder, tiny | {"market.algorithm": name, "seed": seed}, epochs=10 if seed == 0 else 2)
         for name in ("paper", "random")
@@ -166,5 +170,5 @@ def test_a_second_comparison_never_overwrites_the_first(runs, cli, tmp_path):
     for others in (("run2", "run3"), ("run2",)):
         assert_refused(cli("report", *others, "--out", "comparison.html"), "other runs")
     assert (tmp_path / "comparison.html").read_text() == page
-    assert report(tmp_path / "run2", tmp_path / "run10", out=tmp_path / "comparison.html").read_text() == page
+    assert report(tmp_path / "run10", tmp_path / "run2", out=tmp_path / "comparison.html").read_text() == page
     assert report(tmp_path / "run2", tmp_path / "run3", out=tmp_path / "run2").name == "comparison.html"
