@@ -66,7 +66,7 @@ class Commentary:
             yield f"{others:,} more fell as short; each has its cause under `shortfall` in epochs.jsonl."
         yield from self._promises()
         if self._last and not self._modes["leased"] and not failed:
-            yield f"Nothing was leased. In epoch {self._last['epoch']}:"
+            yield f"Nothing was leased. What follows is of epoch {self._last['epoch']}."
             yield from self._why_no_lease(self._last) or ["The algorithm chose no contract."]
         if self._counts["raised"]:
             yield (
@@ -82,7 +82,7 @@ class Commentary:
             if rounding_loss_db(scenario) >= 1:
                 yield f"{coarse_converter(scenario)}."
             link, snr_db = self._loudest
-            if snr_db > CEILING_DB and (level := level_dbfs(scenario, snr_db)) > 0:
+            if snr_db > CEILING_DB and (level := level_dbfs(scenario, snr_db)) > -3:
                 yield f"{link} reached {level:+.0f} dBFS, and clips; weaken that link, or lower channel.noise_dbfs."
 
     def _promises(self) -> Iterator[str]:

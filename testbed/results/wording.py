@@ -56,12 +56,12 @@ def user_table(result: RunResult) -> Table:
 def _times(part: float | None, whole: float | None) -> str:
     if part is None or not whole:
         return "–"
-    return f"{part / whole:,.{2 if part < whole else 1}f} ×"
+    return f"{part / whole:,.1f} ×" if part >= 1.1 * whole else f"{part / whole:.{3 if part >= whole else 2}g} ×"
 
 
 def goodput_table(result: RunResult) -> Table:
     """What was delivered beside the baselines. No lines if nothing was sent."""
-    headings = ["", "goodput kbit/s", "leasing gives", "in outage"]
+    headings = ["", "goodput kbit/s", "this run gives", "in outage"]
     if result.primary_goodput_bps is None:
         return headings, [], ""
     leasing, boost_db = result.primary_goodput_bps, result.equal_energy_db
@@ -76,20 +76,21 @@ def goodput_table(result: RunResult) -> Table:
 
     lines = [line("Primaries", leasing, result.rate_outage)]
     caption = "Goodput is delivered bits over all the air time, summed over users. "
+    secondaries = [*line("Secondaries", result.secondary_goodput_bps, None)[:3], ""]
     if boost_db is None:
         caption += "This run was stored without baselines; run its folder again to get them."
-    else:
-        lines += [
-            line("  alone", result.alone_goodput_bps, result.alone_rate_outage, True),
-            line("  alone, at equal energy", result.equal_energy_goodput_bps, result.equal_energy_rate_outage, True),
-        ]
-        caption += (
-            "Alone is modelled: the same direct links, with no secondaries and no negotiation. At equal energy each PT "
-            f"sends {abs(boost_db):.1f} dB {'weaker' if boost_db < 0 else 'stronger'}, "
-            "the mean power of a relayed frame. "
-            f"A primary is in outage in an epoch that gives it under {(result.outage_bps or 0) / 1e3:g} kbit/s."
-        )
-    return headings, [*lines, [*line("Secondaries", result.secondary_goodput_bps, None)[:3], ""]], caption
+        return headings[:2], [lines[0][:2], secondaries[:2]], caption
+    lines += [
+        line("  alone", result.alone_goodput_bps, result.alone_rate_outage, True),
+        line("  alone, at equal energy", result.equal_energy_goodput_bps, result.equal_energy_rate_outage, True),
+    ]
+    caption += (
+        "Alone is modelled: the same direct links, with no secondaries and no negotiation. At equal energy each PT "
+        f"sends {abs(boost_db):.1f} dB {'weaker' if boost_db < 0 else 'stronger'}, "
+        "the mean power of a relayed frame. "
+        f"A primary is in outage in an epoch that gives it under {(result.outage_bps or 0) / 1e3:g} kbit/s."
+    )
+    return headings, [*lines, secondaries], caption
 
 
 def breakdown_table(result: RunResult) -> Table:
@@ -138,19 +139,22 @@ def utility_table(result: RunResult) -> Table:
 def figures_of(result: RunResult) -> dict[str, str]:
     lines = {
         "Leased": f"{result.leased_share:.1%} of primary-epochs; {result.lease_violations} lease violations",
-        "Primaries' utility": f"{number(result.utility_share, '.1%')} of central's, on the estimated SNRs",
+        "Primaries' utility": "no lease was possible"
+        if result.utility_share is None
+        else f"{result.utility_share:.1%} of central's, on the estimated SNRs",
     }
     if result.outage is not None:
+        losses = {"primaries": result.primary_loss, "secondaries": result.secondary_loss}
+        lost = [f"{loss:.1%} of what the {side} sent" for side, loss in losses.items() if loss is not None]
         lines |= {
             "Both minimums kept": "no leases"
             if result.minimums_kept is None
             else f"{result.minimums_kept:.1%} of leases",
             "Outage": f"nothing delivered in {result.outage:.1%} of primary-epochs "
             f"(by the direct links: {number(result.direct_outage, '.1%')})",
-            "Lost on the way": f"{number(result.primary_loss, '.1%')} of the primaries' bits sent, and "
-            f"{number(result.secondary_loss, '.1%')} of the secondaries'",
+            "Lost on the way": ", ".join(lost) or "nothing was sent",
             "Control overhead": f"{number(result.control_overhead, '.1%')} of air time; {result.control_packets:,} "
-            f"packets; {result.unfinished_negotiations} negotiations unfinished",
+            f"packets; {result.unfinished_negotiations} of {result.epochs} negotiations unfinished",
             "Estimation error": "unknown without the true channel"
             if result.estimation_rms_db is None
             else f"{result.estimation_rms_db:.2f} dB RMS against the true SNR",
