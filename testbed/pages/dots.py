@@ -96,6 +96,9 @@ def draw_rows(rows: Sequence[Row], meaning: Meaning, figure: Figure, panel: Any 
             means += x
     panel.set_yticks(range(len(rows)), [wrapped(row.name, _NAME_WIDTHS[narrow]) for row in rows], fontsize=8)
     panel.set(ylim=(len(rows) - 0.5, -0.5), xlabel=axis_label(label, 30 if narrow else 60))
+    # From zero: an axis that fitted the marks would make any difference look large.
+    panel.update_datalim([(0, 0)], updatey=False)
+    panel.autoscale(axis="x")
     fit_axis(panel.xaxis, meaning, scale, means)
     panel.grid(axis="x", alpha=0.3)
     if len(series) > 1:
