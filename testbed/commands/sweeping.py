@@ -140,7 +140,8 @@ def sweep(
     try:
         folder.store(outcomes, total, progress or (lambda done, total: None))
     except KeyboardInterrupt as stop:
-        write_csv(load_sweep(folder.path))
+        if not (folder.was_complete and (folder.path / "results.csv").exists()):
+            write_csv(load_sweep(folder.path))
         stop.add_note(f"stopped; {_kept(folder, total)}")
         raise
     except RunError as error:

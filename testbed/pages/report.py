@@ -12,7 +12,7 @@ from ..folders import replace_file
 from ..results.summary import RunResult, load_run
 from .markup import MARK, page, tag
 from .run_page import run_sections
-from .sparing import sparing, stamps
+from .sparing import Held, sparing, stamps
 
 MAX_COMPARED = 12
 _SCRIPTS = ("plot.js", "epochs.js")
@@ -28,7 +28,7 @@ def _write(path: Path, title: str, sections: Iterable[str]) -> None:
 
 
 def write_run_page(result: RunResult) -> None:
-    sections = [*run_sections(result, None), stamps([result])]
+    sections = [*run_sections(result, None), stamps([Held.by_run(result)])]
     _write(result.run_dir / "report.html", f"Run {result.run_dir.resolve().name}", sections)
 
 
@@ -59,9 +59,9 @@ def _check_replaceable(path: Path, paths: Sequence[Path]) -> None:
 def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
     """Writes the page of a run or a sweep, or of several runs side by side, and gives its path.
 
-    The figures also go, as PDF and SVG, into a folder beside it. A page that shows epochs which a folder has lost
-    since is kept, and the new one gets another name. So does a second comparison, unless ``out`` names the page of
-    the same runs.
+    The figures also go, as PDF and SVG, into a folder beside it. A page that shows epochs or runs which a folder
+    has lost since is kept, and the new one gets another name. So does a second comparison, unless ``out`` names the
+    page of the same runs.
     """
     return write_report(folders, out)[0]
 
@@ -73,8 +73,15 @@ def write_report(
     paths = [Path(folder) for folder in folders]
     if not 1 <= len(paths) <= MAX_COMPARED:
         raise InputError(f"a report is of 1 to {MAX_COMPARED} runs, not {len(paths)}; `relaylab sweep` compares more")
-    results = [] if len(paths) == 1 and (paths[0] / "sweep.json").is_file() else list(map(load_run, paths))
-    path = sparing(_place(paths, out), results)
+    if len(paths) == 1 and (paths[0] / "sweep.json").is_file():
+        from ..sweeps.results import load_findings
+
+        results, swept = [], load_findings(paths[0])
+        held = [Held.by_sweep(paths[0], swept[1].finished, swept[0].status)]
+    else:
+        results, swept = list(map(load_run, paths)), None
+        held = list(map(Held.by_run, results))
+    path = sparing(_place(paths, out), held)
     _check_replaceable(path, paths)
     figures, name, verdict = figure_folder(path), paths[0].resolve().name, ()
     try:
@@ -85,16 +92,14 @@ def write_report(
             comparison = Comparison(results)
             title, verdict = f"{len(paths)} runs compared", comparison.summary()
             sections = comparison_sections(comparison, figures)
-        elif not results:
-            from ..sweeps.results import load_findings
+        elif swept:
             from .sweep_page import sweep_sections
 
-            swept, findings = load_findings(paths[0])
-            title, verdict, sections = f"Sweep {name}", swept.verdict, sweep_sections(swept, findings, figures)
+            title, verdict, sections = f"Sweep {name}", swept[0].verdict, sweep_sections(*swept, figures)
         else:
             title, sections = f"Run {name}", run_sections(results[0], figures)
         path.parent.mkdir(parents=True, exist_ok=True)
-        _write(path, title, [*sections, stamps(results), _signature(paths) * (len(paths) > 1)])
+        _write(path, title, [*sections, stamps(held), _signature(paths) * (len(paths) > 1)])
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(
             f"{', '.join(map(str, paths))}: the files are not as relaylab wrote them ({error!r})"

@@ -41,7 +41,7 @@ class Findings:
     def __init__(self, grid: Grid, campaign: bool, done: Mapping[tuple[int, int], Mapping[str, float | None]]) -> None:
         self.grid, self.campaign, leasing = grid, campaign, points_of(grid)
         self.points: list[dict[str, Any]] = leasing + [dict.fromkeys(grid, NO_LEASE)] * campaign
-        self.leasing = range(len(leasing))
+        self.leasing, self.finished = range(len(leasing)), len(done)
         self.varied = [key for key, values in grid.items() if len(values) > 1] or list(grid)[-1:]
         self.key = self.varied[-1]
         self._width = len(grid[self.key])

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..folders import new_folder, replace_file, software
 from ..jsonl import LineFile
 from ..progress import Progress
-from ..results.store import CUT_SHORT, read_object
+from ..results.store import COMPLETE, CUT_SHORT, read_object
 from .metrics import DEFINITIONS
 from .pools import Outcomes
 from .results import SWEEP_FORMAT, read_done
@@ -76,6 +76,11 @@ class SweepFolder:
         # A kill may have cut the last line, or only its end.
         LineFile(self.path / "runs.jsonl", resume=True).close()
         self.done = read_done(self.path)
+
+    @property
+    def was_complete(self) -> bool:
+        """If so, its results.csv is of all the runs, even if runs.jsonl has lost some."""
+        return self._info.get("status") == COMPLETE
 
     def update(self, **info: str) -> None:
         self._info |= info

@@ -7,7 +7,7 @@ import shutil
 import pytest
 from support.network import TWO_RELAYS, assert_refused, simulate
 
-from relaylab.testbed import InputError, inspect, load_run, replay, report
+from relaylab.testbed import InputError, inspect, load_run, replay, report, sweep
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 
@@ -103,3 +103,29 @@ def test_emptied_tables_are_named(folder, cli):
     assert "ledger.csv holds 1 of 4 epochs" in cli("inspect", folder).stdout
     edit(folder / "links.csv", lambda lines: [])
     assert_refused(cli("replay", folder, "--level", "radio"), "links.csv holds 0 of 4 epochs")
+
+
+@pytest.mark.parametrize("stamped", [True, False])
+def test_a_sweep_that_lost_runs_keeps_its_page_and_table_until_it_is_whole_again(stamped, tmp_path):
+    def swept(**options):
+        return sweep("small", {"network.secondaries": [1, 2]}, runs=2, epochs=3, workers=1, out=folder, **options)
+
+    def interrupt(done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    folder = tmp_path / "sweep"
+    page, table = swept().folder / "report.html", folder / "results.csv"
+    whole = page.read_bytes()
+    if not stamped:
+        page.write_bytes(re.sub(rb"<!-- run .*?-->", b"", whole))
+    before = page.read_bytes(), table.read_bytes()
+    edit(folder / "runs.jsonl", lambda lines: [lines[0], lines[1][:30]])
+
+    beside = report(folder)
+    assert beside.name == "report-1-runs.html" and "Only 1 of the 4 runs" in beside.read_text(encoding="utf-8")
+    with pytest.raises(KeyboardInterrupt):
+        swept(progress=interrupt)
+    assert (page.read_bytes(), table.read_bytes()) == before
+    swept()
+    assert (page.read_bytes(), table.read_bytes()) == (whole, before[1])
