@@ -47,7 +47,9 @@ def _reason(market: Market, p: int) -> str | None:
         return None
     best = max(linked, key=lambda s: market.relayed_rate[p, s])
     rate = terms.share_start * market.relayed_rate[p, best]
-    if rate < view.min_rate:
+    if rate == 0 < view.min_rate:
+        cause = "gets no rate at all through a relay"
+    elif rate < view.min_rate:
         whose = "its direct rate" if view.min_rate == view.direct_rate else "its minimum"
         cause = f"gets a rate of at most {rate:.3g} through a relay (secondary {best})"
         cause += f", below {whose} of {view.min_rate:.3g}"

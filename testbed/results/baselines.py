@@ -21,9 +21,12 @@ _MOMENTS = 40
 
 
 def equal_energy_db(scenario: Scenario, relay_power_db: float) -> float:
-    """How much stronger a PT is that spends, alone, the mean power of a frame that is wholly relayed."""
+    """How much stronger a PT is that spends, alone, the mean power of a frame that is wholly relayed.
+
+    Never weaker: without a lease it sends at its own power, which would read as a gain.
+    """
     tau = scenario.relay.tau
-    return to_db(tau + (1 - tau) * 10 ** (relay_power_db / 10))
+    return max(to_db(tau + (1 - tau) * 10 ** (relay_power_db / 10)), 0.0)
 
 
 class Alone(NamedTuple):

@@ -84,10 +84,14 @@ def goodput_table(result: RunResult) -> Table:
         line("  alone", result.alone_goodput_bps, result.alone_rate_outage, True),
         line("  alone, at equal energy", result.equal_energy_goodput_bps, result.equal_energy_rate_outage, True),
     ]
+    power = (
+        f"sends {boost_db:.1f} dB stronger, the mean power of a relayed frame"
+        if boost_db > 0
+        else "keeps its power, since relays are no stronger"
+    )
     caption += (
-        "Alone is modelled: the same direct links, with no secondaries and no negotiation. At equal energy each PT "
-        f"sends {abs(boost_db):.1f} dB {'weaker' if boost_db < 0 else 'stronger'}, "
-        "the mean power of a relayed frame. "
+        "Alone is modelled: the same direct links, with no secondaries and no negotiation. "
+        f"At equal energy each PT {power}. "
         f"A primary is in outage in an epoch that gives it under {(result.outage_bps or 0) / 1e3:g} kbit/s."
     )
     return headings, [*lines, secondaries], caption

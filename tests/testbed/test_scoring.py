@@ -24,6 +24,7 @@ def test_a_lease_that_promises_nothing_is_not_signed(tmp_path):
     result = simulate(tmp_path, NOTHING_TO_SEND, "small", epochs=2)
     assert result.leased_share == 0 and result.minimums_kept is None
     assert all(user["mode"] == "direct" and user["sent_bits"] for user in users(result, "primaries"))
+    assert result.notes[1].startswith("Primary 0 gets no rate at all through a relay. A lease needs")
     assert "dB more on both hops" in " ".join(result.notes)
     assert "whose slot holds no packet" in " ".join(result.notes)
 
@@ -57,7 +58,7 @@ def test_every_signed_slot_holds_a_packet(tmp_path, algorithm, settings):
     weak = {"network": {"primaries": 2, "secondaries": 3, "primary_snr_db": 0}, "frame.per_epoch": 8}
     result = simulate(tmp_path, weak | settings | {"market.algorithm": algorithm}, epochs=3)
     leased = [user for side in ("primaries", "secondaries") for user in users(result, side) if user["mode"] == "leased"]
-    assert all(user["breakdown"]["overhead"] > 0 and user["promised_rate"] > 0 for user in leased)
+    assert leased and all(user["breakdown"]["overhead"] > 0 and user["promised_rate"] > 0 for user in leased)
     assert_leases_are_the_in_memory_ones(result)
 
 
@@ -65,6 +66,13 @@ def test_without_a_lease_direct_sending_is_its_own_baseline(tmp_path):
     result = simulate(tmp_path, {"network.secondary_snr_db": -20}, "classroom")
     assert result.leased_share == 0 and 0 < result.outage == result.direct_outage
     assert result.direct_bits == result.primary_bits
+
+
+def test_weak_relays_that_never_send_are_no_gain_at_equal_energy(tmp_path):
+    result = simulate(tmp_path, {"network.secondary_snr_db": -20}, "classroom", epochs=3)
+    assert (result.leased_share, result.equal_energy_db) == (0, 0)
+    assert result.primary_goodput_bps < result.equal_energy_goodput_bps == result.alone_goodput_bps
+    assert "keeps its power" in wording.goodput_table(result)[2]
 
 
 def test_the_baselines_do_not_depend_on_the_algorithm(tmp_path):
