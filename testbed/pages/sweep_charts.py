@@ -141,6 +141,8 @@ def chart_of(findings: Findings, metric: str) -> Chart:
     with_bars = any(len(findings.sample(point, metric)) > 1 for point in range(len(findings.points)))
     caption = ["Means over runs, with 95% intervals." if with_bars else "No point has two runs, so no intervals."]
     caption += {1: ["Higher is better."], -1: ["Lower is better."]}.get(meaning.better, [])
+    if lacking := sum(not findings.sample(point, metric) for point in findings.leasing):
+        caption.append(f"No run has this figure at {lacking:,} of the {len(findings.leasing):,} points.")
     if key is None:
         shown = [*findings.leasing[:_MOST_ROWS], *[len(findings.leasing)] * findings.campaign]
         rows = [

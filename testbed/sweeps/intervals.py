@@ -67,9 +67,13 @@ class Difference(NamedTuple):
         return f"{short(self.mean, 3, '+')} ({low} to {high})"
 
 
+def _minus(one: float, other: float) -> float:
+    return 0.0 if math.isclose(one, other, rel_tol=_ROUNDING) else one - other
+
+
 def paired(mine: Sample, theirs: Sample) -> Difference | None:
     pairs = [(mine[run], theirs[run]) for run in mine if run in theirs]
-    mean, _, high = interval([0.0 if math.isclose(a, b, rel_tol=_ROUNDING) else a - b for a, b in pairs])
+    mean, _, high = interval([_minus(a, b) for a, b in pairs])
     return None if mean is None else Difference(mean, None if high is None else high - mean, len(pairs))
 
 
@@ -78,10 +82,10 @@ def unpaired(mine: Sample, theirs: Sample) -> Difference | None:
     samples = [list(mine.values()), list(theirs.values())]
     if not (count := min(map(len, samples))):
         return None
-    mean = fmean(samples[0]) - fmean(samples[1])
+    mean = _minus(fmean(samples[0]), fmean(samples[1]))
     if count < 2:
         return Difference(mean, None, count)
-    parts = [variance(values) / len(values) for values in samples]
+    parts = [variance(values) / len(values) if _minus(max(values), min(values)) else 0.0 for values in samples]
     if not sum(parts):
         return Difference(mean, 0.0, count)
     degrees = 1 / sum((part / sum(parts)) ** 2 / (len(values) - 1) for part, values in zip(parts, samples, strict=True))

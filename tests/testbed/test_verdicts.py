@@ -66,6 +66,19 @@ def test_differences_have_students_and_welchs_intervals():
         assert (mean - half, mean + half) == pytest.approx(test.confidence_interval())
 
 
+@pytest.mark.parametrize("runs", [[0.1 + 0.2], [0.1 + 0.2] * 3, [0.1 + 0.2, 0.3]])
+def test_rounding_is_no_difference_between_runs_of_other_seeds(runs):
+    samples = {"a": dict(enumerate(runs)), "b": dict.fromkeys(range(10, 10 + len(runs)), 0.3)}
+    assert unpaired(*samples.values()) == (0, 0 if runs[1:] else None, len(runs))
+    assert judge("primary_rate", samples, unpaired).winner is None
+
+
+def test_a_figure_says_that_it_lacks_points():
+    findings = Findings(ALGORITHMS, False, {(0, 0): {"offers": 3, "outage": 0}, (1, 0): {"offers": None, "outage": 0}})
+    assert "No run has this figure at 1 of the 2 points" in chart_of(findings, "offers").caption
+    assert "No run has" not in chart_of(findings, "outage").caption
+
+
 @pytest.mark.parametrize("level", ["model", "radio"])
 def test_baselines_are_the_same_for_every_algorithm(tmp_path, level):
     grid = {"market.algorithm": ["paper", "proxy", "random"], "relay.protocol": ["af"]}
