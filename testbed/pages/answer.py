@@ -18,18 +18,24 @@ _MENDS = {
 }
 
 
+def _percent(share: float) -> str:
+    """Only never is 0%, and only always is 100%."""
+    return "under 1%" if 0 < share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
 def _nothing_leased(digest: Digest) -> str:
     causes = sum(digest.causes.values(), Counter[Cause]())
     if not causes:
         return "Nothing was leased: there are no secondaries."
     cause, count = causes.most_common(1)[0]
-    often = "For every secondary in every epoch" if len(causes) == 1 else f"Most often ({count / causes.total():.0%})"
+    share = _percent(count / causes.total())
+    often = "For every secondary in every epoch" if len(causes) == 1 else f"Most often ({share})"
     return f"Nothing was leased. {often}, {cause.value}. {_MENDS.get(cause, '')}".strip()
 
 
 def _partners(digest: Digest) -> str:
     if digest.primaries > _MOST_NAMED:
-        return f"The {digest.primaries} primaries leased in {digest.result.leased_share:.0%} of their epochs."
+        return f"The {digest.primaries} primaries leased in {_percent(digest.result.leased_share)} of their epochs."
     partners = []
     for p in range(digest.primaries):
         leases = {s: int(sums[0]) for (primary, s), sums in sorted(digest.pairs.items()) if primary == p}
@@ -43,7 +49,7 @@ def _partners(digest: Digest) -> str:
 def _modes(digest: Digest) -> str:
     words = {"direct": "sent directly", "lone": "were lone", "silent": "were silent", "unmatched": "were unmatched"}
     parts = [
-        f"{text} in {digest.modes[mode] / digest.modes.total():.0%}"
+        f"{text} in {_percent(digest.modes[mode] / digest.modes.total())}"
         for mode, text in words.items()
         if digest.modes[mode]
     ]

@@ -2,11 +2,13 @@
 
 import math
 from collections import Counter, defaultdict
+from types import SimpleNamespace
 
 import pytest
 from support.network import BRIEF, TWO_RELAYS, simulate
 
 from relaylab.matching import paper, proxy
+from relaylab.testbed.pages.answer import answer
 from relaylab.testbed.results.believed import believed_market
 from relaylab.testbed.results.reasons import Cause, went_without
 from relaylab.testbed.results.refusals import offers_of
@@ -145,3 +147,9 @@ def test_a_proxy_bid_is_called_outbid_only_if_it_was(tmp_path, monkeypatch):
             if bid.outcome.startswith("Outbid"):
                 told.add((record["epoch"], bid.contract.primary, numbers[bid.sender]))
     assert told == lost and len(lost) >= 3
+
+
+def test_what_happened_once_is_not_rounded_to_never():
+    causes, modes = {0: Counter({Cause.GRID: 499, Cause.CONTROL: 1})}, Counter(direct=499, lone=1)
+    text = answer(SimpleNamespace(result=SimpleNamespace(epochs=500, outage=0), pairs={}, causes=causes, modes=modes))
+    assert "Most often (over 99%)" in text and "sent directly in over 99%, and were lone in under 1% of" in text
