@@ -132,7 +132,8 @@ class Scorer:
         self._under_way[tx] = fresh
         taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
         return {
-            "sent_bits": 8 * max(taken - dropped, 0),
+            # A device may still send the rest of a late burst, and what arrives of that was sent.
+            "sent_bits": max(8 * (taken - dropped), min(bits, 8 * taken)),
             "delivered_bits": bits,
             "delivered_rate": breakdown.as_rate(self._plan, bits),
             "slot_snr_db": _mean_db(slot.snr_db for slot in events.all(SlotMeasured, rx)),

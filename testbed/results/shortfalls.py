@@ -88,7 +88,8 @@ class Shortfalls:
             if snr_db < _CONTROL_DB:
                 causes.append(f"{tx}-{rx} had {snr_db:.0f} dB on the control band; raise control.snr_db")
             causes += distortions(self._simulated, [(f"{tx}-{rx} on the control band", snr_db)], _CONTROL_DB)
-        return ", and ".join(causes) or "the control band was too weak (control.snr_db), or disturbed"
+        late = "" if self._simulated else f", or {tx}'s radio was late with it; see its faults"
+        return ", and ".join(causes) or f"the control band was too weak (control.snr_db), or disturbed{late}"
 
     def _true_db(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         snr_db = self._truth(tx, rx, band, epoch, at) if self._truth else None

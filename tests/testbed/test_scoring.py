@@ -7,10 +7,11 @@ import pytest
 from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_ones, simulate
 
 from relaylab.testbed import load_run, load_scenario
-from relaylab.testbed.protocol.events import Began
+from relaylab.testbed.protocol.events import Began, Sent
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.results import wording
 from relaylab.testbed.roles.secondary_tx import SecondaryTransmitter
+from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
 STORED = Path(__file__).parents[1] / "stored"
 NOTHING_TO_SEND = {"network.links.PT0-PR0": -20, "network.links.PT0-ST0": -11}
@@ -162,6 +163,28 @@ def test_a_refused_write_is_not_sent(tmp_path):
     (before,), (after,) = users(whole, "primaries"), users(refused, "primaries")
     assert after["sent_bits"] == after["delivered_bits"] == before["sent_bits"] / 4
     assert "PT0's radio refused its bursts" in refused.notes[0]
+
+
+def test_what_arrives_of_a_burst_that_was_called_late_was_sent(tmp_path):
+    class CallsAllLate(Absence):
+        def hear(self, event):
+            if isinstance(event, Sent) and event.node == "PT0":
+                self.simulator.hosts["PT0"].lose_bursts(100, 0)
+
+    settings = TWO_RELAYS | {"frame.per_epoch": 4}
+    (user,) = users(simulate(tmp_path, settings, epochs=1, observer=lambda s: CallsAllLate(s, 0)), "primaries")
+    assert user["sent_bits"] == user["delivered_bits"] > 0
+
+
+def test_on_radios_a_missed_commit_is_not_blamed_on_the_control_band_alone(tmp_path, monkeypatch):
+    def drop_commits(simulator):
+        port = simulator.air.port("PT0")
+        write = port.write
+        port.write = lambda *given: given[-1] == "PT0 commit" or write(*given)
+
+    monkeypatch.setattr(SimulatedWorld, "has_simulated_radios", False)
+    note = simulate(tmp_path, TWO_RELAYS, epochs=1, prepare=drop_commits).notes[0]
+    assert "ST0 missed the commit" in note and "or PT0's radio was late with it" in note
 
 
 def test_bursts_that_a_stopped_radio_still_held_are_not_sent(tmp_path):
