@@ -38,7 +38,7 @@ def _gains(findings: Findings, metric: str, brackets: str) -> str:
     headings = ("point", "over alone", "minus alone", "over equal energy", "minus equal energy")
     caption = (
         f"The {meaning_of(metric).label} against two baselines, which are worked out and not run. Alone: the same "
-        "channel without secondaries. Equal energy: alone, with the mean power of a relayed frame. "
+        "channel without secondaries. Equal energy: alone, with the mean power of a relayed frame if that is more. "
         f"Ratios are of means.{brackets}"
     )
     return tag("h2", "Against sending alone") + tag("p", caption, "caption") + _table("Each point", headings, lines)
