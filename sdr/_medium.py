@@ -64,6 +64,9 @@ class RfChain:
         self.tx_gain = self.rx_gain = 1.0
         self.antenna_gain = 1.0
         """Scales what is received, and not the noise."""
+        self.own_snr_db = OWN_SNR_DB
+        self.cabled = True
+        """If not, its receiver has only its own noise."""
         self.listening = True
         self.tail: tuple[int, Planar] | None = None
 
@@ -148,7 +151,7 @@ class Medium:
         foreign = self._foreign_block(first)
         for chain in self.chains:
             if chain.listening:
-                self._receive(chain, self._gather(chain.name, spectra, foreign), origin_s)
+                self._receive(chain, self._gather(chain, spectra, foreign) if chain.cabled else None, origin_s)
             else:
                 chain.tail = None
         self._steps += 1
@@ -162,7 +165,7 @@ class Medium:
             self._carry(total, samples, place, ratio, chain.tx_gain, hz, origin_s, 1 / self.rate, chain, 1)
         return np.asarray(scipy.fft.fft(interleaved(total), overwrite_x=True))
 
-    def _gather(self, rx: str, spectra: dict[str, Samples], foreign: Samples | None) -> Samples | None:
+    def _gather(self, rx: RfChain, spectra: dict[str, Samples], foreign: Samples | None) -> Samples | None:
         heard = [
             spectrum * response for tx, spectrum in spectra.items() if (response := self._response(tx, rx)) is not None
         ]
@@ -247,10 +250,11 @@ class Medium:
         masks[-1] += 1
         return masks.astype(np.float32)
 
-    def _response(self, tx: str, rx: str) -> Samples | None:
+    def _response(self, tx: str, receiver: RfChain) -> Samples | None:
+        rx = receiver.name
         if (tx, rx) not in self._responses:
             if tx == rx:
-                own = cmath.rect(self._amplitude * 10 ** (OWN_SNR_DB / 20), 1.0)
+                own = cmath.rect(self._amplitude * 10 ** (receiver.own_snr_db / 20), 1.0)
                 self._responses[tx, rx] = np.full(self._size, own, np.complex64)
             else:
                 gains = self._gains[:, self.channel.index(tx), self.channel.index(rx)] * self._amplitude

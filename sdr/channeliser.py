@@ -29,7 +29,8 @@ class SentBurst:
 class Channeliser:
     """A ``BandPort`` over a ``Radio``. Call ``pump`` without pause: it moves samples both ways.
 
-    Lost samples, and those older than ``history_s``, read as zeros.
+    Lost samples, and those older than ``history_s``, read as zeros. So do all bands while it sends, unless
+    ``hears_itself`` is set: then they have whatever of its own bursts reached its receiver.
     """
 
     def __init__(self, radio: Radio, plan: BandPlan, history_s: float = 1.5) -> None:
@@ -37,6 +38,7 @@ class Channeliser:
         self.radio, self.plan = radio, plan
         self.now = 0.0
         self.generation = 0
+        self.hears_itself = False
         self._ratio = radio.sample_rate / plan.band_rate
         self._taps = band_filter(plan, radio.sample_rate)
         self._half = self._taps.shape[1] // 2
@@ -90,7 +92,7 @@ class Channeliser:
         cycles = -(self.plan.offsets_hz[band] + cfo_hz) / self.radio.sample_rate
         span = self._span(first, end).view(np.float32)
         samples = extract(span, self._taps, place - first, ratio, count, cycles * first, cycles)
-        for own in self._own:
+        for own in () if self.hears_itself else self._own:
             if own.end > start and own.start < start + count * step:
                 begin, stop = (math.ceil((at - start) / step - 1e-3) for at in (own.start, own.end))
                 samples[max(begin, 0) : stop] = 0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import BinaryIO, Literal
 
 from .._buffer import SampleQueue
-from .._medium import RfChain
+from .._medium import OWN_SNR_DB, RfChain
 from ..bands import Samples
 from ..device import LOCKSTEP_FIRMWARE
 from ..impairments import draw_clock
@@ -16,7 +16,7 @@ from .cable import Cable
 from .monitor import Monitor
 
 Reply = Callable[[bytes], None]
-Fault = Literal["stall", "drop", "late", "wedge", "jump"]
+Fault = Literal["stall", "drop", "late", "wedge", "jump", "unplug"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +27,8 @@ class Warts:
     """Its oscillator's error; by default drawn like any simulated radio's."""
     tx_loss_db: float = 0.0
     """A forgotten attenuator, or a failed amplifier."""
+    own_snr_db: float = OWN_SNR_DB
+    """How well it hears its own transmitter at the usual gains."""
     cabled_antenna: str = "RX2"
     """SoapySDR: the receive port that has the cable."""
     reference: bool = True
@@ -63,7 +65,7 @@ class VirtualDevice(ABC):
         clock = draw_clock(medium.impairments, medium.seed, name, rate)
         clock = clock if warts.ppm is None else replace(clock, ppm=warts.ppm)
         self._chain = RfChain(name, clock, carrier_hz, self._supply, self._deliver)
-        self._chain.listening = False
+        self._chain.listening, self._chain.own_snr_db = False, warts.own_snr_db
         self.ppm = clock.ppm
         self._received = SampleQueue()
         self._capacity = self._sampled = self._stalled_until = self._dropping = self._late_by = 0
@@ -99,13 +101,15 @@ class VirtualDevice(ABC):
             self._dropping = samples
         elif fault == "late":
             self._late_by = samples
+        elif fault == "unplug":
+            self._chain.cabled = False
 
     def script(self, after_samples: int, fault: Fault, samples: int = 0) -> None:
         """Brings a fault once that many more samples have been received.
 
         "stall" keeps the host from reading for ``samples``, "late" holds its next write up for that long, and
-        "drop" loses that many. On a SoapySDR device "wedge" is an overflow and then timeouts until the stream is
-        reopened, and "jump" moves its clock.
+        "drop" loses that many. "unplug" pulls the cable from its receive port. On a SoapySDR device "wedge" is an
+        overflow and then timeouts until the stream is reopened, and "jump" moves its clock.
         """
         with self._barrier.lock:
             self._script = sorted([*self._script, (self._sampled + after_samples, fault, samples)])

@@ -52,7 +52,10 @@ class _Resident:
 
 
 class Host:
-    """Call ``run`` whenever the port has new samples. What the roles do is the same however those were chunked."""
+    """Call ``run`` whenever the port has new samples. What the roles do is the same however those were chunked.
+
+    If the port ``hears_itself``, its roles hear each other through it, like anybody else.
+    """
 
     def __init__(
         self,
@@ -65,10 +68,11 @@ class Host:
         intake: Callable[[str], list[bytes]] = lambda name: [],
         wrap: Wrap = unwrapped,
         unsent: Callable[[str, Send], None] = lambda name, request: None,
+        hears_itself: bool = False,
     ) -> None:
         self._port, self._bands, self._roles = port, bands, roles
         self._emit, self._wire, self._intake, self._wrap = emit, wire, intake, wrap
-        self._unsent = unsent
+        self._unsent, self._echoing = unsent, len(roles) > 1 and not hears_itself
         self._control_band = bands.bands - 1
         self._echoes: deque[_Echo] = deque(maxlen=64)
         self._residents: list[_Resident] = []
@@ -155,7 +159,7 @@ class Host:
                     self._unsent(resident.name, request)
                     return False
                 self._remember(resident, request, start + len(samples) * clock.step)
-                if band == self._control_band and len(self._residents) > 1:
+                if band == self._control_band and self._echoing:
                     self._echoes.append(_Echo(resident.name, start, samples, cfo_hz))
                 return sent
             case Event():
@@ -177,7 +181,7 @@ class Host:
         self._queued.append(_Queued(end, resident.tell(Unsent(request.payload_bytes)) if data else None))
 
     def _add_echoes(self, listener: str, samples: Samples, start: float, cfo_hz: float) -> None:
-        """A radio is deaf while it sends, so roles that share one get each other's control packets from here."""
+        """On a radio that is deaf while it sends, the timekeeper and the roles beside it hear each other from here."""
         for echo in self._echoes:
             offset = round(echo.start - start)
             if -len(echo.samples) < offset < len(samples) and echo.sender != listener:

@@ -51,6 +51,8 @@ class RunDetails(TypedDict, total=False):
     replay_differences: ReplayDifferences
     radios: Mapping[str, Mapping[str, Json]]
     """Each radio's roles, its process, what it read back, and its ``DeadlineFigures``."""
+    shared_clocks: Mapping[str, str]
+    """The market's links whose ends had one oscillator, and whose that was."""
     file_bytes: Mapping[str, int]
     traffic: Mapping[str, Mapping[str, Json]]
 

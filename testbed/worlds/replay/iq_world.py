@@ -46,9 +46,8 @@ class IqReplay(World):
 
     def run(self, experiment: Experiment) -> None:
         details = self._info.get("details", {})
-        kept = cast(
-            RunDetails, {key: details[key] for key in ("positions", "timekeeper", "file_bytes") if key in details}
-        )
+        keys = ("positions", "timekeeper", "shared_clocks", "file_bytes")
+        kept = cast(RunDetails, {key: details[key] for key in keys if key in details})
         experiment.hear(Described(kept | {"replay_of": str(self._run)}))
         experiment.remark(*filter(None, [self._note]))
         for sender, size in details.get("file_bytes", {}).items():

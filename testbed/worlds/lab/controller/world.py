@@ -28,6 +28,7 @@ from ....logs import STATUS
 from ....protocol.plan import Plan
 from ....traffic.flow import Flow
 from ..files.lab import Lab
+from ..files.sharing import shared_clock_remarks, shared_clocks
 from ..messages.jobs import RunTask
 from ..messages.reports import Ready
 from ..node.server import node_folder
@@ -162,9 +163,13 @@ class LabWorld(World):
         )
         experiment.remark(
             f"The lab ran {scenario.network.primaries} × {scenario.network.secondaries} users on {len(self.roles)} "
-            f"radios at {scenario.air.carrier_hz / 1e6:g} MHz, {scenario.air.symbol_rate / 1e3:g} ksym/s and "
+            f"radio{'s' * (len(self.roles) > 1)} at {scenario.air.carrier_hz / 1e6:g} MHz, "
+            f"{scenario.air.symbol_rate / 1e3:g} ksym/s and "
             f"{scenario.air.turnaround_ms:g} ms of turnaround."
         )
+        shared = shared_clocks(lab.file, scenario.network)
+        experiment.hear(Described({"shared_clocks": shared}))
+        experiment.remark(*shared_clock_remarks(shared))
         for flow in self.plan.flows.values():
             host = next(radio.host for radio in lab.file.radios.values() if flow.receiver in radio.roles)
             if host and not flow.at_controller:

@@ -113,8 +113,6 @@ class RadioEntry(Section):
         roles = tuple(role.strip().upper() for role in given)
         if unknown := [role for role in roles if role not in _ROLES]:
             raise ValueError(f"{unknown[0]} is no role; roles are PT0, PR0, ST0, SR0, PT1 and so on")
-        if len(roles) > 1 and (senders := [role for role in roles if role[1] == "T"]):
-            raise ValueError(f"{senders[0]} needs a radio of its own; only receivers, PR and SR, may share one")
         return roles
 
 

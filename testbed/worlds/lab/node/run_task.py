@@ -23,6 +23,7 @@ from ....results.epoch_events import Burst
 from ....roles.factory import make_role
 from ....roles.requests import Request, Send, Steps, intercept
 from ....traffic.flow import Flow
+from ..files.sharing import loops
 from ..messages.commands import Command, Go, TakeData, TakePacket
 from ..messages.jobs import Assignment, RunTask
 from ..messages.reports import Emit, Going, Over, Posted, Radiated, Told
@@ -63,6 +64,7 @@ class RoleRunner:
 
     def attach(self, port: Channeliser, radio: Driver, health: Health) -> Self:
         self._port, self._timed_generation, plan = port, port.generation, self._plan
+        port.hears_itself = loops(self._task.roles)
         self._deadlines = Deadlines(radio, self._scenario.market.algorithm, self._assignment.algorithm_s, health.missed)
         plan.algorithm = TimedAlgorithm(plan.algorithm, self._deadlines)
         return self
@@ -91,6 +93,7 @@ class RoleRunner:
             intake=self._intake,
             wrap=self._wrap,
             unsent=self._refused,
+            hears_itself=port.hears_itself,
         )
         self._late = port.faults()["late_bursts"]
         self._emit(Going())

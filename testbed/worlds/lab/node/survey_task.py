@@ -60,9 +60,11 @@ class Surveyor:
         self._work_s = _frame_work_s(tuning.plan, tuning.sample_rate, frame_symbols)
         self._work_share = self._work_s * tuning.plan.symbol_rate / frame_symbols
         self._task: Iterator[Found | None] = iter(())
+        self._sending: Iterator[Found | None] = iter(())
 
     def attach(self, port: Channeliser, radio: Driver, health: Health) -> Self:
         self._port, self._radio, self._health = port, radio, health
+        port.hears_itself = True
         self._turnaround = radio.settings.turnaround_s * port.plan.band_rate
         return self
 
@@ -73,16 +75,17 @@ class Surveyor:
             case HearItself():
                 self._task = self._echo()
             case SendPilots(band):
-                self._task = self._send(band)
+                self._sending = self._send(band)
             case BeQuiet():
-                self._task = self._quiet()
+                self._sending = self._quiet()
             case MeasureLink(band, sender):
                 self._task = self._measure(band, sender)
 
     def step(self, chunk: Chunk) -> None:
         self._chunk = chunk
-        if (found := next(self._task, None)) is not None:
-            self._emit(Answer(found, dict(self._health.faults()), self._health.figures()))
+        for task in (self._sending, self._task):
+            if (found := next(task, None)) is not None:
+                self._emit(Answer(found, dict(self._health.faults()), self._health.figures()))
 
     def _wait(self, samples: float) -> Iterator[None]:
         until = self._port.now + samples
