@@ -13,7 +13,8 @@ def command(
         typer.Argument(
             metavar="[NAME]",
             help="A shipped scenario (default, pluto-like, classroom, small, doppler), a shipped lab "
-            "(bench, over-the-air, mixed, two-hosts), lab, or a name of your own for the default scenario.",
+            "(one-radio, two-radios, bench, over-the-air, mixed, two-hosts), lab, "
+            "or a name of your own for the default scenario.",
         ),
     ] = "scenario",
     as_json: Json = False,

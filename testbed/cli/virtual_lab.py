@@ -18,6 +18,9 @@ def command(
     paced: Annotated[
         bool, typer.Option("--paced", help="Follow the wall clock, behind links as slow as a real Pluto's.")
     ] = False,
+    radios: Annotated[
+        int | None, typer.Option(metavar="1|2", help="Share this many Plutos among the nodes; the STs get the second.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Serve a virtual Pluto for each node of a scenario on loopback, until Ctrl-C.
@@ -26,7 +29,8 @@ def command(
     """
     from ..worlds.lab.virtual.labs import virtual_lab
 
-    with suppress(KeyboardInterrupt), virtual_lab(scenario, settings or (), seed=seed, out=out, paced=paced) as path:
+    served = virtual_lab(scenario, settings or (), seed=seed, out=out, paced=paced, radios=radios)
+    with suppress(KeyboardInterrupt), served as path:
         if as_json:
             print_json({"lab": str(path)})
         else:

@@ -79,7 +79,7 @@ def test_usrps_are_chosen_without_a_search_at_the_lowest_rate_that_they_have(tmp
         (lambda lab: None, ("--transmit", "--set", "air.carrier_hz=2.4e9"), "outside transmit.allowed_hz"),
         (lambda lab: None, ("--transmit", "--set", "air.band_spacing_hz=3e6"), "sample rate"),
         (lambda lab: None, ("--transmit", "--set", "network.secondaries=2"), "no radio with the role SR1"),
-        (lambda lab: lab["radios"]["one"].update(roles=["PT0", "SR1"]), ("--transmit",), "radio of its own"),
+        (lambda lab: lab["radios"]["one"].update(roles=["PT0", "SR1"]), ("--transmit",), "SR1 has no partner"),
         (lambda lab: lab["radios"]["one"].update(roles=["ST0"]), ("--transmit",), "repeats the role ST0"),
         (lambda lab: lab["radios"]["one"].update(adress=""), ("--transmit",), "did you mean radios.one.address"),
         (lambda lab: lab["radios"]["one"].update(profile="hackrf"), ("--transmit",), "pluto"),

@@ -57,8 +57,8 @@ def _examine(lab: Lab, scenario: Scenario, transmit: bool, progress: Progress | 
         listened = dict(survey.latest)
         for name in radios if transmit else ():
             echoes |= survey.ask([name], HearItself(), OwnEcho)
-        if transmit and len(radios) > 1:
-            links = survey.links(range(scenario.network.primaries + 1), progress)
+        if transmit and (len(radios) > 1 or set(radios) & set(survey.looping)):
+            links = survey.links(range(scenario.network.primaries + 1), progress, own=True)
     found = [Finding("fault", "silence", f"{text}.") for text in survey.unsilenced]
     for name in lab.file.radios:
         found.append(

@@ -90,6 +90,31 @@ def of_links(
     lab: Lab, scenario: Scenario, backs: Mapping[str, Readback], links: Sequence[LinkReading], echoes: Collection[str]
 ) -> Iterator[Finding]:
     """``echoes``: the radios that hear their own transmitter."""
+    yield from _of_loops(lab, scenario, [link for link in links if link.tx == link.rx])
+    if between := [link for link in links if link.tx != link.rx]:
+        yield from _of_pairs(lab, scenario, backs, between, echoes)
+
+
+def _of_loops(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Iterator[Finding]:
+    """Roles that share a radio hear each other only through its own link."""
+    for own in (link for link in links if link.band == scenario.network.primaries):
+        name = own.tx
+        if any(link.clipped for link in links if link.tx == name):
+            text = f"{name} clips on its own bursts; lower its rx_gain_db or add attenuation. "
+            yield Finding("fault", "clipping", text + f"It takes {lab.profiles[name].max_input_dbm:g} dBm at most.")
+            continue
+        how = "does not hear itself" if own.snr_db is None else f"hears itself at {own.uncapped_snr_db:.0f} dB"
+        yield judge(
+            "own link",
+            own.snr_db is not None and own.snr_db >= _CONTROL_DB,
+            f"{name}, whose roles hear each other through it, {how}",
+            "join its TX port to its RX port through 30 dB of attenuation, or raise its gains",
+        )
+
+
+def _of_pairs(
+    lab: Lab, scenario: Scenario, backs: Mapping[str, Readback], links: Sequence[LinkReading], echoes: Collection[str]
+) -> Iterator[Finding]:
     radios, heard = list(dict.fromkeys(link.tx for link in links)), [link for link in links if link.snr_db is not None]
     if not heard:
         yield Finding("fault", "links", "No radio hears another; check the cables or antennas, and raise the gains.")

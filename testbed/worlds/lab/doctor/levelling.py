@@ -11,6 +11,7 @@ from ....channels.geometry import mean_snr_db, nodes_of
 from ....config.scenario import Scenario
 from ..files.lab import Lab
 from ..files.schema import Calibration, Levels
+from ..files.sharing import loops
 from .findings import HEADROOM_DB, role_links
 from .survey import LinkReading
 
@@ -31,7 +32,8 @@ def wanted_snrs(lab: Lab, scenario: Scenario, want_db: float | None) -> Wanted:
             (*ends, band): float(mean_db[band, nodes.index(tx), nodes.index(rx)])
             for (tx, rx, band), ends in market.items()
         }
-    links = [(tx, rx, band) for tx in radios for rx in radios if tx != rx for band in range(scenario.network.primaries)]
+    pairs = [(tx, rx) for tx in radios for rx in radios if tx != rx or loops(radios[tx].roles)]
+    links = [(*pair, band) for pair in pairs for band in range(scenario.network.primaries)]
     return dict.fromkeys(links, BENCH_SNR_DB if want_db is None else want_db)
 
 

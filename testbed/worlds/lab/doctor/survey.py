@@ -13,6 +13,7 @@ from ....logs import STATUS
 from ....progress import Progress
 from ..controller.fleet import Fleet, Gone
 from ..files.lab import Lab
+from ..files.sharing import loops
 from ..messages.commands import BeQuiet, MeasureLink, SendPilots, SurveyCommand
 from ..messages.jobs import SurveyTask
 from ..messages.reports import Answer, Failed, LinkHeard, Obeyed, Unsilenced
@@ -49,6 +50,8 @@ class Survey:
         self._fleet = Fleet(lab, self._scenario, dict.fromkeys(lab.file.radios, task), transmit)
         self._tolerant = tolerant
         self._order = list(lab.file.radios)
+        self.looping = [name for name, radio in lab.file.radios.items() if loops(radio.roles)]
+        """The radios whose roles hear each other through them."""
         self.latest: dict[str, Answer] = {}
         """Each radio's last answer, which has its ``faults`` and ``figures`` so far."""
         self.unsilenced: list[str] = []
@@ -96,11 +99,13 @@ class Survey:
                 raise RunError(f"{min(set(radios) - set(answers))} did not answer in {_ANSWER_S:.0f} s")
         return {radio: answers[radio] for radio in radios}
 
-    def links(self, bands: Iterable[int], progress: Progress | None = None) -> list[LinkReading]:
+    def links(self, bands: Iterable[int], progress: Progress | None = None, own: bool = False) -> list[LinkReading]:
+        """With ``own``, also each looping radio's link to itself."""
         turns, readings = [(tx, band) for band in bands for tx in self.radios], []
         for done, (tx, band) in enumerate(turns, 1):
             self.ask([tx], SendPilots(band), Obeyed)
-            for rx, heard in self.ask([r for r in self.radios if r != tx], MeasureLink(band, tx), LinkHeard).items():
+            listeners = [rx for rx in self.radios if rx != tx or (own and tx in self.looping)]
+            for rx, heard in self.ask(listeners, MeasureLink(band, tx), LinkHeard).items():
                 measured = {key: value for key, value in asdict(heard).items() if key != "kind"}
                 readings.append(LinkReading(tx=tx, rx=rx, band=band, **measured))
             self.ask([tx], BeQuiet(), Obeyed)

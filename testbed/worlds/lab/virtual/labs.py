@@ -1,4 +1,4 @@
-"""A virtual Pluto for each node of a scenario, and the lab file for them."""
+"""Virtual Plutos for the nodes of a scenario, and the lab file for them."""
 
 import os
 import tempfile
@@ -10,7 +10,6 @@ from pathlib import Path
 
 import tomli_w
 
-from ....channels.geometry import nodes_of
 from ....config.loading import ScenarioSource, Settings, load_scenario
 from ....config.scenario import Air, Scenario
 from ....errors import InputError
@@ -19,7 +18,7 @@ from ....frontend.bands import band_plan
 from ....protocol.snrs import to_db
 from ..files.lab import Lab, load_lab, make_lab
 from ..files.schema import LAB_FORMAT, LabFile
-from .air import air_channel, is_emulated, serve_here, serve_paced
+from .air import air_channel, is_emulated, lay_out, serve_here, serve_paced
 
 VIRTUAL, PACED = "virtual", "virtual-paced"
 MAX_VIRTUAL_RADIOS = 32
@@ -35,8 +34,11 @@ def is_virtual(source: str | os.PathLike[str]) -> bool:
 
 
 @contextmanager
-def serve_virtual(scenario: Scenario, path: Path | None = None, paced: bool = False) -> Iterator[Lab]:
-    names = nodes_of(scenario)
+def serve_virtual(
+    scenario: Scenario, path: Path | None = None, paced: bool = False, count: int | None = None
+) -> Iterator[Lab]:
+    roles = lay_out(scenario, count)
+    names = list(roles)
     if len(names) > MAX_VIRTUAL_RADIOS:
         raise InputError(f"a virtual lab has at most {MAX_VIRTUAL_RADIOS} radios, and this scenario needs {len(names)}")
     if path and path.exists() and not path.read_bytes().startswith(_HEAD.encode()):
@@ -44,13 +46,13 @@ def serve_virtual(scenario: Scenario, path: Path | None = None, paced: bool = Fa
     air = scenario.air.model_dump(include=set(_PLUTO_AIR))
     air = _PLUTO_AIR if air == Air().model_dump(include=set(_PLUTO_AIR)) else air
     radios = {
-        name: {"profile": "pluto", "address": f"ip:127.0.0.1:{n}", "roles": [name]} for n, name in enumerate(names)
+        name: {"profile": "pluto", "address": f"ip:127.0.0.1:{n}", "roles": roles[name]} for n, name in enumerate(names)
     }
     data = {
         "format": LAB_FORMAT,
         "air": air | ({"turnaround_ms": max(_PACED_TURNAROUND_MS, scenario.air.turnaround_ms)} if paced else {}),
         "transmit": {"allowed_hz": [[325e6, 3800e6]], "max_gain_db": {"pluto": 0.0}},
-        "emulation": {"source": "scenario" if is_emulated(scenario) else "off"},
+        "emulation": {"source": "scenario" if is_emulated(scenario, count) else "off"},
         **({} if paced else {"lockstep": {"algorithm_ms": 0}}),
         "radios": radios,
     }
@@ -58,10 +60,11 @@ def serve_virtual(scenario: Scenario, path: Path | None = None, paced: bool = Fa
     scenario = draft.fit(scenario)
     plan = band_plan(scenario)
     rate = draft.prepare(names[0], draft.tuning(names[0], plan, scenario.air.turnaround_ms), True)[0].sample_rate
-    channel = air_channel(scenario)
+    channel = air_channel(scenario, count)
     links = product(names, names, range(plan.bands)) if channel.fading != "doppler" else ()
     true_db = {(tx, rx, band): to_db(channel.snr(band, tx, rx, 0.0)) for tx, rx, band in links}
-    with (serve_paced if paced else serve_here)(scenario, rate) as addresses, tempfile.TemporaryDirectory() as folder:
+    serve = serve_paced if paced else serve_here
+    with serve(scenario, rate, count) as addresses, tempfile.TemporaryDirectory() as folder:
         for name in names:
             radios[name]["address"] = addresses[name]
         path = path or Path(folder, f"{draft.path}.toml")
@@ -77,12 +80,14 @@ def virtual_lab(
     seed: int | None = None,
     out: str | os.PathLike[str],
     paced: bool = False,
+    radios: int | None = None,
 ) -> Iterator[Path]:
     """Serves a virtual Pluto on loopback for each node of a scenario, and yields the lab file that it wrote.
 
     They wait for their hosts. If ``paced``, they follow the wall clock, behind links as slow as a real Pluto's.
+    With ``radios`` of 1 all nodes share one Pluto, and with 2 the STs have the second.
     """
-    with serve_virtual(load_scenario(scenario, settings, seed=seed), Path(out), paced) as lab:
+    with serve_virtual(load_scenario(scenario, settings, seed=seed), Path(out), paced, radios) as lab:
         yield lab.path
 
 
