@@ -26,19 +26,26 @@ class Role(ABC):
         # What a user's algorithm keeps across epochs.
         self.memory: dict[str, Any] = {}
         self.now = 0.0
+        # The samples from the role's start to its present zero of time.
+        self.elapsed = 0.0
         self.receiver = ControlReceiver()
         self._interrupted = first_epoch > 0
         self._packets = 0
 
     def steps(self) -> Steps[None]:
         """The role's life from now on. A front end that lost count of its samples asks for a fresh one."""
-        self.now = 0.0
+        self.elapsed, self.now = self.elapsed + self.now, 0.0
         interrupted, self._interrupted = self._interrupted, True
         return self.live(interrupted)
 
     @abstractmethod
     def live(self, interrupted: bool) -> Steps[None]:
         """``interrupted``: an earlier commit may still be running."""
+
+    @property
+    def air_s(self) -> float:
+        """How long it has lived, by its own count of samples."""
+        return (self.elapsed + self.now) / self.plan.band_rate
 
     def listen(
         self, band: int, at: float, count: int, slot: str, source: str | None = None, shift: float = 0.0
@@ -56,6 +63,7 @@ class Role(ABC):
 
     def align(self, origin: float, cfo: float = 0.0, drift: float = 0.0) -> Align:
         self.now -= origin
+        self.elapsed += origin
         return Align(origin, cfo, drift)
 
     def tell(self, event: Event) -> Event:

@@ -8,6 +8,7 @@ from ...modem import SlotReception
 from ..config.names import sender_of
 from ..protocol.events import Arrived, Carried, Constellation, Got, Sent, SlotMeasured, Unsent
 from ..traffic import fragments
+from ..traffic.flow import Timed
 from .requests import Intake, Samples, Steps
 from .role import Role
 
@@ -35,6 +36,7 @@ class Source:
     def hear(self, report: Report | None) -> Steps[None]:
         """Call once an epoch, with the receiver's report if it came."""
         if self._sender:
+            self._tick()
             self._sender.offer((yield Intake()))
             if report:
                 self._sender.hear(report.feedback)
@@ -53,10 +55,15 @@ class Source:
             shake_128(f"{role.plan.seed} {role.name} {first + n}".encode()).digest(size) for n, size in enumerate(sizes)
         ]
         if self._sender:
+            self._tick()
             self._sender.offer((yield Intake()))
             payloads = [fragments.pack(pattern, self._sender.take) for pattern in payloads]
             yield from self._tell()
         return payloads
+
+    def _tick(self) -> None:
+        if isinstance(self._sender, Timed):
+            self._sender.tick(self._role.air_s)
 
     def _tell(self) -> Steps[None]:
         if self._sender and any(news := self._sender.news()):

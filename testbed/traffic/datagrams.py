@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..jsonl import Json
 from .flow import Flow, Options
 from .fragments import Fragment
+from .items import Stamped, waited_s
 
 # Some half a minute of a good lease. Older data is of little use to anybody who chose datagrams.
 QUEUE_BYTES = 1 << 20
@@ -20,18 +21,39 @@ _LOOPBACK = "127.0.0.1"
 
 
 class DatagramSender:
-    def __init__(self) -> None:
-        self._queue: deque[bytes] = deque()
+    """A full queue drops what comes. With ``max_age_s``, it also drops what has waited longer, in air time."""
+
+    def __init__(self, max_age_s: float | None = None) -> None:
+        self._max_age_s = max_age_s
+        self._queue: deque[tuple[float, bytes]] = deque()
         self._queued = self._number = self._at = 0
+        self._now_s = self._came_s = 0.0
         self._counts: Counter[str] = Counter()
+
+    def tick(self, now_s: float) -> None:
+        self._now_s = now_s
+        self._expire()
 
     def offer(self, items: list[bytes]) -> None:
         for item in items:
-            if self._queued + len(item) > QUEUE_BYTES:
-                self._counts["dropped"] += 1
-            else:
-                self._queue.append(len(item).to_bytes(_LENGTH_BYTES, "big") + item)
-                self._queued += len(self._queue[-1])
+            self.add(item, self._now_s - waited_s(item))
+        self._expire()
+
+    def add(self, item: bytes, came_s: float) -> None:
+        if self._queued + len(item) > QUEUE_BYTES:
+            self._counts["dropped"] += 1
+        else:
+            self._queue.append((came_s, len(item).to_bytes(_LENGTH_BYTES, "big") + item))
+            self._queued += _LENGTH_BYTES + len(item)
+
+    def _expire(self) -> None:
+        while self._max_age_s is not None and self._queue and self._now_s - self._queue[0][0] > self._max_age_s:
+            self._pop("dropped")
+
+    def _pop(self, fate: str) -> None:
+        self._queued -= len(self._queue.popleft()[1])
+        self._number, self._at = (self._number + 1) % 2**16, 0
+        self._counts[fate] += 1
 
     def hear(self, feedback: bytes) -> None:
         """Nothing is sent again."""
@@ -39,13 +61,15 @@ class DatagramSender:
     def take(self, room: int) -> Fragment | None:
         if not self._queue:
             return None
-        fragment = (self._number << 16 | self._at, self._queue[0][self._at : self._at + room])
+        self._came_s, datagram = self._queue[0]
+        fragment = (self._number << 16 | self._at, datagram[self._at : self._at + room])
         self._at += room
-        if self._at >= len(self._queue[0]):
-            self._queued -= len(self._queue.popleft())
-            self._number, self._at = (self._number + 1) % 2**16, 0
-            self._counts["sent"] += 1
+        if self._at >= len(datagram):
+            self._pop("sent")
         return fragment
+
+    def came_s(self) -> float:
+        return self._came_s
 
     def news(self) -> tuple[int, int]:
         counts, self._counts = self._counts, Counter()
@@ -112,7 +136,7 @@ class UdpFlow(Flow):
             if self._bytes_in - self._bytes_out + len(datagram) > QUEUE_BYTES:
                 self._refused += 1
             else:
-                self._waiting.append(datagram)
+                self._waiting.append(Stamped(datagram))
                 self._bytes_in += len(datagram) + 1
             if self._stop.is_set():
                 return

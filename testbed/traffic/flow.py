@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, runtime_checkable
 
 from ..jsonl import Json
 from .fragments import Fragment
@@ -32,6 +32,19 @@ class Packer(Protocol):
 
     def news(self) -> tuple[int, int]:
         """How many items it has sent, and dropped, since the last call."""
+        ...
+
+
+@runtime_checkable
+class Timed(Protocol):
+    """What a packer may have as well. Without it, its items are taken to leave in the order in which they came."""
+
+    def tick(self, now_s: float) -> None:
+        """Takes the air time since its sender's first beacon or packet, before each ``offer``. A replay has the same."""
+        ...
+
+    def came_s(self) -> float:
+        """When, by that clock, the item of the fragment just taken came to the source."""
         ...
 
 

@@ -193,6 +193,7 @@ class Player:
                 return samples
             case Align(origin):
                 self._role.now += origin - entry["origin"]
+                self._role.elapsed += entry["origin"] - origin
             case Send(band, at, samples, epoch):
                 if left := entry.get("answer", True):
                     self._experiment.burst(Burst(self._role.name, band, epoch, at, at + len(samples)))
