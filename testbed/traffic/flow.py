@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import ClassVar, Protocol, runtime_checkable
 
@@ -63,7 +63,7 @@ class Unpacker(Protocol):
 class Flow(ABC):
     """Users' data from one transmitter to its receiver. Each process makes its own, and opens only its own ends.
 
-    ``counts`` has the items "sent", "dropped" and "delivered", also where no end is open.
+    ``counts`` has the items "sent", "dropped", "delivered" and "replies", also where no end is open.
     """
 
     feedback_bytes: ClassVar[int] = 0
@@ -77,6 +77,8 @@ class Flow(ABC):
         self.counts = Counter[str]()
         self.size: int | None = None
         """The bytes that there are to send, if that is known beforehand."""
+        self.reply: Callable[[bytes], None] = lambda item: None
+        """For an open sink, from any thread: sends an item back to the source. It goes over the wire, not the air."""
 
     @abstractmethod
     def packer(self) -> Packer:
@@ -102,6 +104,9 @@ class Flow(ABC):
     @abstractmethod
     def deliver(self, fragments: list[Fragment], epoch: int) -> None:
         """Hands the sink what the unpacker gave."""
+
+    def take_reply(self, item: bytes) -> None:  # noqa: B027
+        """Hands the source what the sink gave to ``reply``, perhaps on the sink's thread. A restart may lose some."""
 
     def replayed(self, position: int, item: bytes) -> None:  # noqa: B027
         """In a replay of IQ, an item that the source once gave, after that many bytes."""

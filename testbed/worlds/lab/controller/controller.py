@@ -13,7 +13,7 @@ from ....experiment.experiment import Experiment
 from ....logs import STATUS
 from ....protocol.events import Began, Committed, Done, Event, Serving, Synced
 from ....results.epoch_events import Burst
-from ..messages.commands import Command, Go, TakeData
+from ..messages.commands import Command, Go, TakeData, TakeReply
 from ..messages.reports import (
     Failed,
     Going,
@@ -23,6 +23,7 @@ from ..messages.reports import (
     Radiated,
     Reached,
     Ready,
+    Replied,
     Spectrum,
     Told,
     Unsilenced,
@@ -150,6 +151,11 @@ class Controller:
                 experiment.hear(event)
             case Radiated(burst):
                 self._bursts.append(burst)
+            case Replied(sender, data):
+                experiment.gateway.take_reply(sender, data)
+                for name in self._going:
+                    if sender in self._roles[name]:
+                        self._radios.tell(name, TakeReply(sender, data))
             case Over(epoch, overdue=True):
                 self._overdue = max(self._overdue, epoch)
             case Over(epoch):

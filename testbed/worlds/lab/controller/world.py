@@ -27,6 +27,7 @@ from ....experiment.warm_up import warm_up
 from ....logs import STATUS
 from ....protocol.plan import Plan
 from ....traffic.flow import Flow
+from ....traffic.held import HeldFlow
 from ..files.lab import Lab
 from ..files.sharing import shared_clock_remarks, shared_clocks
 from ..messages.jobs import RunTask
@@ -172,7 +173,7 @@ class LabWorld(World):
         experiment.remark(*shared_clock_remarks(shared))
         for flow in self.plan.flows.values():
             host = next(radio.host for radio in lab.file.radios.values() if flow.receiver in radio.roles)
-            if host and not flow.at_controller:
+            if host and not flow.at_controller and not isinstance(flow, HeldFlow):
                 folder = node_folder(self.plan.seal.run).parent.as_posix()
                 experiment.remark(f"What {flow.receiver} receives stays on {host}, in {folder}.")
         if self._links:

@@ -47,6 +47,15 @@ class TakeData:
 
 
 @dataclass(frozen=True)
+class TakeReply:
+    """What the sink of this sender's flow sent back."""
+
+    sender: str
+    data: bytes
+    do: Literal["reply"] = "reply"
+
+
+@dataclass(frozen=True)
 class HearNoise:
     do: Literal["listen"] = "listen"
 
@@ -77,5 +86,5 @@ class MeasureLink:
 
 
 SurveyCommand = HearNoise | HearItself | SendPilots | BeQuiet | MeasureLink
-Command = Annotated[Beat | Start | Go | TakePacket | TakeData | SurveyCommand, Field(discriminator="do")]
+Command = Annotated[Beat | Start | Go | TakePacket | TakeData | TakeReply | SurveyCommand, Field(discriminator="do")]
 COMMANDS = Wire[Command](Command)

@@ -1,7 +1,7 @@
 """What a radio's process is started for."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -61,6 +61,8 @@ class Assignment:
     """What a call into the algorithm costs in lock-step."""
     patience_s: float
     """For how long the process may be busy before it counts as stuck."""
+    held: dict[str, int] = field(default_factory=dict)
+    """By role, the descriptors of flows' ends that the process inherits."""
 
 
 ASSIGNMENT = Wire[Assignment](Assignment)

@@ -115,6 +115,15 @@ class Posted:
 
 
 @dataclass(frozen=True)
+class Replied:
+    """From the sink of this sender's flow, for its source."""
+
+    sender: str
+    data: bytes
+    kind: Literal["reply"] = "reply"
+
+
+@dataclass(frozen=True)
 class Over:
     """By the timekeeper's radio. Once the epoch is ``overdue``, nobody is waited for."""
 
@@ -236,7 +245,7 @@ class Piece:
 
 
 _OfAProcess = Logged | Reached | Ready | Failed | HealthReport | Vital | Stuck
-_OfATask = Spectrum | Going | Told | Radiated | Posted | Over | Answer
+_OfATask = Spectrum | Going | Told | Radiated | Posted | Replied | Over | Answer
 _OfANode = Exited | Unsilenced | Session | Busy | Files | Piece
 NodeReport = Annotated[_OfAProcess | _OfATask | _OfANode, Field(discriminator="kind")]
 Emit = Callable[[NodeReport], None]

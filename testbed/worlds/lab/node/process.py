@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+from collections.abc import Collection
 from contextlib import suppress
 from itertools import chain
 from queue import SimpleQueue
@@ -27,7 +28,7 @@ _LOOK_S = 0.1
 _LONGEST_OUTPUT = 10_000
 
 
-def start_python(module: str, *arguments: str) -> subprocess.Popen[bytes]:
+def start_python(module: str, *arguments: str, inherit: Collection[int] = ()) -> subprocess.Popen[bytes]:
     """A module in a process of its own, out of Ctrl-C's reach, with pipes to all its streams."""
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     return subprocess.Popen(
@@ -39,6 +40,7 @@ def start_python(module: str, *arguments: str) -> subprocess.Popen[bytes]:
         env=os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
         # Not a session of its own: Linux would then ration all of its threads together.
         process_group=0,
+        pass_fds=tuple(inherit),
     )
 
 
@@ -105,7 +107,12 @@ class RadioProcess:
         self._report(Unsilenced(text))
 
     def _run(self) -> int:
-        child = start_python(f"{__package__}.worker", self._name)
+        held = self._assignment.held.values()
+        try:
+            child = start_python(f"{__package__}.worker", self._name, inherit=held)
+        finally:
+            for descriptor in held:
+                os.close(descriptor)
         self._log(logging.INFO, f"It runs in process {child.pid}.")
         helpers = [
             spawn(f"hears {self._name}", lambda: self._read(child), self._broke),

@@ -24,9 +24,9 @@ from ....roles.factory import make_role
 from ....roles.requests import Request, Send, Steps, intercept
 from ....traffic.flow import Flow
 from ..files.sharing import loops
-from ..messages.commands import Command, Go, TakeData, TakePacket
+from ..messages.commands import Command, Go, TakeData, TakePacket, TakeReply
 from ..messages.jobs import Assignment, RunTask
-from ..messages.reports import Emit, Going, Over, Posted, Radiated, Told
+from ..messages.reports import Emit, Going, Over, Posted, Radiated, Replied, Told
 from .deadlines import Deadlines, TimedAlgorithm
 from .health import Health
 
@@ -47,7 +47,7 @@ class RoleRunner:
         self._recorder: Recorder | None = None
         self._late = 0
         self._mailbox = Mailbox()
-        self._gateway = stack.enter_context(Gateway(scenario, self._flow_ends))
+        self._gateway = stack.enter_context(Gateway(scenario, self._flow_ends, assignment.held, self._reply))
         if self._gateway.sinks:
             (folder := Path(assignment.iq_folder).parent).mkdir(parents=True, exist_ok=True)
             self._gateway.open_sinks(folder)
@@ -61,6 +61,9 @@ class RoleRunner:
     def _flow_ends(self, flow: Flow) -> tuple[bool, bool]:
         here = () if flow.at_controller else self._task.roles
         return flow.sender in here, flow.receiver in here
+
+    def _reply(self, sender: str, item: bytes) -> None:
+        self._emit(Replied(sender, item))
 
     def attach(self, port: Channeliser, radio: Driver, health: Health) -> Self:
         self._port, self._timed_generation, plan = port, port.generation, self._plan
@@ -77,6 +80,8 @@ class RoleRunner:
                 self._mailbox.put(key, packet)
             case TakeData(role, data):
                 self._from_controller[role].append(data)
+            case TakeReply(sender, data):
+                self._gateway.take_reply(sender, data)
 
     def _begin(self, first_epoch: int) -> None:
         plan, port = self._plan, self._port

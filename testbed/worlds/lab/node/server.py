@@ -22,6 +22,7 @@ from .....matching import code_digest
 from ....config.loading import load_scenario
 from ....config.scenario import named_code
 from ....errors import InputError, RunError
+from ....logs import STATUS
 from ..fetching import list_files, read_piece
 from ..files.keys import allow_list, endpoint, needs_keys, read_key
 from ..files.lab import Lab, load_lab
@@ -31,6 +32,7 @@ from ..messages.orders import ENVELOPES, ORDERS, Alive, Leave, ListFiles, Open, 
 from ..messages.reports import REPORTS, TAGS, Busy, Failed, Files, Logged, NodeReport, Piece, Session, Tag, Unsilenced
 from ..scribe import Scribe
 from .guard import STUCK_S
+from .holdings import Holdings
 from .line import SILENCE_S
 from .process import RadioProcess
 
@@ -62,6 +64,7 @@ class Node:
         # Each radio's latest process, and the radios whose process has not been told to stop.
         self._processes: dict[str, RadioProcess] = {}
         self._running: set[str] = set()
+        self._holdings = Holdings()
         self._owner: bytes | None = None
         self._session, self._heard = "", 0.0
         # A controller that was cut off gets the log's lines when it is back.
@@ -92,6 +95,7 @@ class Node:
                 self._stop(*self._running)
                 for process in self._processes.values():
                     process.ended.wait()
+                self._holdings.release()
                 self._scribe.close()
 
     def _report(self, tag: Tag, report: NodeReport) -> None:
@@ -149,6 +153,7 @@ class Node:
                 assignment = self._assign(radio, job)
                 self._stop(radio)
                 report = partial(self._report, Tag(radio, life))
+                assignment = replace(assignment, held=self._hold(radio, assignment.job))
                 self._processes[radio] = RadioProcess(assignment, report, self._processes.get(radio))
                 self._running.add(radio)
                 self._say(f"{radio} is starting.")
@@ -162,9 +167,18 @@ class Node:
                 return Piece(read_piece(node_folder(run), name, offset))
             case Leave():
                 self._stop(*self._running)
+                self._holdings.release()
                 self._owner = None
                 self._say("The controller has finished.")
         return None
+
+    def _hold(self, radio: str, job: Job) -> dict[str, int]:
+        try:
+            return self._holdings.lend(
+                job, lambda text: self._report(Tag(radio), Logged(logging.INFO, text, STATUS.name))
+            )
+        except InputError as error:
+            raise InputError(f"on {self._host}, {error}" if self._host else str(error)) from None
 
     def _command(self, to: str | None, command: Command) -> None:
         for radio in self._running:
