@@ -82,6 +82,10 @@ class DeviceRadio(QueuedRadio, ABC):
     """Whether it goes on receiving while it sends. If not, a permit is refused: received samples time the bursts."""
     emits_while_opening: ClassVar[bool] = False
     """Whether, with a permit, something may leave it before it is given any samples."""
+    radiates: ClassVar[bool] = True
+    """If not, what it sends stays in this computer, so it needs neither ``--transmit`` nor a lab's limits."""
+    stepped_by: ClassVar[str] = ""
+    """What its air is, if that is a program which waits for all of a lab's radios, even those without a role."""
     opening_s: ClassVar[float] = 30.0
     """Opening that takes longer than this is stuck."""
     offset_mend: ClassVar[str] = ""
@@ -110,6 +114,11 @@ class DeviceRadio(QueuedRadio, ABC):
         """Raises SettingsError, without touching any device, for an address at which it would have to search."""
         if not settings.address.strip():
             raise SettingsError(settings.name + NO_ADDRESS)
+
+    @classmethod
+    def claims(cls, address: str) -> list[str]:
+        """The parts of an address that no other radio on its host may have too."""
+        return []
 
     @abstractmethod
     def read(self) -> Chunk: ...

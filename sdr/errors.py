@@ -17,5 +17,9 @@ class RadioError(RuntimeError):
     exit_code = 1
 
 
+class AirError(RadioError):
+    """The program that is a radio's air has failed. Opening the radio again would not mend that."""
+
+
 class SilenceError(RadioError):
     """A radio could not be silenced, and may still be transmitting."""

@@ -10,6 +10,7 @@ GROUP = "relaylab.drivers"
 BUILT_IN = {
     "pluto": "relaylab.sdr.pluto:PlutoRadio",
     "soapy": "relaylab.sdr.soapy:SoapyRadio",
+    "zmq": "relaylab.sdr.zmq_radio:ZmqRadio",
 }
 
 

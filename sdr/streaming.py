@@ -90,7 +90,7 @@ class Driver(DeviceRadio):
     @property
     def lockstep(self) -> bool:
         """Whether the device waits for its host, so that the wall clock means nothing to it."""
-        return self.readback.get("firmware") == LOCKSTEP_FIRMWARE
+        return bool(self.stepped_by) or self.readback.get("firmware") == LOCKSTEP_FIRMWARE
 
     @property
     def ready(self) -> bool:

@@ -13,7 +13,7 @@ def command(
         typer.Argument(
             metavar="[NAME]",
             help="A shipped scenario (default, pluto-like, classroom, small, doppler), a shipped lab "
-            "(one-radio, two-radios, bench, over-the-air, mixed, two-hosts), lab, "
+            "(one-radio, two-radios, bench, over-the-air, mixed, two-hosts, flowgraph), lab, "
             "or a name of your own for the default scenario.",
         ),
     ] = "scenario",
@@ -28,6 +28,8 @@ def command(
     path = init(name)
     if as_json:
         print_json({"path": str(path)})
+    elif '\naddress = "tx=' in path.read_text(encoding="utf-8"):
+        print(f"Wrote {path}. Start a flowgraph such as examples/flowgraph.py, then: relaylab run small --lab {path}")
     elif "\n[radios." in path.read_text(encoding="utf-8"):
         print(f"Wrote {path}. Put your radios' addresses in it, then: relaylab doctor {path}")
     else:

@@ -129,6 +129,7 @@ class Comparison:
             ),
             "each epoch's channel follows from the last": some("channel.fading", "doppler")
             or some(_WORLD, "hardware")
+            or some(_WORLD, "flowgraph")
             or some(_WORLD, "replay"),
             "the market may remember earlier epochs": some("market.fairness", "True") or some("market.algorithm", ":"),
             f"the runs have fewer than {_LEAST_EPOCHS} epochs": self.results[0].epochs < _LEAST_EPOCHS,

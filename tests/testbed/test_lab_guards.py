@@ -38,8 +38,9 @@ def test_profiles_agree_with_themselves(name):
 def test_a_shipped_lab_names_no_device_until_it_is_filled_in(tmp_path, name):
     path = init(tmp_path / name)
     lab = load_lab(path)
-    with pytest.raises(InputError, match="never searches"):
-        LabWorld(lab.fit(load_scenario()), lab)
+    if lab.radiates:
+        with pytest.raises(InputError, match="never searches"):
+            LabWorld(lab.fit(load_scenario()), lab)
     # Making the world checks everything and opens nothing.
     path.write_text(re.sub(r"(?m)^# (address|serial|allowed_hz) =", r"\1 =", path.read_text(encoding="utf-8")), "utf-8")
     if lab.file.hosts:

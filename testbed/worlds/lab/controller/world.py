@@ -71,7 +71,9 @@ class LabWorld(World):
         nodes, self._timekeeper = node_names(network.primaries, network.secondaries), timekeeper_node(scenario)
         hosted = {name: [role for role in radio.roles if role in nodes] for name, radio in lab.file.radios.items()}
         self.roles = {
-            name: roles + [TIMEKEEPER] * (self._timekeeper in roles) for name, roles in hosted.items() if roles
+            name: roles + [TIMEKEEPER] * (self._timekeeper in roles)
+            for name, roles in hosted.items()
+            if roles or lab.driver(name).stepped_by
         }
         if lacking := set(nodes).difference(*hosted.values()):
             raise InputError(f"{lab.path} has no radio with the role {min(lacking)}; add one, or run fewer users")
@@ -82,7 +84,8 @@ class LabWorld(World):
             capture_db = np.where(np.isnan(used), None, used).tolist()  # pyright: ignore
         self._capture_db, self._emulated = capture_db, emulated
         self._links = EmulatedLinks(make_channel(scenario, capture_db), self.plan) if emulated else None
-        self.label = "hardware" + " with emulated fading" * emulated
+        airs = {f"simulated ({air})" if (air := lab.driver(name).stepped_by) else "hardware" for name in self.roles}
+        self.label = " and ".join(sorted(airs)) + " with emulated fading" * emulated
         task = RunTask(
             roles=[],
             key=key,

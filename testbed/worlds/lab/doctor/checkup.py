@@ -17,7 +17,7 @@ from ....progress import Progress
 from ..files.lab import Lab
 from ..messages.commands import HearItself, HearNoise
 from ..messages.reports import Noise, OwnEcho
-from ..virtual.labs import check_transmit, is_virtual, open_lab
+from ..virtual.labs import check_transmit, is_harmless, is_virtual, open_lab
 from . import findings, levelling
 from . import pace_findings as pace
 from .findings import Finding, Listened
@@ -115,7 +115,7 @@ def doctor(
     with open_lab(lab, chosen, calibrated=not level) as setup:
         if level:
             check_transmit(lab, transmit)
-        chosen, transmit = setup.fit(chosen), transmit or is_virtual(lab)
+        chosen, transmit = setup.fit(chosen), transmit or is_harmless(lab)
         checkup = _examine(setup, chosen, transmit, progress)
         if not level:
             return _advised(checkup)

@@ -93,7 +93,7 @@ def propose(lab: Lab, heard: Mapping[str, Listened]) -> dict[str, float] | None:
 
 def of_proposal(proposal: Mapping[str, float] | None, sample_rate: float, turnaround_ms: float) -> Finding:
     if proposal is None:
-        return Finding("ok", "pace", "Lock-step virtual radios wait for their hosts, so no pace was measured.")
+        return Finding("ok", "pace", "Lock-step virtual radios and flowgraphs wait for their hosts, so no pace was measured.")
     fast_enough, quick_enough = proposal["sample_rate"] >= sample_rate, proposal["turnaround_ms"] <= turnaround_ms
     return judge(
         "pace",

@@ -56,6 +56,11 @@ class Lab:
     def calibration_path(self) -> Path:
         return self.beside(self.file.calibration or f"{self.path.stem}.calibration.toml")
 
+    @property
+    def radiates(self) -> bool:
+        """Whether what any of its radios sends can leave the computer."""
+        return any(self.driver(radio).radiates for radio in self.file.radios)
+
     def beside(self, name: str) -> Path:
         return self.path.parent / os.path.expanduser(name)
 
@@ -126,6 +131,7 @@ class Lab:
             if not low <= value <= high:
                 mend = "; use fewer bands, or lower air.symbol_rate and air.band_spacing_hz" * ("bands" in what)
                 raise InputError(f"{where}: {what} is {value:g}, and a {entry.profile} takes {low:g} to {high:g}{mend}")
+        self._check_claims(radio)
         settings = RadioSettings(
             name=radio,
             driver=profile.driver,
@@ -144,7 +150,8 @@ class Lab:
             rx_gain_db=tuning.rx_gain_db,
             tx_gain_db=tuning.tx_gain_db,
         )
-        permit = TransmitPermit(self.file.transmit.allowed_hz, self.gain_cap(radio)) if transmit else None
+        allowed_hz = self.file.transmit.allowed_hz if self.driver(radio).radiates else (profile.frequency_hz,)
+        permit = TransmitPermit(allowed_hz, self.gain_cap(radio)) if transmit else None
         try:
             check_settings(settings, permit)
             if settings.link_mib_s and not self.file.lockstep:
@@ -154,6 +161,8 @@ class Lab:
         return settings, permit
 
     def gain_cap(self, radio: str) -> float:
+        if not self.driver(radio).radiates:
+            return self.profiles[radio].tx_gain_db[1]
         model = Path(self.file.radios[radio].profile).stem.lower()
         caps = {name.lower(): cap for name, cap in self.file.transmit.max_gain_db.items()}
         if model not in caps:
@@ -164,6 +173,13 @@ class Lab:
 
     def driver(self, radio: str) -> type[Driver]:
         return find_driver(self.profiles[radio].driver)
+
+    def _check_claims(self, radio: str) -> None:
+        radios, claims = self.file.radios, set(self.driver(radio).claims(self._address(radio)))
+        for other in radios if claims else ():
+            if other != radio and radios[other].host == radios[radio].host:
+                for both in claims.intersection(self.driver(other).claims(self._address(other))):
+                    raise InputError(f"{self.path}: radios.{radio} and radios.{other} both have {both}")
 
     def _address(self, radio: str) -> str:
         entry, driver = self.file.radios[radio], self.driver(radio)

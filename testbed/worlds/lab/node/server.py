@@ -189,7 +189,7 @@ class Node:
         entry, name = self._lab.file.radios.get(radio), f"the node on {self._host}"
         if entry is None or entry.host != self._host:
             raise InputError(f"{name} has no radio {radio}; give both computers the same lab file")
-        if job.transmit and not self._transmit:
+        if job.transmit and not self._transmit and self._lab.driver(radio).radiates:
             raise InputError(f"{name} may not transmit; start it again with --transmit")
         settings, permit = self._lab.prepare(radio, job.tuning, job.transmit)
         own_code = {}
@@ -208,7 +208,7 @@ class Node:
             permit=permit,
             iq_folder=str((self._iq_folder or node_folder(run)).absolute()),
             algorithm_s=lockstep.algorithm_ms / 1e3 if lockstep else 0.0,
-            patience_s=_LOCKSTEP_PATIENCE_S if lockstep else STUCK_S,
+            patience_s=_LOCKSTEP_PATIENCE_S if lockstep or self._lab.driver(radio).stepped_by else STUCK_S,
         )
 
     def _stop(self, *radios: str) -> None:
@@ -263,6 +263,6 @@ def serve_node(
             router.bind(f"tcp://{socket.gethostbyname(name)}:{port}")
         except (zmq.ZMQError, OSError) as error:
             raise RunError(f"cannot listen on {name}:{port} ({error}); is this {host}, and is the port free?") from None
-        mode = "transmitting" if transmit else "listening only"
+        mode = "transmitting" if transmit or not setup.radiates else "listening only"
         say(f"Serving {host} on {name}:{port}{' to listed keys' * secured}, {mode}.")
         node.serve(router, stopped or threading.Event())

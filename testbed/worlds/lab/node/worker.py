@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from typing import Any, Protocol
 
 from .....sdr import Channeliser, Chunk, RadioError, open_radio
-from .....sdr.errors import SilenceError
+from .....sdr.errors import AirError, SilenceError
 from .....sdr.radio import QueuedRadio
 from ....experiment.warm_up import warm_up
 from ....protocol.blame import blame_named_code
@@ -115,7 +115,7 @@ def main() -> None:
             str(error) if foreseen else f"{line.assignment.settings.name} ended with {error!r}; see run.log, or -v"
         )
         code = getattr(error, "exit_code", 1)
-        line.emit(Failed(message, code, fatal=not isinstance(error, RadioError)))
+        line.emit(Failed(message, code, fatal=isinstance(error, AirError) or not isinstance(error, RadioError)))
     line.close()
     # The reading thread may still hold the input, which an orderly exit would wait for.
     os._exit(code)

@@ -101,6 +101,11 @@ def open_lab(source: str | os.PathLike[str], scenario: Scenario, calibrated: boo
         yield load_lab(source, calibrated)
 
 
+def is_harmless(source: str | os.PathLike[str]) -> bool:
+    """Whether nothing that its radios send can leave the computer."""
+    return is_virtual(source) or not load_lab(source, calibrated=False).radiates
+
+
 def check_transmit(source: str | os.PathLike[str], transmit: bool) -> None:
-    if not transmit and not is_virtual(source):
+    if not transmit and not is_harmless(source):
         raise InputError(f"this makes the radios of {source} transmit; add --transmit if they may, where they are")
