@@ -1,6 +1,6 @@
 """The shipped labs on virtual radios that follow the wall clock, behind 20.4 MiB/s and 0.5 ms. Leave the machine idle.
 
-    paced.py [bench] [turnaround] [mixed]
+    paced.py [bench] [shared] [largest] [turnaround] [mixed]
 
 Violations are judged from what left the devices' ports. The virtual air shares the cores with the radios' processes.
 """
@@ -25,11 +25,18 @@ from relaylab.testbed.config.loading import shipped
 COLUMNS = ("leased", "violations", "least slack", "typical", "worst stall", "underflows", "link", "cores + air")
 
 
-def trial(label: str, name: str, epochs: int, profile: str | None = None, *settings: str, **changes: float) -> bool:
-    """Prints a row for a shipped lab, its radios all of one profile if given. Whether it leased 98%, unviolated."""
+def trial(
+    label: str, name: str, epochs: int, profile: str | None = None, *settings: str, roles: str = "", **changes: float
+) -> bool:
+    """Prints a row for a shipped lab, its radios all of one profile if given. Whether it leased 98%, unviolated.
+
+    ``roles`` replaces those of the radio "one".
+    """
     data = tomllib.loads(shipped("labs")[name].read_text(encoding="utf-8"))
     radios, air = data["radios"], data["air"]
     air |= changes
+    if roles:
+        radios["one"]["roles"] = roles.split()
     bands = 1 + sum(role.startswith("PT") for radio in radios.values() for role in radio["roles"])
     plan = BandPlan(bands, air["symbol_rate"], air["band_spacing_hz"], air["carrier_hz"])
     channel, rate = (
@@ -41,7 +48,7 @@ def trial(label: str, name: str, epochs: int, profile: str | None = None, *setti
             pluto = (profile or entry["profile"]) == "pluto"
             # In narrower bands a Pluto's oscillator must have been corrected, or it reaches into the next.
             ppm = 25 * min(air["symbol_rate"] / 125e3, 1) if pluto else 2
-            warts = Warts(ppm=(-1) ** number * ppm, link_mib_s=20.4, round_trip_ms=0.5)
+            warts = Warts(ppm=(-1) ** number * ppm, own_snr_db=40, link_mib_s=20.4, round_trip_ms=0.5)
             (lab.add_pluto if pluto else lab.add_usrp)(radio, warts)
             radios[radio] = {"profile": "pluto" if pluto else "b200", "roles": entry["roles"], "link_mib_s": 20.4}
             radios[radio]["address"] = lab.addresses[radio]
@@ -79,6 +86,26 @@ def bench() -> None:
         trial(f"bench.toml on three {profile}s, 200 epochs", "bench", 200, profile)
 
 
+def shared() -> None:
+    for name in ("one-radio", "two-radios"):
+        trial(f"{name}.toml, 30 epochs", name, 30)
+
+
+def largest() -> None:
+    """More secondaries until one Pluto falls behind. Its link carries the bands of two primaries and no more."""
+    for primaries in (1, 2):
+        for secondaries in (2, 4, 8, 16, 32):
+            sizes = {"P": primaries, "S": secondaries}
+            roles = " ".join(f"{side}{end}{n}" for side, size in sizes.items() for end in "TR" for n in range(size))
+            # Each primary has a relay of its own, so that an epoch without a lease means a missed deadline.
+            own = (("PT{0}-PR{0}", -3), ("PT{0}-ST{0}", 16), ("ST{0}-PR{0}", 20), ("ST{0}-SR{0}", 18))
+            settings = [f"network.links.{link.format(n)}={db}" for n in range(primaries) for link, db in own]
+            settings += [f"network.primaries={primaries}", f"network.secondaries={secondaries}"]
+            label = f"one Pluto, {primaries} × {secondaries}, 8 epochs"
+            if not trial(label, "one-radio", 8, None, *settings, roles=roles):
+                break
+
+
 def turnaround() -> None:
     for profile in ("pluto", "b200"):
         for ms in (70, 60, 50, 40, 30, 20):
@@ -103,7 +130,7 @@ def main() -> None:
         if QUICK:
             trial("bench.toml on three plutos, 1 epoch", "bench", 1, "pluto", "air.turnaround_ms=160")
             return
-        for part in (bench, turnaround, mixed):
+        for part in (bench, shared, largest, turnaround, mixed):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()
 

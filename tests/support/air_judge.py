@@ -1,6 +1,7 @@
 """Judges a lab run by what left the virtual devices' ports. It takes from the run only the leases and the rounds."""
 
 from bisect import bisect_right
+from collections import defaultdict
 
 from relaylab.testbed import load_scenario
 from relaylab.testbed.protocol.frames import GUARD, Window
@@ -31,7 +32,10 @@ def _epoch_starts(plan, records, beacons_s, second):
 
 
 def trespasses(result, lab, records=None):
-    """For each secondary's radio, how many seconds each of its bursts spent on a licensed band outside its slots."""
+    """For each secondary's radio, how many seconds each of its bursts spent on a licensed band outside its slots.
+
+    A port does not show which role sent, so a radio that also has a PT is allowed that PT's slots too.
+    """
     plan, radiated = Plan(load_scenario(result.run_dir)), [r for r in lab.radiated() if r.cause == "samples"]
     records, schedule = list(result.records()) if records is None else records, plan.schedule
     home = {role: name for name, radio in result.details["radios"].items() for role in radio["roles"]}
@@ -42,19 +46,20 @@ def trespasses(result, lab, records=None):
         for r in radiated
         if (r.radio, r.band) == (home["timekeeper"], plan.control_band) and r.end_s - r.start_s > 0.95 * beacon_s
     ]
-    allowed = {(home[f"ST{s}"], band): [] for s in range(plan.secondaries) for band in range(plan.primaries)}
+    allowed = defaultdict(list, {(home[f"PT{p}"], p): [[0.0, beacons_s[0]]] for p in range(plan.primaries)})
     end_s = 0.0
     for record, start_s in zip(records, _epoch_starts(plan, records, beacons_s, second), strict=True):
-        windows = [(s, band, w) for s, w in enumerate(schedule.st_soundings) for band in range(plan.primaries)]
+        windows = [(f"ST{s}", band, w) for s, w in enumerate(schedule.st_soundings) for band in range(plan.primaries)]
+        whole, leased = Window(0, schedule.end(record["rounds"])), {lease["primary"] for lease in record["leases"]}
+        windows += [(f"PT{p}", p, w if p in leased else whole) for p, w in enumerate(schedule.pt_soundings)]
         for lease in record["leases"]:
             split = plan.frames.split(lease["share"])
             both = Window(split.relay.at, split.own.end - split.relay.at)
-            frames = (schedule.frame_at(record["rounds"], frame) for frame in range(plan.frames.count))
-            windows += [(lease["secondary"], lease["primary"], both.after(at)) for at in frames]
-        for s, band, window in windows:
-            allowed[home[f"ST{s}"], band].append(
-                [start_s + at / plan.band_rate * second for at in (window.at, window.end)]
-            )
+            band, relay = lease["primary"], f"ST{lease['secondary']}"
+            for at in (schedule.frame_at(record["rounds"], frame) for frame in range(plan.frames.count)):
+                windows += [(f"PT{band}", band, split.source.after(at)), (relay, band, both.after(at))]
+        for role, band, window in sorted(windows, key=lambda one: one[2]):
+            allowed[home[role], band].append([start_s + at / plan.band_rate * second for at in (window.at, window.end)])
         end_s = start_s + record["air_seconds"] * second
     found = {home[f"{kind}{s}"]: [] for kind in ("ST", "SR") for s in range(plan.secondaries)}
     # The monitor looks at 64 samples at a time, and one look at another band's edge can show as a burst.

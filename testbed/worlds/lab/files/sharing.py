@@ -7,6 +7,8 @@ from ....config.scenario import Network
 from ....protocol.links import market_links
 from .schema import LabFile
 
+_REFERENCES = {"external": "an outside reference", "gpsdo": "GPS"}
+
 
 def loops(roles: Collection[str]) -> bool:
     """Whether a radio with these roles must hear its own bursts: it has a PT or an ST, and another node.
@@ -27,8 +29,8 @@ def shared_clocks(file: LabFile, network: Network) -> dict[str, str]:
         sources = {file.radios[name].clock for name in ends}
         if ends[0] == ends[1]:
             shared[f"{link.tx}-{link.rx}"] = f"the radio {ends[0]}"
-        elif "internal" not in sources:
-            shared[f"{link.tx}-{link.rx}"] = "GPS" if sources == {"gpsdo"} else "an outside reference"
+        elif len(sources) == 1 and (reference := _REFERENCES.get(*sources)):
+            shared[f"{link.tx}-{link.rx}"] = reference
     return shared
 
 
