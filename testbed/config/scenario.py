@@ -132,11 +132,35 @@ class FlowSection(Section):
     file: str | None = Field(default=None, min_length=1, coerce_numbers_to_str=True, description="A file to send.")
     udp_in: Port | None = Field(default=None, description="Datagrams sent to this loopback port are carried.")
     udp_out: Port | None = Field(default=None, description="They come out at this loopback port.")
+    tun_in: str | None = Field(default=None, description="IP packets sent into this TUN interface are carried.")
+    tun_out: str | None = Field(default=None, description="They come out of this one; replies go over the wire.")
+    max_age_ms: float | None = Field(
+        default=None, ge=1, le=600_000, description="An IP packet that has waited longer is dropped; by default 2000."
+    )
     kind: str | None = Field(default=None, min_length=1, description="Another kind of flow, as file.py:object.")
     options: dict[str, bool | int | float | str] | None = Field(default=None, description="What that flow is given.")
 
+    @field_validator("tun_in", "tun_out")
+    @classmethod
+    def _check_interface(cls, name: str | None) -> str | None:
+        if name is not None and not re.fullmatch(r"\w[\w.-]{0,14}", name, re.ASCII):
+            raise ValueError('an interface\'s name is 1 to 15 letters, digits, "_", "." and "-", such as "pt0"')
+        return name
+
+    def _check_tun(self) -> Self:
+        if self.tun_in is None or self.tun_out is None:
+            raise ValueError("give both tun_in and tun_out")
+        others = self.model_dump(exclude={"tun_in", "tun_out", "max_age_ms"}, exclude_none=True)
+        if others := [key for key, value in others.items() if (key, str(value).lower()) != ("kind", "tun")]:
+            raise ValueError(f"tun_in and tun_out do not go with {others[0]}")
+        return self
+
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
+        if self.tun_in or self.tun_out or (self.kind or "").lower() == "tun":
+            return self._check_tun()
+        if self.max_age_ms is not None:
+            raise ValueError("max_age_ms goes with tun_in and tun_out")
         ports = (self.udp_in is not None) + (self.udp_out is not None)
         if self.kind is None and self.options is not None:
             raise ValueError("options go with kind")
@@ -189,6 +213,9 @@ class Scenario(Section):
         for name in self.traffic:
             if name not in senders:
                 raise ValueError(f"traffic.{name}: name a transmitter of this network, such as {senders[-1]}")
+        interfaces = [name for flow in self.traffic.values() for name in (flow.tun_in, flow.tun_out) if name]
+        if twice := [name for name in interfaces if interfaces.count(name) > 1]:
+            raise ValueError(f"traffic: the interface {twice[0]} is named twice; each end needs its own")
         return self
 
 

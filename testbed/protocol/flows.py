@@ -10,7 +10,7 @@ def make_flows(scenario: Scenario) -> dict[str, Flow]:
     """By sender. Making a flow opens nothing."""
     flows = {}
     for sender, section in scenario.traffic.items():
-        kind = section.kind or ("udp" if section.file is None else "file")
+        kind = section.kind or ("tun" if section.tun_in else "") or ("udp" if section.file is None else "file")
         options = section.model_dump(exclude={"kind", "options"}, exclude_none=True) | (section.options or {})
         flows[sender] = flow_class(kind, sender)(sender, receiver_of(sender), options)
     return flows

@@ -47,7 +47,10 @@ class DatagramSender:
             self._queued += _LENGTH_BYTES + len(item)
 
     def _expire(self) -> None:
-        while self._max_age_s is not None and self._queue and self._now_s - self._queue[0][0] > self._max_age_s:
+        """One that is begun has as long again: under overload each begins at the limit, and none would be finished."""
+        while self._max_age_s is not None and self._queue:
+            if self._now_s - self._queue[0][0] <= self._max_age_s * (2 if self._at else 1):
+                return
             self._pop("dropped")
 
     def _pop(self, fate: str) -> None:
@@ -66,6 +69,7 @@ class DatagramSender:
         self._at += room
         if self._at >= len(datagram):
             self._pop("sent")
+            self._expire()
         return fragment
 
     def came_s(self) -> float:

@@ -8,8 +8,9 @@ from ..errors import InputError
 from .datagrams import UdpFlow
 from .files import FileFlow
 from .flow import Flow
+from .tun import TunFlow
 
-FLOWS: dict[str, type[Flow]] = {"file": FileFlow, "udp": UdpFlow}
+FLOWS: dict[str, type[Flow]] = {"file": FileFlow, "udp": UdpFlow, "tun": TunFlow}
 
 
 def flow_class(kind: str, sender: str) -> type[Flow]:

@@ -224,7 +224,7 @@ def test_a_flow_is_found_beside_its_scenario(tmp_path):
         ({"kind": f"{FILE}:Flow"}, "with packer, unpacker, intake and deliver"),
         ({"kind": f"{FILE}:Reading"}, "did you mean 'Readings'"),
         ({"kind": "absent.py:Readings"}, "cannot read absent.py"),
-        ({"kind": "tcp"}, "give file, udp, or as file.py:object"),
+        ({"kind": "tcp"}, "or as file.py:object a subclass"),
         ({"kind": "udp"}, "give both udp_in and udp_out"),
         ({"kind": "udp", "options.udp_in": "in", "options.udp_out": 70000}, "takes no options"),
         ({"kind": "file"}, "give file"),
