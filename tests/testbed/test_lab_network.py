@@ -1,23 +1,22 @@
 """A controller and a node on two network namespaces of this computer, joined by a cable that can be cut."""
 
-import ctypes
 import os
 import shutil
 import subprocess
 import time
 import tomllib
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import pytest
 import tomli_w
 from support.labs import RELAYLAB, THREE, bench, node, until
+from support.namespaces import inside
 
 from relaylab.testbed import load_run, make_keys
 
 pytestmark = pytest.mark.usefixtures("pluto_library")
 # A range that is set aside for tests of networks. It exists only inside the two namespaces.
 NEAR, FAR = "198.18.0.1", "198.18.0.2"
-CLONE_NEWNET = 0x40000000
 
 
 def ip(*words):
@@ -38,18 +37,6 @@ def spaces(need):
             for link in ("lo", "cable"):
                 ip("-n", name, "link", "set", link, "up")
         yield near, far
-
-
-@contextmanager
-def inside(name):
-    """This thread's sockets and children are in that namespace meanwhile."""
-    setns = ctypes.CDLL(None, use_errno=True).setns
-    with open("/proc/thread-self/ns/net") as home, open(f"/run/netns/{name}") as there:
-        assert setns(there.fileno(), CLONE_NEWNET) == 0
-        try:
-            yield
-        finally:
-            assert setns(home.fileno(), CLONE_NEWNET) == 0
 
 
 def test_a_node_that_is_cut_off_falls_silent_within_two_seconds_and_rejoins(tmp_path, spaces):
