@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .pages.live import LivePage as LivePage
     from .pages.report import report as report
     from .protocol.relays.scheme import RelayScheme as RelayScheme
+    from .results.flows import FlowResult as FlowResult
     from .results.summary import RunResult as RunResult
     from .results.summary import UserResult as UserResult
     from .results.summary import load_run as load_run
@@ -64,6 +65,7 @@ _HOMES = {
     "RelayScheme": "protocol.relays.scheme",
     "Flow": "traffic.flow",
     "RunResult": "results.summary",
+    "FlowResult": "results.flows",
     "UserResult": "results.summary",
     "load_run": "results.summary",
     "run": "commands.running",

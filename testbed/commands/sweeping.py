@@ -66,7 +66,7 @@ def sweep(
     epochs = base.epochs if epochs is not None or "epochs" in settings else None
     grid = parse_grid(over or base.sweep)
     radio_key = needs_radios(grid, base.market.rates == "modem" or "modem" in grid.get("market.rates", ()))
-    level = level or ("radio" if lab or radio_key else "model")
+    level = level or ("radio" if lab or radio_key or base.traffic else "model")
     workers = (os.cpu_count() or 1) if workers is None else workers
     refusals = {
         f"--level should be model or radio, not {level}": level not in ("model", "radio"),
@@ -99,7 +99,7 @@ def sweep(
         raise InputError(f"this sweep has {total:,} runs, and the limit is {MAX_RUNS:,}; use fewer points or --runs")
     scenarios = [load_scenario(base, point) for point in points]
     for one in scenarios:
-        check_trial(one, level)
+        check_trial(one, level, bool(lab) or (workers == 1 and not scheduler))
     digests, campaign = [digests_of(one) for one in scenarios], None
     if lab:
         from ..sweeps.campaign import Campaign

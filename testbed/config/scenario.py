@@ -126,6 +126,10 @@ class Scoring(Section):
     )
 
 
+_SOURCE_KEYS = {"poisson": ("rate_bps",), "on-off": ("rate_bps", "on_s", "off_s")}
+_PACKET_BYTES, _MOST_DATAGRAMS_PER_S, _MOST_SPELLS = 200, 10_000, 1000
+
+
 class FlowSection(Section):
     """The user's own data from one transmitter to its receiver."""
 
@@ -135,9 +139,16 @@ class FlowSection(Section):
     tun_in: str | None = Field(default=None, description="IP packets sent into this TUN interface are carried.")
     tun_out: str | None = Field(default=None, description="They come out of this one; replies go over the wire.")
     max_age_ms: float | None = Field(
-        default=None, ge=1, le=600_000, description="An IP packet that has waited longer is dropped; by default 2000."
+        default=None,
+        ge=1,
+        le=600_000,
+        description="A packet that has waited longer is dropped; for IP, by default 2000.",
     )
-    kind: str | None = Field(default=None, min_length=1, description="Another kind of flow, as file.py:object.")
+    rate_bps: float | None = Field(default=None, ge=1, le=1e9, description="A source's mean rate; if on-off, while on.")
+    packet_bytes: int | None = Field(default=None, ge=1, le=65_000, description="Its datagrams' size; by default 200.")
+    on_s: float | None = Field(default=None, ge=1e-3, le=1e6, description="The mean time that an on-off source is on.")
+    off_s: float | None = Field(default=None, ge=1e-3, le=1e6, description="The mean time that it is off.")
+    kind: str | None = Field(default=None, min_length=1, description="poisson, on-off, or file.py:object.")
     options: dict[str, bool | int | float | str] | None = Field(default=None, description="What that flow is given.")
 
     @field_validator("tun_in", "tun_out")
@@ -155,12 +166,42 @@ class FlowSection(Section):
             raise ValueError(f"tun_in and tun_out do not go with {others[0]}")
         return self
 
+    @model_validator(mode="before")
+    @classmethod
+    def _state_packet_bytes(cls, data: Any) -> Any:
+        if (
+            isinstance(data, dict)
+            and str(data.get("kind")).lower() in _SOURCE_KEYS
+            and data.get("packet_bytes") is None
+        ):
+            return data | {"packet_bytes": _PACKET_BYTES}
+        return data
+
+    def _check_source(self, kind: str) -> Self:
+        given, needed = self.model_dump(exclude_none=True), _SOURCE_KEYS[kind]
+        if others := [key for key in given if key not in ("kind", "packet_bytes", "max_age_ms", *needed)]:
+            raise ValueError(f"the kind {kind} does not take {others[0]}")
+        if missing := [key for key in needed if key not in given]:
+            raise ValueError(f"the kind {kind} needs {' and '.join(missing)}")
+        if (per_s := given["rate_bps"] / (8 * given["packet_bytes"])) > _MOST_DATAGRAMS_PER_S:
+            raise ValueError(
+                f"that is {per_s:,.0f} datagrams a second, and the limit is {_MOST_DATAGRAMS_PER_S:,}; "
+                "lower rate_bps or raise packet_bytes"
+            )
+        if self.on_s and self.on_s * per_s * _MOST_SPELLS < 1:
+            raise ValueError(f"a datagram would take over {_MOST_SPELLS:,} spells of on_s; raise on_s or rate_bps")
+        return self
+
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
+        if (source := (self.kind or "").lower()) in _SOURCE_KEYS:
+            return self._check_source(source)
+        if keys := self.model_dump(include={"rate_bps", "packet_bytes", "on_s", "off_s"}, exclude_none=True):
+            raise ValueError(f'{next(iter(keys))} goes with kind = "poisson" or "on-off"')
         if self.tun_in or self.tun_out or (self.kind or "").lower() == "tun":
             return self._check_tun()
         if self.max_age_ms is not None:
-            raise ValueError("max_age_ms goes with tun_in and tun_out")
+            raise ValueError("max_age_ms goes with tun_in and tun_out, or with a poisson or on-off source")
         ports = (self.udp_in is not None) + (self.udp_out is not None)
         if self.kind is None and self.options is not None:
             raise ValueError("options go with kind")

@@ -8,6 +8,7 @@ from ..frontend.gateway import Gateway
 from ..protocol.events import Event
 from ..protocol.plan import Plan
 from ..results.epoch_events import Burst
+from ..results.flow_scorer import add_unoffered
 from ..results.record import EpochRecord
 from ..results.scorer import Scorer
 from .events import Remarked
@@ -60,6 +61,8 @@ class Experiment:
     def close_epoch(self, amend: Callable[[EpochRecord], None] = lambda record: None) -> None:
         """``amend`` adds to the record what only the world knows."""
         amend(record := self._scorer.close_epoch())
+        for sender, flow in record.get("flows", {}).items():
+            add_unoffered(flow, self.gateway.flows[sender])
         self.add(record)
 
     def add(self, record: EpochRecord) -> None:

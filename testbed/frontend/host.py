@@ -13,6 +13,7 @@ from ..protocol.events import Event, Unsent
 from ..roles.requests import Align, Collect, Intake, Listen, Post, Request, Samples, Send, Steps, Wait
 from ..roles.role import Role
 from .clock import NetworkClock
+from .inlet import Inlet
 
 if TYPE_CHECKING:
     from ...control_channel.wire import Wire
@@ -45,6 +46,7 @@ class _Queued(NamedTuple):
 class _Resident:
     def __init__(self, role: Role, steps: Steps[None], clock: NetworkClock) -> None:
         self.name, self.tell = role.name, role.tell
+        self.role, self.inlet = role, Inlet()
         self.steps = steps
         self.clock = clock
         self.request: Request | None = None
@@ -171,7 +173,7 @@ class Host:
             case Collect(key) if self._wire:
                 return self._wire.collect(key)
             case Intake():
-                return self._intake(resident.name)
+                return resident.inlet.age(self._intake(resident.name), resident.role.air_s)
         return None
 
     def _remember(self, resident: _Resident, request: Send, end: float) -> None:

@@ -22,6 +22,7 @@ from ..errors import RunError
 from ..protocol.events import Event, Mark
 from ..protocol.plan import Plan
 from ..roles.requests import Align, Collect, Intake, Listen, Request, Send, Steps, intercept
+from ..traffic.items import waited_s
 from .bands import band_plan
 from .journal import JOURNAL, RESTART, Entry, checksum, describe, open_journal, with_items
 
@@ -71,6 +72,8 @@ class _Stream:
             case Collect():
                 entry["answer"] = None if answer is None else answer.hex()
             case Intake():
+                if any(waits_s := [waited_s(item) for item in answer or ()]):
+                    entry["waited_s"] = waits_s
                 self._journal.write(with_items(entry, answer or ()))
                 return
             case Align(origin):

@@ -10,6 +10,7 @@ import numpy as np
 from ...matching import Lease
 from ..jsonl import Json
 from ..results.believed import believed_market
+from ..results.flows import FlowTally
 from ..results.reasons import Cause, nearest, went_without
 from ..results.record import EpochRecord
 from ..results.refusals import offers_of
@@ -59,6 +60,7 @@ class Digest:
         self.longest: tuple[int, list[Lease], list[Lease]] = 0, [], []
         """The epoch with most offers, those offers, and its leases."""
         self.estimates, self.promises = Sample(_POINTS), Sample(_POINTS)
+        self.flows = FlowTally()
         for number, record in zip(range(result.epochs), result.records(), strict=False):
             self._add(number // self.width, record)
             show(self._explain(record))
@@ -66,6 +68,7 @@ class Digest:
     def _add(self, column: int, record: EpochRecord) -> None:
         self.terms = record["market"]
         self.counts[column] += 1
+        self.flows.add(record)
         negotiating, control = record.get("negotiation_seconds", 0), record["control_seconds"]
         self.seconds[:, column] += negotiating, control - negotiating, record["air_seconds"] - control
         self.frames[:, :, column] += frame_parts(record)

@@ -9,6 +9,7 @@ from ..results import wording
 from ..results.store import COMPLETE, read_info
 from ..results.summary import RunResult
 from .answer import answer, went_without
+from .delay_chart import delay_charts
 from .digest import Digest
 from .epoch_browser import PAGE_BYTES, EpochBrowser
 from .figures import chart_section
@@ -90,6 +91,9 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
     if cast := result.details.get("capture", {}).get("cast"):
         yield folded("The capture's nodes", [table(["role", "node"], cast.items())])
     if result.epochs:
+        yield _captioned("Each flow's delay", *wording.delay_table(result))
+        yield from (chart_section(chart, figures, prefix, pdf) for chart in delay_charts(digest.flows.delays))
+        yield _captioned("Each flow's loss", *wording.loss_table(result))
         headings, lines, caption = wording.breakdown_table(result)
         if lines:
             yield chart_section(waterfall(result.breakdown), figures, prefix, pdf)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..sweeps.findings import Findings, Gain, times
-from ..sweeps.glossary import BASELINES, meaning_of
+from ..sweeps.glossary import BASELINES, meaning_of, without_sender
 from ..sweeps.intervals import summed_up
 from ..sweeps.results import SweepResult
 from ..sweeps.verdicts import RULE
@@ -15,6 +15,7 @@ from .sweep_charts import chart_of
 _CHARTED = (
     *("primary_utility", "utility_share", "primary_rate", "primary_goodput_bps", "secondary_rate"),
     *("secondary_goodput_bps", "leased_share", "outage", "rate_outage", "offers", "negotiation_seconds"),
+    *("delay_median_s", "delay_p95_s", "jitter_s", "lost_share", "dropped_share"),
 )
 _MOST_LINES, _MOST_UNFOLDED, _OVERVIEW = 200, 12, 5
 
@@ -81,7 +82,7 @@ def sweep_sections(result: SweepResult, findings: Findings, figures: Path | None
         judged = [metric for metric in findings.metrics if metric not in BASELINES]
         yield tag("h2", "Verdicts") + tag("p", f"The values of {findings.key} are compared. {RULE}", "caption")
         yield table(("figure", "verdict"), [(meaning_of(metric).heading, findings.tally(metric)) for metric in judged])
-    for metric in (metric for metric in findings.metrics if metric in _CHARTED):
+    for metric in (metric for metric in findings.metrics if without_sender(metric) in _CHARTED):
         yield chart_section(chart_of(findings, metric), figures)
     reference = findings.setting(findings.key, findings.grid[findings.key][0])
     reference += ", with the other keys the same" * (len(findings.varied) > 1)

@@ -1,7 +1,7 @@
 """What roles tell those who watch a run. No other node learns of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from ...control_channel.negotiator import Said
@@ -166,12 +166,35 @@ class Constellation(Event):
     kind: Literal["constellation"] = "constellation"
 
 
+class Loaded(NamedTuple):
+    """A packet for the window at ``at``, and how old by then the item of each of its fragments is."""
+
+    digest: str
+    at: float
+    ages_s: list[float]
+
+
+class Ride(NamedTuple):
+    """Which fragment of which packet brought a piece, ``transit_s`` after its sender's window began at ``at``."""
+
+    digest: str
+    place: int
+    at: float
+    transit_s: float
+
+
 @dataclass(frozen=True)
 class Carried(Event):
-    """How many of a flow's items a sender has sent and dropped since it last said."""
+    """How many of a flow's items a sender has sent, dropped and been offered since it last said.
+
+    ``first``: it has only just started, so whatever an earlier one had queued is gone.
+    """
 
     sent: int = 0
     dropped: int = 0
+    offered: int = 0
+    packets: list[Loaded] = field(default_factory=list)
+    first: bool = False
     kind: Literal["carried"] = "carried"
 
 
@@ -181,6 +204,7 @@ class Arrived(Event):
 
     sender: str
     fragments: list[tuple[int, bytes]]
+    rides: list[Ride] = field(default_factory=list)
     kind: Literal["arrived"] = "arrived"
 
 

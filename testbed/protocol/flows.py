@@ -13,4 +13,5 @@ def make_flows(scenario: Scenario) -> dict[str, Flow]:
         kind = section.kind or ("tun" if section.tun_in else "") or ("udp" if section.file is None else "file")
         options = section.model_dump(exclude={"kind", "options"}, exclude_none=True) | (section.options or {})
         flows[sender] = flow_class(kind, sender)(sender, receiver_of(sender), options)
+        flows[sender].run_seed = scenario.seed
     return flows

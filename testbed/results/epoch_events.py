@@ -4,10 +4,10 @@ from collections import defaultdict
 from typing import Any, NamedTuple, TypeVar
 
 from ..config.names import TIMEKEEPER
-from ..protocol.events import Began, Done, Event, Got, Sent, Unsent
+from ..protocol.events import Arrived, Began, Carried, Done, Event, Got, Sent, Unsent
 
 # A node without a beacon does not know the epoch, but what it sends and receives still counts.
-TIMELESS = (Sent, Unsent, Got, Done)
+TIMELESS = (Sent, Unsent, Got, Done, Carried, Arrived)
 
 _Event = TypeVar("_Event", bound=Event)
 

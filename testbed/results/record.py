@@ -12,6 +12,7 @@ from ...matching.solving import is_built_in
 from ..jsonl import Json
 from ..protocol.plan import Plan
 from .breakdown import Breakdown
+from .delays import DelayRecord
 
 RECORD_FORMAT = 1
 
@@ -65,6 +66,18 @@ class EstimateRecord(TypedDict):
     true_db: float | None
 
 
+class FlowRecord(TypedDict):
+    """The counts are those of the run so far, and the delays those of this epoch's deliveries."""
+
+    receiver: str
+    unit: str
+    delivered: int
+    lost: int
+    dropped: int
+    queued: int
+    delays: DelayRecord
+
+
 class Exchange(TypedDict):
     """What it took to come to the leases, and to serve them."""
 
@@ -106,6 +119,7 @@ class EpochRecord(Exchange):
     outage_bps: NotRequired[float]
     alone_seconds: NotRequired[float]
     equal_energy_db: NotRequired[float]
+    flows: NotRequired[dict[str, FlowRecord]]
     sync: NotRequired[dict[str, str]]
     trace: NotRequired[Sequence[TraceRow]]
 

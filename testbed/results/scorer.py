@@ -19,6 +19,7 @@ from . import breakdown
 from .air_time import AirTime
 from .baselines import Baselines
 from .epoch_events import TIMELESS, Burst, EpochEvents
+from .flow_scorer import FlowScorer
 from .negotiation import announced_rounds, judge
 from .record import Agreed, EpochRecord, EstimateRecord, Exchange, UserRecord, new_record
 from .shortfalls import Shortfalls, Side, Truth
@@ -42,6 +43,7 @@ class Scorer:
         self._epoch, self._air_time = 0, AirTime(plan)
         self._open: defaultdict[int, EpochEvents] = defaultdict(EpochEvents)
         self._late = LateBursts(plan)
+        self._flows = {sender: FlowScorer(flow) for sender, flow in plan.flows.items()}
         # A lone packet may be sent in one epoch and arrive in the next.
         self._under_way: dict[str, Counter[str]] = {}
 
@@ -101,6 +103,8 @@ class Scorer:
         record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
         record["trace"] = negotiation.trace
         record["outage_bps"] = plan.outage_bps
+        if self._flows:
+            record["flows"] = {sender: flow.close(events, span.time_s) for sender, flow in self._flows.items()}
         if baselines := self._baselines:
             record["alone_seconds"], record["equal_energy_db"] = baselines.seconds, round(baselines.equal_energy_db, 2)
             for user, alone in zip(users[0], baselines.next_epoch(measured.direct), strict=True):

@@ -9,6 +9,7 @@ from typing import Any, Literal, cast
 
 from ..errors import InputError
 from .details import RunInfo
+from .flows import FlowResult, FlowTally
 from .goodput import GoodputTally
 from .record import EpochRecord, UserRecord
 from .store import CUT_SHORT, Census, read_info, read_records
@@ -88,6 +89,7 @@ class RunResult:
     secondary_loss: float | None = None
     gap_seconds: float = 0.0
     breakdown: dict[str, dict[str, float]] = field(default_factory=dict)
+    flows: tuple[FlowResult, ...] = ()
 
     def records(self) -> Iterator[EpochRecord]:
         """Each epoch's line of epochs.jsonl."""
@@ -132,10 +134,12 @@ class Tally:
         self._users: defaultdict[str, defaultdict[str, Any]] = defaultdict(lambda: defaultdict(int))
         self._modes: Counter[str] = Counter()
         self._goodput = GoodputTally()
+        self._flows = FlowTally()
 
     def add(self, record: EpochRecord) -> None:
         sums = self._sums
         self._goodput.add(record)
+        self._flows.add(record)
         sums["epochs"] += 1
         sums["unfinished"] += not record["finished"]
         for key in ("control_packets", "lease_violations", "air_seconds", "control_seconds"):
@@ -215,6 +219,7 @@ class Tally:
             faults=info.get("faults", {}),
             notes=tuple(info.get("notes", ())),
             details=dict(info.get("details", {})),
+            flows=self._flows.results(),
             **self._goodput.figures(),
         )
 

@@ -140,6 +140,48 @@ def utility_table(result: RunResult) -> Table:
     return headings, lines, caption
 
 
+def _ms(seconds: float | None) -> str:
+    return number(seconds and 1e3 * seconds, ",.1f")
+
+
+def _part(count: int, whole: int) -> str:
+    if count in (0, whole):
+        return f"{count:,}"
+    share = count / whole
+    return f"{count:,} ({'<0.1%' if share < 0.001 else '>99.9%' if share > 0.999 else format(share, '.1%')})"
+
+
+def delay_table(result: RunResult) -> Table:
+    """No lines without a flow of users' data."""
+    lines = [
+        [
+            f"{flow.sender} to {flow.receiver}",
+            *map(_ms, (flow.delay_median_s, flow.delay_p95_s, flow.delay_worst_s, flow.jitter_s)),
+        ]
+        for flow in result.flows
+    ]
+    caption = (
+        "In ms of air time, from an item's arrival at its source to its delivery. Jitter is the mean difference "
+        "between one delivered item's delay and the next one's."
+    )
+    caption += " A file is all there at the start." * any(flow.unit == "bytes" for flow in result.flows)
+    return ["flow", "median delay", "95th percentile", "worst delay", "jitter"], lines, caption
+
+
+def loss_table(result: RunResult) -> Table:
+    """No lines without a flow of users' data."""
+    lines = [
+        [
+            f"{flow.sender} to {flow.receiver}",
+            f"{flow.offered:,}" + " bytes" * (flow.unit == "bytes"),
+            *(_part(count, flow.offered) for count in (flow.delivered, flow.lost, flow.dropped, flow.queued)),
+        ]
+        for flow in result.flows
+    ]
+    caption = "Dropped is from the sender's queue, unsent. What a flow sends again is lost only until it arrives."
+    return ["flow", "offered", "delivered", "lost on the air", "dropped", "still queued"], lines, caption
+
+
 def figures_of(result: RunResult) -> dict[str, str]:
     lines = {
         "Leased": f"{result.leased_share:.1%} of primary-epochs; {result.lease_violations} lease violations",

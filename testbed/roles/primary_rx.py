@@ -61,7 +61,7 @@ class PrimaryReceiver(Follower):
             reception = slot.receive((yield self.listen(self.index, *window, "source", self._sender)))
             if guessing and frame == 0 and not any(reception.payloads):
                 return False
-            yield from self._sink.take_slot(reception, frame == frames.count - 1)
+            yield from self._sink.take_slot(reception, window.at, frame == frames.count - 1)
         return True
 
     def _receive_relayed(self, commit: Commit, rounds: int) -> Steps[None]:
@@ -78,7 +78,8 @@ class PrimaryReceiver(Follower):
             if frame >= frames.delay:
                 relayed = yield self.listen(self.index, *split.relay.after(at), "relay", f"ST{commit.secondary}")
                 reception = formats[1].combine(copies.pop(0), relayed)
-                yield from self._sink.take_slot(reception, frame == frames.count - 1)
+                sent_at = at - frames.delay * frames.length
+                yield from self._sink.take_slot(reception, sent_at, frame == frames.count - 1)
 
     def _receive_lone(self, start: float, rounds: int) -> Steps[None]:
         self._searched_to = start
@@ -89,11 +90,12 @@ class PrimaryReceiver(Follower):
         packet = self.plan.lone
         stride = packet.samples + 2 * GUARD
         while self._searched_to + 2 * stride <= until:
-            found: dict[bytes, None] = {}
+            found: dict[bytes, float] = {}
             for shift, width in self.plan.searches:
                 samples = yield self.listen(self.index, self._searched_to, 2 * stride, "lone", self._sender, shift)
                 # One that starts later is whole in the next window too.
-                found |= {r.payload: None for r in packet.search(samples, width) if r.start < stride}
+                receptions = (r for r in packet.search(samples, width) if r.start < stride)
+                found |= {r.payload: float(self._searched_to + r.start - GUARD) for r in receptions}
             if found:
-                yield from self._sink.take(list(found))
+                yield from self._sink.take(list(found.items()))
             self._searched_to += stride

@@ -37,8 +37,8 @@ class SecondaryReceiver(Follower):
         for frame in range(plan.frames.count if leases else 0):
             receptions = []
             for band, window, slot in leases:
-                samples = yield self.listen(band, *window.after(schedule.frame_at(rounds, frame)), "own", sender)
-                receptions.append(slot.receive(samples))
-            best = max(receptions, key=lambda reception: any(reception.payloads))
-            yield from self._sink.take_slot(best, frame == plan.frames.count - 1)
+                at, count = window.after(schedule.frame_at(rounds, frame))
+                receptions.append((slot.receive((yield self.listen(band, at, count, "own", sender))), at))
+            best, at = max(receptions, key=lambda one: any(one[0].payloads))
+            yield from self._sink.take_slot(best, at, frame == plan.frames.count - 1)
         return rounds

@@ -6,9 +6,9 @@ from hashlib import blake2b, shake_128
 from ...control_channel.codec import Report
 from ...modem import SlotReception
 from ..config.names import sender_of
-from ..protocol.events import Arrived, Carried, Constellation, Got, Sent, SlotMeasured, Unsent
+from ..protocol.events import Arrived, Carried, Constellation, Got, Loaded, Ride, Sent, SlotMeasured, Unsent
 from ..traffic import fragments
-from ..traffic.flow import Timed
+from ..traffic.queueing import WatchedPacker
 from .requests import Intake, Samples, Steps
 from .role import Role
 
@@ -31,43 +31,54 @@ class Source:
         self._role = role
         self._sequence = role.epoch << 32
         flow = role.plan.flows.get(role.name)
-        self._sender = flow.packer() if flow else None
+        self._sender = WatchedPacker(flow.packer()) if flow else None
+        # The role's air time at which the source starts: that of its first beacon, or of a lone packet before that.
+        self._zero_s: float | None = None
+        self._told = False
 
     def hear(self, report: Report | None) -> Steps[None]:
         """Call once an epoch, with the receiver's report if it came."""
         if self._sender:
-            self._tick()
-            self._sender.offer((yield Intake()))
+            yield from self._take_in(self._sender, 0)
             if report:
                 self._sender.hear(report.feedback)
-            yield from self._tell()
+            yield from self._tell(self._sender, [])
 
     def send(self, band: int, at: float, sizes: Sequence[int], modulate: Modulate, slot: str) -> Steps[None]:
         """Fills packets of these sizes and sends them. They count as sent only if the radio takes them."""
-        role, payloads = self._role, (yield from self._fill(sizes))
+        role, payloads = self._role, (yield from self._fill(sizes, at))
         left = yield from role.send(band, at, modulate(payloads), slot, sum(sizes))
         yield role.tell(Sent([_digest(payload) for payload in payloads], sum(sizes)) if left else Unsent())
 
-    def _fill(self, sizes: Sequence[int]) -> Steps[list[bytes]]:
+    def _fill(self, sizes: Sequence[int], at: float) -> Steps[list[bytes]]:
         role, first = self._role, self._sequence
         self._sequence += len(sizes)
         payloads = [
             shake_128(f"{role.plan.seed} {role.name} {first + n}".encode()).digest(size) for n, size in enumerate(sizes)
         ]
         if self._sender:
-            self._tick()
-            self._sender.offer((yield Intake()))
-            payloads = [fragments.pack(pattern, self._sender.take) for pattern in payloads]
-            yield from self._tell()
+            yield from self._take_in(self._sender, role.now)
+            packets = []
+            for n, pattern in enumerate(payloads):
+                payloads[n] = fragments.pack(pattern, self._sender.take)
+                if ages_s := self._sender.ages_s(self._seconds(at)):
+                    packets.append(Loaded(_digest(payloads[n]), at, ages_s))
+            yield from self._tell(self._sender, packets)
         return payloads
 
-    def _tick(self) -> None:
-        if isinstance(self._sender, Timed):
-            self._sender.tick(self._role.air_s)
+    def _seconds(self, at: float) -> float:
+        """A time of this epoch on the source's clock."""
+        return (self._role.elapsed + at) / self._role.plan.band_rate - (self._zero_s or 0.0)
 
-    def _tell(self) -> Steps[None]:
-        if self._sender and any(news := self._sender.news()):
-            yield self._role.tell(Carried(*news))
+    def _take_in(self, sender: WatchedPacker, zero: float) -> Steps[None]:
+        if self._zero_s is None:
+            self._zero_s = self._seconds(zero)
+        sender.offer((yield Intake()), self._seconds(self._role.now))
+
+    def _tell(self, sender: WatchedPacker, packets: list[Loaded]) -> Steps[None]:
+        if any(news := sender.news()) or packets or not self._told:
+            first, self._told = not self._told, True
+            yield self._role.tell(Carried(*news, packets, first))
 
 
 class Sink:
@@ -81,16 +92,24 @@ class Sink:
     def feedback(self) -> bytes:
         return self._receiver.feedback() if self._receiver else b""
 
-    def take(self, payloads: Sequence[bytes | None]) -> Steps[None]:
-        good = [payload for payload in payloads if payload is not None]
-        yield self._role.tell(Got([(_digest(payload), len(payload)) for payload in good]))
-        if self._receiver:
-            taken = (self._receiver.take(*part) for payload in good for part in fragments.unpack(payload))
-            if new := list(filter(None, taken)):
-                yield self._role.tell(Arrived(sender_of(self._role.name), new))
+    def take(self, packets: Sequence[tuple[bytes | None, float]]) -> Steps[None]:
+        """Each payload comes with the time at which its sender's window began."""
+        role = self._role
+        good = [(payload, _digest(payload), at) for payload, at in packets if payload is not None]
+        yield role.tell(Got([(digest, len(payload)) for payload, digest, _ in good]))
+        if not self._receiver:
+            return
+        pieces, rides = [], []
+        for payload, digest, at in good:
+            for place, part in enumerate(fragments.unpack(payload)):
+                if piece := self._receiver.take(*part):
+                    pieces.append(piece)
+                    rides.append(Ride(digest, place, at, round((role.now - at) / role.plan.band_rate, 6)))
+        if pieces:
+            yield role.tell(Arrived(sender_of(role.name), pieces, rides))
 
-    def take_slot(self, reception: SlotReception, last: bool) -> Steps[None]:
-        yield from self.take(reception.payloads)
+    def take_slot(self, reception: SlotReception, at: float, last: bool) -> Steps[None]:
+        yield from self.take([(payload, at) for payload in reception.payloads])
         yield self._role.tell(SlotMeasured(_rounded(reception.snr_db), _rounded(reception.direct_snr_db)))
         if last:
             after, before = _points(reception.symbols), _points(reception.direct_symbols)

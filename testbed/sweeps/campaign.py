@@ -47,7 +47,9 @@ class Campaign:
         leasing = point < len(self._conditions)
         scenario = load_scenario(lab.fit(self._base), self._conditions[point if leasing else 0], seed=seed)
         scenario = metrics.with_outage_rate(scenario, self._outage_rate)
-        alone = resized(load_scenario(scenario, _NO_MARKET), scenario.network.primaries, 0)
+        own = {sender: flow for sender, flow in scenario.traffic.items() if sender.startswith("PT")}
+        alone = load_scenario(scenario.model_copy(update={"traffic": own}), _NO_MARKET)
+        alone = resized(alone, scenario.network.primaries, 0)
         return LabWorld(scenario if leasing else alone, lab, full_size=scenario)
 
     def run(self, folder: Path, runs: int, seed_of: Callable[[int], int], done: Container[tuple[int, int]]) -> Outcomes:

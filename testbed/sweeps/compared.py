@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from statistics import fmean
 from typing import Any
@@ -65,7 +65,9 @@ def _blocks(result: RunResult) -> list[Metrics]:
         for _, record in numbered:
             tally.add(record)
             negotiation_s.append(record.get("negotiation_seconds", 0.0))
-        blocks.append(of_run(tally.result(result.run_dir, info), fmean(negotiation_s)))
+        # A queue carries over from one block to the next, so blocks give a flow's figures no interval.
+        block = replace(tally.result(result.run_dir, info), flows=())
+        blocks.append(of_run(block, fmean(negotiation_s)))
     return blocks
 
 

@@ -1,5 +1,6 @@
 """What each metric is called on an axis, and which way is better."""
 
+import re
 from typing import NamedTuple
 
 HIGHER, LOWER, NEITHER = 1, -1, 0
@@ -73,6 +74,23 @@ _MEANINGS = {
     "unfinished_share": _share("unfinished negotiations", "epochs", LOWER),
     "lease_violations": Meaning("lease violations", "count per run", LOWER),
 }
+# Each flow has these, after its sender's name: PT0_jitter_s.
+_OF_A_FLOW = {
+    "delay_median_s": Meaning("median delay", "s", LOWER),
+    "delay_p95_s": Meaning("95th percentile of delay", "s", LOWER),
+    "delay_worst_s": Meaning("worst delay", "s", LOWER),
+    "jitter_s": Meaning("jitter", "s", LOWER),
+    "lost_share": _share("loss on the air", "what was offered", LOWER),
+    "dropped_share": _share("loss from the queue", "what was offered", LOWER),
+    "queued_share": _share("queue at the end", "what was offered", LOWER),
+}
+_FLOW_KEYS = {
+    "rate_bps": "source rate (bit/s)",
+    "packet_bytes": "datagram size (bytes)",
+    "on_s": "mean time on (s)",
+    "off_s": "mean time off (s)",
+    "max_age_ms": "greatest age (ms)",
+}
 BASELINES = {"alone_goodput_bps"} | {name for one in _MEANINGS.values() for name in one.baselines}
 
 _KEYS = {
@@ -96,7 +114,14 @@ _KEYS = {
 _UNITS = {"db": "dB", "dbfs": "dBFS", "hz": "Hz", "ms": "ms", "ppm": "ppm", "deg": "degrees", "bps": "bit/s"}
 
 
+def without_sender(metric: str) -> str:
+    """A flow's metric by the name that all flows share."""
+    return re.sub(r"^[PS]T\d+_", "", metric)
+
+
 def meaning_of(metric: str) -> Meaning:
+    if meaning := _OF_A_FLOW.get(without_sender(metric)):
+        return meaning._replace(words=f"{metric.partition('_')[0]}'s {meaning.words}")
     return _MEANINGS.get(metric) or Meaning(metric.replace("_", " ") or "?", "")
 
 
@@ -105,6 +130,8 @@ def key_label(key: str) -> str:
     if key.lower() in _KEYS:
         return _KEYS[key.lower()]
     *sections, name = key.split(".")
+    if len(sections) == 2 and sections[0].lower() == "traffic" and name.lower() in _FLOW_KEYS:
+        return f"{sections[1].upper()}'s {_FLOW_KEYS[name.lower()]}"
     if sections[-1:] == ["links"]:
         return f"mean SNR of {name} (dB)"
     stem, _, suffix = name.lower().rpartition("_")

@@ -9,6 +9,7 @@ from ..config.loading import load_scenario
 from ..config.scenario import Scenario
 from ..protocol.rates import ModemSettings, resolve_rates
 from ..results.baselines import equal_energy_db
+from ..results.flows import FlowResult
 from ..results.summary import RunResult
 
 Metrics = dict[str, float | None]
@@ -65,12 +66,22 @@ def with_outage_rate(scenario: Scenario, outage_rate: float) -> Scenario:
     return load_scenario(scenario, {"scoring.outage_bps": bps})
 
 
+def _of_flow(flow: FlowResult) -> Metrics:
+    times_s = {"delay_median": flow.delay_median_s, "delay_p95": flow.delay_p95_s, "delay_worst": flow.delay_worst_s}
+    times_s["jitter"] = flow.jitter_s
+    counts = {"lost": flow.lost, "dropped": flow.dropped, "queued": flow.queued}
+    return {f"{flow.sender}_{name}_s": value for name, value in times_s.items()} | {
+        f"{flow.sender}_{name}_share": flow.share(count) for name, count in counts.items()
+    }
+
+
 def of_run(result: RunResult, negotiation_s: float | None = None) -> Metrics:
     """``negotiation_s`` is an epoch's, by default the stored epochs' mean. What a modelled run lacks is None."""
     on_air = result.outage is not None
     if on_air and negotiation_s is None:
         negotiation_s = fmean(record.get("negotiation_seconds", 0.0) for record in result.records())
     return {
+        **{name: value for flow in result.flows for name, value in _of_flow(flow).items()},
         "primary_goodput_bps": result.primary_goodput_bps if on_air else None,
         "secondary_goodput_bps": result.secondary_goodput_bps if on_air else None,
         "leased_share": result.leased_share if result.epochs else None,

@@ -27,12 +27,17 @@ def seed_of(seed: int, run: int) -> int:
     return int(np.random.SeedSequence([seed, run]).generate_state(1)[0])
 
 
-def check_trial(scenario: Scenario, level: str) -> None:
-    if scenario.traffic:
-        raise InputError("a sweep carries the test pattern; remove [traffic] from its scenario")
+def check_trial(scenario: Scenario, level: str, one_at_a_time: bool = False) -> None:
     if level == "radio":
-        Plan(scenario)
+        for flow in Plan(scenario).flows.values():
+            if flow.real_time and not one_at_a_time:
+                raise InputError(
+                    f"traffic.{flow.sender} is fed by a program outside, which runs side by side cannot share; "
+                    'give --workers 1 and no --scheduler, or use kind = "poisson"'
+                )
         return
+    if scenario.traffic:
+        raise InputError("[traffic] has no meaning at model level; use --level radio")
     check_batch_size(scenario.epochs, scenario.network.primaries, scenario.network.secondaries)
     resolve_rates(scenario.market, scenario.relay)
     load_algorithm(scenario.market.algorithm, scenario.market)

@@ -112,7 +112,7 @@ class UdpFlow(Flow):
         self._port_in, self._port_out = int(options["udp_in"]), int(options["udp_out"])
         self._waiting: deque[bytes] = deque()
         # Each count has one writer: the reading thread has the first three.
-        self._taken = self._refused = self._bytes_in = self._bytes_out = 0
+        self._taken = self.refused = self._bytes_in = self._bytes_out = 0
         self._stop = threading.Event()
         self._socket: socket.socket | None = None
         self._thread = threading.Thread(target=self._read, name=f"udp-{sender}", daemon=True)
@@ -138,7 +138,7 @@ class UdpFlow(Flow):
                 continue
             self._taken += 1
             if self._bytes_in - self._bytes_out + len(datagram) > QUEUE_BYTES:
-                self._refused += 1
+                self.refused += 1
             else:
                 self._waiting.append(Stamped(datagram))
                 self._bytes_in += len(datagram) + 1
@@ -162,7 +162,7 @@ class UdpFlow(Flow):
 
     def result(self) -> tuple[Mapping[str, Json], str]:
         sent, delivered = self.counts["sent"], self.counts["delivered"]
-        dropped = self.counts["dropped"] + self._refused
+        dropped = self.counts["dropped"] + self.refused
         taken = max(self._taken, sent + dropped)
         counts = {"delivered": delivered, "lost": sent - delivered, "dropped": dropped}
         counts["unsent"] = taken - sent - dropped

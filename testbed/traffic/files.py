@@ -27,6 +27,14 @@ class FileSender:
         self._content = Content()
         self._wanted: list[Span] = [(0, _END)]
         self._queue: deque[Span] = deque()
+        self._furthest = self._told = 0
+
+    def tick(self, now_s: float) -> None:
+        """It does nothing by the time."""
+
+    def came_s(self) -> float:
+        """A file is all there at the start."""
+        return 0.0
 
     def offer(self, items: list[bytes]) -> None:
         for item in items:
@@ -47,11 +55,13 @@ class FileSender:
         start, end = self._queue.popleft()
         if start + room < end:
             self._queue.appendleft((start + room, end))
+        self._furthest = max(self._furthest, min(start + room, end))
         return start, self._content.read(start, min(start + room, end))
 
     def news(self) -> tuple[int, int]:
-        """A file has no items to count."""
-        return 0, 0
+        """It counts bytes, each when it is first sent."""
+        sent, self._told = self._furthest - self._told, self._furthest
+        return sent, 0
 
 
 class FileReceiver:
@@ -74,7 +84,7 @@ class FileReceiver:
 class FileFlow(Flow):
     """No step takes longer for a larger file: it is handed over as needed, and checked piece by piece."""
 
-    feedback_bytes, at_controller = _FEEDBACK.size, True
+    feedback_bytes, at_controller, in_bytes = _FEEDBACK.size, True, True
 
     def __init__(self, sender: str, receiver: str, options: Options) -> None:
         super().__init__(sender, receiver, options)

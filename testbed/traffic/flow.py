@@ -71,6 +71,12 @@ class Flow(ABC):
     """Whether a lab has both ends where the run was started. Otherwise each is in the process of its role's radio."""
     real_time: ClassVar[bool] = False
     """Whether a simulation must be held back to the wall clock for it."""
+    in_bytes: ClassVar[bool] = False
+    """Whether it is one run of bytes, as a file is: a position is a byte's, and its packer counts bytes as sent."""
+    run_seed: int = 0
+    """The scenario's seed, from before ``packer`` is called."""
+    refused: int = 0
+    """How many items the source itself has dropped, before any ``intake``."""
 
     def __init__(self, sender: str, receiver: str, options: Options) -> None:
         self.sender, self.receiver, self.options = sender, receiver, options

@@ -8,9 +8,16 @@ from ..errors import InputError
 from .datagrams import UdpFlow
 from .files import FileFlow
 from .flow import Flow
+from .generated import OnOffFlow, PoissonFlow
 from .tun import TunFlow
 
-FLOWS: dict[str, type[Flow]] = {"file": FileFlow, "udp": UdpFlow, "tun": TunFlow}
+FLOWS: dict[str, type[Flow]] = {
+    "file": FileFlow,
+    "udp": UdpFlow,
+    "tun": TunFlow,
+    "poisson": PoissonFlow,
+    "on-off": OnOffFlow,
+}
 
 
 def flow_class(kind: str, sender: str) -> type[Flow]:

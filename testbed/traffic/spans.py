@@ -15,6 +15,10 @@ class Spans:
     def end(self) -> int:
         return self._edges[-1] if self._edges else 0
 
+    @property
+    def size(self) -> int:
+        return sum(self._edges[1::2]) - sum(self._edges[::2])
+
     def add(self, start: int, end: int) -> bool:
         """Returns whether any of them is new."""
         low, high = bisect_left(self._edges, start), bisect_right(self._edges, end)

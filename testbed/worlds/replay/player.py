@@ -19,6 +19,7 @@ from ...protocol.frames import GUARD
 from ...results.epoch_events import Burst
 from ...roles.factory import make_role
 from ...roles.requests import Align, Collect, Intake, Listen, Request, Send
+from ...traffic.items import aged
 from .differences import Differences
 from .recorded_receiver import RecordedReceiver
 
@@ -205,7 +206,8 @@ class Player:
                 for item in items:
                     self._experiment.gateway.flows[self._role.name].replayed(self._taken_bytes, item)
                     self._taken_bytes += len(item)
-                return items
+                waits_s = entry.get("waited_s", [0.0] * len(items))
+                return [aged(item, 0.0 + waits_s[n]) for n, item in enumerate(items)]
         return None
 
     def _bytes(self, text: str) -> bytes:

@@ -23,6 +23,7 @@ from ....results.epoch_events import Burst
 from ....roles.factory import make_role
 from ....roles.requests import Request, Send, Steps, intercept
 from ....traffic.flow import Flow
+from ....traffic.items import Stamped
 from ..files.sharing import loops
 from ..messages.commands import Command, Go, TakeData, TakePacket, TakeReply
 from ..messages.jobs import Assignment, RunTask
@@ -79,7 +80,7 @@ class RoleRunner:
             case TakePacket(key, packet):
                 self._mailbox.put(key, packet)
             case TakeData(role, data):
-                self._from_controller[role].append(data)
+                self._from_controller[role].append(Stamped(data))
             case TakeReply(sender, data):
                 self._gateway.take_reply(sender, data)
 
