@@ -37,6 +37,9 @@ class User:
 
     resends = True
 
+    def lend(self, flow):
+        """Whatever the flow's ends need before they are opened."""
+
     def feed(self, flow):
         """Whatever the user does once the source is open."""
 
@@ -88,7 +91,32 @@ class UdpUser(User):
         self._socket.close()
 
 
-@pytest.fixture(params=[FileUser, UdpUser, ToyUser], ids=["file", "udp", "toy"])
+class TunUser(UdpUser):
+    """Pairs of sockets stand in for the interfaces, which need privileges."""
+
+    def __init__(self, folder):
+        rng = np.random.default_rng(0)
+        self.wanted = [rng.bytes(size) for size in (20, 700, *rng.integers(20, 200, 30).tolist())]
+        self.bytes, self.section = sum(map(len, self.wanted)), {"tun_in": "pt0", "tun_out": "pr0"}
+        self._pairs = {role: socket.socketpair(type=socket.SOCK_SEQPACKET) for role in ("PT0", "PR0")}
+        self._socket = self._pairs["PR0"][0]
+
+    def lend(self, flow):
+        for role, (_, end) in self._pairs.items():
+            end.setblocking(False)
+            flow.held[role] = end.fileno()
+
+    def feed(self, flow):
+        for packet in self.wanted:
+            self._pairs["PT0"][0].send(packet)
+        until(lambda: len(flow._waiting) == len(self.wanted), 10)
+
+    def close(self):
+        for end in (*self._pairs["PT0"], *self._pairs["PR0"]):
+            end.close()
+
+
+@pytest.fixture(params=[FileUser, UdpUser, TunUser, ToyUser], ids=["file", "udp", "tun", "toy"])
 def user(request, tmp_path):
     yield (user := request.param(tmp_path))
     user.close()
@@ -101,6 +129,7 @@ def flow_of(user):
 @pytest.fixture
 def flow(user, tmp_path):
     flow = flow_of(user)
+    user.lend(flow)
     flow.open_source()
     flow.open_sink(tmp_path)
     user.feed(flow)

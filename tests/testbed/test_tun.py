@@ -1,0 +1,108 @@
+"""The TUN flow's queue and its refusals. None of this needs privileges."""
+
+import socket
+import sys
+
+import pytest
+from support.labs import until
+from support.network import assert_refused
+
+from relaylab.testbed import InputError, load_scenario
+from relaylab.testbed.frontend.gateway import Gateway
+from relaylab.testbed.protocol.flows import make_flows
+from relaylab.testbed.traffic import tun_device
+
+ENDS = {"tun_in": "pt0", "tun_out": "pr0"}
+
+
+def scenario(**more):
+    return load_scenario(None, {"traffic.PT0": ENDS | more})
+
+
+@pytest.fixture
+def ends():
+    """The user's sockets, and the descriptors that stand in for the interfaces."""
+    pairs = {role: socket.socketpair(type=socket.SOCK_SEQPACKET) for role in ("PT0", "PR0")}
+    for user, end in pairs.values():
+        user.settimeout(10)
+        end.setblocking(False)
+    yield {role: pair[0] for role, pair in pairs.items()}, {role: pair[1].fileno() for role, pair in pairs.items()}
+    for end in (*pairs["PT0"], *pairs["PR0"]):
+        end.close()
+
+
+@pytest.mark.parametrize(("options", "limit_s"), [({}, 2.0), ({"max_age_ms": 500}, 0.5)])
+def test_under_overload_the_queue_keeps_its_age_and_wastes_no_air(options, limit_s):
+    """Each frame of 0.1 s is offered two packets, and has room for two thirds of one."""
+    flow = make_flows(scenario(**options))["PT0"]
+    packer, unpacker, ages, frames = flow.packer(), flow.unpacker(), [], 300
+    for frame in range(frames):
+        packer.tick(frame / 10)
+        packer.offer([frame.to_bytes(2).ljust(1498)] * 2)
+        for _ in range(4):
+            if whole := unpacker.take(*packer.take(250)):
+                ages.append((frame - int.from_bytes(whole[1][:2])) / 10)
+    assert len(ages) == frames * 2 // 3 and limit_s - 0.11 <= ages[-1] <= max(ages) <= limit_s + 0.11
+    packer.tick(frames / 10 + 2 * limit_s)
+    assert packer.take(250) is None and packer.news() == (len(ages), 2 * frames - len(ages))
+
+
+def test_a_packet_that_was_begun_does_not_wait_for_ever():
+    packer = make_flows(scenario())["PT0"].packer()
+    packer.offer([bytes(1000)])
+    packer.take(100)
+    packer.tick(3.9)
+    assert packer.take(100)
+    packer.tick(4.1)
+    assert packer.take(100) is None and packer.news() == (0, 1)
+
+
+def test_what_came_too_early_or_overflowed_is_counted_and_the_newest_are_kept(ends):
+    users, held = ends
+    for _ in range(3):
+        users["PT0"].send(b"before the start")
+    with Gateway(scenario(), held=held) as gateway:
+        flow = gateway.flows["PT0"]
+        for number in range(20):
+            users["PT0"].send(bytes([number]) * 60_000)
+        until(lambda: flow._waiting and flow._waiting[-1][0] == 19, 10)
+        packer, items = flow.packer(), gateway.intake("PT0", most_bytes=1 << 30)
+    packer.offer(items)
+    assert [item[0] for item in items if item] == list(range(3, 20)) and packer.news() == (0, 6)
+
+
+def test_a_reply_comes_out_at_the_source_and_is_counted(ends, tmp_path):
+    users, held = ends
+    with Gateway(scenario(), held=held) as gateway:
+        gateway.open_sinks(tmp_path)
+        users["PR0"].send(b"reply")
+        assert users["PT0"].recv(100) == b"reply" and gateway.intake("PT0") == []
+    figures, _ = gateway.flows["PT0"].result()
+    assert (figures["replies"], figures["sent"]) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    ("section", "cause"),
+    [
+        ({"tun_in": "pt0"}, "give both tun_in and tun_out"),
+        ({"kind": "tun"}, "give both tun_in and tun_out"),
+        (ENDS | {"udp_in": 5000}, "do not go with udp_in"),
+        (ENDS | {"tun_out": "pt0"}, "pt0 is named twice"),
+        (ENDS | {"max_age_ms": 0}, "max_age_ms"),
+        ({"file": "a", "max_age_ms": 5}, "max_age_ms goes with"),
+        *((ENDS | {"tun_in": name}, "1 to 15 letters") for name in ("", "a" * 16, "a b", "tun%d", "..", "-a", "ü")),
+    ],
+)
+def test_bad_keys_are_refused(section, cause):
+    with pytest.raises(InputError, match=rf"traffic.*{cause}"):
+        load_scenario(None, {"traffic.PT0": section})
+
+
+def test_a_computer_without_tun_is_told_what_to_do(cli, monkeypatch, tmp_path):
+    options = [f"--set=traffic.PT0.{key}={name}" for key, name in ENDS.items()]
+    monkeypatch.setattr(tun_device, "_DEVICE", str(tmp_path / "absent"))
+    assert_refused(cli("run", "small", *options), "traffic.PT0.tun_in", "sudo modprobe tun")
+    assert not (tmp_path / "runs").exists()
+    with monkeypatch.context() as patch, pytest.raises(InputError, match=r"need Linux.*udp_in"):
+        patch.setattr(sys, "platform", "darwin")
+        tun_device.open_tun("pt0", "traffic.PT0.tun_in", ("pt0", "pr0"))
