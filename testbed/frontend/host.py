@@ -84,7 +84,7 @@ class Host:
     @property
     def due(self) -> float:
         """The position at which a role can next go on; infinite when all have ended."""
-        return min([resident.due for resident in self._residents])
+        return min([resident.due for resident in self._residents], default=math.inf)
 
     def clock(self, name: str) -> NetworkClock:
         return next(resident.clock for resident in self._residents if resident.name == name)
@@ -119,7 +119,7 @@ class Host:
         if self._port.generation != self._generation and self.due < math.inf:
             self.restart()
         now, residents = self._port.now, self._residents
-        while True:
+        while residents:
             resident = residents[0] if len(residents) == 1 else min(residents, key=lambda resident: resident.due)
             if resident.due > now:
                 return

@@ -1,6 +1,7 @@
 """What every Radio and every Driver promises.
 
 The Pluto and the USRP are virtual devices behind the real vendor libraries. The toy is a driver from another package.
+A ZeroMQ radio has no device: it is held to what a Radio promises here, and to the rest in `test_zmq.py`.
 To hold a new driver to the contract, add it to `KINDS`, and its virtual device to `support.radios`.
 """
 
@@ -52,12 +53,12 @@ KINDS = {"pluto": "pluto", "usrp": "soapy", "toy": "toy"}
 def provide(request):
     if request.param == "toy":
         offer_drivers(request.getfixturevalue("monkeypatch"), request.getfixturevalue("tmp_path"), toy=TOY)
-    elif request.param != "simulated":
+    elif request.param not in ("simulated", "zmq"):
         request.getfixturevalue("pluto_library" if request.param == "pluto" else "soapy_module")
     return request.param
 
 
-@pytest.fixture(params=["simulated", *KINDS])
+@pytest.fixture(params=["simulated", "zmq", *KINDS])
 def radio(request):
     with ready_radio(provide(request)) as (radio, _):
         yield radio
@@ -158,7 +159,7 @@ def test_bad_samples_and_a_closed_radio_are_refused(radio):
 
 
 def test_every_built_in_driver_is_held_to_this_contract():
-    assert set(BUILT_IN) <= set(KINDS.values())
+    assert set(BUILT_IN) <= {"zmq", *KINDS.values()}
 
 
 def test_a_driver_takes_its_devices_address_from_a_lab_file(kind):
@@ -187,8 +188,10 @@ def test_an_address_at_which_nothing_answers_is_named(kind):
             open_radio(replace(settings, address=address))
 
 
+@pytest.mark.parametrize("kind", ["zmq", *KINDS], indirect=True)
 def test_a_driver_says_what_it_can_do(kind):
-    driver = find_driver(KINDS[kind])
+    driver = find_driver(KINDS.get(kind, kind))
+    assert (driver.radiates, driver.stepped_by) == ((False, "flowgraph") if kind == "zmq" else (True, ""))
     flags = driver.can_transmit, driver.timestamps, driver.full_duplex, driver.emits_while_opening
     assert issubclass(driver, Driver) and all(type(flag) is bool for flag in flags)
     assert 0 < driver.opening_s < math.inf and driver.offset_mend[:2] in ("", ", ")

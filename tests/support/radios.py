@@ -9,6 +9,8 @@ from scipy import signal
 from relaylab.sdr import BandPlan, Channel, Impairments, RadioSettings, SpanAir, TransmitPermit, open_radio
 from relaylab.sdr.virtual import VirtualLab
 
+from .flowgraphs import Echo, zmq_settings
+
 PLAN = BandPlan(2, 125e3, 250e3, 915e6)
 RATE = 2e6
 PERMIT = TransmitPermit(((902e6, 928e6),), 60)
@@ -64,6 +66,11 @@ def ready_radio(kind, warts=None, **changes):
     """Yields the radio, and its virtual device if it has one."""
     if kind == "simulated":
         with SpanAir(PLAN, Channel(["a"], PLAN.bands, 0.0, "none"), IMPAIRMENTS, 1, RATE).radio("a") as radio:
+            yield radio, None
+        return
+    if kind == "zmq":
+        with Echo() as echo, open_radio(zmq_settings(echo.port, RATE, **changes), PERMIT) as radio:
+            settle(radio)
             yield radio, None
         return
     changes |= {"driver": "toy"} if kind == "toy" else {}

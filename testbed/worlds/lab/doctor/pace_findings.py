@@ -79,7 +79,7 @@ def propose(lab: Lab, heard: Mapping[str, Listened]) -> dict[str, float] | None:
     }
     if not radios:
         return None
-    rates, turnarounds = [], []
+    rates, turnarounds = [lab.profiles[name].sample_rate[1] for name in heard if name not in radios], []
     for name, one in radios.items():
         neighbours = [other for n, other in radios.items() if lab.file.radios[n].host == lab.file.radios[name].host]
         busiest = max(one.run_cpu_share, sum(other.run_cpu_share for other in neighbours) / heard[name].noise.cores)
@@ -93,7 +93,7 @@ def propose(lab: Lab, heard: Mapping[str, Listened]) -> dict[str, float] | None:
 
 def of_proposal(proposal: Mapping[str, float] | None, sample_rate: float, turnaround_ms: float) -> Finding:
     if proposal is None:
-        return Finding("ok", "pace", "Lock-step virtual radios and flowgraphs wait for their hosts, so no pace was measured.")
+        return Finding("ok", "pace", "Lock-step radios wait for their hosts, so no pace was measured.")
     fast_enough, quick_enough = proposal["sample_rate"] >= sample_rate, proposal["turnaround_ms"] <= turnaround_ms
     return judge(
         "pace",
