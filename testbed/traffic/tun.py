@@ -61,7 +61,7 @@ class TunFlow(HeldFlow):
             f"{role}'s interface {name} is ready. On its host, give it a namespace and an address:\n"
             f"  sudo ip netns add {name}; sudo ip link set dev {name} netns {name}\n"
             f"  sudo ip -n {name} address add {own} peer {peer} dev {name}; sudo ip -n {name} link set dev {name} up\n"
-            f"Once both ends are up, {then}."
+            f"Once both ends are up, {then}." + " Their replies go over the wire, not the air." * (role != self.sender)
         )
 
     def open_source(self) -> None:

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, contextmanager
 from statistics import median
 
@@ -16,12 +17,15 @@ from support.labs import RELAYLAB, bench, node, until
 from support.namespaces import Spaces, inside
 from support.network import assert_refused
 
-from relaylab.testbed import load_run, replay
+from relaylab.testbed import load_run, load_scenario, replay
+from relaylab.testbed.frontend.gateway import Gateway
 
 WIRE = "Replies travelled over the wire, not the air"
 FLOWS = {"PT0": ("pt0", "pr0"), "ST0": ("st0", "sr0")}
 PEER = "10.0.0.2"
 WITHOUT_PRIVILEGES = ["setpriv", "--bounding-set=-net_admin", "--inh-caps=-net_admin"]
+# So that the simulation keeps to the wall clock on a busy computer.
+FIRST_IN_LINE = ["nice", "-n", "-10"]
 SERVER = """
 import hashlib, socket
 with socket.create_server(("", 5000)) as server:
@@ -85,7 +89,14 @@ class Run:
 
     def await_lease(self):
         before = len(self.records())
-        until(lambda: self.said("") and any(record["leases"] for record in self.records()[before:]))
+
+        def leased():
+            new = self.records()[before:]
+            found = any(record["leases"] for record in new)
+            assert found or (self.child.poll() is None and len(new) < 20), self._errors.read_text(encoding="utf-8")
+            return found
+
+        until(leased)
 
     def stop(self):
         self.child.send_signal(signal.SIGINT)
@@ -121,7 +132,7 @@ class Run:
 @pytest.fixture(scope="module")
 def simulation(spaces, tmp_path_factory):
     run = Run(spaces, spaces.add(), tmp_path_factory.mktemp("ip"))
-    with run.going("small", "--epochs=10000", *settings("PT0", "ST0")):
+    with run.going("small", "--epochs=10000", *settings("PT0", "ST0"), prefix=FIRST_IN_LINE):
         for name in (*FLOWS["PT0"], *FLOWS["ST0"]):
             run.set_up(name)
         run.await_lease()
@@ -150,6 +161,12 @@ class TestASimulation:
     def test_a_tcp_transfer_arrives_whole(self, simulation, sender, size):
         simulation.transfer(sender, size)
 
+    def test_falling_behind_the_wall_clock_is_said(self, simulation):
+        simulation.child.send_signal(signal.SIGSTOP)
+        time.sleep(2.5)
+        simulation.child.send_signal(signal.SIGCONT)
+        assert until(lambda: simulation.said("fallen behind the wall clock"), 30)
+
     def test_a_deleted_interface_is_named_and_the_links_were_leased(self, simulation):
         simulation.spaces.run(simulation.ends["sr0"], "ip", "link", "delete", "sr0")
         until(lambda: simulation.said("sr0 was deleted"), 30)
@@ -158,7 +175,21 @@ class TestASimulation:
         assert result.primary_bits > 2 * result.direct_bits
 
 
-@pytest.mark.alone
+def test_both_roles_may_share_one_radio(spaces, tmp_path, pluto_library):
+    run, path = Run(spaces, spaces.add(), tmp_path), tmp_path / "lab.toml"
+    with ExitStack() as stack:
+        with inside(run.home):
+            roles, warts = {"one": ["PT0", "PR0", "ST0", "SR0"]}, {"one": {"own_snr_db": 40}}
+            stack.enter_context(bench(path, roles, {}, warts=warts, emulation={"source": "scenario"}))
+        stack.enter_context(run.going("small", "--epochs=10000", "--lab", path, "--transmit", *settings("PT0")))
+        for name in FLOWS["PT0"]:
+            run.set_up(name)
+        run.await_lease()
+        assert len(run.ping("PT0", 20, 0.05)) == 20
+        result = run.stop()
+    assert result.leased_share == 1 and result.details["traffic"]["PT0"]["delivered"] >= 20
+
+
 def test_in_a_lab_of_two_hosts_the_interfaces_outlive_their_radios_processes(spaces, tmp_path, pluto_library):
     run, path = Run(spaces, spaces.add(), tmp_path), tmp_path / "lab.toml"
     options = ["--set=frame={symbols=4000, per_epoch=8}", "--set=market.algorithm=proxy", "--epochs=10000"]
@@ -189,8 +220,9 @@ def test_in_a_lab_of_two_hosts_the_interfaces_outlive_their_radios_processes(spa
     assert sum(WIRE in note for note in result.notes) == 2 and not any("stays on" in note for note in result.notes)
 
 
+@pytest.mark.alone
 def test_the_command_for_missing_privileges_works_and_every_result_names_the_wire(spaces, tmp_path):
-    run, options = Run(spaces, spaces.add(), tmp_path), ["small", "--epochs=4", "--record", *settings("PT0")]
+    run, options = Run(spaces, spaces.add(), tmp_path), ["small", "--epochs=6", "--record", *settings("PT0")]
     refused = spaces.run(run.home, *WITHOUT_PRIVILEGES, *RELAYLAB, "run", *options, "--out", run.folder)
     assert_refused(refused, "traffic.PT0.tun_in", "you may not make interfaces")
     assert not run.folder.exists()
@@ -216,5 +248,7 @@ def test_names_that_are_taken_are_refused(spaces, tmp_path):
         options = [f"--set=traffic.PT0.tun_in={name}", "--set=traffic.PT0.tun_out=pr0", "--out", tmp_path / "run"]
         return spaces.run(home, *prefix, *RELAYLAB, "run", "small", *options)
 
+    with inside(home), Gateway(load_scenario(None, {"traffic.PT0": {"tun_in": "busy", "tun_out": "other"}})):
+        assert_refused(attempt("busy"), "another program or run is using the interface busy")
     assert_refused(attempt("lo"), "traffic.PT0.tun_in", "another kind of interface")
     assert_refused(attempt("pt0", *WITHOUT_PRIVILEGES), "another user's", "sudo ip link delete pt0 && ")

@@ -20,6 +20,7 @@ from ...experiment.marks import marking
 from ...experiment.warm_up import warm_up
 from ...frontend.host import Host, unwrapped
 from ...frontend.recorder import Recorder
+from ...logs import STATUS
 from ...protocol.events import Constellation, Event
 from ...protocol.plan import Plan
 from ...results.details import RunDetails
@@ -27,6 +28,7 @@ from ...results.record import EpochRecord
 from .simulator import Simulator
 
 _BINS, _AVERAGES = 64, 32
+_BEHIND_S = 2.0
 # Virtual time waits for a user's data; only a line of a journal limits how much is given at once.
 _INTAKE_BYTES = 8 << 20
 
@@ -96,9 +98,14 @@ class _RealTime:
     def __init__(self, simulator: Simulator, experiment: Experiment) -> None:
         self._simulator, self._experiment = simulator, experiment
         self._started = time.perf_counter()
+        self._relied_on = any(flow.real_time for flow in experiment.plan.flows.values())
 
     def hear(self, event: Event) -> None:
-        time.sleep(max(self._started + self._simulator.now_s - time.perf_counter(), 0))
+        ahead_s = self._started + self._simulator.now_s - time.perf_counter()
+        time.sleep(max(ahead_s, 0))
+        if self._relied_on and ahead_s < -_BEHIND_S:
+            self._relied_on = False
+            STATUS.info("The simulation has fallen behind the wall clock, so programs see other rates than it reports.")
         if isinstance(event, Constellation) and self._experiment.watched:
             self._experiment.hear(SpectrumMeasured(*self._spectrum(event.node), node=event.node, epoch=event.epoch))
 
