@@ -45,6 +45,12 @@ class RadioSettings:
     """What its link carries in both directions together, for a driver that cannot measure that."""
     try_link: bool = False
     """SoapySDR: whether to measure the link on opening, by streaming faster for a moment."""
+    channel: int = 0
+    """Which of the device's channels to use, both ways. A driver that takes another than 0 reads it back."""
+    correction_ppm: int = 0
+    """How fast its oscillator runs, for a device that can take that out. A driver that takes it reads it back."""
+    stream_arguments: str = ""
+    """SoapySDR: what each stream is set up with, as "key=value,key=value"."""
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,9 @@ def _check_configured(radio: Driver) -> None:
     for setting, method in needed.items():
         if setting not in radio.readback:
             raise RadioError(f"{radio.settings.name}: {type(radio).__name__}.configure() must call {method}()")
+    for setting in ("channel", "correction_ppm"):
+        if getattr(radio.settings, setting) and setting not in radio.readback:
+            raise RadioError(f"{radio.settings.name}: its driver, {radio.settings.driver}, has no {setting}; remove it")
 
 
 def open_radio(settings: RadioSettings, permit: TransmitPermit | None = None) -> Driver:

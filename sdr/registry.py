@@ -10,6 +10,9 @@ GROUP = "relaylab.drivers"
 BUILT_IN = {
     "pluto": "relaylab.sdr.pluto:PlutoRadio",
     "soapy": "relaylab.sdr.soapy:SoapyRadio",
+    "lime": "relaylab.sdr.soapy_modules:LimeRadio",
+    "bladerf": "relaylab.sdr.soapy_modules:BladeRadio",
+    "soapy-rx": "relaylab.sdr.soapy_modules:SoapyReceiver",
     "zmq": "relaylab.sdr.zmq_radio:ZmqRadio",
 }
 

@@ -1,6 +1,7 @@
 """USRPs, and any other SoapySDR device with hardware time: opening one, and its settings."""
 
 import logging
+import math
 import tempfile
 import time
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, ClassVar
 
 from filelock import FileLock
 
@@ -17,8 +18,8 @@ from .errors import RadioError, SettingsError
 from .soapy_streams import RX, TX, SoapyStreams
 
 _INSTALL = (
-    "SoapySDR is not on PyPI. Debian and Ubuntu: apt install python3-soapysdr soapysdr-module-uhd, and make the "
-    "virtual environment with --system-site-packages. Elsewhere: conda install -c conda-forge soapysdr-module-uhd"
+    "SoapySDR is not on PyPI. Debian and Ubuntu: apt install python3-soapysdr soapysdr-module-{0}, and make the "
+    "virtual environment with --system-site-packages. Elsewhere: conda install -c conda-forge soapysdr-module-{0}"
 )
 _LOCK_TRIES = 20
 # Loading a B2xx's FPGA over USB 2 takes about a minute.
@@ -35,8 +36,13 @@ _TRIAL_MULTIPLE = 4
 _log = logging.getLogger(__name__)
 
 
-def _arguments(address: str) -> dict[str, str]:
-    return {key.strip(): value.strip() for key, _, value in (part.partition("=") for part in address.split(","))}
+def parse_arguments(text: str) -> dict[str, str]:
+    """
+    >>> parse_arguments("driver=lime, serial = 1D3A,")
+    {'driver': 'lime', 'serial': '1D3A'}
+    """
+    parts = (part.partition("=") for part in text.split(",") if part.strip())
+    return {key.strip(): value.strip() for key, _, value in parts}
 
 
 @contextmanager
@@ -51,13 +57,14 @@ def _alone_on_this_host(name: str) -> Iterator[None]:
         yield
 
 
-def _connect(settings: RadioSettings) -> Any:
+def _connect(settings: RadioSettings, module: str) -> Any:
     try:
         binding = import_module("SoapySDR")
     except ImportError as error:
-        raise RadioError(f"the SoapySDR binding cannot be loaded ({error}). {_INSTALL}") from None
-    given = _arguments(settings.address)
-    frames = [f"{key}={value}" for key, value in _USB_FRAMES.items() if key not in given and "addr" not in given]
+        raise RadioError(f"the SoapySDR binding cannot be loaded ({error}). {_INSTALL.format(module)}") from None
+    given = parse_arguments(settings.address)
+    usual = _USB_FRAMES if module == "uhd" and "addr" not in given else {}
+    frames = [f"{key}={value}" for key, value in usual.items() if key not in given]
     cause = None
     for attempt in range(_OPENING_TRIES):
         time.sleep(attempt * _OPENING_PAUSE_S)
@@ -74,13 +81,15 @@ def _connect(settings: RadioSettings) -> Any:
 
 
 class SoapyRadio(SoapyStreams):
-    """The driver "soapy"."""
+    """The driver "soapy", which follows SoapyUHD. ``soapy_modules`` has what other modules do otherwise."""
 
     # A USRP loads its FPGA, and may have to wait for its neighbours to load theirs.
     opening_s = 400.0
+    # How the name of the module's package ends.
+    _module: ClassVar[str] = "uhd"
 
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
-        super().__init__(settings, permit, _connect(settings))
+        super().__init__(settings, permit, _connect(settings, self._module))
 
     @classmethod
     def address_of(cls, address: str, serial: str | None, arguments: str, shared_reference: bool) -> str:
@@ -99,7 +108,7 @@ class SoapyRadio(SoapyStreams):
         """UHD broadcasts for a networked device that it is not told the place of."""
         if not settings.address.partition("=")[2].strip():
             raise SettingsError(settings.name + NO_ADDRESS)
-        given = _arguments(settings.address)
+        given = parse_arguments(settings.address)
         placed = "addr" in given or "resource" in given or given.get("type") in _UHD_USB_TYPES
         if given.get("driver") == "uhd" and not placed:
             raise SettingsError(
@@ -116,36 +125,68 @@ class SoapyRadio(SoapyStreams):
             raise RadioError(f"{self.settings.name} refused a setting: {error}") from None
 
     def _configure(self) -> None:
-        device, settings = self._device, self.settings
-        about = dict(device.getHardwareInfo())
-        self.readback |= {"model": device.getHardwareKey(), "serial": about.get("mboard_serial", about.get("serial"))}
-        self.readback["firmware"] = about.get("fw_version", about.get("version"))
-        if not device.hasHardwareTime():
-            raise RadioError(f"{settings.name} has no hardware time, so it cannot keep to slots through SoapySDR")
+        device = self._device
+        self._identify(dict(device.getHardwareInfo()))
+        self._check_channel()
+        if self.timestamps and not device.hasHardwareTime():
+            raise RadioError(
+                f"{self.settings.name} has no hardware time, so it cannot keep to slots through SoapySDR; "
+                'with driver = "soapy-rx" in its profile it can still receive'
+            )
         self._choose_sources()
-        if not self.lockstep:
+        if self.timestamps and not self.lockstep:
             self._measure_link()
         self._choose_rate()
-        if device.hasGainMode(RX, 0):
-            device.setGainMode(RX, 0, False)
+        if device.hasGainMode(RX, self._channel):
+            device.setGainMode(RX, self._channel, False)
         self._set_up_receiver()
         if self.transmits:
-            self.expect("tx_sample_rate", self.sample_rate, device.getSampleRate(TX, 0), 1e-9 * self.sample_rate)
-            self._tx = device.setupStream(TX, "CF32", [0])
-            self.mute()
-            self._tune(TX, "tx", settings.tx_antenna)
-            device.setGain(TX, 0, float(settings.tx_gain_db))
-            self.expect_tx_gain(device.getGain(TX, 0))
-            device.activateStream(self._tx)
+            self._set_up_transmitter()
         # Changing a rate or a source loses the time, so it is set last.
+        self._set_time()
+
+    def _identify(self, about: dict[str, str]) -> None:
+        def first(*keys: str) -> str | None:
+            return next((about[key] for key in keys if key in about), None)
+
+        self.readback["model"] = self._device.getHardwareKey()
+        self.readback["serial"] = first("mboard_serial", "serial", "boardSerialNumber")
+        self.readback["firmware"] = first("fw_version", "version", "firmwareVersion")
+
+    def _check_channel(self) -> None:
+        """Some modules take any number, and use their first channel."""
+        count = min(self._device.getNumChannels(direction) for direction in (RX, TX)[: 1 + self.transmits])
+        if not 0 <= self._channel < count:
+            has = {0: "none for this", 1: "only channel 0"}.get(count, f"channels 0 to {count - 1}")
+            raise RadioError(
+                f"{self.settings.name} has channel = {self._channel}, and this {self.readback['model']} has {has}"
+            )
+        self.readback["channel"] = self._channel
+
+    def _set_up_transmitter(self) -> None:
+        """Setting up a stream may switch the transmitter on, and starting it may calibrate, so tuning comes first."""
+        device, channel = self._device, self._channel
+        rx_rate = device.getSampleRate(RX, channel)
+        self.expect("tx_sample_rate", rx_rate, device.getSampleRate(TX, channel), 1e-9 * rx_rate)
+        self.mute()
+        self._tune(TX, "tx", self.settings.tx_antenna)
+        self._tx = self._set_up_stream(TX)
+        device.setGain(TX, channel, float(self.settings.tx_gain_db))
+        self.expect_tx_gain(device.getGain(TX, channel))
+        self._activate(self._tx)
+
+    def _set_time(self) -> None:
+        settings = self.settings
         try:
-            device.setHardwareTime(0, "UNKNOWN_PPS" if settings.pps else "")
+            self._device.setHardwareTime(0, "UNKNOWN_PPS" if settings.pps else "")
         except RuntimeError as error:
             mend = "; check the PPS cable, or set pps = false" if settings.pps else ""
             raise RadioError(f"{settings.name} could not set its time ({error}){mend}") from None
 
     def _measure_link(self) -> None:
         """The library fetches samples by itself, so only streaming faster shows what the link can carry."""
+        # A LimeSDR has no time until it has a rate.
+        self._device.setSampleRate(RX, self._channel, self.settings.sample_rate)
         trips = []
         for _ in range(15):
             began = time.perf_counter()
@@ -153,32 +194,42 @@ class SoapyRadio(SoapyStreams):
             trips.append(time.perf_counter() - began)
         self.readback["round_trip_ms"] = round(1e3 * median(trips), 2)
         if self.settings.try_link:
-            self._device.setSampleRate(RX, 0, _TRIAL_MULTIPLE * self.settings.sample_rate)
-            mib_s, whole = self._try_stream(self._device.getSampleRate(RX, 0))
+            most = max((one.maximum() for one in self._device.getSampleRateRange(RX, self._channel)), default=math.inf)
+            self._device.setSampleRate(RX, self._channel, min(_TRIAL_MULTIPLE * self.settings.sample_rate, most))
+            mib_s, whole = self._try_stream(self._device.getSampleRate(RX, self._channel))
             self.readback["link_at_least_mib_s" if whole else "link_mib_s"] = round(mib_s, 1)
 
     def _choose_rate(self) -> None:
         """The device takes the nearest rate that it has, which may be too low for the bands."""
-        device, found = self._device, 0.0
+        device, asked = self._device, 0.0
         for percent in range(100, 125, 2):
-            device.setSampleRate(RX, 0, self.settings.sample_rate * percent / 100)
-            if (found := device.getSampleRate(RX, 0)) >= self.settings.plan.min_span_rate:
+            device.setSampleRate(RX, self._channel, asked := self.settings.sample_rate * percent / 100)
+            if device.getSampleRate(RX, self._channel) >= self.settings.plan.min_span_rate:
                 break
         if self.transmits:
-            device.setSampleRate(TX, 0, found)
-        self.accept_rate(device.getSampleRate(RX, 0))
+            device.setSampleRate(TX, self._channel, asked)
+        self.accept_rate(self._stamping_rate(asked, device.getSampleRate(RX, self._channel)))
+
+    def _stamping_rate(self, asked: float, found: float) -> float:
+        """The rate by which the module turns its count of samples into time."""
+        return found
 
     def _set_up_receiver(self) -> None:
+        device, settings = self._device, self.settings
+        device.setFrequency(RX, self._channel, float(settings.plan.carrier_hz))
+        device.setGain(RX, self._channel, float(settings.rx_gain_db))
+        self._tune_receiver()
+        self.expect("rx_gain_db", settings.rx_gain_db, device.getGain(RX, self._channel), GAIN_TOLERANCE_DB)
+
+    def _tune_receiver(self) -> None:
         """The first tune can leave a DC offset. Only the receiver goes away and back: a sender would emit there."""
-        device, settings, carrier_hz = self._device, self.settings, self.settings.plan.carrier_hz
-        device.setFrequency(RX, 0, float(carrier_hz))
-        device.setGain(RX, 0, float(settings.rx_gain_db))
+        carrier_hz = self.settings.plan.carrier_hz
+        away_hz = carrier_hz + (_DETOUR_HZ if carrier_hz < 1.5e9 else -_DETOUR_HZ)
         self._start_receiving()
         with suppress(RuntimeError):
-            device.setFrequency(RX, 0, carrier_hz + (_DETOUR_HZ if carrier_hz < 1.5e9 else -_DETOUR_HZ))
-        self._tune(RX, "rx", settings.rx_antenna)
+            self._device.setFrequency(RX, self._channel, away_hz)
+        self._tune(RX, "rx", self.settings.rx_antenna)
         self._stop_receiving()
-        self.expect("rx_gain_db", settings.rx_gain_db, device.getGain(RX, 0), GAIN_TOLERANCE_DB)
 
     def _choose_sources(self) -> None:
         device, settings = self._device, self.settings
@@ -203,13 +254,18 @@ class SoapyRadio(SoapyStreams):
 
     def _tune(self, direction: int, prefix: str, antenna: str | None) -> None:
         device, carrier_hz = self._device, self.settings.plan.carrier_hz
-        device.setFrequency(direction, 0, float(carrier_hz))
-        self.expect(f"{prefix}_frequency_hz", carrier_hz, device.getFrequency(direction, 0), TUNING_TOLERANCE_HZ)
-        self.readback[f"{prefix}_antennas"] = list(device.listAntennas(direction, 0))
+        device.setFrequency(direction, self._channel, float(carrier_hz))
+        self.expect(
+            f"{prefix}_frequency_hz", carrier_hz, device.getFrequency(direction, self._channel), TUNING_TOLERANCE_HZ
+        )
+        self.readback[f"{prefix}_antennas"] = list(device.listAntennas(direction, self._channel))
         if antenna:
-            device.setAntenna(direction, 0, antenna)
-        found = device.getAntenna(direction, 0)
+            device.setAntenna(direction, self._channel, antenna)
+        found = device.getAntenna(direction, self._channel)
         self.expect(f"{prefix}_antenna", antenna or found, found)
 
     def mute(self) -> None:
-        self._device.setGain(TX, 0, self._device.getGainRange(TX, 0).minimum())
+        self._device.setGain(TX, self._channel, self._least_gain_db())
+
+    def _least_gain_db(self) -> float:
+        return self._device.getGainRange(TX, self._channel).minimum()

@@ -3,6 +3,7 @@
 import re
 import time
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .timed import TimedDriver
 
 TX, RX = 0, 1
 _END_BURST, _HAS_TIME = 2, 4
-_CORRUPT, _OVERFLOW, _LATE, _UNDERFLOW = -3, -4, -6, -7
+_CORRUPT, _OVERFLOW, LATE, _UNDERFLOW = -3, -4, -6, -7
 _TIMEOUT_US = 100_000
 _TIMEOUTS_TO_REOPEN, _MAX_FAILURES = 2, 30
 # srsRAN's calibration at 1.92 MS/s.
@@ -27,9 +28,12 @@ _MOST_STATUSES = 256
 class SoapyStreams(TimedDriver):
     """The half of the SoapySDR driver that moves samples."""
 
+    # Whether an underflow in the stream's status means that a burst was starved.
+    _tells_underflows = True
+
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None, device: Any) -> None:
         super().__init__(settings, permit)
-        self._device = device
+        self._device, self._channel = device, settings.channel
         self._rx = self._tx = None
         self._failures = 0
         self._was_late = False
@@ -43,8 +47,16 @@ class SoapyStreams(TimedDriver):
     def _start_receiving(self) -> None:
         with suppress(RuntimeError):
             self._stop_receiving()
-        self._rx = self._device.setupStream(RX, "CF32", [0])
-        self._device.activateStream(self._rx)
+        self._rx = self._set_up_stream(RX)
+        self._activate(self._rx)
+
+    def _set_up_stream(self, direction: int) -> Any:
+        arguments = import_module("SoapySDR").KwargsFromString(self.settings.stream_arguments)
+        return self._device.setupStream(direction, "CF32", [self._channel], arguments)
+
+    def _activate(self, stream: Any) -> None:
+        if code := self._device.activateStream(stream):
+            raise RadioError(f"{self.settings.name} does not start its stream (SoapySDR code {code}); check its cable")
 
     def _stop_receiving(self) -> None:
         stream, self._rx = self._rx, None
@@ -103,7 +115,7 @@ class SoapyStreams(TimedDriver):
         for _ in range(_MOST_STATUSES):
             if (code := self._device.readStreamStatus(self._tx, timeoutUs=0).ret) not in (
                 0,
-                _LATE,
+                LATE,
                 _UNDERFLOW,
                 _CORRUPT,
             ):
@@ -111,11 +123,11 @@ class SoapyStreams(TimedDriver):
             codes.append(code)
         with self._news:
             # The device reports each frame of a late burst.
-            self._counts["late_bursts"] += _LATE in codes and not self._was_late
-            self._counts["underflows"] += _UNDERFLOW in codes
+            self._counts["late_bursts"] += LATE in codes and not self._was_late
+            self._counts["underflows"] += _UNDERFLOW in codes and self._tells_underflows
             # A frame that was lost on the way puts the rest of its burst early.
             self._counts["spilled_samples"] += sum(count for _, count in self._written) if _CORRUPT in codes else 0
-        self._was_late = _LATE in codes
+        self._was_late = LATE in codes
         if _CORRUPT in codes:
             self._end_burst()
 

@@ -29,6 +29,8 @@ class TimedDriver(Driver):
     """
 
     timestamps = True
+    # Whether silence is sent as zeros, within one burst that ends only on closing or after a stall.
+    _sends_silence = False
 
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
         super().__init__(settings, permit)
@@ -126,7 +128,7 @@ class TimedDriver(Driver):
                 first = end
                 self._drop_bursts_before(end + self._pad)
             block = self._mix(first, end)
-            goes_on = any(index < end + self._pad for index, _ in self._bursts)
+            goes_on = self._sends_silence or any(index < end + self._pad for index, _ in self._bursts)
             seconds = (first - self._anchor[1]) / self.sample_rate - self.tx_delay_s
             time_ns = self._anchor[0] + round(1e9 * seconds)
         # Within a burst the device takes no notice of the time, so only what adjoins may follow.

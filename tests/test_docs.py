@@ -14,7 +14,7 @@ from support.labs import process, until
 from relaylab.testbed import Scenario
 from relaylab.testbed.cli.app import build
 from relaylab.testbed.config.toml import _keys
-from relaylab.testbed.worlds.lab.files.schema import LabFile
+from relaylab.testbed.worlds.lab.files.schema import LabFile, Profile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -70,6 +70,13 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_every_key(page, model):
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     assert [key for key in _keys(model) if not re.search(rf"[`.\[]{key.split('.')[-1]}[`.]", text)] == []
+
+
+def test_the_table_of_a_profiles_keys_is_the_models():
+    text = (ROOT / "docs/lab-file.md").read_text(encoding="utf-8").partition("## Profiles")[2].partition("###")[0]
+    defaults = dict(re.findall(r"(?m)^\| `(\w+)` \| (.*?) \|", text))
+    needed = {key: field.is_required() for key, field in Profile.model_fields.items()}
+    assert {key: default == "Needed" for key, default in defaults.items()} == needed
 
 
 @pytest.mark.parametrize(

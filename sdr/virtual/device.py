@@ -30,7 +30,7 @@ class Warts:
     own_snr_db: float = OWN_SNR_DB
     """How well it hears its own transmitter at the usual gains."""
     cabled_antenna: str = "RX2"
-    """SoapySDR: the receive port that has the cable."""
+    """SoapySDR: the receive port that has the cable. A model that has no such port has it at its usual one."""
     reference: bool = True
     """SoapySDR: whether 10 MHz and PPS are connected."""
     ignores: tuple[str, ...] = ()
@@ -43,6 +43,8 @@ class Warts:
     """Paced: what its link carries in both directions together; by default what the real one's does."""
     round_trip_ms: float = 0.5
     """Paced: what a request costs."""
+    cabled_channel: int = 0
+    """SoapySDR: the channel that has the cables."""
 
 
 class VirtualDevice(ABC):

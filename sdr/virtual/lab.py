@@ -11,11 +11,13 @@ import numpy as np
 from .._medium import Medium, RfChain
 from ..bands import BandPlan
 from ..channel import Channel
+from ..errors import SettingsError
 from ..impairments import Clock, Impairments
 from .barrier import Barrier, Pacer
 from .device import VirtualDevice, Warts
 from .monitor import Radiation
 from .pluto import VirtualPluto
+from .usb_radios import MODELS
 from .usrp import VirtualUsrp
 
 _LOOPBACK = "127.0.0.1"
@@ -90,6 +92,12 @@ class VirtualLab:
     def add_usrp(self, name: str, warts: Warts | None = None) -> VirtualUsrp:
         """Serves the radio ``name`` as a USRP on loopback, at ``addresses[name]``."""
         return self._add(VirtualUsrp, name, warts, "driver=relaylab_virtual,port={port}")
+
+    def add_soapy(self, name: str, model: str, warts: Warts | None = None) -> VirtualUsrp:
+        """Serves the radio ``name`` as a "limesdr", "limesdr-mini", "bladerf2", "bladerf1" or "rtl-sdr"."""
+        if model not in MODELS:
+            raise SettingsError(f"no virtual {model!r}; there are {', '.join(MODELS)}")
+        return self._add(MODELS[model], name, warts, f"driver=relaylab_virtual,serial={name},port={{port}}")
 
     def _add(
         self, kind: Callable[[Barrier, str, Warts], _Device], name: str, warts: Warts | None, address: str

@@ -1,12 +1,12 @@
 """A virtual USRP. The SoapySDR module in tests/support passes each call on to it as one line of text.
 
 A reply is a code, then text. Samples follow a "write" request and a "read" reply as complex64. The module opens a
-connection for each stream, beside the one that holds the device.
+connection for each stream, beside the one that holds the device. The sides of channel 1 are "rx1" and "tx1".
 """
 
 import time
 from collections import deque
-from typing import BinaryIO
+from typing import BinaryIO, ClassVar
 
 import numpy as np
 
@@ -26,32 +26,48 @@ _DEVICE_FIFO_S = 0.01
 _CLAIM_S, _STILL_S = 0.1, 0.4
 # The converter's offset is calibrated by a retune of more than this, and rightly only while it streams.
 _RECALIBRATING_HZ, _FIRST_DC = 200e6, 0.05
-_TIMEOUT, _OVERFLOW, _THROW = -1, -4, -100
-_CHOICES = {
-    "rx antenna": ("TX/RX", "RX2"),
-    "tx antenna": ("TX/RX",),
-    "device clock": ("internal", "external", "gpsdo"),
-    "device time_source": ("none", "external", "gpsdo"),
-}
-_POWER_ON = {"rx antenna": "RX2", "tx antenna": "TX/RX", "device clock": "internal", "device time_source": "none"}
-_POWER_ON |= {f"{side} {name}": value for side in ("rx", "tx") for name, value in (("gain", "0"), ("rate", "1e6"))}
-_POWER_ON |= {"rx frequency": "1e8", "tx frequency": "1e8"}
+# What gets from a port with a cable to one without.
+_UNCABLED = 1e-3
+TIMEOUT, OVERFLOW, THROW = -1, -4, -100
+Answer = tuple[int, str, bytes]
 
 
 class VirtualUsrp(VirtualDevice):
+    """A B210. Its subclasses in ``usb_radios`` are other makers' devices."""
+
     # A B2xx on USB 3: 61.44 MS/s of four bytes.
     LINK_MIB_S = 234.0
+    MODEL = "B210"
+    CHANNELS: ClassVar = {"rx": 2, "tx": 2}
+    CHOICES: ClassVar[dict[str, tuple[str, ...]]] = {
+        "rx antenna": ("TX/RX", "RX2"),
+        "tx antenna": ("TX/RX",),
+        "device clock": ("internal", "external", "gpsdo"),
+        "device time_source": ("none", "external", "gpsdo"),
+        "device sensor": ("ref_locked",),
+    }
+    # Its hardware information: each key, and what it holds.
+    ABOUT: ClassVar = {"mboard_serial": "serial", "fw_version": "firmware"}
+    # The least, the most, the step, and the nominal one.
+    GAINS_DB: ClassVar = {"rx": (0.0, 76.0, 1.0, NOMINAL_RX_GAIN_DB), "tx": (0.0, 89.75, 0.25, NOMINAL_TX_GAIN_DB)}
+    USUAL_ANTENNAS: ClassVar = {"rx": "RX2", "tx": "TX/RX"}
 
     def __init__(self, barrier: Barrier, name: str, warts: Warts) -> None:
         super().__init__(barrier, name, warts, 1e6, 1e8)
         self.serial = name
-        self._settings = dict(_POWER_ON)
+        self._settings = {"device clock": "internal", "device time_source": "none", "device mtu": str(FRAME)}
+        for side in ("rx", "rx1", "tx", "tx1"):
+            first = {"gain": "0", "rate": "1e6", "frequency": "1e8", "bandwidth": "18e6", "correction": "0"}
+            first["antenna"] = self.USUAL_ANTENNAS[side[:2]]
+            self._settings |= {f"{side} {key}": value for key, value in first.items()}
+        # The channel of each side's stream.
+        self._streamed: dict[str, int] = dict.fromkeys(("rx", "tx"), warts.cabled_channel)
         # The index at which its hardware time is 0.
         self._zero = 0
         self._expected: int | None = None
         self._wedged = False
         self._sender = Sender()
-        self._frames = dict.fromkeys(("rx", "tx"), _USUAL_FRAMES)
+        self._frames: dict[str, int] = dict.fromkeys(("rx", "tx"), _USUAL_FRAMES)
         self._crossing: deque[tuple[float, int, Samples]] = deque()
         self._dc = 0.0
         # The connection that has claimed it.
@@ -64,7 +80,8 @@ class VirtualUsrp(VirtualDevice):
 
     @property
     def silent(self) -> bool:
-        return not self._sender.open and (not self._sender.frames or float(self._settings["tx gain"]) == 0)
+        muted = float(self._used("tx", "gain")) < self.GAINS_DB["tx"][0] + 1
+        return not self._sender.open and (not self._sender.frames or muted)
 
     def serve(self, requests: BinaryIO, reply: Reply) -> None:
         holds = True
@@ -80,13 +97,13 @@ class VirtualUsrp(VirtualDevice):
                     if remote:
                         self._barrier.catch_up()
                     code, text, samples = self._answer(words, data, requests)
-                holds &= words[0] != "stream" and (words[0], code) != ("open", _THROW)
+                holds &= words[0] != "stream" and (words[0], code) != ("open", THROW)
                 reply(f"{code} {text}\n".encode() + samples)
         finally:
             with self._barrier.lock:
                 if holds:
                     self._listen(0)
-                    self._sender, self._holder = Sender(), None
+                    self._sender, self._holder = type(self._sender)(), None
 
     def _open(self, connection: object) -> bool:
         """The library claims every free B2xx on the host for a moment, and does not find one that is claimed."""
@@ -102,12 +119,24 @@ class VirtualUsrp(VirtualDevice):
             device._holder = connection if device is self else None
         return True
 
-    def _answer(self, words: list[str], data: bytes, connection: object) -> tuple[int, str, bytes]:
+    def _answer(self, words: list[str], data: bytes, connection: object) -> Answer:
         match words:
             case ["open", rx_frames, tx_frames]:
                 if not self._open(connection):
-                    return _THROW, "LookupError: KeyError: No devices found", b""
+                    return THROW, "LookupError: KeyError: No devices found", b""
                 self._frames = {"rx": int(rx_frames), "tx": int(tx_frames)}
+            case ["get", "device", "model"]:
+                return 0, f"relaylab virtual {self.MODEL}", b""
+            case ["list", "device", "about"]:
+                return 0, " ".join(f"{key} {what}" for key, what in self.ABOUT.items()), b""
+            case ["get", side, "channels"]:
+                return 0, str(self.CHANNELS[side]), b""
+            case ["list", side, "gain"]:
+                return 0, "{} {}".format(*self.GAINS_DB[side[:2]]), b""
+            case ["setup", side, *_]:
+                self.log.append((f"{side} stream", " ".join(words[2:])))
+                self._streamed[side[:2]] = int(side[2:] or 0)
+                self._apply()
             case ["get", "device", "serial"]:
                 return 0, self.serial, b""
             case ["get", "device", "firmware"]:
@@ -117,17 +146,17 @@ class VirtualUsrp(VirtualDevice):
             case ["get", side, name]:
                 return 0, self._settings[f"{side} {name}"], b""
             case ["list", side, name]:
-                return 0, " ".join(_CHOICES[f"{side} {name}"]), b""
+                return 0, " ".join(self.CHOICES.get(f"{side.rstrip('1')} {name}", ())), b""
             case ["set", _, name, _] if name in self._refused:
-                return _THROW, "RuntimeError: the control transfer failed", b""
+                return THROW, "RuntimeError: the control transfer failed", b""
             case ["set", side, name, value]:
-                choices = _CHOICES.get(f"{side} {name}")
+                choices = self.CHOICES.get(f"{side.rstrip('1')} {name}")
                 if choices and value not in choices:
-                    return _THROW, f"invalid {name} {value}; the choices are {', '.join(choices)}", b""
+                    return THROW, f"invalid {name} {value}; the choices are {', '.join(choices)}", b""
                 self._set(side, name, value)
             case ["time", time_ns, *what]:
                 if what and not (self.warts.reference and self._settings["device time_source"] != "none"):
-                    return _THROW, "no PPS detected within the time interval", b""
+                    return THROW, "no PPS detected within the time interval", b""
                 # A pulse comes at each whole second of true time.
                 at = self._chain.clock.position(self._barrier.medium.seconds // 1) if what else self._position
                 self._zero = round(at - int(time_ns) * self._chain.clock.rate / 1e9)
@@ -145,7 +174,7 @@ class VirtualUsrp(VirtualDevice):
                 timeout_s = int(timeout_us[0]) / 1e6 if timeout_us else 0.1
                 return self._write(np.frombuffer(data, np.complex64), int(flags), int(time_ns), timeout_s), "", b""
             case ["status"]:
-                return self._sender.statuses.popleft() if self._sender.statuses else _TIMEOUT, "", b""
+                return self._sender.statuses.popleft() if self._sender.statuses else TIMEOUT, "", b""
         return 0, "", b""
 
     def _set(self, side: str, name: str, value: str) -> None:
@@ -153,30 +182,43 @@ class VirtualUsrp(VirtualDevice):
         if name in self.warts.ignores:
             return
         if name == "gain":
-            step, most = (0.25, 89.75) if side == "tx" else (1.0, 76.0)
-            value = str(min(max(round(float(value) / step) * step, 0.0), most))
-            if side == "tx" and self._sender.sending(self._position):
+            least, most, step, _ = self.GAINS_DB[side[:2]]
+            value = str(min(max(round(float(value) / step) * step, least), most))
+            if side[:2] == "tx" and self._sender.sending(self._position):
                 self.monitor.blip("gain spike", self._chain.tx_hz, self._barrier.medium.seconds, 1e-5)
-        elif name == "frequency":
+        self._settings[f"{side} {name}"] = self._coerced(side[:2], name, value)
+        self._apply()
+
+    def _coerced(self, side: str, name: str, value: str) -> str:
+        """What a setting becomes, with whatever else setting it does."""
+        if name == "frequency":
             value = str(min(max(float(value), 70e6), 6e9))
             if side == "rx" and abs(float(value) - self._chain.rx_hz) > _RECALIBRATING_HZ:
                 self._dc = 0.0 if self.streaming else _FIRST_DC
         elif name == "rate":
             value = str(_MASTER_CLOCK_HZ / max(round(_MASTER_CLOCK_HZ / float(value)), 1))
             self._zero -= 123_456_789
-        self._settings[f"{side} {name}"] = value
-        self._apply()
+        return value
+
+    def _used(self, side: str, name: str) -> str:
+        """A setting of the channel that this side streams."""
+        return self._settings[f"{side}{self._streamed[side] or ''} {name}"]
+
+    def _gain(self, side: str) -> float:
+        return 10 ** ((float(self._used(side, "gain")) - self.GAINS_DB[side][3]) / 20)
 
     def _apply(self) -> None:
-        settings, chain = self._settings, self._chain
-        disciplined = settings["device clock"] != "internal" and self.warts.reference
-        clock = float(settings["rx rate"]), 0.0 if disciplined else self.ppm
-        if clock != (chain.clock.rate, chain.clock.ppm):
+        chain, warts = self._chain, self.warts
+        disciplined = self._settings["device clock"] != "internal" and warts.reference
+        ppm = 0.0 if disciplined else self.ppm - float(self._used("rx", "correction"))
+        if (clock := (float(self._used("rx", "rate")), ppm)) != (chain.clock.rate, chain.clock.ppm):
             self._set_clock(*clock)
-        chain.rx_hz, chain.tx_hz = float(settings["rx frequency"]), float(settings["tx frequency"])
-        chain.rx_gain = 10 ** ((float(settings["rx gain"]) - NOMINAL_RX_GAIN_DB) / 20)
-        chain.tx_gain = 10 ** ((float(settings["tx gain"]) - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
-        chain.antenna_gain = 1.0 if settings["rx antenna"] == self.warts.cabled_antenna else 1e-3
+        chain.rx_hz, chain.tx_hz = float(self._used("rx", "frequency")), float(self._used("tx", "frequency"))
+        cabled = {side: channel == warts.cabled_channel for side, channel in self._streamed.items()}
+        port = warts.cabled_antenna if warts.cabled_antenna in self.CHOICES["rx antenna"] else self.USUAL_ANTENNAS["rx"]
+        chain.rx_gain = self._gain("rx")
+        chain.tx_gain = self._gain("tx") * 10 ** (-warts.tx_loss_db / 20) * (1.0 if cabled["tx"] else _UNCABLED)
+        chain.antenna_gain = 1.0 if cabled["rx"] and self._used("rx", "antenna") == port else _UNCABLED
 
     def _suffer(self, fault: Fault, samples: int) -> None:
         if fault == "wedge":
@@ -197,11 +239,11 @@ class VirtualUsrp(VirtualDevice):
             crossed_s = self._cable.book(_WIRE_BYTES * len(samples), now_s)
             self._crossing.append((crossed_s + self._cable.round_trip_s / 2, index, samples))
 
-    def _read(self, count: int, timeout_s: float) -> tuple[int, str, bytes]:
+    def _read(self, count: int, timeout_s: float) -> Answer:
         medium = self._barrier.medium
         if self._wedged and self._expected is not None:
             self._expected = None
-            return _OVERFLOW, "", b""
+            return OVERFLOW, "", b""
         until_s, holder = medium.seconds + timeout_s, self._holder
 
         def arrived() -> bool:
@@ -211,15 +253,18 @@ class VirtualUsrp(VirtualDevice):
         if not self._barrier.wait(self, lambda: arrived() or (medium.seconds >= until_s and self._has(0)), _STILL_S):
             return 0, "", b""
         if not arrived():
-            return _TIMEOUT, "", b""
+            return TIMEOUT, "", b""
         index = self._received.first_index()
-        if self._expected not in (None, index):
+        if self._expected not in (None, index) and self._tells_gap():
             self._expected = index
-            return _OVERFLOW, "", b""
+            return OVERFLOW, "", b""
         samples = self._received.take(count) + np.complex64(self._dc)
         self._expected = index + len(samples)
         time_ns = round((index - self._zero) * 1e9 / self._chain.clock.rate)
         return len(samples), f"{HAS_TIME} {time_ns}", samples.tobytes()
+
+    def _tells_gap(self) -> bool:
+        return True
 
     def _write(self, samples: Samples, flags: int, time_ns: int, timeout_s: float) -> int:
         """Takes whole frames while it has room for them, and waits for room until the timeout."""
@@ -243,7 +288,7 @@ class VirtualUsrp(VirtualDevice):
             sender.take(frame, arrival, None if stamp is None else stamp + taken, last, clock.rate)
             taken += len(frame)
         self.samples_sent += taken
-        return taken or _TIMEOUT
+        return taken or TIMEOUT
 
     def _supply(self, first: int, end: int) -> Samples | None:
         samples = self._sender.play(first, end, round(self.warts.delay_us * 1e-6 * self._chain.clock.rate))

@@ -1,4 +1,4 @@
-"""How a USRP's FPGA sends the frames that it is given."""
+"""How a USRP's FPGA, and a bladeRF's, send what they are given."""
 
 from collections import deque
 
@@ -62,3 +62,38 @@ class Sender:
         if self.open and self._busy_until < now:
             self.statuses.append(_UNDERFLOW)
             self.open = False
+
+
+class EagerSender(Sender):
+    """A bladeRF's. Only whole buffers leave the host, and one that is late goes out at once, with no word of it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._held: list[tuple[int, Samples]] = []
+        self._next = 0
+
+    @property
+    def samples(self) -> int:
+        """How many it holds."""
+        return sum(len(part) for _, part in (*self._queue, *self._held))
+
+    def offer(self, piece: Samples, arrival: int, stamp: int | None, ends_burst: bool, buffer: int) -> bool:
+        """False for a time before the end of what it was given, which includes the zeros that end a burst."""
+        at = max(self._next, 0 if self.open else arrival) if stamp is None else stamp
+        if at < self._next:
+            return False
+        held = sum(len(part) for _, part in self._held) + len(piece)
+        piece = np.pad(piece, (0, -held % buffer)) if ends_burst else piece
+        self._next, self.open = at + len(piece), not ends_burst
+        leaving = len(piece) - (0 if ends_burst else held % buffer)
+        if leaving > 0:
+            for index, part in [*self._held, (at, piece[:leaving])]:
+                start = max(index, arrival, self._busy_until)
+                self._queue.append((start, part))
+                self._busy_until = start + len(part)
+            self._held, at, piece = [], at + leaving, piece[leaving:]
+        self._held += [(at, piece)] * bool(len(piece))
+        return True
+
+    def _starve(self, now: int) -> None:
+        """Nothing is reported."""

@@ -1,6 +1,7 @@
 """Where a scenario's nodes stand, and the mean SNRs that follow from that."""
 
 import math
+from collections.abc import Container
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,8 +33,14 @@ def positions(scenario: Scenario) -> dict[str, tuple[float, float]]:
 def timekeeper_node(scenario: Scenario) -> str:
     if scenario.network.timekeeper.lower() != "auto":
         return scenario.network.timekeeper.upper()
+    return central_node(scenario)
+
+
+def central_node(scenario: Scenario, but: Container[str] = ()) -> str:
+    """The node whose furthest neighbour is nearest."""
     places = positions(scenario)
-    return min(places, key=lambda name: max(math.dist(places[name], other) for other in places.values()))
+    eligible = [name for name in places if name not in but]
+    return min(eligible, key=lambda name: max(math.dist(places[name], other) for other in places.values()))
 
 
 def mean_snr_db(scenario: Scenario) -> NDArray[np.float64]:

@@ -19,6 +19,7 @@ from support.radios import (
     PLAN,
     RATE,
     TOY,
+    add_device,
     locate,
     newest,
     noise_burst,
@@ -47,7 +48,10 @@ from relaylab.sdr.opening import check_settings, silence_radio
 from relaylab.sdr.registry import BUILT_IN
 
 # Each kind of device, and its driver's name.
-KINDS = {"pluto": "pluto", "usrp": "soapy", "toy": "toy"}
+KINDS = {"pluto": "pluto", "usrp": "soapy", "toy": "toy", "limesdr": "lime", "bladerf2": "bladerf"}
+# Those that only receive are held to all that needs no transmitter.
+ALL_KINDS = KINDS | {"rtl-sdr": "soapy-rx"}
+listening = pytest.mark.parametrize("kind", ALL_KINDS, indirect=True)
 
 
 def provide(request):
@@ -74,8 +78,8 @@ def two_devices(kind):
     """Yields the lab, and the settings of the device under test and of a witness."""
     with virtual_lab("ab") as lab:
         for name in "ab":
-            (lab.add_pluto if kind == "pluto" else lab.add_usrp)(name)
-        yield lab, *(settings_for(lab, name, driver=KINDS[kind]) for name in "ab")
+            add_device(lab, kind, name)
+        yield lab, *(settings_for(lab, name, driver=ALL_KINDS[kind]) for name in "ab")
 
 
 def emitted(lab):
@@ -90,6 +94,7 @@ def listen(radio, seconds):
         pass
 
 
+@pytest.mark.parametrize("radio", ["simulated", "zmq", *ALL_KINDS], indirect=True)
 def test_chunks_follow_each_other_within_full_scale(radio):
     at = newest(radio)
     for _ in range(20):
@@ -148,6 +153,7 @@ def test_its_turnaround_is_within_the_budget(radio):
     assert 0.025 < Channeliser(radio, PLAN).turnaround_s <= 0.05
 
 
+@pytest.mark.parametrize("radio", ["simulated", "zmq", *ALL_KINDS], indirect=True)
 def test_bad_samples_and_a_closed_radio_are_refused(radio):
     with pytest.raises(ValueError, match="finite"):
         radio.send(10**9, np.array([np.nan], np.complex64))
@@ -159,17 +165,19 @@ def test_bad_samples_and_a_closed_radio_are_refused(radio):
 
 
 def test_every_built_in_driver_is_held_to_this_contract():
-    assert set(BUILT_IN) <= {"zmq", *KINDS.values()}
+    assert set(BUILT_IN) <= {"zmq", *ALL_KINDS.values()}
 
 
+@listening
 def test_a_driver_takes_its_devices_address_from_a_lab_file(kind):
     with two_devices(kind) as (_, settings, _):
         driver = find_driver(settings.driver)
         assert driver.address_of(f" {settings.address} ", None, "", False) == settings.address
-        check_settings(settings, PERMIT)
+        check_settings(settings, PERMIT if driver.can_transmit else None)
 
 
 @pytest.mark.parametrize("address", ["", "  "])
+@listening
 def test_a_driver_never_searches_for_a_radio(kind, address, monkeypatch):
     with two_devices(kind) as (_, settings, _):
         driver = find_driver(settings.driver)
@@ -180,6 +188,7 @@ def test_a_driver_never_searches_for_a_radio(kind, address, monkeypatch):
             open_radio(replace(settings, address=address))
 
 
+@listening
 def test_an_address_at_which_nothing_answers_is_named(kind):
     with two_devices(kind) as (_, settings, _), socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
@@ -188,9 +197,9 @@ def test_an_address_at_which_nothing_answers_is_named(kind):
             open_radio(replace(settings, address=address))
 
 
-@pytest.mark.parametrize("kind", ["zmq", *KINDS], indirect=True)
+@pytest.mark.parametrize("kind", ["zmq", *ALL_KINDS], indirect=True)
 def test_a_driver_says_what_it_can_do(kind):
-    driver = find_driver(KINDS.get(kind, kind))
+    driver = find_driver(ALL_KINDS.get(kind, kind))
     assert (driver.radiates, driver.stepped_by) == ((False, "flowgraph") if kind == "zmq" else (True, ""))
     flags = driver.can_transmit, driver.timestamps, driver.full_duplex, driver.emits_while_opening
     assert issubclass(driver, Driver) and all(type(flag) is bool for flag in flags)
@@ -207,12 +216,13 @@ def test_lost_samples_are_counted_with_timestamps_and_break_the_count_without(ki
         assert abs(timing_error(radio)) <= 1
 
 
+@listening
 def test_what_is_read_back_crosses_a_process_unchanged(kind):
     with ready_radio(kind) as (radio, virtual):
         back = radio.readback
         assert list(back)[:3] == ["model", "serial", "firmware"] and back["model"] and radio.lockstep
         assert (back["serial"], back["sample_rate"], back["rx_gain_db"]) == (virtual.serial, RATE, 30)
-        assert back["tx_gain_db"] == radio.settings.tx_gain_db
+        assert back.get("tx_gain_db") == (radio.settings.tx_gain_db if radio.can_transmit else None)
         assert repr(TypeAdapter(Readback).validate_json(json.dumps(back))) == repr(back)
 
 
@@ -224,6 +234,7 @@ def test_settings_beyond_the_permit_never_reach_the_device(kind, permit):
         assert not lab.devices["a"].log
 
 
+@listening
 def test_listening_emits_nothing(kind):
     with two_devices(kind) as (lab, settings, _):
         with open_radio(settings) as radio:
@@ -266,4 +277,5 @@ def test_a_radio_is_silenced_without_being_set_up(kind):
         silence_radio(settings, PERMIT)
         virtual = lab.devices["a"]
         assert virtual.silent and emitted(lab) == []
-        assert [float(value) for name, value in virtual.log if "gain" in name] == [-89.75 if kind == "pluto" else 0]
+        least_db = {"pluto": -89.75, "limesdr": -12, "bladerf2": -23}.get(kind, 0)
+        assert [float(value) for name, value in virtual.log if "gain" in name] == [least_db]

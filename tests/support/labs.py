@@ -14,6 +14,8 @@ import tomli_w
 from relaylab.sdr import BandPlan, Channel, Impairments
 from relaylab.sdr.virtual import VirtualLab, Warts
 
+from .radios import add_device
+
 RELAYLAB = [sys.executable, "-P", "-m", "relaylab.testbed.cli"]
 THREE = {"one": ["PT0"], "two": ["ST0"], "three": ["PR0", "SR0"]}
 LEASING = {("one", "three"): 2, ("one", "two"): 18, ("two", "three"): 22}
@@ -49,6 +51,7 @@ def bench(
     links=LEASING,
     *,
     usrps=(),
+    models=None,
     warts=None,
     hosts=None,
     other_db=30,
@@ -56,8 +59,11 @@ def bench(
     paced=False,
     **sections,
 ):
-    """Virtual devices with these roles and SNRs, and their lab file. `hosts` maps radios to host names."""
-    names, hosts = list(roles), hosts or {}
+    """Virtual devices with these roles and SNRs, and their lab file. `hosts` maps radios to host names.
+
+    `models` maps radios to profiles other than the Pluto's and the B210's.
+    """
+    names, hosts, models = list(roles), hosts or {}, models or {}
     bands = 1 + max(sum(role.startswith("PT") for held in roles.values() for role in held), 1)
     snr_db = np.full((bands, len(names), len(names)), float(other_db))
     for (tx, rx), value in links.items():
@@ -69,10 +75,11 @@ def bench(
         radios = {}
         for number, name in enumerate(names):
             # The two ends of each device's tolerance.
-            faults = {"ppm": (-1) ** number * (2 if name in usrps else 25)} | (warts or {}).get(name, {})
-            (lab.add_usrp if name in usrps else lab.add_pluto)(name, Warts(**faults))
+            faults = {"ppm": (-1) ** number * (2 if name in usrps or name in models else 25)}
+            profile = models.get(name, "b210" if name in usrps else "pluto")
+            add_device(lab, profile, name, Warts(**faults | (warts or {}).get(name, {})))
             entry = {
-                "profile": "b210" if name in usrps else "pluto",
+                "profile": profile,
                 "address": lab.addresses[name],
                 "roles": roles[name],
             }

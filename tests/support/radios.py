@@ -8,6 +8,7 @@ from scipy import signal
 
 from relaylab.sdr import BandPlan, Channel, Impairments, RadioSettings, SpanAir, TransmitPermit, open_radio
 from relaylab.sdr.virtual import VirtualLab
+from relaylab.sdr.virtual.usb_radios import MODELS as VIRTUAL
 
 from .flowgraphs import Echo, zmq_settings
 
@@ -15,6 +16,14 @@ PLAN = BandPlan(2, 125e3, 250e3, 915e6)
 RATE = 2e6
 PERMIT = TransmitPermit(((902e6, 928e6),), 60)
 IMPAIRMENTS = Impairments(oscillator_ppm=25, turnaround_s=0.05)
+# The profiles that have a virtual SoapySDR device of their own, with their drivers.
+MODELS = {
+    "limesdr": "lime",
+    "limesdr-mini": "lime",
+    "bladerf2": "bladerf",
+    "bladerf1": "bladerf",
+    "rtl-sdr": "soapy-rx",
+}
 TOY = "outside.toy_driver:ToyRadio"
 
 
@@ -50,15 +59,24 @@ def settings_for(lab, name="a", **changes):
         rx_gain_db=30,
         tx_gain_db=-30 if pluto else 40,
     )
+    if driver := next((MODELS[model] for model, kind in VIRTUAL.items() if type(lab.devices[name]) is kind), None):
+        arguments = {"soapy-rx": "bufflen=8192,buffers=512", "bladerf": "buffers=128"}.get(driver, "")
+        settings = replace(settings, driver=driver, tx_gain_db=30, tx_delay_s=30e-6, stream_arguments=arguments)
     if changes.get("driver") == "toy":
         settings = replace(settings, address=toy_address(lab, name), tx_delay_s=30e-6)
     return replace(settings, **changes)
 
 
+def add_device(lab, kind, name, warts=None):
+    if kind in MODELS:
+        return lab.add_soapy(name, kind, warts)
+    return (lab.add_pluto if kind == "pluto" else lab.add_usrp)(name, warts)
+
+
 @contextmanager
 def device(kind, warts=None):
     with virtual_lab() as lab:
-        yield lab, (lab.add_pluto if kind == "pluto" else lab.add_usrp)("a", warts)
+        yield lab, add_device(lab, kind, "a", warts)
 
 
 @contextmanager
@@ -74,7 +92,8 @@ def ready_radio(kind, warts=None, **changes):
             yield radio, None
         return
     changes |= {"driver": "toy"} if kind == "toy" else {}
-    with device(kind, warts) as (lab, virtual), open_radio(settings_for(lab, **changes), PERMIT) as radio:
+    permit = None if kind == "rtl-sdr" else PERMIT
+    with device(kind, warts) as (lab, virtual), open_radio(settings_for(lab, **changes), permit) as radio:
         settle(radio)
         yield radio, virtual
 

@@ -1,4 +1,4 @@
-// A SoapySDR module that passes every call to a virtual USRP (sdr/virtual/usrp.py) on a loopback port.
+// A SoapySDR module that passes every call to a virtual device (sdr/virtual/usrp.py) on a loopback port.
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
 #include <sys/socket.h>
@@ -88,48 +88,67 @@ class VirtualUsrp : public SoapySDR::Device {
         fprintf(stderr, "[INFO] [virtual] Detected Device: %s\n", get("device serial").c_str());
     }
 
-    string getHardwareKey() const override { return "relaylab virtual B210"; }
+    string getHardwareKey() const override { return get("device model"); }
     SoapySDR::Kwargs getHardwareInfo() const override {
-        return {{"mboard_serial", get("device serial")}, {"fw_version", get("device firmware")}};
+        const Names words = list("device about");
+        SoapySDR::Kwargs about;
+        for (size_t at = 0; at < words.size(); at += 2) about[words[at]] = get("device " + words[at + 1]);
+        return about;
     }
-    size_t getNumChannels(int) const override { return 1; }
+    size_t getNumChannels(int d) const override { return std::stoul(get(side(d) + " channels")); }
 
-    void setSampleRate(int d, size_t, double rate) override { set(side(d) + " rate", to_string(rate)); }
-    double getSampleRate(int d, size_t) const override { return std::stod(get(side(d) + " rate")); }
-    void setFrequency(int d, size_t, double hz, const SoapySDR::Kwargs &) override {
-        set(side(d) + " frequency", to_string(hz));
+    void setSampleRate(int d, size_t c, double rate) override { set(side(d, c) + " rate", to_string(rate)); }
+    double getSampleRate(int d, size_t c) const override { return std::stod(get(side(d, c) + " rate")); }
+    void setFrequency(int d, size_t c, double hz, const SoapySDR::Kwargs &) override {
+        set(side(d, c) + " frequency", to_string(hz));
     }
-    double getFrequency(int d, size_t) const override { return std::stod(get(side(d) + " frequency")); }
-    void setGain(int d, size_t, double db) override { set(side(d) + " gain", to_string(db)); }
-    double getGain(int d, size_t) const override { return std::stod(get(side(d) + " gain")); }
+    double getFrequency(int d, size_t c) const override { return std::stod(get(side(d, c) + " frequency")); }
+    void setGain(int d, size_t c, double db) override { set(side(d, c) + " gain", to_string(db)); }
+    double getGain(int d, size_t c) const override { return std::stod(get(side(d, c) + " gain")); }
     // As in SoapyUHD there is no getGainMode, so the base class always answers false.
-    bool hasGainMode(int d, size_t) const override { return d == SOAPY_SDR_RX; }
-    void setGainMode(int d, size_t, bool automatic) override { set(side(d) + " agc", to_string(automatic)); }
-    SoapySDR::Range getGainRange(int d, size_t) const override { return {0, d == SOAPY_SDR_TX ? 89.75 : 76}; }
-    void setAntenna(int d, size_t, const string &name) override { set(side(d) + " antenna", name); }
-    string getAntenna(int d, size_t) const override { return get(side(d) + " antenna"); }
-    Names listAntennas(int d, size_t) const override { return list(side(d) + " antenna"); }
+    bool hasGainMode(int d, size_t c) const override { return d == SOAPY_SDR_RX; }
+    void setGainMode(int d, size_t c, bool automatic) override { set(side(d, c) + " agc", to_string(automatic)); }
+    SoapySDR::Range getGainRange(int d, size_t c) const override { return range(side(d, c) + " gain"); }
+    void setBandwidth(int d, size_t c, double hz) override { set(side(d, c) + " bandwidth", to_string(hz)); }
+    double getBandwidth(int d, size_t c) const override { return std::stod(get(side(d, c) + " bandwidth")); }
+    SoapySDR::RangeList getBandwidthRange(int d, size_t c) const override {
+        return {range(side(d, c) + " bandwidths")};
+    }
+    bool hasFrequencyCorrection(int, size_t) const override { return !list("rx corrections").empty(); }
+    void setFrequencyCorrection(int d, size_t c, double ppm) override {
+        set(side(d, c) + " correction", to_string(ppm));
+    }
+    double getFrequencyCorrection(int d, size_t c) const override {
+        return std::stod(get(side(d, c) + " correction"));
+    }
+    void setAntenna(int d, size_t c, const string &name) override { set(side(d, c) + " antenna", name); }
+    string getAntenna(int d, size_t c) const override { return get(side(d, c) + " antenna"); }
+    Names listAntennas(int d, size_t c) const override { return list(side(d, c) + " antenna"); }
 
     void setClockSource(const string &name) override { set("device clock", name); }
     string getClockSource() const override { return get("device clock"); }
     Names listClockSources() const override { return list("device clock"); }
     void setTimeSource(const string &name) override { set("device time_source", name); }
     string getTimeSource() const override { return get("device time_source"); }
-    Names listSensors() const override { return {"ref_locked"}; }
+    Names listSensors() const override { return list("device sensor"); }
     string readSensor(const string &name) const override { return get("device " + name); }
     bool hasHardwareTime(const string &) const override { return true; }
     long long getHardwareTime(const string &) const override { return std::stoll(call("now").text); }
     void setHardwareTime(long long ns, const string &what) override { call("time " + to_string(ns) + " " + what); }
 
-    SoapySDR::Stream *setupStream(int d, const string &format, const std::vector<size_t> &,
-                                  const SoapySDR::Kwargs &) override {
+    SoapySDR::Stream *setupStream(int d, const string &format, const std::vector<size_t> &channels,
+                                  const SoapySDR::Kwargs &args) override {
         if (format != "CF32") throw std::runtime_error("only CF32");
+        string request = "setup " + side(d, channels.at(0));
+        for (const auto &[key, value] : args) request += " " + key + "=" + value;
+        call(request);
         return reinterpret_cast<SoapySDR::Stream *>(new Stream(side(d), port_));
     }
     void closeStream(SoapySDR::Stream *stream) override {
         const std::unique_ptr<Stream> closing(&of(stream));
         call("close " + closing->side);
     }
+    size_t getStreamMTU(SoapySDR::Stream *) const override { return std::stoul(get("device mtu")); }
     int activateStream(SoapySDR::Stream *stream, int, long long, size_t) override {
         return call("start " + of(stream).side).code;
     }
@@ -154,7 +173,9 @@ class VirtualUsrp : public SoapySDR::Device {
     }
 
   private:
-    static string side(int direction) { return direction == SOAPY_SDR_TX ? "tx" : "rx"; }
+    static string side(int direction, size_t channel = 0) {
+        return (direction == SOAPY_SDR_TX ? "tx" : "rx") + (channel ? to_string(channel) : "");
+    }
     static Stream &of(SoapySDR::Stream *stream) { return *reinterpret_cast<Stream *>(stream); }
 
     Answer call(const string &request) const { return line_.call(request); }
@@ -163,6 +184,10 @@ class VirtualUsrp : public SoapySDR::Device {
     Names list(const string &what) const {
         std::istringstream words(call("list " + what).text);
         return {std::istream_iterator<string>(words), {}};
+    }
+    SoapySDR::Range range(const string &what) const {
+        const Names ends = list(what);
+        return {std::stod(ends.at(0)), std::stod(ends.at(1))};
     }
 
     const int port_;

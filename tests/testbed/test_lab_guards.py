@@ -31,7 +31,7 @@ def test_profiles_agree_with_themselves(name):
     profile = Profile.model_validate(tomllib.loads(shipped("profiles")[name].read_text(encoding="utf-8")))
     assert profile.tx_gain_db[0] <= profile.usual_tx_gain_db <= profile.tx_gain_db[1]
     assert profile.rx_gain_db[0] <= profile.usual_rx_gain_db <= profile.rx_gain_db[1]
-    assert profile.frequency_hz[0] < 915e6 < 2.48e9 < profile.frequency_hz[1]
+    assert profile.frequency_hz[0] < 915e6 < (1.7e9 if name == "rtl-sdr" else 2.48e9) < profile.frequency_hz[1]
 
 
 @pytest.mark.parametrize("name", shipped("labs"))

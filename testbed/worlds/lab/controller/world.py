@@ -35,6 +35,7 @@ from ..messages.reports import Ready
 from ..node.server import node_folder
 from .controller import Controller
 from .fleet import Fleet
+from .listeners import listener_remarks, with_listeners
 
 _log = logging.getLogger(__name__)
 
@@ -66,6 +67,7 @@ class LabWorld(World):
         watched: bool = False,
         full_size: Scenario | None = None,
     ) -> None:
+        scenario = with_listeners(scenario, lab.listeners(scenario))
         network, key = scenario.network, secrets.token_bytes(32)
         self.scenario, self.plan, self._lab, self._record = scenario, Plan(scenario, key), lab, record
         nodes, self._timekeeper = node_names(network.primaries, network.secondaries), timekeeper_node(scenario)
@@ -173,7 +175,7 @@ class LabWorld(World):
         )
         shared = shared_clocks(lab.file, scenario.network)
         experiment.hear(Described({"shared_clocks": shared}))
-        experiment.remark(*shared_clock_remarks(shared))
+        experiment.remark(*shared_clock_remarks(shared), *listener_remarks(lab.listeners(scenario)))
         for flow in self.plan.flows.values():
             host = next(radio.host for radio in lab.file.radios.values() if flow.receiver in radio.roles)
             if host and not flow.at_controller and not isinstance(flow, HeldFlow):

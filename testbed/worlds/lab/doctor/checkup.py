@@ -55,7 +55,7 @@ def _examine(lab: Lab, scenario: Scenario, transmit: bool, progress: Progress | 
         backs, radios = survey.readbacks, survey.radios
         noises = survey.ask(radios, HearNoise(), Noise)
         listened = dict(survey.latest)
-        for name in radios if transmit else ():
+        for name in survey.senders if transmit else ():
             echoes |= survey.ask([name], HearItself(), OwnEcho)
         if transmit and (len(radios) > 1 or set(radios) & set(survey.looping)):
             links = survey.links(range(scenario.network.primaries + 1), progress, own=True)
@@ -64,13 +64,15 @@ def _examine(lab: Lab, scenario: Scenario, transmit: bool, progress: Progress | 
         found.append(
             findings.of_device(name, backs[name]) if name in backs else findings.of_failure(survey.failed[name])
         )
+    found += findings.of_profiles(lab)
     heard = {
         name: Listened(backs[name], noises[name], listened[name].faults, listened[name].figures) for name in radios
     }
     for name, one in heard.items():
         found += [*pace.of_link(name, one), pace.of_streaming(name, one), *findings.of_listening(name, one)]
     proposal, air = pace.propose(lab, heard), scenario.air
-    if radios:
+    # Radios that only receive have no deadlines to keep.
+    if survey.senders:
         found.append(pace.of_proposal(proposal, max(one.sample_rate for one in heard.values()), air.turnaround_ms))
     for name, echo in echoes.items():
         found.append(pace.of_timing(name, backs[name], survey.latest[name], air.turnaround_ms))
@@ -81,6 +83,8 @@ def _examine(lab: Lab, scenario: Scenario, transmit: bool, progress: Progress | 
         # What could lease cannot be told from links that a fault has spoilt.
         if all(finding.level != "fault" for finding in found):
             found += findings.of_market(lab, scenario, links)
+    elif radios and not any(lab.driver(name).can_transmit for name in lab.file.radios):
+        found.append(Finding("ok", "links", "No radio of this lab can transmit, so there are no links to check."))
     elif not transmit:
         text = "The radios only listened. --transmit checks slack, delays, offsets and links."
         found.append(Finding("ok", "links", text))

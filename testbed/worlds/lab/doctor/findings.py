@@ -59,6 +59,19 @@ def of_device(name: str, back: Readback) -> Finding:
     return Finding("ok", "device", text)
 
 
+def of_profiles(lab: Lab) -> Iterator[Finding]:
+    for name, profile in lab.profiles.items():
+        if profile.untested:
+            model = lab.file.radios[name].profile
+            text = (
+                f"{name}'s profile, {model}, is untested: it follows the source of its library, and has met no device."
+            )
+            yield Finding("ok", "untested", text)
+        if not lab.driver(name).can_transmit:
+            text = f"{name} can only receive, so only the links to it are measured. In a run, reports go over the wire."
+            yield Finding("ok", "receive only", text)
+
+
 def of_listening(name: str, heard: Listened) -> Iterator[Finding]:
     floor_dbfs = max(heard.noise.floor_dbfs)
     if heard.readback.get("left_transmitting"):
@@ -115,7 +128,8 @@ def _of_loops(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Ite
 def _of_pairs(
     lab: Lab, scenario: Scenario, backs: Mapping[str, Readback], links: Sequence[LinkReading], echoes: Collection[str]
 ) -> Iterator[Finding]:
-    radios, heard = list(dict.fromkeys(link.tx for link in links)), [link for link in links if link.snr_db is not None]
+    senders, heard = list(dict.fromkeys(link.tx for link in links)), [link for link in links if link.snr_db is not None]
+    radios = list(dict.fromkeys([*senders, *(link.rx for link in links)]))
     if not heard:
         yield Finding("fault", "links", "No radio hears another; check the cables or antennas, and raise the gains.")
         return
@@ -127,8 +141,11 @@ def _of_pairs(
         }
         for end in ("tx", "rx")
     }
-    deaf = [name for name in radios if strongest["rx"][name] < min(_CONTROL_DB, strongest["tx"][name] - 20)]
-    faint = [name for name in radios if strongest["tx"][name] < min(_CONTROL_DB, strongest["rx"][name] - 20)]
+    # A lone sender has nobody to hear. A radio that cannot send is held against the best of the others.
+    hearers, best_db = {link.rx for link in links}, max(strongest["rx"].values())
+    due_db = {name: strongest["tx"][name] if name in senders else best_db for name in radios if name in hearers}
+    deaf = [name for name in due_db if strongest["rx"][name] < min(_CONTROL_DB, due_db[name] - 20)]
+    faint = [name for name in senders if strongest["tx"][name] < min(_CONTROL_DB, strongest["rx"][name] - 20)]
     if len(radios) == 2 and len(suspects := {*deaf, *faint}.difference(echoes)) == 1:
         # One dead direction makes a deaf radio and a faint one. That which hears itself is not at fault.
         deaf, faint = ([name for name in names if name in suspects] for names in (deaf, faint))
@@ -138,7 +155,8 @@ def _of_pairs(
             antennas = back.get("rx_antennas")
             ports = [port for port in antennas if port != back["rx_antenna"]] if isinstance(antennas, list) else []
             mend = f'it listens on the antenna {back["rx_antenna"]}; try rx_antenna = "{ports[0]}"' if ports else ""
-            text = f"{name} is heard by others, but hardly hears them: {mend or 'check its receive cable'}"
+            fact = "is heard by others, but hardly hears them" if name in senders else "hardly hears what others do"
+            text = f"{name} {fact}: {mend or 'check its receive cable'}"
             yield Finding("fault", "antenna", text + ", or raise rx_gain_db.")
         if name in faint:
             text = f"{name} hears others, but is hardly heard: raise its tx_gain_db from {back['tx_gain_db']:g}, "
@@ -158,13 +176,14 @@ def _of_pairs(
 
 
 def _of_offsets(lab: Lab, scenario: Scenario, radios: list[str], heard: Sequence[LinkReading]) -> Iterator[Finding]:
-    """Each radio's oscillator against the median radio's."""
-    ppm = {}
+    """Each radio's oscillator against the median one of those that transmit."""
+    ppm, senders = {}, {name for name in radios if lab.driver(name).can_transmit}
     for name in radios:
         against = {link.rx: link.offset_hz or 0 for link in heard if link.tx == name}
         against |= {link.tx: -(link.offset_hz or 0) for link in heard if link.rx == name}
         if against:
-            ppm[name] = 1e6 * median([0.0, *against.values()]) / scenario.air.carrier_hz
+            offsets_hz = [hz for other, hz in (against | {name: 0.0}).items() if other in senders]
+            ppm[name] = 1e6 * median(offsets_hz) / scenario.air.carrier_hz
     spread, allowed = max(ppm.values()) - min(ppm.values()), 2 * scenario.channel.oscillator_ppm
     worst = max(ppm, key=lambda name: abs(ppm[name]))
     yield judge(

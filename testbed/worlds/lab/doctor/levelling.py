@@ -32,7 +32,8 @@ def wanted_snrs(lab: Lab, scenario: Scenario, want_db: float | None) -> Wanted:
             (*ends, band): float(mean_db[band, nodes.index(tx), nodes.index(rx)])
             for (tx, rx, band), ends in market.items()
         }
-    pairs = [(tx, rx) for tx in radios for rx in radios if tx != rx or loops(radios[tx].roles)]
+    senders = [name for name in radios if lab.driver(name).can_transmit]
+    pairs = [(tx, rx) for tx in senders for rx in radios if tx != rx or loops(radios[tx].roles)]
     links = [(*pair, band) for pair in pairs for band in range(scenario.network.primaries)]
     return dict.fromkeys(links, BENCH_SNR_DB if want_db is None else want_db)
 
@@ -53,6 +54,9 @@ def level(lab: Lab, scenario: Scenario, wanted: Wanted, links: Sequence[LinkRead
     control_band, raised, levels = scenario.network.primaries, {}, {}
     for name in lab.file.radios:
         old = lab.levels(name)
+        if not lab.driver(name).can_transmit:
+            levels[name] = {"device": lab.device(name), "tx_gain_db": old.tx_gain_db}
+            continue
         control = [link.uncapped_snr_db for link in links if (link.tx, link.band) == (name, control_band)]
         for_control = _CONTROL_SNR_DB - min((snr_db for snr_db in control if snr_db is not None), default=5.0)
         errors = errors_db(wanted, links, name)

@@ -49,6 +49,8 @@ def sound(
         names = {radio: names.get(radio, radio).strip() for radio in radios}
         if len(radios) < 2 or len(set(names.values()) - {""}) < len(radios):
             raise InputError(f"a survey needs two or more radios in {setup.path}, each with a name of its own")
+        if not any(setup.driver(radio).can_transmit for radio in radios):
+            raise InputError(f"a survey needs a radio that transmits, and those of {setup.path} can only receive")
         fitted = setup.fit(chosen)
         bands = bands or fitted.network.primaries
         network = type(fitted.network)(primaries=bands, secondaries=0)

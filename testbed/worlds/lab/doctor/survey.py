@@ -50,6 +50,7 @@ class Survey:
         self._fleet = Fleet(lab, self._scenario, dict.fromkeys(lab.file.radios, task), transmit)
         self._tolerant = tolerant
         self._order = list(lab.file.radios)
+        self._mute = {name for name in self._order if not lab.driver(name).can_transmit}
         self.looping = [name for name, radio in lab.file.radios.items() if loops(radio.roles)]
         """The radios whose roles hear each other through them."""
         self.latest: dict[str, Answer] = {}
@@ -67,6 +68,7 @@ class Survey:
             raise
         self.readbacks = {name: ready[name].readback for name in self._order if name in ready}
         self.radios = list(self.readbacks)
+        self.senders = [name for name in self.radios if name not in self._mute]
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -101,7 +103,7 @@ class Survey:
 
     def links(self, bands: Iterable[int], progress: Progress | None = None, own: bool = False) -> list[LinkReading]:
         """With ``own``, also each looping radio's link to itself."""
-        turns, readings = [(tx, band) for band in bands for tx in self.radios], []
+        turns, readings = [(tx, band) for band in bands for tx in self.senders], []
         for done, (tx, band) in enumerate(turns, 1):
             self.ask([tx], SendPilots(band), Obeyed)
             listeners = [rx for rx in self.radios if rx != tx or (own and tx in self.looping)]

@@ -66,7 +66,14 @@ class Lab:
 
     def device(self, radio: str) -> str:
         entry = self.file.radios[radio]
-        return " ".join(filter(None, (entry.host, entry.address, entry.serial)))
+        channel = f"channel {entry.channel}" if entry.channel else None
+        return " ".join(filter(None, (entry.host, entry.address, entry.serial, channel)))
+
+    def listeners(self, scenario: Scenario) -> dict[str, str]:
+        """The scenario's nodes that are on a radio which can only receive, each with that radio."""
+        nodes = node_names(scenario.network.primaries, scenario.network.secondaries)
+        mute = {name: radio for name, radio in self.file.radios.items() if not self.driver(name).can_transmit}
+        return {role: name for name, radio in mute.items() for role in radio.roles if role in nodes}
 
     def size(self) -> tuple[int, int]:
         """The primaries and secondaries whose roles all have a radio."""
@@ -90,6 +97,8 @@ class Lab:
         air = {"turnaround_ms": max(scenario.air.turnaround_ms, slowest_ms)}
         air |= self.file.air.model_dump(exclude={"sample_rate"}, exclude_none=True)
         changes = {"air": air, "channel.oscillator_ppm": max(p.oscillator_ppm for p in self.profiles.values())}
+        if self.listeners(scenario):
+            changes["control.transport"] = "zmq"
         return load_scenario(scenario, changes)
 
     def levels(self, radio: str) -> Levels:
@@ -120,7 +129,7 @@ class Lab:
     def prepare(self, radio: str, tuning: Tuning, transmit: bool) -> tuple[RadioSettings, TransmitPermit | None]:
         """Checks all that can be checked without the device."""
         entry, profile, where = self.file.radios[radio], self.profiles[radio], f"{self.path}: radios.{radio}"
-        plan = tuning.plan
+        plan, transmit = tuning.plan, transmit and self.driver(radio).can_transmit
         asked = [
             ("air.carrier_hz", plan.carrier_hz, profile.frequency_hz),
             ("the sample rate that its bands need", tuning.sample_rate, profile.sample_rate),
@@ -131,6 +140,13 @@ class Lab:
             if not low <= value <= high:
                 mend = "; use fewer bands, or lower air.symbol_rate and air.band_spacing_hz" * ("bands" in what)
                 raise InputError(f"{where}: {what} is {value:g}, and a {entry.profile} takes {low:g} to {high:g}{mend}")
+        if entry.channel >= profile.channels:
+            has = "only channel 0" if profile.channels == 1 else f"channels 0 to {profile.channels - 1}"
+            raise InputError(f"{where}: channel is {entry.channel}, and by its profile a {entry.profile} has {has}")
+        if entry.clock not in profile.clocks:
+            raise InputError(
+                f"{where}: clock is {entry.clock}, and a {entry.profile} takes {', '.join(profile.clocks)}"
+            )
         self._check_claims(radio)
         settings = RadioSettings(
             name=radio,
@@ -145,6 +161,9 @@ class Lab:
             tx_delay_s=1e-6 * (profile.tx_delay_us if entry.tx_delay_us is None else entry.tx_delay_us),
             link_mib_s=entry.link_mib_s or profile.link_mib_s,
             try_link=tuning.try_link,
+            channel=entry.channel,
+            correction_ppm=entry.correction_ppm,
+            stream_arguments=profile.stream_arguments,
             sample_rate=float(tuning.sample_rate),
             turnaround_s=tuning.turnaround_s,
             rx_gain_db=tuning.rx_gain_db,
@@ -200,9 +219,16 @@ def make_lab(path: Path, file: LabFile) -> Lab:
             raise InputError(f"{path}: radios.{name}.profile is {radio.profile!r}; give {', '.join(known)} or a file")
         profiles[name] = _load(Profile, source, PROFILE_FORMAT)
         try:
-            find_driver(profiles[name].driver)
+            sends = find_driver(profiles[name].driver).can_transmit
         except SettingsError as error:
             raise InputError(f"{source}: {error}") from None
+        if sends and (lacking := {"tx_gain_db", "usual_tx_gain_db"} - profiles[name].model_fields_set):
+            raise InputError(f"{source}: {min(lacking)} is missing, and a radio that can transmit needs it")
+        if not sends and (senders := [role for role in radio.roles if role[1] == "T"]):
+            raise InputError(
+                f"{path}: radios.{name} has the role {senders[0]}, which transmits, and a {radio.profile} can only "
+                "receive; give it only PR and SR roles"
+            )
     return Lab(path, file, profiles)
 
 

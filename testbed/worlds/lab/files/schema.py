@@ -9,12 +9,14 @@ from ....config.scenario import Section
 
 LAB_FORMAT = PROFILE_FORMAT = CALIBRATION_FORMAT = 1
 MAX_RADIOS = 64
+MAX_CHANNELS = 16
 
 Range = tuple[float, float]
 Text = Annotated[str, Field(coerce_numbers_to_str=True)]
 Gain = Annotated[float, Field(ge=-200, le=200)]
 Throughput = Annotated[float, Field(gt=0, le=100_000)]
 Delay = Annotated[float, Field(ge=-1000, le=1000)]
+ClockSource = Literal["internal", "external", "gpsdo"]
 _ROLES = set(node_names(16, 32))
 
 
@@ -31,9 +33,9 @@ class Profile(Section):
     frequency_hz: Range
     sample_rate: Range
     master_clock_hz: float | None = Field(default=None, gt=0)
-    tx_gain_db: Range
+    tx_gain_db: Range = (0.0, 0.0)
     rx_gain_db: Range
-    usual_tx_gain_db: Gain
+    usual_tx_gain_db: Gain = 0.0
     usual_rx_gain_db: Gain
     oscillator_ppm: float = Field(ge=0, le=50)
     turnaround_ms: float = Field(ge=1, le=1000)
@@ -42,6 +44,10 @@ class Profile(Section):
     tx_antenna: str | None = None
     link_mib_s: Throughput | None = None
     tx_delay_us: Delay = 0.0
+    channels: int = Field(default=1, ge=1, le=MAX_CHANNELS)
+    clocks: tuple[ClockSource, ...] = ("internal", "external", "gpsdo")
+    stream_arguments: str = ""
+    untested: bool = False
 
 
 class LabAir(Section):
@@ -102,7 +108,9 @@ class RadioEntry(Section):
     rx_gain_db: Gain | None = None
     rx_antenna: str | None = None
     tx_antenna: str | None = None
-    clock: Literal["internal", "external", "gpsdo"] = "internal"
+    channel: int = Field(default=0, ge=0, lt=MAX_CHANNELS)
+    correction_ppm: int = Field(default=0, ge=-400, le=400)
+    clock: ClockSource = "internal"
     pps: bool = False
     link_mib_s: Throughput | None = None
     tx_delay_us: Delay | None = None

@@ -189,7 +189,8 @@ class Node:
         entry, name = self._lab.file.radios.get(radio), f"the node on {self._host}"
         if entry is None or entry.host != self._host:
             raise InputError(f"{name} has no radio {radio}; give both computers the same lab file")
-        if job.transmit and not self._transmit and self._lab.driver(radio).radiates:
+        driver = self._lab.driver(radio)
+        if job.transmit and not self._transmit and driver.radiates and driver.can_transmit:
             raise InputError(f"{name} may not transmit; start it again with --transmit")
         settings, permit = self._lab.prepare(radio, job.tuning, job.transmit)
         own_code = {}
