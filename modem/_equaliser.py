@@ -26,10 +26,12 @@ _NEXT_TERM_GAIN = 2.5
 
 @kernel
 def _inner(a: Samples, b: Samples) -> complex:
-    real = imag = np.float32(0)
+    """In double precision: at 40 dB a term's gain is no larger than a single's rounding of these sums."""
+    real = imag = 0.0
     for i in range(len(a)):
-        real += a[i].real * b[i].real + a[i].imag * b[i].imag
-        imag += a[i].real * b[i].imag - a[i].imag * b[i].real
+        x, y = np.complex128(a[i]), np.complex128(b[i])
+        real += x.real * y.real + x.imag * y.imag
+        imag += x.real * y.imag - x.imag * y.real
     return complex(real, imag)
 
 
