@@ -78,7 +78,8 @@ def test_a_kill_between_any_two_writes_leaves_every_finished_epoch_to_replay(wat
         written |= {name.rpartition("/")[2] for name in state if state[name] != states[number - 1].get(name)}
         again = replay(restore(result, state, tmp_path / "killed"), out=tmp_path / "again")
         assert list(again.records()) == list(result.records())[: finished(state)], number
-        assert not again.notes and load_run(tmp_path / "killed").epochs == again.epochs
+        cut = f"{tmp_path / 'killed'} is cut short: its epochs.jsonl holds {again.epochs} of 3 epochs."
+        assert again.notes == (cut,) * (again.epochs < 3) and load_run(tmp_path / "killed").epochs == again.epochs
         for folder in ("killed", "again"):
             shutil.rmtree(tmp_path / folder)
     assert written >= {"marks.jsonl", "links.csv", "ledger.csv", "epochs.jsonl", "run.json"}

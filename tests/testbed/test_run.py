@@ -23,7 +23,7 @@ def test_the_default_run(cli, tmp_path):
     assert summary["control_packets"] > 0 and summary["air_seconds"] > 0 and summary["wall_seconds"] > 0
     folder = tmp_path / summary["run_dir"]
     files = {"run.json", "run.log", "scenario.toml", "links.csv", "epochs.jsonl", "ledger.csv", "report.html"}
-    assert {path.name for path in folder.iterdir()} == files
+    assert {path.name for path in folder.iterdir()} == files | {"figures"}
     assert load_scenario(folder) == load_scenario()
     assert len(read_capture(folder / "links.csv").times) == 20
 

@@ -11,7 +11,8 @@ from relaylab.testbed.protocol.frames import MIN_SLOT_SYMBOLS, Frames
 STILL = {"channel.fading": "none", "market.secondary_min_rate": 2}
 # Each fault: the words that must name it, and its settings from a uniform number.
 FAULTS = {
-    "clips": lambda u: {"network.links.ST0-SR0": 66 + 20 * u, "network.links.ST1-SR1": 66 + 20 * u} | STILL,
+    # Mostly near full scale. Far beyond it the soundings read low too, and the rate that they give is delivered.
+    "clips": lambda u: {f"network.links.ST{n}-SR{n}": 65 + 20 * u**6 for n in (0, 1)} | STILL,
     "noise_dbfs": lambda u: {"channel.noise_dbfs": -14 + 4 * u, "control.snr_db": 10},
     "adc_bits": lambda u: {"channel.adc_bits": 4 + int(3 * u)},
     "doppler_hz": lambda u: {"channel.fading": "doppler", "channel.doppler_hz": 3 * 50**u},
