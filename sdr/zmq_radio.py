@@ -195,7 +195,8 @@ class ZmqRadio(Driver):
         text = f"{self._flowgraph} has stalled: no samples for {looks * _LOOK_MS / 1e3:g} s, {self._when}. {why}"
         if looks >= _looks(limit_s):
             raise AirError(text)
-        _log.warning("%s. Waiting up to %g s.", text, limit_s)
+        # A log names the radio itself.
+        _log.warning("%s. Waiting up to %g s.", text.removeprefix(f"{self.settings.name}: "), limit_s)
 
     @property
     def _held_back(self) -> int:

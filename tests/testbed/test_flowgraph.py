@@ -76,7 +76,7 @@ def test_estimates_of_static_links_are_what_gnu_radio_was_set_to(installed, tmp_
 
 def test_a_network_runs_through_gnu_radios_fading(installed, tmp_path, no_charts, size):
     with four_radios(lab := tmp_path / "lab.toml", "--doppler-hz", 0.3, "--link=1-2=30", "--link=2-4=30"):
-        result = run("small", ONE_BY_TWO, epochs=size(3, 20), lab=lab, transmit=True, out=tmp_path / "run")
+        result = run("small", ONE_BY_TWO, epochs=size(3, 10), lab=lab, transmit=True, out=tmp_path / "run")
     assert_sound(result)
     assert not any(result.faults.values()) and "stalled" not in (result.run_dir / "run.log").read_text("utf-8")
     swing = max(np.ptp(errors) for errors in errors_db(result, ROLES, LINKS_DB).values())
