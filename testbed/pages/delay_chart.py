@@ -21,8 +21,8 @@ def _draw(delays: Mapping[str, Delays], figure: Figure) -> None:
         panel.axhline(share, color=GREY, linewidth=0.5)
     for n, (sender, one) in enumerate(delays.items()):
         seconds, shares = np.array([(one.cumulative()[0][0], 0.0), *one.cumulative()]).T
-        style = {"color": COLOURS[n % len(COLOURS)], "linestyle": _DASHES[n // len(COLOURS) % len(_DASHES)]}
-        panel.step(1e3 * seconds, 100 * shares, where="post", label=sender, **style)
+        colour, dashes = COLOURS[n % len(COLOURS)], _DASHES[n // len(COLOURS) % len(_DASHES)]
+        panel.step(1e3 * seconds, 100 * shares, where="post", label=sender, color=colour, linestyle=dashes)
     panel.set(xlabel="delay (ms of air time)", ylabel="delivered within it (%)", ylim=(0, 102))
     panel.set_yticks([0, 25, 50, 75, 95])
     worst_s = max(one.worst_s or 0 for one in delays.values())

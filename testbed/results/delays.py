@@ -38,7 +38,8 @@ class Delays:
     def merge(self, record: DelayRecord) -> None:
         if record["least_s"] is None or record["worst_s"] is None:
             return
-        self._bins.update({number: count for number, count in record["bins"]})
+        for number, count in record["bins"]:
+            self._bins[number] += count
         self._least_s, self._worst_s = min(self._least_s, record["least_s"]), max(self._worst_s, record["worst_s"])
         self._total_s += record["total_s"]
         self._steps += record["steps"]

@@ -10,7 +10,7 @@ from typing import Any
 from ..config.toml import read_toml
 from ..results.store import read_info
 from ..results.summary import RunResult, Tally
-from .glossary import meaning_of
+from .glossary import meaning_of, without_sender
 from .intervals import Difference, Sample, paired, unpaired
 from .metrics import Metrics, of_run
 from .verdicts import Verdict, judge
@@ -55,7 +55,7 @@ class Condition:
     """Of a lone run's consecutive epochs, where they can be paired with the other runs'."""
 
     def sample(self, metric: str) -> Sample:
-        return {seed: value for seed, run in self.runs.items() if (value := run[metric]) is not None}
+        return {seed: value for seed, run in self.runs.items() if (value := run.get(metric)) is not None}
 
 
 def _blocks(result: RunResult) -> list[Metrics]:
@@ -90,9 +90,11 @@ class Comparison:
         keys = sorted({key for one in self.settings for key in one}, key=natural)
         self.differing = [key for key in keys if len({one.get(key) for one in self.settings}) > 1]
         self.conditions = self._grouped()
+        # Runs have the metrics of their own flows, which come last.
+        named = dict.fromkeys(metric for one in self.conditions for run in one.runs.values() for metric in run)
         self.metrics = [
             metric
-            for metric in next(iter(self.conditions[0].runs.values()))
+            for metric in sorted(named, key=lambda name: name != without_sender(name))
             if metric != "direct_goodput_bps" and any(one.sample(metric) for one in self.conditions)
         ]
         self.repeated = any(len(one.runs) > 1 for one in self.conditions)
@@ -157,7 +159,7 @@ class Comparison:
         if whole is None or not first.blocks:
             return whole
         mine, theirs = (
-            {n: value for n, block in enumerate(one.blocks) if (value := block[metric]) is not None}
+            {n: value for n, block in enumerate(one.blocks) if (value := block.get(metric)) is not None}
             for one in (condition, first)
         )
         spread = paired(mine, theirs)

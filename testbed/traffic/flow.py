@@ -40,7 +40,7 @@ class Timed(Protocol):
     """What a packer may have as well. Without it, its items are taken to leave in the order in which they came."""
 
     def tick(self, now_s: float) -> None:
-        """Takes the air time since its sender's first beacon or packet, before each ``offer``. A replay has the same."""
+        """Takes the air time since its sender's first beacon or packet, before each ``offer``. It replays."""
         ...
 
     def came_s(self) -> float:
