@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from statistics import median
 
 import pytest
-from support.labs import RELAYLAB, bench, node, until
+from support.labs import RELAYLAB, THREE, bench, node, until
 from support.namespaces import Spaces, inside
 from support.network import assert_refused
 
@@ -252,3 +252,14 @@ def test_names_that_are_taken_are_refused(spaces, tmp_path):
         assert_refused(attempt("busy"), "another program or run is using the interface busy")
     assert_refused(attempt("lo"), "traffic.PT0.tun_in", "another kind of interface")
     assert_refused(attempt("pt0", *WITHOUT_PRIVILEGES), "another user's", "sudo ip link delete pt0 && ")
+
+
+def test_a_node_without_privileges_is_named_with_the_command(spaces, tmp_path, pluto_library):
+    home, path = spaces.add(), tmp_path / "lab.toml"
+    serve = [*WITHOUT_PRIVILEGES, *RELAYLAB, "node", path, "--transmit"]
+    options, hosts = ["--lab", path, "--transmit", *settings("PT0")], dict.fromkeys(THREE, "away")
+    with inside(home), bench(path, hosts=hosts), spaces.start(home, *serve, stderr=subprocess.PIPE) as away:
+        assert "Serving" in away.stderr.readline()
+        done = spaces.run(home, *RELAYLAB, "run", "small", *options, "--out", tmp_path / "run")
+    assert done.returncode == 2 and "on away, traffic.PT0.tun_in" in done.stderr, done.stderr
+    assert "sudo ip tuntap add dev pt0 mode tun user 0" in done.stderr
