@@ -88,21 +88,21 @@ def bench() -> None:
 
 def shared() -> None:
     for name in ("one-radio", "two-radios"):
-        trial(f"{name}.toml, 30 epochs", name, 30)
+        trial(f"{name}.toml, 20 epochs", name, 20)
 
 
 def largest() -> None:
     """More secondaries until one Pluto falls behind. Its link carries the bands of two primaries and no more."""
     for primaries in (1, 2):
-        for secondaries in (2, 4, 8, 16, 32):
+        for secondaries in (4, 8, 16, 32):
             sizes = {"P": primaries, "S": secondaries}
             roles = " ".join(f"{side}{end}{n}" for side, size in sizes.items() for end in "TR" for n in range(size))
             # Each primary has a relay of its own, so that an epoch without a lease means a missed deadline.
             own = (("PT{0}-PR{0}", -3), ("PT{0}-ST{0}", 16), ("ST{0}-PR{0}", 20), ("ST{0}-SR{0}", 18))
             settings = [f"network.links.{link.format(n)}={db}" for n in range(primaries) for link, db in own]
             settings += [f"network.primaries={primaries}", f"network.secondaries={secondaries}"]
-            label = f"one Pluto, {primaries} × {secondaries}, 8 epochs"
-            if not trial(label, "one-radio", 8, None, *settings, roles=roles):
+            label = f"one Pluto, {primaries} × {secondaries}, 6 epochs"
+            if not trial(label, "one-radio", 6, None, *settings, roles=roles):
                 break
 
 

@@ -59,7 +59,12 @@ def trespasses(result, lab, records=None):
             for at in (schedule.frame_at(record["rounds"], frame) for frame in range(plan.frames.count)):
                 windows += [(f"PT{band}", band, split.source.after(at)), (relay, band, both.after(at))]
         for role, band, window in sorted(windows, key=lambda one: one[2]):
-            allowed[home[role], band].append([start_s + at / plan.band_rate * second for at in (window.at, window.end)])
+            spans = allowed[home[role], band]
+            first_s, last_s = (start_s + at / plan.band_rate * second for at in (window.at, window.end))
+            if spans and first_s <= spans[-1][1]:
+                spans[-1][1] = max(spans[-1][1], last_s)
+            else:
+                spans.append([first_s, last_s])
         end_s = start_s + record["air_seconds"] * second
     found = {home[f"{kind}{s}"]: [] for kind in ("ST", "SR") for s in range(plan.secondaries)}
     # The monitor looks at 64 samples at a time, and one look at another band's edge can show as a burst.

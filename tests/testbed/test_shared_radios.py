@@ -4,14 +4,17 @@ import json
 import tomllib
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 import tomli_w
 from support.air_judge import trespasses
 from support.labs import assert_no_losses, bench
 from support.network import assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, simulate
 
+from relaylab.modem import RATES, PacketFormat
 from relaylab.testbed import doctor, init, load_run, replay, run, virtual_lab
 from relaylab.testbed.config.scenario import Network
+from relaylab.testbed.roles.receiver import SharedReceiver
 from relaylab.testbed.worlds.lab.files.schema import LabFile
 from relaylab.testbed.worlds.lab.files.sharing import shared_clocks
 
@@ -117,6 +120,13 @@ def test_doctor_says_what_to_do_about_a_faint_own_link(tmp_path, cli):
         done = cli("doctor", path, "--transmit", "--json")
     advice = json.loads(done.stdout)["findings"][-1]["text"]
     assert done.returncode == 1 and "hears itself at 7 dB; join its TX port to its RX port" in advice
+
+
+def test_a_shared_receiver_gives_each_window_its_own_packet():
+    packet, receiver = PacketFormat(RATES[0], 4), SharedReceiver()
+    windows = [np.pad(packet.modulate(word), 32) for word in (b"this", b"that")]
+    first, other, again = (receiver.receive(packet, window.copy()) for window in (*windows, windows[0]))
+    assert (first.payload, other.payload) == (b"this", b"that") and again is first
 
 
 def test_links_on_a_reference_share_a_clock_too():

@@ -21,6 +21,7 @@ from ....protocol.events import Arrived, Event, RoleEvent
 from ....protocol.plan import Plan
 from ....results.epoch_events import Burst
 from ....roles.factory import make_role
+from ....roles.receiver import SharedReceiver
 from ....roles.requests import Request, Send, Steps, intercept
 from ....traffic.flow import Flow
 from ....traffic.items import Stamped
@@ -90,6 +91,10 @@ class RoleRunner:
             recorder = Recorder(Path(self._assignment.iq_folder), self._scenario, plan, first_epoch)
             self._recorder = self._stack.enter_context(recorder)
         roles = [make_role(name, plan, first_epoch) for name in self._task.roles]
+        if len(roles) > 1:
+            receiver = SharedReceiver()
+            for role in roles:
+                role.receiver = receiver
         self._host = Host(
             port,
             port.plan,
