@@ -5,6 +5,7 @@ Radio n, counted from 1, sends on port BASE + 2(n - 1) and receives on the next.
     REQ Source -> its carrier offset -> each link's gain and fading -> sum -> Channel Model -> REP Sink
 
 The streams of a run must begin together, so the flowgraph is built afresh whenever all the radios have left.
+Each run gets the next seed, or all the runs of a campaign would meet the same fading.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import re
 import signal
 import socket
 import time
+from collections import Counter
 from itertools import combinations
 
 from gnuradio import analog, blocks, channels, gr, zeromq
@@ -41,12 +43,12 @@ def read_options() -> argparse.Namespace:
     add("--radios", type=int, default=3, help="how many, from 2 to 16 (3)")
     add("--base-port", type=int, default=2000, help="the first radio's tx port (2000)")
     add("--snr-db", type=number, default=24.0, help="Es/N0 of the links that --link does not set (24)")
-    add("--link", type=link, action="append", default=[], metavar="A-B=DB", help="both ways (1-LAST=8)")
+    add("--link", type=link, action="append", default=[], metavar="A-B=DB", help="both ways (1-LAST=8); A-A loops back")
     add("--noise", type=number, default=0.01, help="RMS at each receiver; signals follow it, to keep the SNRs (0.01)")
     add("--offset-hz", type=number, default=5000.0, help="carriers are spread evenly over ± this (5000)")
     add("--doppler-hz", type=number, default=0.0, help="fades every link; 0 leaves them static (0)")
     add("--rician-k", type=number, default=10.0, help="direct over scattered power; 0 is Rayleigh (10)")
-    add("--seed", type=int, default=1, help="of noise and fading (1)")
+    add("--seed", type=int, default=1, help="of the first run's noise and fading (1)")
     add("--sample-rate", type=number, default=1.28e6, help="the lab's air.sample_rate (1.28e6)")
     add("--symbol-rate", type=number, default=125e3, help="the lab's air.symbol_rate (125e3)")
     add("--bands", type=int, default=2, help="one more than the primaries (2)")
@@ -62,8 +64,8 @@ def read_options() -> argparse.Namespace:
         parser.error("--doppler-hz and --rician-k should be 0 or more")
     options.links = dict.fromkeys(combinations(range(1, options.radios + 1), 2), options.snr_db)
     for pair, snr_db in [((1, options.radios), 8.0), *options.link]:
-        if pair not in options.links:
-            parser.error(f"--link {pair[0]}-{pair[1]}: name two radios from 1 to {options.radios}")
+        if not 1 <= pair[0] <= pair[1] <= options.radios:
+            parser.error(f"--link {pair[0]}-{pair[1]}: name radios from 1 to {options.radios}")
         options.links[pair] = snr_db
     return options
 
@@ -76,7 +78,7 @@ def amplitude(snr_db: float, options: argparse.Namespace) -> float:
 
 def build(options: argparse.Namespace) -> gr.top_block:
     graph, size = gr.top_block("relaylab's air"), gr.sizeof_gr_complex
-    sent, sums = {}, {}
+    sent, sums, inputs = {}, {}, Counter()
     for radio in range(1, options.radios + 1):
         port = options.base_port + 2 * (radio - 1)
         cycles = options.offset_hz * (2 * (radio - 1) / (options.radios - 1) - 1) / options.sample_rate
@@ -91,11 +93,12 @@ def build(options: argparse.Namespace) -> gr.top_block:
             fading = blocks.repeat(size, FADING_HOLD)
             steady = analog.sig_source_c(1, analog.GR_CONST_WAVE, 0, 0, gain)
             graph.connect(steady, channels.fading_model(8, doppler, k > 0, k, 1000 * options.seed + index), fading)
-        for tx, rx in (pair, pair[::-1]):
+        for tx, rx in dict.fromkeys((pair, pair[::-1])):
             path = blocks.multiply_cc() if fading else blocks.multiply_const_cc(gain)
             if fading:
                 graph.connect(fading, (path, 1))
-            graph.connect(sent[tx], path, (sums[rx], tx - 1 - (tx > rx)))
+            graph.connect(sent[tx], path, (sums[rx], inputs[rx]))
+            inputs[rx] += 1
     return graph
 
 
@@ -114,7 +117,9 @@ def serve_one_run(options: argparse.Namespace) -> None:
         raise SystemExit(f"Cannot use the ports from {options.base_port} ({error}); try --base-port.") from None
     graph.start()
     try:
-        print(f"Waiting for {options.radios} radios, on ports from {options.base_port}.", flush=True)
+        print(
+            f"Waiting for {options.radios} radios on ports from {options.base_port}; seed {options.seed}.", flush=True
+        )
         for there in (True, False):
             while any_radio(options) != there:
                 time.sleep(0.1)
@@ -128,3 +133,4 @@ if __name__ == "__main__":
     chosen = read_options()
     while True:
         serve_one_run(chosen)
+        chosen.seed += 1

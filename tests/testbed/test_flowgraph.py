@@ -2,14 +2,16 @@
 
 import re
 import subprocess
+import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import tomli_w
 from support.flowgraphs import GNURADIO, ROOT, address_at, free_ports, gnuradio, zmq_settings
-from support.labs import assert_no_losses
+from support.labs import assert_no_losses, until
 from support.network import assert_leases_are_the_in_memory_ones, assert_refused, assert_sound
 
 from relaylab.sdr import open_radio
@@ -94,6 +96,36 @@ def test_the_example_serves_a_checkup_and_then_a_run_that_leaves_a_radio_idle(in
     offsets = {link.rx: link.offset_hz for link in checkup.links if link.tx == "one"}
     assert offsets == pytest.approx({"two": -5000, "three": -10_000}, abs=20)
     assert result.status == "complete" and result.primary_bits > 0
+
+
+def test_each_run_of_the_example_takes_the_next_seed(installed, capfd):
+    def first_noise(port):
+        with open_radio(zmq_settings(port, 1.28e6)) as radio:
+            chunks = [radio.read().samples for _ in range(20)]
+            # The example looks for radios ten times a second.
+            time.sleep(0.5)
+        return chunks[0]
+
+    def serve(port, seed):
+        until(lambda: f"seed {seed}." in capfd.readouterr().out, 60)
+        with ThreadPoolExecutor(2) as pool:
+            return next(pool.map(first_noise, (port, port + 2)))
+
+    with gnuradio(EXAMPLE, "--radios", 2, "--base-port", port := free_ports(4), "--seed", 7):
+        first, second = serve(port, 7), serve(port, 8)
+    with gnuradio(EXAMPLE, "--radios", 2, "--base-port", port := free_ports(4), "--seed", 8):
+        assert np.array_equal(serve(port, 8), second) and not np.allclose(first, second)
+
+
+def test_roles_that_share_a_radio_need_the_flowgraph_to_loop_it_back(installed, tmp_path, no_charts):
+    port, roles = free_ports(4), [["PT0", "PR0"], ["ST0", "SR0"]]
+    radios = {f"r{n}": {"profile": "zmq", "address": address_at(port + 2 * n), "roles": r} for n, r in enumerate(roles)}
+    (lab := tmp_path / "lab.toml").write_text(tomli_w.dumps({"radios": radios}))
+    with gnuradio(EXAMPLE, "--radios", 2, "--base-port", port, "--link=1-2=24", "--link=1-1=15"):
+        checkup = doctor(lab, "small")
+    found = {link.tx + link.rx: link.snr_db for link in checkup.links if link.band == 0}
+    assert found.pop("r1r1") is None and found == pytest.approx({"r0r0": 15, "r0r1": 24, "r1r0": 24}, abs=0.5)
+    assert "does not hear itself; give the flowgraph a stronger path from its tx" in checkup.findings[-1].text
 
 
 def test_the_grc_file_compiles_and_serves_one_run(installed, tmp_path, no_charts, monkeypatch):

@@ -117,11 +117,12 @@ def _of_loops(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Ite
             yield Finding("fault", "clipping", text + f"It takes {lab.profiles[name].max_input_dbm:g} dBm at most.")
             continue
         how = "does not hear itself" if own.snr_db is None else f"hears itself at {own.uncapped_snr_db:.0f} dB"
+        air, cable = lab.driver(name).stepped_by, "join its TX port to its RX port through 30 dB of attenuation"
         yield judge(
             "own link",
             own.snr_db is not None and own.snr_db >= _CONTROL_DB,
             f"{name}, whose roles hear each other through it, {how}",
-            "join its TX port to its RX port through 30 dB of attenuation, or raise its gains",
+            f"give the {air} a stronger path from its tx to its rx" if air else f"{cable}, or raise its gains",
         )
 
 
