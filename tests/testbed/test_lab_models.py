@@ -34,6 +34,21 @@ def test_limesdrs_and_bladerfs_lease(tmp_path, models):
     assert not any("over the wire" in remark for remark in result.notes)
 
 
+@pytest.mark.parametrize("model", ["b210", "limesdr", "bladerf2"])
+def test_one_radio_that_stamps_its_bursts_leases_only_through_its_cable(tmp_path, model):
+    path, roles = tmp_path / "lab.toml", {"one": ["PT0", "PR0", "ST0", "SR0"]}
+    options = {"models": {"one": model}, "radio": {"one": DELAY}, "emulation": {"source": "scenario"}}
+    with bench(path, roles, {}, warts={"one": {"own_snr_db": 40}}, transmit=CAPS, **options) as lab:
+        cabled = run("small", {"frame": BRIEF["frame"]}, epochs=1, lab=path, transmit=True, out=tmp_path / "cabled")
+        lab.devices["one"].script(0, "unplug")
+        pulled = run("small", {"frame": BRIEF["frame"]}, epochs=1, lab=path, transmit=True, out=tmp_path / "pulled")
+    assert_sound(cabled)
+    assert_no_losses(cabled)
+    assert cabled.leased_share == 1 and cabled.estimation_rms_db < 0.5
+    assert cabled.primary_bits > 0 and cabled.secondary_bits > 0
+    assert pulled.primary_bits == pulled.secondary_bits == pulled.leased_share == 0
+
+
 def test_an_rtl_sdr_receives_a_lease_from_b210s_on_their_second_channel(tmp_path):
     second = {"one": {"cabled_channel": 1}, "two": {"cabled_channel": 1}}
     radio = {"one": {"channel": 1}, "two": {"channel": 1}, "three": {"correction_ppm": 60}}
