@@ -120,6 +120,8 @@ def _inputs(scenario: Scenario, gateway: Gateway) -> RunDetails:
 
 def _end_flows(experiment: Experiment) -> None:
     experiment.gateway.close()
+    if not experiment.finished:
+        experiment.forget_under_way()
     if results := {flow: flow.result() for flow in experiment.gateway.flows.values()}:
         experiment.hear(Described({"traffic": {flow.sender: figures for flow, (figures, _) in results.items()}}))
         experiment.remark(*(f"{flow.sender} to {flow.receiver}: {text}" for flow, (_, text) in results.items()))

@@ -40,6 +40,7 @@ class Experiment:
         self.plan, self.folder, self.gateway, self.listeners, self.watched = plan, folder, gateway, listeners, watched
         self.epoch = 0
         self._scorer = scorer
+        self._lost: dict[str, int] = {}
 
     @property
     def finished(self) -> bool:
@@ -63,7 +64,14 @@ class Experiment:
         amend(record := self._scorer.close_epoch())
         for sender, flow in record.get("flows", {}).items():
             add_unoffered(flow, self.gateway.flows[sender])
+            self._lost[sender] = flow["lost"]
         self.add(record)
+
+    def forget_under_way(self) -> None:
+        """For a run that ends within an epoch: what a sender had begun on in that epoch is neither sent nor lost."""
+        for sender, flow in self.gateway.flows.items():
+            if not flow.in_bytes:
+                flow.counts["sent"] = min(flow.counts["sent"], flow.counts["delivered"] + self._lost.get(sender, 0))
 
     def add(self, record: EpochRecord) -> None:
         """Closes an epoch that is already scored."""
