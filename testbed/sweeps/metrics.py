@@ -67,12 +67,17 @@ def with_outage_rate(scenario: Scenario, outage_rate: float) -> Scenario:
 
 
 def _of_flow(flow: FlowResult) -> Metrics:
-    times_s = {"delay_median": flow.delay_median_s, "delay_p95": flow.delay_p95_s, "delay_worst": flow.delay_worst_s}
-    times_s["jitter"] = flow.jitter_s
-    counts = {"lost": flow.lost, "dropped": flow.dropped, "queued": flow.queued}
-    return {f"{flow.sender}_{name}_s": value for name, value in times_s.items()} | {
-        f"{flow.sender}_{name}_share": flow.share(count) for name, count in counts.items()
+    """Overviews show the first few, and a delay misleads without the share that never came."""
+    figures = {
+        "delay_median_s": flow.delay_median_s,
+        "delay_p95_s": flow.delay_p95_s,
+        "dropped_share": flow.share(flow.dropped),
+        "lost_share": flow.share(flow.lost),
+        "jitter_s": flow.jitter_s,
+        "delay_worst_s": flow.delay_worst_s,
+        "queued_share": flow.share(flow.queued),
     }
+    return {f"{flow.sender}_{name}": value for name, value in figures.items()}
 
 
 def of_run(result: RunResult, negotiation_s: float | None = None) -> Metrics:

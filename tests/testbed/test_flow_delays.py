@@ -133,6 +133,23 @@ def test_loss_on_the_air_is_the_packets_that_failed_and_is_kept_apart(tmp_path):
     assert_figures(flow, witness.delays_s("PT0"))
 
 
+@pytest.mark.parametrize(
+    "channel", [{}, {"channel.fading": "doppler", "channel.doppler_hz": 3}], ids=["clean", "lossy"]
+)
+def test_what_is_under_way_when_a_run_is_stopped_is_not_lost(tmp_path, channel):
+    class Stopper(Witness):
+        def hear(self, event):
+            if isinstance(event, Carried) and event.sent and event.epoch >= 4:
+                raise KeyboardInterrupt
+
+    settings = LEASING | channel | {"traffic.PT0": LIGHT | {"rate_bps": 100e3}}
+    with pytest.raises(KeyboardInterrupt):
+        simulate(tmp_path, settings, epochs=9, observer=Stopper())
+    result = load_run(next(tmp_path.rglob("run.json")).parent)
+    (flow,), figures = result.flows, result.details["traffic"]["PT0"]
+    assert figures["sent"] - figures["delivered"] == flow.lost and (flow.lost > 0) == bool(channel)
+
+
 def test_a_sender_that_is_switched_off_drops_its_queue(tmp_path):
     witness, settings = Witness(), LEASING | {"network.timekeeper": "SR1", "traffic.ST1": LIGHT}
     result = simulate(tmp_path, settings, epochs=8, observer=witness, prepare=lambda one: one.outage("ST1", 0.6, 0.1))
@@ -262,6 +279,7 @@ def test_a_sweep_over_the_load_has_each_flow_s_metrics(tmp_path, no_charts):
     assert light["PT0_delay_median_s"] < 0.12 and 0.25 < heavy["PT0_delay_p95_s"] < 0.3
     labels = [meaning_of(metric).label for metric in result.metrics[:7]]
     assert labels[0] == "PT0's median delay (s)" and all(label.endswith(("(s)", "offered)")) for label in labels)
+    assert {"PT0_lost_share", "PT0_dropped_share", "PT0_jitter_s"} <= set(result.metrics[:5]), "the overview's columns"
     assert key_label("traffic.PT0.rate_bps") == "PT0's source rate (bit/s)"
 
 
