@@ -149,6 +149,11 @@ class TestASimulation:
         print(f"{sender}: {len(trips)} of 100, median {median(trips)} ms, worst {trips[-1]}; epoch {epoch_ms:.0f}")
         assert len(trips) >= 99
         assert median(trips) < 0.4 * epoch_ms
+        simulation.await_lease()
+        (flow,) = (flow for flow in load_run(simulation.folder).flows if flow.sender == sender)
+        print(f"{sender}: the reported median is {1e3 * flow.delay_median_s:.0f} ms")
+        # Ping also waits for the host, which computes the air a piece at a time.
+        assert 1e3 * flow.delay_median_s == pytest.approx(median(trips), abs=60)
 
     def test_iperf3_over_udp_gets_nine_tenths_of_the_reported_goodput(self, simulation):
         goodput_bps = load_run(simulation.folder).primary_goodput_bps
