@@ -142,7 +142,7 @@ class FlowSection(Section):
         default=None,
         ge=1,
         le=600_000,
-        description="A packet that has waited longer is dropped; for IP, by default 2000.",
+        description="A packet that has waited longer is dropped; for IP, by default 2000, or 40 turnarounds if more.",
     )
     rate_bps: float | None = Field(default=None, ge=1, le=1e9, description="A source's mean rate; if on-off, while on.")
     packet_bytes: int | None = Field(default=None, ge=1, le=65_000, description="Its datagrams' size; by default 200.")

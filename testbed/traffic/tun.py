@@ -13,14 +13,18 @@ from .held import HeldFlow
 from .items import Stamped
 from .tun_device import Interface, open_tun
 
-# Longer than the pause between two epochs' frames on radios, and short enough for TCP.
-MAX_AGE_MS = 2000.0
+MAX_AGE_MS, _AGE_TURNAROUNDS = 2000.0, 40
 # Packets a second that are read from each interface: more than a lease carries, and than its acknowledgements need.
 SOURCE_PER_S, REPLIES_PER_S = 5000, 1000
 # No IP packet is empty, so this item stands for one that was dropped at the source.
 _DROPPED = b""
 _MOST_DROPPED = 1000
 _ADDRESSES = "10.0.0.1", "10.0.0.2"
+
+
+def usual_age_ms(turnaround_ms: float) -> float:
+    """Short enough for TCP, and longer than a small network's pause between epochs, which on radios is turnarounds."""
+    return max(MAX_AGE_MS, _AGE_TURNAROUNDS * turnaround_ms)
 
 
 class PacketSender(DatagramSender):

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 from support.labs import until
-from support.network import assert_refused
+from support.network import assert_refused, simulate
 
 from relaylab.testbed import InputError, load_scenario
 from relaylab.testbed.frontend.gateway import Gateway
@@ -45,6 +45,14 @@ def test_under_overload_the_queue_keeps_its_age_and_wastes_no_air(options, limit
     assert len(ages) == frames * 2 // 3 and limit_s - 0.11 <= ages[-1] <= max(ages) <= limit_s + 0.11
     packer.tick(frames / 10 + 2 * limit_s)
     assert packer.take(250) is None and packer.news() == (len(ages), 2 * frames - len(ages))
+
+
+def test_at_the_turnaround_of_radios_a_light_load_outlasts_the_negotiation(tmp_path):
+    settings = {"air.turnaround_ms": 100, "air.symbol_rate": 125e3}
+    flow = make_flows(load_scenario("small", settings | {"traffic.PT0": ENDS}))["PT0"]
+    pings = {"kind": "poisson", "rate_bps": 13e3, "packet_bytes": 84, "max_age_ms": flow.result()[0]["max_age_ms"]}
+    (result,) = simulate(tmp_path, settings | {"traffic.PT0": pings}, "small", epochs=5).flows
+    assert result.delivered > 150 and result.dropped == 0 and result.delay_worst_s > 2
 
 
 def test_a_packet_that_was_begun_does_not_wait_for_ever():
