@@ -41,6 +41,15 @@ class SlotReception:
     direct_symbols: Samples
     """The same from the direct copy alone."""
 
+    @property
+    def evm_db(self) -> float | None:
+        """The error vectors' power over the symbols', after equalising and combining; None where nothing was found.
+
+        Errors are taken against the pilots and the decoded packets, which is how `snr_db` is measured, so this is
+        its negative. Behind a decoding relay the copies meet as soft bits, and it is what their sum would show.
+        """
+        return None if self.snr_db is None else -self.snr_db
+
 
 @dataclass(frozen=True)
 class Branch:
