@@ -48,32 +48,62 @@ class Beacon:
 
 
 @dataclass(frozen=True, slots=True)
+class Receipt:
+    """What a receiver got in the epoch ``age`` before that of its report. Of age 0, it has nothing to tell.
+
+    ``snr_db`` is the mean in the data slots, to 0.01 dB.
+    """
+
+    age: int = 0
+    packets: int = 0
+    payload_bytes: int = 0
+    snr_db: float | None = None
+
+    MAX_AGE: ClassVar[int] = 0xFF
+    _LAYOUT: ClassVar[struct.Struct] = struct.Struct(">IIh")
+    BYTES: ClassVar[int] = _LAYOUT.size
+
+    def pack(self) -> bytes:
+        snr = _MISSING_DB if self.snr_db is None else round(self.snr_db * 100)
+        return self._LAYOUT.pack(self.age << 24 | self.packets, self.payload_bytes, snr)
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Receipt":
+        head, payload_bytes, snr = _unpack(cls._LAYOUT, data)
+        return cls(head >> 24, head & 0xFFFFFF, payload_bytes, None if snr == _MISSING_DB else snr / 100)
+
+
+@dataclass(frozen=True, slots=True)
 class Report:
     """SNR estimates, to 0.01 dB, on their way to the node that needs them.
 
     ``waited`` is a secondary's count of epochs without a lease; ``feedback`` is a receiver's word on a file transfer.
+    From ``control.version`` 2, a PR's and an SR's has a ``receipt``.
     """
 
     snr_db: tuple[float | None, ...]
     waited: int = 0
     feedback: bytes = b""
+    receipt: Receipt | None = None
 
     KIND: ClassVar[int] = 2
     MAX_WAITED: ClassVar[int] = 0xFFFF
 
     @staticmethod
-    def size(estimates: int, feedback_bytes: int = 0) -> int:
-        return 2 * estimates + 2 + feedback_bytes
+    def size(estimates: int, feedback_bytes: int = 0, receipt: bool = False) -> int:
+        return 2 * estimates + 2 + receipt * Receipt.BYTES + feedback_bytes
 
     def pack(self) -> bytes:
         values = [_MISSING_DB if value is None else round(value * 100) for value in self.snr_db]
-        return struct.pack(f">H{len(values)}h", self.waited, *values) + self.feedback
+        receipt = self.receipt.pack() if self.receipt else b""
+        return struct.pack(f">H{len(values)}h", self.waited, *values) + receipt + self.feedback
 
     @classmethod
-    def unpack(cls, data: bytes, estimates: int) -> "Report":
+    def unpack(cls, data: bytes, estimates: int, receipt: bool = False) -> "Report":
         waited, *values = _unpack(f">H{estimates}h", data)
         snr_db = tuple(None if value == _MISSING_DB else value / 100 for value in values)
-        return cls(snr_db, waited, data[cls.size(estimates) :])
+        told = Receipt.unpack(data[cls.size(estimates) :]) if receipt else None
+        return cls(snr_db, waited, data[cls.size(estimates, 0, receipt) :], told)
 
 
 class Piece(NamedTuple):

@@ -5,6 +5,7 @@ from .audit import blocking_pairs
 from .batch import BatchOutcome, solve_batch
 from .diagnosis import why_no_lease
 from .errors import AlgorithmError, MarketError, MessageError
+from .history import PastEpoch
 from .layout import Layout, draw_markets
 from .links import LinkBatch, LinkSnrs
 from .market import Lease, Market, Promise
@@ -30,6 +31,7 @@ __all__ = [
     "MarketTerms",
     "MessageError",
     "Outcome",
+    "PastEpoch",
     "Peer",
     "PrimaryView",
     "Promise",

@@ -2,27 +2,51 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, TurnTaker
 from .audit import as_lease, checked_leases
 from .blame import broken_rule
 from .boundary import checked_agent, checked_messages, is_settled
+from .history import History, PastEpoch, before, extended
 from .market import Lease, Market
 from .views import HubView
 
 Memory = dict[Peer, dict[str, Any]]
 Listener = Callable[[Peer, Peer, bytes], None]
+# Where a memory keeps the nodes' histories. It is no node's, so no agent sees it.
+_HISTORIES = Peer("hub", BROADCAST)
+
+
+def _history(memory: Memory, peer: Peer, epoch: int) -> History:
+    return before(memory.get(_HISTORIES, {}).get(f"{peer.side} {peer.index}", ()), epoch)
+
+
+def remember(market: Market, leases: Sequence[Lease], epoch: int, memory: Memory) -> None:
+    """Adds an epoch to each node's history. Nothing was sent, so what was delivered is unknown."""
+    news = {f"primary {p}": PastEpoch(epoch=epoch, promised_rate=a) for p, a in enumerate(market.direct_rate.tolist())}
+    news |= dict.fromkeys((f"secondary {s}" for s in range(market.secondaries)), PastEpoch(epoch=epoch))
+    for lease in leases:
+        promise, past = market.promise(lease), PastEpoch(epoch=epoch, price=lease.price, share=lease.share)
+        news[f"primary {lease.primary}"] = replace(past, partner=lease.secondary, promised_rate=promise.primary_rate)
+        news[f"secondary {lease.secondary}"] = replace(
+            past, partner=lease.primary, promised_rate=promise.secondary_rate
+        )
+    histories = memory.setdefault(_HISTORIES, {})
+    histories |= {node: extended(histories.get(node, ()), past) for node, past in news.items()}
 
 
 def make_agents(market: Market, algorithm: Algorithm, seed: int, epoch: int, memory: Memory) -> dict[Peer, Agent]:
     agents = {}
     for p in range(market.primaries):
         peer = Peer("primary", p)
-        agents[peer] = algorithm.primary(market.primary_view(p, seed, epoch), memory.setdefault(peer, {}))
+        view = replace(market.primary_view(p, seed, epoch), history=_history(memory, peer, epoch))
+        agents[peer] = algorithm.primary(view, memory.setdefault(peer, {}))
     for s in range(market.secondaries):
         peer = Peer("secondary", s)
-        agents[peer] = algorithm.secondary(market.secondary_view(s, seed, epoch), memory.setdefault(peer, {}))
+        view = replace(market.secondary_view(s, seed, epoch), history=_history(memory, peer, epoch))
+        agents[peer] = algorithm.secondary(view, memory.setdefault(peer, {}))
     if algorithm.uses_hub:
         peer = Peer("hub", 0)
         view = HubView(market.terms, market.rates, market.primaries, market.secondaries, seed, epoch)
@@ -75,9 +99,9 @@ def negotiate(
             agent.waits_for_turn = True
         post(peer, agent.start())
     deliver()
-    before = -1
-    while sent > before:
-        before = sent
+    earlier = -1
+    while sent > earlier:
+        earlier = sent
         for peer in outboxes:
             if isinstance(agent := agents[peer], TurnTaker):
                 post(peer, agent.take_turn())

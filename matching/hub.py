@@ -11,6 +11,7 @@ from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, expect_sender
 from .audit import checked_leases
 from .blame import users_code
 from .errors import MessageError
+from .history import NEWS_BYTES, History, before, extended, pack_newest, unpack_newest
 from .links import MAX_DB, LinkSnrs
 from .market import MAX_WAIT, Lease, Market
 from .terms import MAX_USERS
@@ -63,17 +64,32 @@ class Reporter(Agent):
         return self._lease
 
 
+def _name(peer: Peer) -> str:
+    return f"{'PT' if peer.side == 'primary' else 'ST'}{peer.index}"
+
+
 class Hub(Agent):
-    def __init__(self, view: HubView, decide: Callable[[Market], Iterable[Lease]]) -> None:
-        self._view, self._decide = view, decide
+    """With ``histories``, each report ends with its node's last epoch, which is added to them."""
+
+    def __init__(
+        self, view: HubView, decide: Callable[[Market], Iterable[Lease]], histories: dict[str, History] | None = None
+    ) -> None:
+        self._view, self._decide, self._histories = view, decide, histories
         self._awaited = {Peer("primary", p) for p in range(view.primaries)}
         self._awaited |= {Peer("secondary", s) for s in range(view.secondaries)}
         # A PT's row is its direct link, then its first hops, then its second hops.
         self._rows: list[Sequence[float | None]] = [[None] * (1 + 2 * view.secondaries)] * view.primaries
         self._columns: list[Sequence[float | None]] = [[None] * view.primaries] * view.secondaries
         self._waited = [0] * view.secondaries
+        if histories is not None:
+            histories |= {
+                name: before(histories.get(name, ()), view.epoch) for name in sorted(map(_name, self._awaited))
+            }
 
     def receive(self, peer: Peer, message: bytes) -> Outgoing:
+        past = None
+        if self._histories is not None:
+            message, past = message[:-NEWS_BYTES], unpack_newest(message[-NEWS_BYTES:])
         view, reader = self._view, Reader(message)
         reader.whole(REPORT + 1)
         if peer.side == "primary":
@@ -88,6 +104,8 @@ class Hub(Agent):
             table[index] = snrs
             if waited is not None:
                 self._waited[index] = waited
+            if past and self._histories is not None:
+                self._histories[_name(peer)] = extended(self._histories[_name(peer)], past)
         return self.absent(peer)
 
     def absent(self, peer: Peer) -> Outgoing:
@@ -123,33 +141,48 @@ class Hub(Agent):
 
 
 class HubAlgorithm(Algorithm):
-    """``function(market)`` gives the leases; it may also ask for ``seed``, ``epoch`` and ``memory``."""
+    """``function(market)`` gives the leases; it may also ask for ``seed``, ``epoch``, ``memory`` and ``history``."""
 
     uses_hub = True
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         self.name, self._function = name, function
-        self._wants = inspect.signature(function).parameters.keys() & {"seed", "epoch", "memory"}
+        parameters = inspect.signature(function).parameters
+        self._wants = parameters.keys() & {"seed", "epoch", "memory"}
+        # A ``history`` with a default is the function's own, as it was before nodes had one.
+        asked = parameters.get("history")
+        self._wants_history = bool(
+            asked and asked.default is asked.empty and asked is not next(iter(parameters.values()))
+        )
+
+    def _news(self, view: PrimaryView | SecondaryView) -> bytes:
+        return pack_newest(view.history) if self._wants_history else b""
 
     def message_bytes(self, primaries: int, secondaries: int) -> int:
-        return min(max(4 + 4 * secondaries, 4 + 2 * primaries, 1 + 20 * min(primaries, secondaries)), 96)
+        report = max(4 + 4 * secondaries, 4 + 2 * primaries) + NEWS_BYTES * self._wants_history
+        return min(max(report, 1 + 20 * min(primaries, secondaries)), 96)
 
     def primary(self, view: PrimaryView, memory: dict[str, Any]) -> Agent:
-        report = real([view.direct_db, *view.first_hop_db, *view.second_hop_db])
+        report = real([view.direct_db, *view.first_hop_db, *view.second_hop_db]) + self._news(view)
         return Reporter(Peer("primary", view.index), view, report)
 
     def secondary(self, view: SecondaryView, memory: dict[str, Any]) -> Agent:
-        return Reporter(Peer("secondary", view.index), view, whole(view.waited) + real(view.own_db))
+        return Reporter(Peer("secondary", view.index), view, whole(view.waited) + real(view.own_db) + self._news(view))
 
     def hub(self, view: HubView, memory: dict[str, Any]) -> Agent:
+        histories = None
+        if self._wants_history:
+            histories, memory = memory.setdefault("history", {}), memory.setdefault("memory", {})
         extras = {"seed": view.seed, "epoch": view.epoch, "memory": memory}
 
         def decide(market: Market) -> tuple[Lease, ...]:
+            given = {name: extras[name] for name in self._wants}
+            given |= {} if histories is None else {"history": dict(histories)}
             with users_code(self.name, self._function):
-                leases = self._function(market, **{name: extras[name] for name in self._wants})
+                leases = self._function(market, **given)
                 return checked_leases(market, leases, self.name, self._function)
 
-        return Hub(view, decide)
+        return Hub(view, decide, histories)
 
     def describe(self, message: bytes, sender: Peer) -> dict[str, Any]:
         if sender.side != "hub":

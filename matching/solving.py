@@ -13,7 +13,7 @@ from .auction import Book
 from .blame import users_code
 from .boundary import description
 from .errors import MarketError
-from .exchange import Listener, Memory, agreed_leases, make_agents, negotiate
+from .exchange import Listener, Memory, agreed_leases, make_agents, negotiate, remember
 from .hub import HubAlgorithm
 from .kernels import paper_markets, proxy_markets
 from .market import Lease, Market, Promise
@@ -133,7 +133,10 @@ def run_agents(
     authors = algorithm, *agents.values()
     with users_code(algorithm.name, *authors):
         offers = negotiate(agents, most, listener, authors)
-        return agreed_leases(market, agents, algorithm.name, authors), offers
+        leases = agreed_leases(market, agents, algorithm.name, authors)
+    if memory is not None:
+        remember(market, leases, epoch, memory)
+    return leases, offers
 
 
 def is_built_in(algorithm: Algorithm | str) -> bool:
@@ -156,8 +159,8 @@ def solve(
 ) -> Outcome:
     """Matches one market in memory, by default with the algorithm that its terms name.
 
-    Pass the same ``memory`` dict in successive epochs to let agents remember. With ``explain`` the outcome
-    lists every message.
+    Pass the same ``memory`` dict in successive epochs to let agents remember, and have a history. With ``explain``
+    the outcome lists every message.
     """
     chosen = load_algorithm(market.terms.algorithm if algorithm is None else algorithm, market.terms)
     if is_built_in(chosen) and not explain:

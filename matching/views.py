@@ -8,6 +8,7 @@ import numpy as np
 
 from . import tables
 from .fairness import priorities
+from .history import PastEpoch
 from .rates import RateModel
 from .terms import Floats, MarketTerms
 
@@ -44,6 +45,8 @@ class PrimaryView:
     """The run's seed, for an algorithm that draws at random."""
     epoch: int
     """The epoch's number, from 0."""
+    history: tuple[PastEpoch, ...] = ()
+    """Its own last 64 epochs, oldest first."""
 
     @classmethod
     def from_snr(
@@ -109,6 +112,8 @@ class SecondaryView:
     """The run's seed, for an algorithm that draws at random."""
     epoch: int
     """The epoch's number, from 0."""
+    history: tuple[PastEpoch, ...] = ()
+    """Its own last 64 epochs, oldest first."""
 
     @classmethod
     def from_snr(

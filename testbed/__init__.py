@@ -23,8 +23,10 @@ if TYPE_CHECKING:
     from .files import inspect as inspect
     from .pages.live import LivePage as LivePage
     from .pages.report import report as report
+    from .protocol.behaviour import Behaviour as Behaviour
     from .protocol.relays.scheme import RelayScheme as RelayScheme
     from .results.flows import FlowResult as FlowResult
+    from .results.gains import BehaviourResult as BehaviourResult
     from .results.summary import RunResult as RunResult
     from .results.summary import UserResult as UserResult
     from .results.summary import load_run as load_run
@@ -64,8 +66,10 @@ _HOMES = {
     "replay": "commands.replaying",
     "RelayScheme": "protocol.relays.scheme",
     "Flow": "traffic.flow",
+    "Behaviour": "protocol.behaviour",
     "RunResult": "results.summary",
     "FlowResult": "results.flows",
+    "BehaviourResult": "results.gains",
     "UserResult": "results.summary",
     "load_run": "results.summary",
     "run": "commands.running",

@@ -66,7 +66,7 @@ def sweep(
     epochs = base.epochs if epochs is not None or "epochs" in settings else None
     grid = parse_grid(over or base.sweep)
     radio_key = needs_radios(grid, base.market.rates == "modem" or "modem" in grid.get("market.rates", ()))
-    level = level or ("radio" if lab or radio_key or base.traffic else "model")
+    level = level or ("radio" if lab or radio_key or base.traffic or base.behaviour else "model")
     workers = (os.cpu_count() or 1) if workers is None else workers
     refusals = {
         f"--level should be model or radio, not {level}": level not in ("model", "radio"),

@@ -69,6 +69,8 @@ def _anchor(data: dict[str, Any], folder: Path) -> None:
         named.append((flow, "kind"))
         if isinstance(flow, dict) and isinstance(file := flow.get("file"), str | os.PathLike) and file:
             flow["file"] = os.path.abspath(folder / os.path.expanduser(file))
+    if isinstance(behaviour := data.get("behaviour"), dict):
+        named += [(section, "kind") for section in behaviour.values()]
     for section, key in named:
         if isinstance(section, dict) and isinstance(spec := section.get(key), str):
             file, colon, name = spec.rpartition(":")
@@ -147,6 +149,7 @@ def resized(scenario: Scenario, primaries: int, secondaries: int) -> Scenario:
             if set(link_ends(key)) <= kept
         },
     }
+    data["behaviour"] = {name: keys for name, keys in data["behaviour"].items() if name in kept}
     for key, count in (("primary_min_rate", primaries), ("secondary_min_rate", secondaries)):
         market[key] = market[key][:count] if isinstance(market[key], tuple) else market[key]
     return validate(Scenario, data, "scenario")

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from ...matching import MarketTerms, RelayTerms
+from .behaviour import BehaviourSection, by_node, check_nodes
 from .names import node_names
 
 SCENARIO_FORMAT = 1
@@ -237,10 +238,16 @@ class Scenario(Section):
     modem: Modem = Modem()
     scoring: Scoring = Scoring()
     traffic: dict[str, FlowSection] = Field(default={}, description="Own data in place of the test pattern, by sender.")
+    behaviour: dict[str, BehaviourSection] = Field(default={}, description="How secondaries cheat, by ST.")
     sweep: dict[str, list[Any]] = Field(
         default={},
         description='The grid that `relaylab sweep` runs without --over, as "market.algorithm" = [...].',
     )
+
+    @field_validator("behaviour", mode="before")
+    @classmethod
+    def _cheats_in_any_case(cls, sections: Any) -> Any:
+        return by_node(sections)
 
     @field_validator("traffic")
     @classmethod
@@ -250,6 +257,7 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _check_market(self) -> Self:
         self.market.check(self.network.primaries, self.network.secondaries)
+        check_nodes(self.behaviour, self.network.secondaries)
         senders = [name for name in node_names(self.network.primaries, self.network.secondaries) if "T" in name]
         for name in self.traffic:
             if name not in senders:
@@ -265,4 +273,5 @@ def named_code(scenario: Scenario) -> dict[str, str]:
     named = {"market.algorithm": scenario.market.algorithm, "market.rates": scenario.market.rates}
     named |= {"relay.protocol": scenario.relay.protocol}
     named |= {f"traffic.{sender}.kind": flow.kind or "" for sender, flow in scenario.traffic.items()}
+    named |= {f"behaviour.{node}.kind": one.kind or "" for node, one in scenario.behaviour.items()}
     return {key: spec for key, spec in named.items() if ":" in spec}

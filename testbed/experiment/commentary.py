@@ -55,7 +55,10 @@ class Commentary:
                 self._causes[kind := _NUMBER.sub("", why)] += 1
                 self._examples.setdefault(kind, (f"{name} in epoch {record['epoch']}", why))
         if not any("shortfall" in user for user in users.values()):
-            self._counts["broken"] += not all(map(kept_minimum, users.values()))
+            did = [user["behaviour"] for user in users.values() if "behaviour" in user]
+            cheated = any(one["withheld_frames"] or one["report_bias_db"] > 0 for one in did)
+            primary, secondary = map(kept_minimum, users.values())
+            self._counts["cheated" if cheated and not primary else "broken"] += not (primary and secondary)
 
     def sentences(self, failed: bool) -> Iterator[str]:
         yield from self._converters()
@@ -87,6 +90,8 @@ class Commentary:
 
     def _promises(self) -> Iterator[str]:
         leases, broken, overpaid = self._modes["leased"], self._counts["broken"], self._counts["overpaid"]
+        if cheated := self._counts["cheated"]:
+            yield f"In {cheated:,} of {leases:,} leases a primary missed its minimum while its relay cheated."
         if overpaid:
             yield f"In {overpaid:,} of {leases:,} leases the secondary was delivered less than it paid for."
         if (broken or overpaid > self._causes.total()) and self._plan.terms.rates != "modem":

@@ -101,6 +101,7 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
         if digest.pairs:
             yield _captioned("Each user", *wording.user_table(result)) + _pairs(digest)
         yield _captioned("Minimums and utility", *wording.utility_table(result))
+        yield _captioned("What cheating gained", *wording.behaviour_table(result))
         yield _captioned("Why secondaries went without", *went_without(digest), numbers=False)
         yield from (chart_section(chart, figures, prefix, pdf) for chart in wide_charts(digest))
         small = (f"<section>{chart_section(chart, figures, prefix, pdf)}</section>" for chart in small_charts(digest))

@@ -126,6 +126,17 @@ class Serving(Event):
 
 
 @dataclass(frozen=True)
+class Behaved(Event):
+    """What a selfish ST has decided so far in this epoch. ``withheld`` counts the frames that it will not relay."""
+
+    report_bias_db: float
+    relays: float = 1.0
+    pays: float = 1.0
+    withheld: int = 0
+    kind: Literal["behaved"] = "behaved"
+
+
+@dataclass(frozen=True)
 class Sent(Event):
     """Packets that the radio has taken."""
 
@@ -240,6 +251,7 @@ RoleEvent = (
     | Negotiated
     | Committed
     | Serving
+    | Behaved
     | Sent
     | Unsent
     | Got

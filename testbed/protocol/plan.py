@@ -14,6 +14,7 @@ from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, Code, PacketFormat, shape
 from ..config.names import kind_and_index
 from ..config.scenario import Scenario
 from ..errors import InputError
+from .behaviour import load_behaviours
 from .blame import blame_named_code
 from .flows import make_flows
 from .rates import USUAL_CODE, ModemSettings, rate_model
@@ -71,6 +72,8 @@ class Plan:
             self.code, self.scheme = code, load_scheme(self.relay, code)
             self.rates = rate_model(self.terms, self.scheme, self.modem)
             self.flows = make_flows(scenario)
+            self.behaviours = load_behaviours(scenario)
+        self.behaviour_code = {name: section.kind for name, section in scenario.behaviour.items()}
         self.algorithm = load_algorithm(self.terms.algorithm, self.terms)
         self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)
         self.searches = self._searches(scenario)

@@ -77,6 +77,7 @@ class Schedule:
         primaries, secondaries = scenario.network.primaries, scenario.network.secondaries
         wired = scenario.control.transport == "zmq"
         self.frames = Frames.of(scenario)
+        self.receipts = scenario.control.version >= 2
         self.max_rounds = scenario.control.max_rounds
         self.turnaround = turnaround = turnaround_samples(scenario)
         # In a small network fewer packets spread the news that a negotiation is closing.
@@ -94,7 +95,7 @@ class Schedule:
         cursor = _Cursor(soundings[-1].end + turnaround, wired)
 
         def reports(sender: str, count: int, estimates: int, rate: str) -> list[Slot]:
-            sizes = (Report.size(estimates, feedback_bytes.get(f"{sender}{n}", 0)) for n in range(count))
+            sizes = (Report.size(estimates, feedback_bytes.get(f"{sender}{n}", 0), self.receipts) for n in range(count))
             return [slot for size in sizes for slot in cursor.slots(1, size, rate)]
 
         passes = [

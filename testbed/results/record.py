@@ -26,6 +26,13 @@ class LeaseRecord(TypedDict):
     share: float
 
 
+class BehaviourRecord(TypedDict):
+    report_bias_db: float
+    frames: int
+    withheld_frames: int
+    report_gain: float | None
+
+
 class UserRecord(TypedDict, total=False):
     """A primary's or a secondary's epoch."""
 
@@ -34,6 +41,7 @@ class UserRecord(TypedDict, total=False):
     minimum_rate: float
     promised_rate: float
     payment: float
+    unpaid: float
     sent_bits: int
     delivered_bits: int
     delivered_rate: float
@@ -53,6 +61,7 @@ class UserRecord(TypedDict, total=False):
     # A secondary's.
     primary: int
     served: bool
+    behaviour: BehaviourRecord
 
 
 class EstimateRecord(TypedDict):

@@ -18,6 +18,7 @@ from ..protocol.snrs import to_db
 from . import breakdown
 from .air_time import AirTime
 from .baselines import Baselines
+from .cheating import add_behaviour
 from .epoch_events import TIMELESS, Burst, EpochEvents
 from .flow_scorer import FlowScorer
 from .negotiation import announced_rounds, judge
@@ -101,6 +102,7 @@ class Scorer:
         agreed = Agreed(negotiation.finished, negotiation.leases, market, measured)
         record = new_record(plan, epoch, span.time_s, agreed, exchange, users, estimates)
         record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
+        add_behaviour(plan, record, market, events)
         record["trace"] = negotiation.trace
         record["outage_bps"] = plan.outage_bps
         if self._flows:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ...modem import Rate, rate_named
 from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
-from ..protocol.events import Done, Missed, Serving, SlotMeasured, Synced
+from ..protocol.events import Behaved, Done, Missed, Serving, SlotMeasured, Synced
 from ..protocol.plan import Plan
 from .distortion import distortions
 from .epoch_events import EpochEvents
@@ -49,7 +49,10 @@ class Shortfalls:
             return "its slot was too short for a packet; raise frame.symbols, or its minimum rate"
         if 2 * user["delivered_bits"] >= side.held_bits:
             return None
-        causes = list(self._absences(side, user, epoch, rounds, events)) or self._links(side, epoch, rounds)
+        causes = list(self._absences(side, user, epoch, rounds, events))
+        if not causes and len(side.links) > 1 and (told := events.last(Behaved, f"ST{side.secondary}")):
+            causes = list(self._cheats(side, user, told, epoch, rounds))
+        causes = causes or self._links(side, epoch, rounds)
         if causes:
             return "; also ".join(dict.fromkeys(causes))
         arrived = "could not be found" if user["slot_snr_db"] is None else f"read {user['slot_snr_db']:.1f} dB"
@@ -78,6 +81,23 @@ class Shortfalls:
                 yield f"{node} stopped before the epoch's end"
             elif 2 * events.unsent_bursts(node) >= frames.count:
                 yield f"{node}'s radio refused its bursts, or they came too late; see its faults"
+
+    def _cheats(self, side: Side, user: UserRecord, told: Behaved, epoch: int, rounds: int) -> Iterator[str]:
+        st, frames = f"ST{side.secondary}", self._plan.frames.count - self._plan.frames.delay
+        relayed = frames - told.withheld
+        if told.withheld:
+            yield f"{st} cheated, and relayed {relayed} of {frames} frames (behaviour.{st}.relays)"
+        if 2 * user["delivered_bits"] * frames >= side.held_bits * relayed:
+            return
+        direct_db, first_db, second_db = side.measured_db
+        claimed_db = direct_db, first_db + told.report_bias_db, second_db
+        if self._carries(side, claimed_db, 0.0) and not self._carries(side, side.measured_db, 0.0):
+            yield (
+                f"{st} cheated, and reported its first hop {told.report_bias_db:g} dB too high, so the rate was too "
+                f"fast (behaviour.{st}.report_bias_db)"
+            )
+        else:
+            yield from self._links(side, epoch, rounds)
 
     def _control(self, tx: str, rx: str, epoch: int, at: float) -> str:
         plan, causes = self._plan, []

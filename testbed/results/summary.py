@@ -10,6 +10,7 @@ from typing import Any, Literal, cast
 from ..errors import InputError
 from .details import RunInfo
 from .flows import FlowResult, FlowTally
+from .gains import BehaviourResult, GainTally
 from .goodput import GoodputTally
 from .record import EpochRecord, UserRecord
 from .store import CUT_SHORT, Census, read_info, read_records
@@ -90,6 +91,7 @@ class RunResult:
     gap_seconds: float = 0.0
     breakdown: dict[str, dict[str, float]] = field(default_factory=dict)
     flows: tuple[FlowResult, ...] = ()
+    behaviour: tuple[BehaviourResult, ...] = ()
 
     def records(self) -> Iterator[EpochRecord]:
         """Each epoch's line of epochs.jsonl."""
@@ -108,10 +110,10 @@ def kept_minimum(user: UserRecord) -> bool:
     return user["delivered_bits"] > 0 and user["delivered_rate"] >= user["minimum_rate"]
 
 
-def _money(record: EpochRecord, user: UserRecord) -> float:
-    """What a lease's payment is worth to this side, as a rate."""
+def _money(record: EpochRecord, user: UserRecord, part: Literal["payment", "unpaid"] = "payment") -> float:
+    """What a lease's payment, or what was left unpaid, is worth to this side, as a rate."""
     key, sign = ("secondary_money_weight", -1) if "primary" in user else ("primary_money_weight", 1)
-    return sign * cast(float, record["market"][key]) * user["payment"]
+    return sign * cast(float, record["market"][key]) * user.get(part, 0.0)
 
 
 def realised_utility(record: EpochRecord, user: UserRecord) -> float:
@@ -121,6 +123,7 @@ def realised_utility(record: EpochRecord, user: UserRecord) -> float:
 def _add_lease(totals: defaultdict[str, Any], record: EpochRecord, user: UserRecord) -> None:
     totals["leases"] += 1
     totals["money"] += _money(record, user)
+    totals["promised_money"] += _money(record, user) + _money(record, user, "unpaid")
     for key in ("promised_rate", "delivered_rate", "direct_rate", "minimum_rate", "payment"):
         totals[key] += user.get(key, 0)
     if "delivered_rate" in user:
@@ -135,11 +138,13 @@ class Tally:
         self._modes: Counter[str] = Counter()
         self._goodput = GoodputTally()
         self._flows = FlowTally()
+        self._gains = GainTally()
 
     def add(self, record: EpochRecord) -> None:
         sums = self._sums
         self._goodput.add(record)
         self._flows.add(record)
+        self._gains.add(record)
         sums["epochs"] += 1
         sums["unfinished"] += not record["finished"]
         for key in ("control_packets", "lease_violations", "air_seconds", "control_seconds"):
@@ -183,7 +188,7 @@ class Tally:
             payments=round(float(totals["payment"]), 9),
             minimum_rate=_ratio(totals["minimum_rate"], totals["leases"]) if on_air else None,
             minimums_kept=totals["kept"] if on_air else None,
-            promised_utility=_ratio(totals["promised_rate"] + totals["money"], totals["leases"]),
+            promised_utility=_ratio(totals["promised_rate"] + totals["promised_money"], totals["leases"]),
             realised_utility=_ratio(totals["delivered_rate"] + totals["money"], totals["leases"]) if on_air else None,
             overpaid_leases=totals["overpaid"] if on_air and not primary else None,
         )
@@ -220,6 +225,7 @@ class Tally:
             notes=tuple(info.get("notes", ())),
             details=dict(info.get("details", {})),
             flows=self._flows.results(),
+            behaviour=self._gains.results(),
             **self._goodput.figures(),
         )
 

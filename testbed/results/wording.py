@@ -140,6 +140,33 @@ def utility_table(result: RunResult) -> Table:
     return headings, lines, caption
 
 
+def behaviour_table(result: RunResult) -> Table:
+    """No lines without a selfish node."""
+    lines = [
+        [
+            one.name,
+            str(one.leases),
+            f"{one.withheld_frames:,} of {one.frames:,}",
+            *(number(gain, "+.2f") for gain in (one.unpaid_gain, one.report_gain)),
+            number(one.primary_loss, ".1%"),
+        ]
+        for one in result.behaviour
+    ]
+    headings = [
+        "selfish",
+        "leases",
+        "frames not relayed",
+        "gain by not paying",
+        "gain by reports",
+        "its primaries lost",
+    ]
+    caption = (
+        "Gains are utility an epoch, against being honest in each epoch as it came. That by reports is promised "
+        "utility, and is known only with a built-in algorithm. A frame not relayed saves only energy."
+    )
+    return headings, lines, caption
+
+
 def _ms(seconds: float | None) -> str:
     return number(seconds and 1e3 * seconds, ",.1f")
 

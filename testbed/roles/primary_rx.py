@@ -1,6 +1,6 @@
 """PR: measures the direct link and every second hop, reports them, and combines what it receives."""
 
-from ...control_channel.codec import Commit, Report
+from ...control_channel.codec import Commit
 from ...modem import Rate, SlotFormat
 from ..protocol.frames import GUARD
 from ..protocol.plan import Plan
@@ -19,6 +19,7 @@ class PrimaryReceiver(Follower):
         self._searched_to = 0.0
 
     def find_network(self, interrupted: bool) -> Steps[None]:
+        self._sink.arrivals.stop()
         self._searched_to = self.now
         yield from super().find_network(interrupted)
 
@@ -32,7 +33,7 @@ class PrimaryReceiver(Follower):
         second_db = [heard_db(hop) for hop in hops]
         if plan.terms.knowledge == "partial":
             second_db = [None if db is None else self.mean_db(f"ST{n}", band) for n, db in enumerate(second_db)]
-        report = Report((direct.snr_db, *second_db), feedback=self._sink.feedback())
+        report = self._sink.report((direct.snr_db, *second_db))
         yield from self.report(report, schedule.pr_reports[band])
 
         rounds = yield from follow(self)

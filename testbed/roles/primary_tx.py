@@ -26,6 +26,7 @@ class PrimaryTransmitter(Follower):
 
     def find_network(self, interrupted: bool) -> Steps[None]:
         """Sends directly on its own clock. It cannot hear while it sends, so it takes turns with listening."""
+        self._source.diary.stop()
         spell = self.schedule.end(0) / 2
         # The longer first spell waits out any commit, and reaches the next beacon if the network goes on.
         start, listening = self.now, 2 * spell if interrupted else spell + self.schedule.turnaround
@@ -41,7 +42,7 @@ class PrimaryTransmitter(Follower):
         reporters = {f"PR{index}": schedule.pr_reports[index]}
         reporters |= {f"ST{n}": slots for n, slots in enumerate(schedule.st_reports)}
         mine, *theirs = yield from self.hear_any(Report.KIND, reporters, 0, "report")
-        report = None if mine is None else Report.unpack(mine, 1 + plan.secondaries)
+        report = None if mine is None else Report.unpack(mine, 1 + plan.secondaries, schedule.receipts)
         yield from self._source.hear(report)
         direct_db, *second_db = report.snr_db if report else [None] * (1 + plan.secondaries)
         reports = [None if body is None else Report.unpack(body, plan.primaries) for body in theirs]
@@ -60,6 +61,7 @@ class PrimaryTransmitter(Follower):
             seed=plan.seed,
             epoch=self.epoch,
         )
+        view = replace(view, history=self._source.diary.history)
         least = least_rate(plan, view)
         negotiator, rounds = yield from negotiate(
             self,
@@ -79,6 +81,11 @@ class PrimaryTransmitter(Follower):
             yield from self.say(Commit.KIND, commit.pack(), slot, schedule.shift(rounds), "commit")
         rate = None if commit.rate is None else plan.code.rates[commit.rate].name
         yield self.tell(Committed(commit.secondary, rate, rounds))
+        if commit.secondary is None:
+            self._source.diary.begin(view.direct_rate)
+        else:
+            promised = commit.share * view.relayed_rate[commit.secondary]
+            self._source.diary.begin(promised, commit.secondary, negotiator.lease)
         yield from self._send_data(commit, rounds)
         return rounds
 

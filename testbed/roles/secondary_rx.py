@@ -1,6 +1,5 @@
 """SR: measures its ST on every band, reports, and receives in the slot that a commit gives them."""
 
-from ...control_channel.codec import Report
 from ...modem import SlotFormat
 from ..protocol.frames import Window
 from ..protocol.plan import Plan
@@ -21,7 +20,7 @@ class SecondaryReceiver(Follower):
         bands = range(plan.primaries)
         estimates = yield from self.measure([(sender, band, schedule.st_soundings[self.index]) for band in bands])
         own_db = tuple(heard_db(estimate) for estimate in estimates)
-        yield from self.report(Report(own_db, feedback=self._sink.feedback()), schedule.sr_reports[self.index])
+        yield from self.report(self._sink.report(own_db), schedule.sr_reports[self.index])
 
         rounds = yield from follow(self)
         if rounds is None:

@@ -9,6 +9,7 @@ from ..config.names import sender_of
 from ..protocol.events import Arrived, Carried, Constellation, Got, Loaded, Ride, Sent, SlotMeasured, Unsent
 from ..traffic import fragments
 from ..traffic.queueing import WatchedPacker
+from .diary import Arrivals, Diary
 from .requests import Intake, Samples, Steps
 from .role import Role
 
@@ -29,6 +30,7 @@ class Source:
 
     def __init__(self, role: Role) -> None:
         self._role = role
+        self.diary = Diary(role)
         self._sequence = role.epoch << 32
         flow = role.plan.flows.get(role.name)
         self._sender = WatchedPacker(flow.packer()) if flow else None
@@ -38,6 +40,7 @@ class Source:
 
     def hear(self, report: Report | None) -> Steps[None]:
         """Call once an epoch, with the receiver's report if it came."""
+        self.diary.hear(report)
         if self._sender:
             yield from self._take_in(self._sender, 0)
             if report:
@@ -48,6 +51,7 @@ class Source:
         """Fills packets of these sizes and sends them. They count as sent only if the radio takes them."""
         role, payloads = self._role, (yield from self._fill(sizes, at))
         left = yield from role.send(band, at, modulate(payloads), slot, sum(sizes))
+        self.diary.count(list(sizes) if left else [])
         yield role.tell(Sent([_digest(payload) for payload in payloads], sum(sizes)) if left else Unsent())
 
     def _fill(self, sizes: Sequence[int], at: float) -> Steps[list[bytes]]:
@@ -86,16 +90,19 @@ class Sink:
 
     def __init__(self, role: Role) -> None:
         self._role = role
+        self.arrivals = Arrivals(role)
         flow = role.plan.flows.get(sender_of(role.name))
         self._receiver = flow.unpacker() if flow else None
 
-    def feedback(self) -> bytes:
-        return self._receiver.feedback() if self._receiver else b""
+    def report(self, snr_db: tuple[float | None, ...]) -> Report:
+        """This epoch's, with what has arrived. Call once."""
+        return Report(snr_db, 0, self._receiver.feedback() if self._receiver else b"", self.arrivals.turn_over())
 
     def take(self, packets: Sequence[tuple[bytes | None, float]]) -> Steps[None]:
         """Each payload comes with the time at which its sender's window began."""
         role = self._role
         good = [(payload, _digest(payload), at) for payload, at in packets if payload is not None]
+        self.arrivals.count([len(payload) for payload, _, _ in good])
         yield role.tell(Got([(digest, len(payload)) for payload, digest, _ in good]))
         if not self._receiver:
             return
@@ -109,6 +116,7 @@ class Sink:
             yield role.tell(Arrived(sender_of(role.name), pieces, rides))
 
     def take_slot(self, reception: SlotReception, at: float, last: bool) -> Steps[None]:
+        self.arrivals.measure(reception.snr_db)
         yield from self.take([(payload, at) for payload in reception.payloads])
         yield self._role.tell(SlotMeasured(_rounded(reception.snr_db), _rounded(reception.direct_snr_db)))
         if last:

@@ -84,7 +84,13 @@ def _at(origin: str) -> Iterator[None]:
 
 def _epochs_of(run: Path) -> Iterator[tuple[str, Any]]:
     census = Census(run)
-    yield from census.lines()
+    selfish = False
+    for origin, record in census.lines():
+        users = record.get("secondaries")
+        selfish |= isinstance(users, list) and any(isinstance(user, dict) and "behaviour" in user for user in users)
+        yield origin, record
+    if selfish:
+        _log.warning("%s had selfish nodes. Matching takes their reports as made, and ignores relays and pays.", run)
     if not census.present:
         raise InputError(f"there is no market to match. {run} {census.shortfall}")
     if census.shortfall:

@@ -19,7 +19,7 @@ Grid = dict[str, list[Any]]
 
 # A value is a quoted text, a list, a table, or whatever comes before the next comma.
 _VALUE = re.compile(r"""\s*("[^"]*"|'[^']*'|\[(?:[^][]|\[[^][]*\])*\]|\{[^{}]*\}|[^,]+)""")
-_RADIO_ONLY = ("control.", "estimation.pilots", "traffic", "network.timekeeper", "scoring.")
+_RADIO_ONLY = ("control.", "estimation.pilots", "traffic", "behaviour", "network.timekeeper", "scoring.")
 _FOR_MODEM_RATES = ("air.", "frame.", "modem.")
 
 

@@ -36,6 +36,8 @@ def check_trial(scenario: Scenario, level: str, one_at_a_time: bool = False) -> 
                     'give --workers 1 and no --scheduler, or use kind = "poisson"'
                 )
         return
+    if scenario.behaviour:
+        raise InputError("[behaviour] has no effect at model level, where nothing is relayed; use --level radio")
     if scenario.traffic:
         raise InputError("[traffic] has no meaning at model level; use --level radio")
     check_batch_size(scenario.epochs, scenario.network.primaries, scenario.network.secondaries)

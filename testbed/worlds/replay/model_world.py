@@ -24,6 +24,8 @@ class ModelReplay(World):
         experiment.remark(
             *self._capture.remarks(), "At model level nothing is sent: rates are promised, and no bits are delivered."
         )
+        if self.scenario.behaviour:
+            experiment.remark("[behaviour] is ignored at model level: every node is honest. Use --level radio for it.")
         # The first market loads the kernels, outside the timing.
         solve(Market.from_snr(self._markets[0], plan.terms, plan.rates), "paper")
         experiment.hear(Started(self.label))
