@@ -32,7 +32,13 @@ def _fault(market: Market, lease: Lease) -> str | None:
         return f"the market has {market.primaries} primaries and {market.secondaries} secondaries, from 0"
     if not (0 <= lease.price <= 1 and 0 <= lease.share <= 1):
         return "price and share lie between 0 and 1"
-    promise = market.promise(lease)
+    if not market.terms.pins_leases and (fault := _unsignable(market, lease)):
+        return f"{fault}; to let such a lease hold, set market.enforce_minimums = false"
+    return None
+
+
+def _unsignable(market: Market, lease: Lease) -> str | None:
+    p, s, promise = lease.primary, lease.secondary, market.promise(lease)
     if math.isnan(promise.primary_rate + promise.secondary_rate):
         return "the pair lacks a link"
     # Room for a price and a share that were rounded to nine places.
@@ -65,6 +71,12 @@ def checked_leases(market: Market, leases: Any, author: str, *authors: object) -
 
 
 @compiled
+def _or_nothing(rate: float) -> float:
+    """A pinned lease may lack a link."""
+    return 0.0 if math.isnan(rate) else rate
+
+
+@compiled
 def blocking_contracts(
     books: Book, grid: Grid, partner: np.ndarray, price: Floats, share: Floats, found: np.ndarray
 ) -> None:
@@ -77,12 +89,12 @@ def blocking_contracts(
         for p in range(primaries):
             s = partner[m, p]
             if s >= 0:
-                has[s] = ticks((1 - share[m, p]) * b[m, p, s] - money[1] * price[m, p])
+                has[s] = ticks((1 - share[m, p]) * _or_nothing(b[m, p, s]) - money[1] * price[m, p])
         for p in range(primaries):
             own = partner[m, p]
             now = (-np.inf, -np.inf)
             if own >= 0:
-                now = (priority[m, p, own], ticks(share[m, p] * a[m, p, own] + money[0] * price[m, p]))
+                now = (priority[m, p, own], ticks(share[m, p] * _or_nothing(a[m, p, own]) + money[0] * price[m, p]))
             for s in range(secondaries):
                 primary = (a[m, p, s], money[0], primary_min[m, p])
                 secondary = (b[m, p, s], money[1], secondary_min[s])

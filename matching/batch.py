@@ -79,7 +79,8 @@ class _Run:
             partner, price, share, offers = self._one_by_one(snrs, books)
         self.epoch += len(snrs)
 
-        relayed, own = at_partner(a, partner), at_partner(b, partner)
+        # A pinned lease may lack a link, which then carries nothing.
+        relayed, own = np.nan_to_num(at_partner(a, partner)), np.nan_to_num(at_partner(b, partner))
         believed = scored = worth(terms, relayed, own, price, share)
         if terms.knowledge == "partial" and snrs.second_hop is not None:
             first, second = (at_partner(hop, partner)[..., None] for hop in (snrs.first_hop, snrs.second_hop))
@@ -87,7 +88,7 @@ class _Run:
             # A second hop that is missing at this instant carries nothing; the direct copy still arrives.
             second = np.where(np.isnan(second), -np.inf, second)
             relayed = tables.relayed_rates(complete, rates, snrs.direct, first, second)[..., 0]
-            scored = worth(terms, relayed, own, price, share)
+            scored = worth(terms, np.nan_to_num(relayed), own, price, share)
         blocking = None
         if self.audit:
             found = np.full((*a.shape, 2), -1, np.int64)

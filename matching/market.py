@@ -53,6 +53,13 @@ def worth(terms: MarketTerms, relayed_rate: Any, own_rate: Any, price: Any, shar
     return Promise(primary, secondary, primary + gain * price, secondary - cost * price, price * terms.budget)
 
 
+def held_promise(market: "Market", lease: Lease) -> Promise:
+    """``Market.promise`` for a lease that is held. A pinned one may lack a link, which then promises no rate."""
+    pair = lease.primary, lease.secondary
+    relayed, own = (float(np.nan_to_num(table[pair])) for table in (market.relayed_rate, market.own_rate))
+    return worth(market.terms, relayed, own, lease.price, lease.share)
+
+
 def believed_second_hop(snrs: LinkSnrs | LinkBatch, terms: MarketTerms) -> Any:
     name = "second_hop" if terms.knowledge == "complete" else "second_hop_mean"
     if getattr(snrs, name) is None:

@@ -14,9 +14,10 @@ from .blame import users_code
 from .boundary import description
 from .errors import MarketError
 from .exchange import Listener, Memory, agreed_leases, make_agents, negotiate, remember
+from .fixed import Fixed, fixed_markets
 from .hub import HubAlgorithm
 from .kernels import paper_markets, proxy_markets
-from .market import Lease, Market, Promise
+from .market import Lease, Market, Promise, held_promise
 from .optimum import books_of, central_leases, central_markets, leases_of
 from .paper import Paper, Random, random_pairs
 from .plugins import load_object, make
@@ -31,7 +32,7 @@ class Central(HubAlgorithm):
         super().__init__("central", central_leases)
 
 
-BUILT_IN = {"paper": Paper, "proxy": Proxy, "central": Central, "random": Random}
+BUILT_IN = {"paper": Paper, "proxy": Proxy, "central": Central, "random": Random, "fixed": Fixed}
 
 
 class Step(NamedTuple):
@@ -60,7 +61,7 @@ class Outcome:
 
 
 def _outcome(market: Market, leases: tuple[Lease, ...], offers: int | None, steps: Iterable[Step] = ()) -> Outcome:
-    promises = [market.promise(lease) for lease in leases]
+    promises = [held_promise(market, lease) for lease in leases]
     sums = {name: float(sum(getattr(x, name) for x in promises)) for name in Promise._fields}
     return Outcome(leases=leases, offers=offers, steps=tuple(steps), **sums)
 
@@ -102,6 +103,8 @@ def run_compiled(
     if name == "central":
         return *central_markets(books, terms.objective), None
     markets, primaries, secondaries = books[0].shape
+    if name == "fixed":
+        return *fixed_markets(terms, markets, primaries), np.zeros((markets, primaries), np.int64)
     if name == "random":
         drawn = random_pairs(primaries, secondaries, seed, epoch, markets)
         books = (np.where(drawn, books[0], np.nan), *books[1:])
@@ -163,7 +166,7 @@ def solve(
     the outcome lists every message.
     """
     chosen = load_algorithm(market.terms.algorithm if algorithm is None else algorithm, market.terms)
-    if is_built_in(chosen) and not explain:
+    if is_built_in(chosen) and (not explain or isinstance(chosen, Fixed)):
         partner, price, share, sent = run_compiled(chosen.name, books_of(market), market.terms, seed, epoch)
         leases = leases_of(partner[0], price[0], share[0])
         return _outcome(market, leases, None if sent is None else int(sent.sum()))

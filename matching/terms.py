@@ -1,6 +1,7 @@
 """The terms of a market and of its relaying: the ``market`` and ``relay`` keys of a scenario."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from decimal import Decimal
 from functools import lru_cache
@@ -21,6 +22,7 @@ MAX_AMOUNT = 1e9
 MAX_NESTING = 64
 # Each has a file of its name in testbed/protocol/relays.
 RELAY_PROTOCOLS = ("af", "df")
+_LEASES_EXAMPLE = "[{primary = 0, secondary = 0, price = 0.5, share = 0.8}]"
 
 Floats = NDArray[np.float64]
 Grid = tuple[Floats, Floats]
@@ -98,6 +100,17 @@ class RelayTerms(BaseModel):
         return self
 
 
+class FixedLease(BaseModel):
+    """An entry of ``market.leases``."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    primary: int = Field(ge=0, strict=True)
+    secondary: int = Field(ge=0, strict=True)
+    price: float = Field(ge=0, le=1, strict=True)
+    share: float = Field(ge=0, le=1, strict=True)
+
+
 class MarketTerms(BaseModel):
     """What every user of a market knows before it negotiates."""
 
@@ -105,7 +118,7 @@ class MarketTerms(BaseModel):
 
     algorithm: str = Field(
         default="paper",
-        description='"paper", "proxy", "central", "random", or your own as module:object or file.py:object.',
+        description='"paper", "proxy", "central", "random", "fixed", or your own as module:object or file.py:object.',
     )
     knowledge: Annotated[Literal["complete", "partial"], _Caseless] = Field(
         default="complete",
@@ -152,6 +165,35 @@ class MarketTerms(BaseModel):
         description="Equally likely values of the second hop about its mean, for partial knowledge; "
         "by default it is Rayleigh.",
     )
+    leases: tuple[FixedLease, ...] | None = Field(
+        default=None,
+        description='The leases of "fixed", each as {primary = 0, secondary = 0, price = 0.5, share = 0.8}.',
+    )
+    enforce_minimums: bool = Field(
+        default=True,
+        strict=True,
+        description="If false, your own algorithm's leases hold even below a minimum or without a link.",
+    )
+
+    @field_validator("leases", mode="before")
+    @classmethod
+    def _list_of_tables(cls, given: Any) -> Any:
+        if given is None:
+            return None
+        if isinstance(given, list | tuple):
+            entries = [item._asdict() if hasattr(item, "_asdict") else item for item in given]
+            if all(isinstance(entry, Mapping | FixedLease) for entry in entries):
+                return entries
+        raise ValueError(f"should be a list such as {_LEASES_EXAMPLE}, not {given!r:.60}")
+
+    @field_validator("leases")
+    @classmethod
+    def _one_lease_each(cls, leases: tuple[FixedLease, ...] | None) -> tuple[FixedLease, ...] | None:
+        for side in ("primary", "secondary"):
+            for index, count in Counter(getattr(lease, side) for lease in leases or ()).items():
+                if count > 1:
+                    raise ValueError(f"{side} {index} is in {count} leases, and a user can hold only one")
+        return leases
 
     @field_validator("algorithm", "rates")
     @classmethod
@@ -201,6 +243,17 @@ class MarketTerms(BaseModel):
         """What a price of 1 gains a primary, and what it costs a secondary."""
         return self.primary_money_weight * self.budget, self.secondary_money_weight * self.budget
 
+    @property
+    def pins_leases(self) -> bool:
+        """Whether a lease holds even below a minimum or without a link."""
+        return self.algorithm == "fixed" or not self.enforce_minimums
+
+    def fixed_leases(self) -> tuple[FixedLease, ...]:
+        """``leases``, without which the algorithm "fixed" raises MarketError."""
+        if self.leases is None:
+            raise MarketError(f'market.algorithm = "fixed" needs market.leases, such as {_LEASES_EXAMPLE}')
+        return self.leases
+
     def check(self, primaries: int, secondaries: int) -> None:
         """Raises MarketError unless these terms suit a market of this size."""
         if not (1 <= primaries <= MAX_USERS and 0 <= secondaries <= MAX_USERS):
@@ -208,7 +261,12 @@ class MarketTerms(BaseModel):
                 f"a market has 1 to {MAX_USERS} primaries and at most {MAX_USERS} secondaries, "
                 f"not {primaries} and {secondaries}"
             )
+        leases = self.fixed_leases() if self.algorithm == "fixed" else self.leases or ()
         for side, count in (("primary", primaries), ("secondary", secondaries)):
+            if (highest := max((getattr(lease, side) for lease in leases), default=-1)) >= count:
+                raise MarketError(
+                    f"market.leases names {side} {highest}, but the {side} users number {count}, and count from 0"
+                )
             minimum = getattr(self, f"{side}_min_rate")
             if isinstance(minimum, tuple) and len(minimum) != count:
                 raise MarketError(

@@ -31,7 +31,13 @@ def print_result(result: RunResult, as_json: bool) -> None:
         figures.add_row(label, text)
     out = console()
     out.print(_table(*wording.user_table(result), f"{result.epochs} epochs, {result.world}"), "", figures)
-    tables = (wording.breakdown_table, wording.utility_table, wording.behaviour_table, wording.radio_table)
+    tables = (
+        wording.breakdown_table,
+        wording.packet_table,
+        wording.utility_table,
+        wording.behaviour_table,
+        wording.radio_table,
+    )
     for make in (*tables, wording.loss_table, wording.delay_table, wording.goodput_table):
         if (table := make(result))[1]:
             out.print(_table(*table))

@@ -1,6 +1,7 @@
 """Finds a scenario, applies the user's changes to it, and writes one out."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import tomli_w
 
 from ..errors import InputError
+from .events import SIGNALS, within
 from .names import node_names
 from .scenario import SCENARIO_FORMAT, Scenario, link_ends
 from .toml import check_format, check_nesting, parse_toml, read_toml, tidy, validate
@@ -16,7 +18,7 @@ from .toml import check_format, check_nesting, parse_toml, read_toml, tidy, vali
 Settings = Mapping[str, Any] | Iterable[str]
 ScenarioSource = Scenario | str | os.PathLike[str] | None
 
-_BUILT_IN = ("paper", "proxy", "central", "random", "shannon", "modem")
+_BUILT_IN = ("paper", "proxy", "central", "random", "fixed", "shannon", "modem")
 
 
 def shipped(kind: str) -> dict[str, Path]:
@@ -65,12 +67,17 @@ def _anchor(data: dict[str, Any], folder: Path) -> None:
     """Makes the files that settings name independent of the working folder."""
     market, traffic = data.get("market"), data.get("traffic")
     named = [(market, "algorithm"), (market, "rates"), (data.get("relay"), "protocol")]
+    named.append((data.get("channel"), "fading"))
     for flow in traffic.values() if isinstance(traffic, dict) else ():
         named.append((flow, "kind"))
         if isinstance(flow, dict) and isinstance(file := flow.get("file"), str | os.PathLike) and file:
             flow["file"] = os.path.abspath(folder / os.path.expanduser(file))
     if isinstance(behaviour := data.get("behaviour"), dict):
         named += [(section, "kind") for section in behaviour.values()]
+    for event in events if isinstance(events := data.get("events"), list) else ():
+        signal = event.get("signal") if isinstance(event, dict) else None
+        if isinstance(signal, str | os.PathLike) and signal and str(signal).strip().lower() not in SIGNALS:
+            event["signal"] = os.path.abspath(folder / os.path.expanduser(signal))
     for section, key in named:
         if isinstance(section, dict) and isinstance(spec := section.get(key), str):
             file, colon, name = spec.rpartition(":")
@@ -89,6 +96,16 @@ def _keep_stored_link(data: dict[str, Any]) -> None:
     tables = (("network", "positions"), ("network", "links"), ("market", "parameters"), ("control", "max_rounds"))
     if all(has(*table) for table in tables) and {"traffic", "sweep", "modem", "estimation"} <= data.keys():
         data["control"].setdefault("version", 1)
+
+
+def _change_event(data: dict[str, Any], entry: int, key: str, value: Any) -> None:
+    """For a setting such as events.0.power_db."""
+    events = data.get("events")
+    if not isinstance(events, list | tuple) or entry >= len(events) or not isinstance(events[entry], dict):
+        raise InputError(f"--set events.{entry}.{key}: the scenario has no such event; they count from 0")
+    change = tidy(Scenario, {"events": [{}] * entry + [{key: deepcopy(value)}]}, "--set")
+    _anchor(change, Path())
+    events[entry].update(change["events"][entry])
 
 
 def _find(source: str | os.PathLike[str]) -> Path:
@@ -125,6 +142,9 @@ def load_scenario(
     changes = parse_settings(settings)
     changes |= {key: value for key, value in (("seed", seed), ("epochs", epochs)) if value is not None}
     for key, value in changes.items():
+        if found := re.fullmatch(r"events[.\[](\d{1,9})\]?\.([\w-]+)", key, re.IGNORECASE):
+            _change_event(data, int(found[1]), found[2], value)
+            continue
         for step in reversed(key.split(".")):
             value = {step.strip('"'): value}
         change = tidy(Scenario, deepcopy(value), "--set")
@@ -152,6 +172,9 @@ def resized(scenario: Scenario, primaries: int, secondaries: int) -> Scenario:
     data["behaviour"] = {name: keys for name, keys in data["behaviour"].items() if name in kept}
     for key, count in (("primary_min_rate", primaries), ("secondary_min_rate", secondaries)):
         market[key] = market[key][:count] if isinstance(market[key], tuple) else market[key]
+    if leases := market["leases"]:
+        market["leases"] = [one for one in leases if one["primary"] < primaries and one["secondary"] < secondaries]
+    data["events"] = [event.model_dump() for event in within(scenario.events, kept, primaries)]
     return validate(Scenario, data, "scenario")
 
 

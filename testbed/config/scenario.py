@@ -7,12 +7,17 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 from ...matching import MarketTerms, RelayTerms
 from .behaviour import BehaviourSection, by_node, check_nodes
+from ...modem import CODES
+from .delay_lines import DELAY_LINES
+from .events import ScenarioEvent, check_events
 from .names import node_names
 
 SCENARIO_FORMAT = 1
 CONTROL_VERSION = 2
 # Each kind of fading, and the file in channels/ that makes it.
-FADINGS = {"block": "rayleigh", "static": "rayleigh", "doppler": "rayleigh", "none": "rayleigh"}
+FADINGS = dict.fromkeys(("block", "static", "doppler", "rician", "rician-doppler", "none"), "fading")
+MAX_DELAY_SYMBOLS = 256
+_K_FACTOR_DB, _MOST_TAPS = 10.0, 64
 
 Decibels = Annotated[float, Field(ge=-100, le=150)]
 Port = Annotated[int, Field(ge=1, le=65535)]
@@ -66,11 +71,13 @@ class Network(Section):
 
 
 class Channel(Section):
-    fading: Literal[*FADINGS] = Field(  # pyright: ignore[reportInvalidTypeForm]
+    fading: str = Field(
         default="block",
-        description='Rayleigh: "block" is new each epoch, "static" is drawn once; "doppler"; or "none".',
+        description='Rayleigh: "block", "static" or "doppler". Or "rician", "rician-doppler", "none", file.py:object.',
     )
-    doppler_hz: float = Field(default=1.0, ge=0, le=1000, description='Greatest Doppler shift, with "doppler" fading.')
+    doppler_hz: float = Field(
+        default=1.0, ge=0, le=1000, description='Greatest Doppler shift, with "doppler" and "rician-doppler".'
+    )
     oscillator_ppm: float = Field(default=2.0, ge=0, le=50, description="Each radio's clock is off by up to this.")
     adc_bits: int = Field(default=12, ge=4, le=24, description="Resolution of the converters.")
     noise_dbfs: float = Field(default=-62.0, ge=-120, le=-10, description="Noise level; stronger signals clip at 0.")
@@ -80,6 +87,61 @@ class Channel(Section):
     dc_offset_dbfs: float | None = Field(default=None, ge=-120, le=-10, description="Each receiver's DC offset.")
     iq_imbalance_db: float = Field(default=0.0, ge=0, le=3, description="Gain error between I and Q.")
     iq_phase_deg: float = Field(default=0.0, ge=0, le=20, description="Phase error between I and Q.")
+    k_factor_db: float | None = Field(
+        default=None, ge=-60, le=60, description="Rician fading's line of sight over its scatter; by default 10."
+    )
+    shadowing_db: float | None = Field(default=None, ge=0, le=30, description="Deviation of log-normal shadowing.")
+    shadowing_epochs: int | None = Field(
+        default=None, ge=1, le=10_000_000, description="Epochs until shadowing is drawn anew; by default never."
+    )
+    delay_line: Literal[*DELAY_LINES] | None = Field(  # pyright: ignore[reportInvalidTypeForm]
+        default=None, description='The taps of "EPA", "EVA" or "ETU".'
+    )
+    tap_delays_s: tuple[Annotated[float, Field(ge=0)], ...] | None = Field(
+        default=None, min_length=1, max_length=_MOST_TAPS, description="The delays of your own delay line."
+    )
+    tap_powers_db: tuple[Decibels, ...] | None = Field(default=None, description="Its taps' relative powers.")
+
+    @field_validator("fading")
+    @classmethod
+    def _check_fading(cls, fading: str) -> str:
+        if ":" in fading:
+            return fading
+        if fading.upper() in DELAY_LINES:
+            raise ValueError(f'{fading} is a delay line; give channel.delay_line = "{fading.upper()}"')
+        if fading.lower() not in FADINGS:
+            raise ValueError(f"there is no fading {fading!r:.60}; give {', '.join(FADINGS)}, or file.py:object")
+        return fading.lower()
+
+    @model_validator(mode="after")
+    def _check_taps(self) -> Self:
+        if self.delay_line and (self.tap_delays_s or self.tap_powers_db):
+            raise ValueError("give either delay_line, or tap_delays_s and tap_powers_db")
+        if (delays := len(self.tap_delays_s or ())) != (powers := len(self.tap_powers_db or ())):
+            raise ValueError(f"tap_delays_s has {delays} values and tap_powers_db has {powers}; give both for each tap")
+        if self.echo_db is not None and self.taps():
+            raise ValueError("echo_db does not go with a delay line; make the echo one of the taps")
+        return self
+
+    def has_doppler(self) -> bool:
+        """Whether the fading is a built-in one that moves."""
+        return self.fading in ("doppler", "rician-doppler")
+
+    def k_factor(self) -> float:
+        """The linear K factor that is in force: 0 unless the fading is Rician."""
+        k_factor_db = _K_FACTOR_DB if self.k_factor_db is None else self.k_factor_db
+        return 10 ** (k_factor_db / 10) if self.fading in ("rician", "rician-doppler") else 0.0
+
+    def taps(self) -> list[tuple[float, float]]:
+        """The delay line that is in force, if any: each tap's delay in seconds, and its share of the power."""
+        if self.fading == "none" or ":" in self.fading:
+            return []
+        delays_s, powers_db = self.tap_delays_s or (), self.tap_powers_db or ()
+        if self.delay_line:
+            delays_ns, powers_db = DELAY_LINES[self.delay_line]
+            delays_s = [delay_ns * 1e-9 for delay_ns in delays_ns]
+        powers = [10 ** (power_db / 10) for power_db in powers_db]
+        return [(delay_s, power / sum(powers)) for delay_s, power in zip(delays_s, powers, strict=True)]
 
 
 class Control(Section):
@@ -116,6 +178,17 @@ class Estimation(Section):
 
 class Modem(Section):
     margin_db: float = Field(default=1.0, ge=-10, le=30, description="SNR kept in hand when a data rate is chosen.")
+    rate: str = Field(
+        default="auto", description='The rate of all data slots, such as "qpsk-1/2"; "auto" chooses by SNR.'
+    )
+
+    @field_validator("rate")
+    @classmethod
+    def _on_the_ladder(cls, given: str) -> str:
+        names = [rate.name for rate in CODES["convolutional"].rates]
+        if (name := given.strip().lower()) not in ("auto", *names):
+            raise ValueError(f'should be "auto" or one of {", ".join(names)}, not {given!r:.40}')
+        return name
 
 
 class Scoring(Section):
@@ -239,6 +312,7 @@ class Scenario(Section):
     scoring: Scoring = Scoring()
     traffic: dict[str, FlowSection] = Field(default={}, description="Own data in place of the test pattern, by sender.")
     behaviour: dict[str, BehaviourSection] = Field(default={}, description="How secondaries cheat, by ST.")
+    events: tuple[ScenarioEvent, ...] = Field(default=(), description="Moves, absences and interferers, as [[events]].")
     sweep: dict[str, list[Any]] = Field(
         default={},
         description='The grid that `relaylab sweep` runs without --over, as "market.algorithm" = [...].',
@@ -253,6 +327,30 @@ class Scenario(Section):
     @classmethod
     def _senders_in_any_case(cls, flows: dict[str, FlowSection]) -> dict[str, FlowSection]:
         return {sender.upper(): flow for sender, flow in flows.items()}
+
+    @model_validator(mode="after")
+    def _check_delays(self) -> Self:
+        latest_s = max((delay_s for delay_s, _ in self.channel.taps()), default=0.0)
+        if (symbols := latest_s * self.air.symbol_rate) > MAX_DELAY_SYMBOLS:
+            raise ValueError(
+                f"channel.tap_delays_s: {latest_s:g} s is {symbols:,.0f} symbols late, and the limit is "
+                f"{MAX_DELAY_SYMBOLS}; give delays in seconds, such as 2e-6"
+            )
+        return self
+
+    @field_validator("events", mode="before")
+    @classmethod
+    def _events_are_listed(cls, events: Any) -> Any:
+        if not isinstance(events, list | tuple) or not all(isinstance(one, dict | ScenarioEvent) for one in events):
+            raise ValueError("begin each event with [[events]], in double brackets, and put its keys below")
+        return events
+
+    @model_validator(mode="after")
+    def _check_events(self) -> Self:
+        network = self.network
+        nodes = set(node_names(network.primaries, network.secondaries))
+        check_events(self.events, nodes, network.primaries, network.timekeeper, self.air.symbol_rate)
+        return self
 
     @model_validator(mode="after")
     def _check_market(self) -> Self:
@@ -271,7 +369,7 @@ class Scenario(Section):
 def named_code(scenario: Scenario) -> dict[str, str]:
     """The keys that name a user's code, as file.py:object or module:object."""
     named = {"market.algorithm": scenario.market.algorithm, "market.rates": scenario.market.rates}
-    named |= {"relay.protocol": scenario.relay.protocol}
+    named |= {"relay.protocol": scenario.relay.protocol, "channel.fading": scenario.channel.fading}
     named |= {f"traffic.{sender}.kind": flow.kind or "" for sender, flow in scenario.traffic.items()}
     named |= {f"behaviour.{node}.kind": one.kind or "" for node, one in scenario.behaviour.items()}
     return {key: spec for key, spec in named.items() if ":" in spec}

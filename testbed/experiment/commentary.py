@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from ...estimation import CEILING_DB
 from ...matching import LinkSnrs, Market, MarketTerms, why_no_lease
+from ...matching.solving import is_built_in
 from ...modem import rate_named
 from ..config.scenario import Scenario
 from ..protocol.events import Event
+from ..protocol.pinned_code import pinned_rate
 from ..protocol.plan import Plan
 from ..results.distortion import coarse_converter, distortions, level_dbfs, rounding_loss_db
 from ..results.record import EpochRecord, UserRecord
@@ -40,6 +42,10 @@ class Commentary:
         self._last = record
         self._modes.update(user["mode"] for user in record["primaries"])
         self._counts["raised"] += any("asked_rate" in user for user in (*record["primaries"], *record["secondaries"]))
+        if pin := pinned_rate(self._plan.code):
+            for user in record["primaries"]:
+                weak = (snr_db := user.get("slot_snr_db")) is None or snr_db < pin.threshold_db
+                self._counts["under the pin"] += user["mode"] == "direct" and weak and bool(user.get("packets_lost"))
         for e in record["estimates"]:
             if e["true_db"] is not None and e["true_db"] > self._loudest[1]:
                 self._loudest = f"{e['tx']}-{e['rx']}", e["true_db"]
@@ -68,6 +74,7 @@ class Commentary:
         if others := sum(count for _, count in self._causes.most_common()[_MOST_CAUSES:]):
             yield f"{others:,} more fell as short; each has its cause under `shortfall` in epochs.jsonl."
         yield from self._promises()
+        yield from self._pins()
         if self._last and not self._modes["leased"] and not failed:
             yield f"Nothing was leased. What follows is of epoch {self._last['epoch']}."
             yield from self._why_no_lease(self._last) or ["The algorithm chose no contract."]
@@ -94,15 +101,34 @@ class Commentary:
             yield f"In {cheated:,} of {leases:,} leases a primary missed its minimum while its relay cheated."
         if overpaid:
             yield f"In {overpaid:,} of {leases:,} leases the secondary was delivered less than it paid for."
-        if (broken or overpaid > self._causes.total()) and self._plan.terms.rates != "modem":
+        if self._plan.terms.pins_leases:
+            if broken:
+                yield f"A minimum was broken in {broken:,} of {leases:,} leases; a pinned lease holds all the same."
+        elif (broken or overpaid > self._causes.total()) and self._plan.terms.rates != "modem":
             rates = "Shannon rates" if self._plan.terms.rates == "shannon" else "Your rate model's rates"
             lost = f", and broke a minimum in {broken:,} of {leases:,} leases" * bool(broken)
             yield f'{rates} promise more than the modem delivers{lost}; market.rates = "modem" keeps the minimums.'
         elif broken:
             yield f"Lost packets broke a minimum in {broken:,} of {leases:,} leases; see modem.margin_db."
 
+    def _pins(self) -> Iterator[str]:
+        terms, pin = self._plan.terms, pinned_rate(self._plan.code)
+        if terms.leases and terms.algorithm != "fixed" and is_built_in(terms.algorithm):
+            yield f'market.leases was not used: market.algorithm is "{terms.algorithm}", not "fixed".'
+        if pin and (weak := self._counts["under the pin"]):
+            yield (
+                f'modem.rate = "{pin.name}" needs about {pin.threshold_db:g} dB. In {weak:,} of '
+                f"{self._modes['direct']:,} primary-epochs sent directly, the slots had less and lost packets."
+            )
+
     def _why_no_lease(self, last: EpochRecord) -> Sequence[str]:
         plan = self._plan
+        if plan.terms.algorithm == "fixed":
+            if plan.terms.leases:
+                return [f"No primary of market.leases kept time and sent its commit: {self._control_fault()}."]
+            return ["market.leases is empty."]
+        if hindrances := [one["text"] for one in last.get("events", []) if one["kind"] != "move"]:
+            return [*hindrances, "The report gives each secondary's reason."]
         if plan.secondaries and not self._modes["direct"] + self._modes["unmatched"]:
             return [f"No primary heard both the beacon and its receiver's report: {self._control_fault()}."]
         if plan.secondaries and not last["finished"]:

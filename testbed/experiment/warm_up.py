@@ -23,7 +23,12 @@ _LINKS = {"PT0-PR0": -5, "PT0-ST0": 15, "ST0-PR0": 20, "ST0-SR0": 20, "PT1-PR1":
 def warm_up(scenario: Scenario, scoring: bool = True) -> None:
     # A user's algorithm may keep state of its own, so a built-in one stands in for it.
     algorithm = scenario.market.algorithm if is_built_in(scenario.market.algorithm) else "paper"
-    moving, noisy = scenario.channel.fading == "doppler", scenario.channel.phase_noise_hz > 0
+    # Fixed leases are for the user's network, and need no kernel of their own.
+    algorithm = "paper" if algorithm == "fixed" else algorithm
+    moving, noisy = (
+        scenario.channel.has_doppler() or ":" in scenario.channel.fading,
+        scenario.channel.phase_noise_hz > 0,
+    )
     # A user's scheme may work with no other tau than its scenario's.
     relay = scenario.relay if ":" in scenario.relay.protocol else RelayTerms(protocol=scenario.relay.protocol)
     _rehearse(algorithm, relay.model_dump_json(), scenario.market.fairness, moving, noisy, scoring)

@@ -77,11 +77,14 @@ def _kbit(bits: int | None) -> str:
 def user_lines(record: EpochRecord) -> Table:
     """Each primary, followed by the secondary that holds its lease."""
     leases, on_air = {lease["primary"]: lease for lease in record["leases"]}, "trace" in record
+    has_packets = "packets_sent" in record["primaries"][0]
 
     def line(name: str, did: str, terms: list[str], user: UserRecord) -> list[str]:
         cells = [name, did, *terms, number(user.get("promised_rate"))]
         sent = [number(user.get("delivered_rate")), user.get("rate") or "–"]
-        return cells + [*sent, _kbit(user.get("sent_bits")), _kbit(user.get("delivered_bits"))] * on_air
+        packets = [number(user.get(key), ",") for key in ("packets_sent", "packets_lost")]
+        cells += [*sent, _kbit(user.get("sent_bits")), _kbit(user.get("delivered_bits"))] * on_air
+        return cells + [*packets, number(user.get("evm_db"), "z.1f")] * has_packets
 
     rows = []
     for p, user in enumerate(record["primaries"]):
@@ -93,12 +96,14 @@ def user_lines(record: EpochRecord) -> Table:
         did = f"leased from PT{p}" if record["secondaries"][s].get("served") else "missed the commit"
         rows.append(line(f"ST{s}", did, [price, f"{1 - share:.3g}"], record["secondaries"][s]))
     headings = ["user", "mode", "price", "share of frame", "promised rate"]
-    return Table(headings + ["delivered rate", "modulation", "sent kbit", "delivered kbit"] * on_air, rows)
+    headings += ["delivered rate", "modulation", "sent kbit", "delivered kbit"] * on_air
+    return Table(headings + ["packets sent", "packets lost", "EVM dB"] * has_packets, rows)
 
 
 def remarks(record: EpochRecord) -> list[str]:
     modes = {user.get("mode") for user in record["primaries"]}
-    lines = [meaning for mode, meaning in MODE_MEANINGS.items() if mode in modes]
+    lines = [happening["text"] for happening in record.get("events", [])]
+    lines += [meaning for mode, meaning in MODE_MEANINGS.items() if mode in modes]
     for prefix, users in (("PT", record["primaries"]), ("ST", record["secondaries"])):
         lines += [f"{prefix}{n}: {text}" for n, user in enumerate(users) if (text := user.get("shortfall"))]
         if raised := [
@@ -119,6 +124,8 @@ def counted(count: int, noun: str) -> str:
 
 def _about_offers(record: EpochRecord, offers: list[Message]) -> str:
     algorithm = record["market"]["algorithm"]
+    if algorithm == "fixed":
+        return "There are no offers: the leases are those of market.leases."
     if "trace" not in record:
         return "At model level the offers are not kept. To work them out again, run: relaylab match FOLDER --explain"
     if algorithm == "central":

@@ -42,6 +42,8 @@ def _raised(plan: Plan, minimum: float, offers: Iterable[tuple[float, float]], p
 
 def least_rate(plan: Plan, view: PrimaryView | SecondaryView) -> float:
     """A user's hub is held to the stated minimums alone, since a lease under any would end the run."""
+    if plan.terms.algorithm == "fixed":
+        return view.min_rate
     if plan.version < 2 or (plan.algorithm.uses_hub and not is_built_in(plan.terms.algorithm)):
         return view.min_rate
     return _of_primary(plan, view) if isinstance(view, PrimaryView) else _of_secondary(plan, view)

@@ -69,7 +69,7 @@ class Plan:
         self.seal = Seal(key or f"simulation {scenario.seed}".encode())
         self.modem = ModemSettings.of(scenario, code)
         with blame_named_code(scenario):
-            self.code, self.scheme = code, load_scheme(self.relay, code)
+            self.code, self.scheme = self.modem.code, load_scheme(self.relay, self.modem.code)
             self.rates = rate_model(self.terms, self.scheme, self.modem)
             self.flows = make_flows(scenario)
             self.behaviours = load_behaviours(scenario)

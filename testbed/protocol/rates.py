@@ -14,10 +14,13 @@ from ...modem import CODES, Code, Rate, SlotFormat
 from ..config.scenario import Scenario
 from ..errors import InputError
 from .frames import MIN_SLOT_SYMBOLS, Frames
+from .pinned_code import pinned, pinned_rate
 from .relays.scheme import RelayScheme, load_scheme
 from .snrs import to_db, working_rate
 
 USUAL_CODE = CODES["convolutional"]
+# What a link counts as that was not heard, or whose report was lost.
+UNKNOWN_DB = -100.0
 # Levels of a Rayleigh link about its mean, each with the chance that the link is above it.
 _FADES = [(level_db, math.exp(-(10 ** (level_db / 10)))) for level_db in range(-20, 5)]
 # A fit to the modem's waterfalls in white noise. Half of the packets of 256 bytes are lost this far under a rate's
@@ -27,11 +30,34 @@ _HALF_LOST_DB, _HALVING_DB, _WATERFALL_DB = 2.3, 0.3, 0.35
 _PRIMARY_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
 
 
+def working_choice(
+    scheme: RelayScheme, direct_db: float, first_db: float, second_db: float, margin_db: float
+) -> tuple[Rate, int] | None:
+    """The scheme's choice. One that walks the ladder by itself is still held to a pinned rate."""
+    choice, pin = scheme.choose(direct_db, first_db, second_db, margin_db), pinned_rate(scheme.code)
+    if choice and pin:
+        return (pin, choice[1]) if choice[0].index >= pin.index else None
+    return choice
+
+
+@lru_cache(maxsize=16)
+def _last_resort(scheme: RelayScheme) -> tuple[Rate, int]:
+    """For links that promise no rate. The safest setting may have no room for a pinned rate's bits.
+
+    So that gets the setting of the weakest equal hops that carry it, if they can without the direct link.
+    """
+    if (pin := pinned_rate(scheme.code)) is None:
+        return scheme.code.rates[0], scheme.safest_setting
+    levels = [pin.threshold_db + above_db for above_db in range(40)]
+    links = [*((UNKNOWN_DB, db, db) for db in levels), *((db, db, db) for db in levels)]
+    return next(filter(None, (working_choice(scheme, *one, 0.0) for one in links)), (pin, scheme.safest_setting))
+
+
 def _best_bet(
     scheme: RelayScheme, direct_db: float, first_db: float, mean_db: float, margin_db: float
 ) -> tuple[tuple[Rate, int] | None, float]:
     """The choice that delivers most on average over a faded second hop, and its chance of working."""
-    bets = [(scheme.choose(direct_db, first_db, mean_db + db, margin_db), p) for db, p in _FADES]
+    bets = [(working_choice(scheme, direct_db, first_db, mean_db + db, margin_db), p) for db, p in _FADES]
     return max(bets, key=lambda bet: bet[0][0].bits_per_symbol * bet[1] if bet[0] else 0)
 
 
@@ -40,8 +66,8 @@ def choose_relaying(
 ) -> tuple[Rate, int]:
     """The source's rate and the scheme's setting. With ``faded``, ``second_db`` is only an average."""
     links = (direct_db, first_db, second_db, margin_db)
-    choice = _best_bet(scheme, *links)[0] if faded else scheme.choose(*links)
-    return choice or (scheme.code.rates[0], scheme.safest_setting)
+    choice = _best_bet(scheme, *links)[0] if faded else working_choice(scheme, *links)
+    return choice or _last_resort(scheme)
 
 
 @lru_cache(maxsize=4096)
@@ -77,23 +103,32 @@ class ModemSettings:
 
     @classmethod
     def of(cls, scenario: Scenario, code: Code = USUAL_CODE) -> Self:
-        frames = Frames.of(scenario)
+        frames, code = Frames.of(scenario), pinned(code, scenario.modem.rate)
         return cls(frames.symbols, frames.length / 2, frames.count, frames.delay, scenario.modem.margin_db, code)
 
-    def to_json(self) -> dict[str, float]:
-        return {key: value for key, value in vars(self).items() if key != "code"}
+    def to_json(self) -> dict[str, float | str]:
+        pin = pinned_rate(self.code)
+        return {key: value for key, value in vars(self).items() if key != "code"} | ({"rate": pin.name} if pin else {})
 
     @classmethod
     def from_json(cls, value: Mapping[str, Any]) -> Self:
         try:
-            found = cls(**value, code=USUAL_CODE)
+            numbers = dict(value)
+            code = pinned(USUAL_CODE, numbers.pop("rate", "auto"))
+            found = cls(**numbers, code=code)
             whole = all(type(count) is int for count in (found.symbols, found.frames, found.delay))
             fits = 0 < found.symbols <= min(found.length, 200_000) and 0 <= found.delay < found.frames
             if whole and fits and math.isfinite(found.length + found.margin_db):
                 return found
-        except (TypeError, OverflowError):
+        except (TypeError, ValueError, OverflowError):
             pass
-        raise InputError("modem should hold symbols, length, frames, delay and margin_db as a run wrote them")
+        raise InputError(
+            "modem should hold symbols, length, frames, delay and margin_db, and any rate, as a run wrote them"
+        )
+
+    def rate_for(self, snr_db: float | None) -> Rate | None:
+        """The rate of a link without a relay. Only a pinned one is known without the SNR."""
+        return pinned_rate(self.code) if snr_db is None else self.code.choose_rate(snr_db, self.margin_db)
 
     def direct_bits(self, snr_db: float | None) -> int:
         """The bits of an epoch sent directly, by the modem's measured thresholds."""
@@ -128,7 +163,7 @@ class ModemRates:
         return self._own[rate.index] if rate else 0.0
 
     def relayed(self, direct: float, first: float, second: float) -> float:
-        choice = self._scheme.choose(to_db(direct), to_db(first), to_db(second), self._margin_db)
+        choice = working_choice(self._scheme, to_db(direct), to_db(first), to_db(second), self._margin_db)
         return self._relayed[choice[0].index] if choice else 0.0
 
     def expected_relayed(self, direct: float, first: float, second_mean: float) -> float:
@@ -146,8 +181,9 @@ def rate_model(market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -
 def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Any] | None = None) -> RateModel:
     """The same from a market's JSON. Without ``modem``, the frames are the default scenario's."""
     settings = ModemSettings.from_json(modem) if modem is not None and market.rates == "modem" else None
+    settings = settings or _usual_settings()
     with users_code(f"relay.protocol {relay.protocol}"):
-        return rate_model(market, load_scheme(relay, USUAL_CODE), settings or _usual_settings())
+        return rate_model(market, load_scheme(relay, settings.code), settings)
 
 
 @cache

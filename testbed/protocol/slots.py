@@ -19,7 +19,7 @@ def relaying(plan: Plan, commit: Commit, split: Split) -> tuple[SlotFormat, Rela
 
 def own_slot(plan: Plan, split: Split, own_db: float | None) -> SlotFormat | None:
     """The secondary's burst. The SR measured ``own_db`` and reported it, so both ends choose the same rate."""
-    if own_db is None or split.own_symbols < MIN_SLOT_SYMBOLS:
+    if (rate := plan.modem.rate_for(own_db)) is None or split.own_symbols < MIN_SLOT_SYMBOLS:
         return None
-    slot = SlotFormat(split.own_symbols, plan.code.choose_rate(own_db, plan.margin_db))
+    slot = SlotFormat(split.own_symbols, rate)
     return slot if slot.packet_bytes else None

@@ -7,6 +7,7 @@ import numpy as np
 from ...matching import Lease
 from ...modem import Rate
 from ..protocol.frames import MIN_SLOT_SYMBOLS
+from ..protocol.pinned_code import pinned_rate
 from ..protocol.plan import Plan
 from ..protocol.rates import slot_bits
 
@@ -42,13 +43,18 @@ def of_primary(plan: Plan, lease: Lease, rate: Rate, snrs_db: tuple[float, float
         return lease.share * float(plan.scheme.rate(*(10 ** ((snr_db - less_db) / 10) for snr_db in snrs_db)))
 
     part = lease.share * plan.frames.tau
-    return _steps(plan, formula(0), formula(plan.margin_db), part, rate, primary_bits(plan, lease, rate))
+    return _steps(plan, formula(0), formula(_kept_db(plan)), part, rate, primary_bits(plan, lease, rate))
 
 
 def of_secondary(plan: Plan, lease: Lease, rate: Rate, own_db: float) -> Breakdown:
     part = 1 - lease.share
-    whole, kept = (part * _shannon(snr_db) for snr_db in (own_db, own_db - plan.margin_db))
+    whole, kept = (part * _shannon(snr_db) for snr_db in (own_db, own_db - _kept_db(plan)))
     return _steps(plan, whole, kept, part, rate, secondary_bits(plan, lease, rate))
+
+
+def _kept_db(plan: Plan) -> float:
+    """A pinned rate is not chosen, so it gives nothing up for a margin."""
+    return 0.0 if pinned_rate(plan.code) else plan.margin_db
 
 
 def _shannon(snr_db: float) -> float:

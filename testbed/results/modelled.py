@@ -1,6 +1,7 @@
 """The record of an epoch that was matched in memory. It has no deliveries, because nothing was sent."""
 
 from ...matching import LinkSnrs, Market, Outcome
+from ...matching.market import held_promise
 from ..protocol.links import Link, market_links
 from ..protocol.plan import Plan
 from .record import Agreed, EpochRecord, EstimateRecord, Exchange, UserRecord, new_record
@@ -12,7 +13,7 @@ def modelled_record(plan: Plan, epoch: int, time_s: float, market: Market, outco
     ]
     secondaries: list[UserRecord] = [{"mode": "silent"} for _ in range(market.secondaries)]
     for lease in outcome.leases:
-        promise = market.promise(lease)
+        promise = held_promise(market, lease)
         both: UserRecord = {"mode": "leased", "payment": round(promise.payment, 9)}
         primaries[lease.primary] |= {
             **both,

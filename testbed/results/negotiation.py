@@ -52,11 +52,15 @@ def judge(plan: Plan, events: EpochEvents) -> Negotiation:
 
     def agreed(pt: str) -> bool:
         commit, secondary = events.last(Committed, pt), held[pt].secondary
-        return held.get(f"ST{secondary}") == held[pt] and commit is not None and commit.secondary == secondary
+        return (
+            (fixed or held.get(f"ST{secondary}") == held[pt]) and commit is not None and commit.secondary == secondary
+        )
 
+    # Both sides hold a fixed lease from the start, whatever they hear of each other.
+    fixed = plan.terms.algorithm == "fixed"
     held = {name: one.lease for name, one in accounts.items() if one.lease and name != TIMEKEEPER}
     leases = [held[pt] for pt in pts if pt in held and agreed(pt)]
-    finished = (
+    finished = fixed or (
         any(pt in accounts for pt in pts)
         and all(one.idle or not plan.negotiates for one in accounts.values())
         and len(held) == 2 * len(leases)

@@ -2,9 +2,10 @@
 
 import math
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
-from ...matching import Lease, LinkSnrs, Market
+from ...matching import Lease, LinkSnrs, Market, MarketTerms
 from ...matching.paper import random_pairs
 from ...matching.rules import NO_RANK, best_contract
 from .believed import apart
@@ -20,12 +21,14 @@ _FLOOR_SPREAD_DB = 6.0
 class Cause(Enum):
     """In order of how near the secondary came to a lease."""
 
+    AWAY = "a node of its links had left, or had yet to join"
     UNHEARD = "a link was too weak to measure, or is missing"
     UNSOUNDED = "a link's pilots were not heard, though it was strong enough"
     CONTROL = "control packets were lost, or a node was away"
     WEAK_RELAY = "relaying through it would not give the primary its minimum rate"
     WEAK_OWN = "no share of the frame met both sides' minimum rates"
     GRID = "no price and share on offer suited both sides"
+    NOT_LISTED = "market.leases does not name it"
     NOT_DRAWN = "the random draw did not pair it"
     UNFINISHED = "the negotiation did not finish"
     FAIRNESS = "another secondary had waited longer"
@@ -60,6 +63,8 @@ class _Epoch:
 
     def reason(self, p: int, s: int) -> Reason:
         market = self.market
+        if self.algorithm == "fixed":
+            return self._not_fixed(p, s)
         return (
             self._missing_link(p, s)
             or (market and self._no_contract(market, p, s))
@@ -67,8 +72,19 @@ class _Epoch:
             or self._unknown(p)
         )
 
+    def _not_fixed(self, p: int, s: int) -> Reason:
+        pairs = {lease.secondary: lease.primary for lease in self.terms.fixed_leases()}
+        if pairs.get(s) == p:
+            return Reason(Cause.CONTROL, f"PT{p} sent no commit: it was away, or had lost the timekeeper")
+        cause = Cause.CONTROL if s in pairs else Cause.NOT_LISTED
+        return Reason(cause, f"market.leases does not pair it with PT{p}")
+
+    @cached_property
+    def terms(self) -> MarketTerms:
+        return MarketTerms.model_validate(self.record["market"])
+
     def _missing_link(self, p: int, s: int) -> Reason | None:
-        known, found = self.known, []
+        known, found, events = self.known, [], self.record.get("events", [])
         complete = self.record["market"]["knowledge"] == "complete"
         for name, tx, rx, table in (
             ("first hop", f"PT{p}", f"ST{s}", known.first_hop),
@@ -78,16 +94,24 @@ class _Epoch:
             if table[p][s] is not None:
                 continue
             link, estimate = f"its {name}, {tx} to {rx},", self.estimates.get((tx, rx, p))
-            if estimate and estimate["bound"] == "floor":
-                found.append(self._at_the_floor(link, estimate))
+            if away := [one["who"] for one in events if one["kind"] == "away" and one["who"] in (tx, rx)]:
+                found.append(Reason(Cause.AWAY, f"{link} is missing: {away[0]} was away"))
+            elif estimate and estimate["bound"] == "floor":
+                cause, text = self._at_the_floor(link, estimate)
+                found.append(Reason(cause, text + self._under_interference(p)))
             elif "trace" not in self.record:
                 found.append(Reason(Cause.UNHEARD, f"{link} is missing from the capture"))
             elif estimate is None:
                 found.append(Reason(Cause.CONTROL, f"{link} was not measured: {rx} took no part in the sounding"))
             else:
                 text = f"{link} was measured, but its report or the contact between the nodes was lost"
-                found.append(Reason(Cause.CONTROL, text))
+                found.append(Reason(Cause.CONTROL, text + self._under_interference(known.primaries)))
         return min(found, key=lambda reason: _NEARNESS[reason.cause], default=None)
+
+    def _under_interference(self, band: int) -> str:
+        names = [one["who"] for one in self.record.get("events", []) if one.get("band") == band]
+        where = "the control band" if band == self.known.primaries else f"band {band}"
+        return f", while {' and '.join(names)} sent on {where}" * bool(names)
 
     def _at_the_floor(self, link: str, estimate: EstimateRecord) -> Reason:
         """A receiver hears the same of a weak link as of pilots that were never sent."""

@@ -8,8 +8,10 @@ from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, NotRequired, TypedDict, cast
 
 from ...matching import Lease, LinkSnrs, Market, blocking_pairs, central, solve
+from ...matching.market import held_promise
 from ...matching.solving import is_built_in
 from ..jsonl import Json
+from ..protocol.happenings import Happening
 from ..protocol.plan import Plan
 from .breakdown import Breakdown
 from .delays import DelayRecord
@@ -45,6 +47,10 @@ class UserRecord(TypedDict, total=False):
     sent_bits: int
     delivered_bits: int
     delivered_rate: float
+    packets_sent: int
+    packets_delivered: int
+    packets_lost: int
+    evm_db: float | None
     slot_snr_db: float | None
     asked_rate: float
     breakdown: Breakdown
@@ -129,6 +135,7 @@ class EpochRecord(Exchange):
     alone_seconds: NotRequired[float]
     equal_energy_db: NotRequired[float]
     flows: NotRequired[dict[str, FlowRecord]]
+    events: NotRequired[list[Happening]]
     sync: NotRequired[dict[str, str]]
     trace: NotRequired[Sequence[TraceRow]]
 
@@ -155,7 +162,8 @@ def new_record(
     finished, leases, market, measured = agreed
     informed_terms = market.terms.model_copy(update={"knowledge": "complete", "fairness": False})
     informed = Market.from_snr(measured, informed_terms, plan.rates)
-    worth = [informed.promise(lease).primary_utility for lease in leases]
+    promise = held_promise if plan.terms.pins_leases else Market.promise
+    worth = [promise(informed, lease).primary_utility for lease in leases]
     record: EpochRecord = {
         "format": RECORD_FORMAT,
         "epoch": epoch,

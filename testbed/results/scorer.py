@@ -5,13 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import fmean
 
-import numpy as np
-
 from ...matching import Lease, LinkSnrs, Market
+from ...matching.market import held_promise
 from ...matching.tables import minimum
 from ..config.names import TIMEKEEPER, kind_and_index, node_names
 from ..config.scenario import Scenario
 from ..protocol.events import Closed, Committed, Done, Event, Got, Sent, Serving, SlotMeasured, Sounded, Synced, Unsent
+from ..protocol.happenings import Happenings
 from ..protocol.links import Link, link_snrs
 from ..protocol.plan import Plan
 from ..protocol.snrs import to_db
@@ -22,6 +22,7 @@ from .cheating import add_behaviour
 from .epoch_events import TIMELESS, Burst, EpochEvents
 from .flow_scorer import FlowScorer
 from .negotiation import announced_rounds, judge
+from .packets import packet_figures
 from .record import Agreed, EpochRecord, EstimateRecord, Exchange, UserRecord, new_record
 from .shortfalls import Shortfalls, Side, Truth
 from .violations import LateBursts, count_violations
@@ -36,10 +37,16 @@ class Scorer:
     """
 
     def __init__(
-        self, plan: Plan, truth: Truth | None, baselines: Baselines | None = None, simulated: Scenario | None = None
+        self,
+        plan: Plan,
+        truth: Truth | None,
+        baselines: Baselines | None = None,
+        simulated: Scenario | None = None,
+        course: Happenings | None = None,
     ) -> None:
         self._plan, self._truth, self._baselines = plan, truth, baselines
-        self._shortfalls = Shortfalls(plan, truth, simulated)
+        self._shortfalls = Shortfalls(plan, truth, simulated, course)
+        self._course = course
         self._nodes = node_names(plan.primaries, plan.secondaries)
         self._epoch, self._air_time = 0, AirTime(plan)
         self._open: defaultdict[int, EpochEvents] = defaultdict(EpochEvents)
@@ -105,11 +112,13 @@ class Scorer:
         add_behaviour(plan, record, market, events)
         record["trace"] = negotiation.trace
         record["outage_bps"] = plan.outage_bps
+        if self._course and (happenings := self._course.happenings(epoch, schedule.end(rounds or 0))):
+            record["events"] = happenings
         if self._flows:
             record["flows"] = {sender: flow.close(events, span.time_s) for sender, flow in self._flows.items()}
         if baselines := self._baselines:
             record["alone_seconds"], record["equal_energy_db"] = baselines.seconds, round(baselines.equal_energy_db, 2)
-            for user, alone in zip(users[0], baselines.next_epoch(measured.direct), strict=True):
+            for user, alone in zip(users[0], baselines.next_epoch(measured.direct, rounds or 0), strict=True):
                 user["alone_bits"], user["equal_energy_bits"] = alone
         return record
 
@@ -129,12 +138,12 @@ class Scorer:
         earlier, fresh = self._under_way.get(tx, Counter()), Counter[str]()
         for sent in events.all(Sent, tx):
             fresh.update(sent.digests)
-        bits = 0
+        bits = packets = 0
         for digest, size in (packet for got in events.all(Got, rx) for packet in got.packets):
             pool = fresh if fresh[digest] else earlier
             if pool[digest]:
                 pool[digest] -= 1
-                bits += 8 * size
+                bits, packets = bits + 8 * size, packets + 1
         self._under_way[tx] = fresh
         taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
         return {
@@ -142,6 +151,7 @@ class Scorer:
             "sent_bits": max(8 * (taken - dropped), min(bits, 8 * taken)),
             "delivered_bits": bits,
             "delivered_rate": breakdown.as_rate(self._plan, bits),
+            **packet_figures(tx, rx, packets, events),
             "slot_snr_db": _mean_db(slot.snr_db for slot in events.all(SlotMeasured, rx)),
         }
 
@@ -171,7 +181,7 @@ class Scorer:
         if lease:
             record |= {
                 "secondary": lease.secondary,
-                "promised_rate": round(market.promise(lease).primary_rate, 9),
+                "promised_rate": round(held_promise(market, lease).primary_rate, 9),
                 "payment": round(market.promise(lease).payment, 9),
                 "direct_slot_snr_db": _mean_db(slot.direct_snr_db for slot in events.all(SlotMeasured, f"PR{p}")),
             }
@@ -181,14 +191,15 @@ class Scorer:
         delivery, serving = self._delivery(f"ST{s}", f"SR{s}", events), events.last(Serving, f"ST{s}")
         minimums = _minimums(minimum(self._plan.terms.secondary_min_rate, s), market.secondary_min_rate[s])
         if lease is None:
-            return {"mode": "silent", **minimums, "delivered_bits": delivery["delivered_bits"]}
+            packets = packet_figures(f"ST{s}", f"SR{s}", delivery["packets_delivered"], events)
+            return {"mode": "silent", **minimums, "delivered_bits": delivery["delivered_bits"], **packets}
         return {
             "mode": "leased",
             "primary": lease.primary,
             "served": serving is not None,
             "rate": serving and serving.rate,
             **minimums,
-            "promised_rate": round(float(np.nan_to_num(market.promise(lease).secondary_rate)), 9),
+            "promised_rate": round(held_promise(market, lease).secondary_rate, 9),
             "payment": round(market.promise(lease).payment, 9),
             **delivery,
         }

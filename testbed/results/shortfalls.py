@@ -8,6 +8,8 @@ from ...modem import Rate, rate_named
 from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
 from ..protocol.events import Behaved, Done, Missed, Serving, SlotMeasured, Synced
+from ..protocol.pinned_code import pinned_rate
+from ..protocol.happenings import Happenings
 from ..protocol.plan import Plan
 from .distortion import distortions
 from .epoch_events import EpochEvents
@@ -41,12 +43,15 @@ class Side:
 class Shortfalls:
     """``simulated`` is the scenario, where its channel and its radios' faults are what the run really had."""
 
-    def __init__(self, plan: Plan, truth: Truth | None, simulated: Scenario | None) -> None:
-        self._plan, self._truth, self._simulated = plan, truth, simulated
+    def __init__(
+        self, plan: Plan, truth: Truth | None, simulated: Scenario | None, course: Happenings | None = None
+    ) -> None:
+        self._plan, self._truth, self._simulated, self._course = plan, truth, simulated, course
 
     def explain(self, side: Side, user: UserRecord, epoch: int, rounds: int, events: EpochEvents) -> str | None:
         if not side.held_bits:
-            return "its slot was too short for a packet; raise frame.symbols, or its minimum rate"
+            mend = "its part of the frame" if self._plan.terms.pins_leases else "its minimum rate"
+            return f"its slot was too short for a packet; raise frame.symbols, or {mend}"
         if 2 * user["delivered_bits"] >= side.held_bits:
             return None
         causes = list(self._absences(side, user, epoch, rounds, events))
@@ -60,6 +65,19 @@ class Shortfalls:
             f"its slots {arrived}, though the soundings were enough for {side.rate.name}; "
             "look for clipping, interference or a link that changed"
         )
+
+    def _happened(self, side: Side, epoch: int, rounds: int) -> tuple[list[str], list[str]]:
+        """What the scenario's events did to it: who was away, and what interfered."""
+        course, schedule = self._course, self._plan.schedule
+        if course is None:
+            return [], []
+        nodes = dict.fromkeys([f"PT{side.primary}", *(node for link in side.links for node in link)])
+        away = course.absent(nodes, epoch, 0, schedule.end(rounds))
+        causes = [f"{node} was away, as [[events]] has it" for node in away]
+        if not away and course.absent([course.timekeeper], epoch, 0, schedule.frame_at(rounds)):
+            causes = [f"the timekeeper's node, {course.timekeeper}, was away, as [[events]] has it"]
+        receivers = (rx for _, rx in side.links)
+        return causes, course.interference(receivers, side.primary, epoch, 0, schedule.end(rounds))
 
     def _absences(self, side: Side, user: UserRecord, epoch: int, rounds: int, events: EpochEvents) -> Iterator[str]:
         pt, st, frames = f"PT{side.primary}", f"ST{side.secondary}", self._plan.frames
@@ -76,6 +94,8 @@ class Shortfalls:
                 node != st and 2 * len(events.all(SlotMeasured, node)) < frames.count - frames.delay
             ):
                 yield f"{node} took no part in the data frames: it had stopped, or lost the beacon (control.snr_db)"
+        if user.get("served") and user["rate"] is None and self._carries(side, side.measured_db, 0.0):
+            yield f"{st} missed {side.receiver}'s report, so it knew no rate to send at (modem.rate needs none)"
         for node in dict.fromkeys(tx for tx, _ in side.links):
             if not events.all(Done, node) and (node == st or 2 * user["sent_bits"] < side.held_bits):
                 yield f"{node} stopped before the epoch's end"
@@ -100,7 +120,8 @@ class Shortfalls:
             yield from self._links(side, epoch, rounds)
 
     def _control(self, tx: str, rx: str, epoch: int, at: float) -> str:
-        plan, causes = self._plan, []
+        plan, course = self._plan, self._course
+        causes = course.interference([rx], plan.control_band, epoch, 0, at + plan.frames.length) if course else []
         if plan.extra_loss:
             causes.append(f"control.extra_loss = {plan.extra_loss:g} drops packets")
         snr_db = self._true_db(tx, rx, plan.control_band, epoch, at) if self._simulated and tx != TIMEKEEPER else None
@@ -113,6 +134,9 @@ class Shortfalls:
 
     def _true_db(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         snr_db = self._truth(tx, rx, band, epoch, at) if self._truth else None
+        if snr_db is not None and self._course:
+            # Interferers are named apart, so that the channel is blamed only for its own part.
+            snr_db += self._course.noise_rise_db(rx, band, epoch, at)
         return None if snr_db is None else max(snr_db, -100.0)
 
     def _true_links(self, side: Side, epoch: int, at: float) -> list[float] | None:
@@ -138,8 +162,12 @@ class Shortfalls:
         if faded > 0.2 and any(
             not math.isclose(a, b, abs_tol=1) for one in later for a, b in zip(one, sounded, strict=True)
         ):
-            doppler = f" (channel.doppler_hz = {self._simulated.channel.doppler_hz:g})" if self._simulated else ""
-            causes.append(f"the channel faded after its sounding{doppler}; shorten the epoch, or raise modem.margin_db")
+            channel = self._simulated and self._simulated.channel
+            doppler = f" (channel.doppler_hz = {channel.doppler_hz:g})" if channel and channel.has_doppler() else ""
+            mend = "lower modem.rate" if pinned_rate(plan.code) else "shorten the epoch, or raise modem.margin_db"
+            causes.append(f"the channel faded after its sounding{doppler}; {mend}")
+        elif not causes and faded > 0.2 and pinned_rate(plan.code):
+            causes.append(self._gamble(side))
         elif not causes and faded > 0.2:
             causes.append("the soundings read the links too high; raise estimation.pilots or modem.margin_db")
         if self._simulated:
@@ -152,6 +180,10 @@ class Shortfalls:
     def _gamble(self, side: Side) -> str:
         """Why a rate was chosen that the soundings do not support."""
         plan = self._plan
+        if pin := pinned_rate(plan.code):
+            return f'its links are too weak for modem.rate = "{pin.name}"'
+        if side.rate.index == 0 and plan.terms.pins_leases:
+            return "its links are too weak for the modem's lowest rate, and a pinned lease holds all the same"
         if side.rate.index == 0:
             return 'its links are too weak for the modem\'s lowest rate; market.rates = "modem" signs no such lease'
         if plan.margin_db < 0 and self._carries(side, side.measured_db, plan.margin_db):

@@ -5,15 +5,20 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from ..errors import InputError
+from . import tables
 from .details import RunInfo
 from .flows import FlowResult, FlowTally
 from .gains import BehaviourResult, GainTally
 from .goodput import GoodputTally
+from .packets import PacketTally
 from .record import EpochRecord, UserRecord
 from .store import CUT_SHORT, Census, read_info, read_records
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _SIDES: tuple[tuple[Literal["primaries", "secondaries"], str], ...] = (("primaries", "PT"), ("secondaries", "ST"))
 
@@ -46,6 +51,12 @@ class UserResult:
     """The same with the delivered rate."""
     overpaid_leases: int | None = None
     """In how many of its leases the realised utility was negative. Secondaries only."""
+    packets_sent: int | None = None
+    """In all its epochs, leased or not. None, like the next two, where the run did not count packets."""
+    packets_lost: int | None = None
+    """Sent and never delivered."""
+    evm_db: float | None = None
+    """The root mean square of its epochs' EVMs; None if its receiver found no slot."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +108,18 @@ class RunResult:
         """Each epoch's line of epochs.jsonl."""
         return read_records(self.run_dir)
 
+    def epochs_table(self) -> "DataFrame":
+        """For pandas: a row for each epoch and user."""
+        return tables.epochs_table(self.records())
+
+    def leases_table(self) -> "DataFrame":
+        """For pandas: a row for each lease."""
+        return tables.leases_table(self.records())
+
+    def links_table(self) -> "DataFrame":
+        """For pandas: a row for each estimate of a link."""
+        return tables.links_table(self.records())
+
     def to_json(self) -> dict[str, Any]:
         """What ``relaylab run --json`` prints."""
         return asdict(self) | {"run_dir": str(self.run_dir)}
@@ -138,6 +161,7 @@ class Tally:
         self._modes: Counter[str] = Counter()
         self._goodput = GoodputTally()
         self._flows = FlowTally()
+        self._packets = defaultdict[str, PacketTally](PacketTally)
         self._gains = GainTally()
 
     def add(self, record: EpochRecord) -> None:
@@ -156,6 +180,7 @@ class Tally:
             for index, user in enumerate(record[side]):
                 totals = self._users[f"{prefix}{index}"]
                 totals["delivered_bits"] += user.get("delivered_bits", 0)
+                self._packets[f"{prefix}{index}"].add(user)
                 totals["direct_bits"] += user.get("direct_bits", 0)
                 if user["mode"] == "leased":
                     _add_lease(totals, record, user)
@@ -191,6 +216,7 @@ class Tally:
             promised_utility=_ratio(totals["promised_rate"] + totals["promised_money"], totals["leases"]),
             realised_utility=_ratio(totals["delivered_rate"] + totals["money"], totals["leases"]) if on_air else None,
             overpaid_leases=totals["overpaid"] if on_air and not primary else None,
+            **self._packets[name].figures(),
         )
 
     def result(self, folder: Path, info: RunInfo) -> RunResult:

@@ -167,6 +167,17 @@ def behaviour_table(result: RunResult) -> Table:
     return headings, lines, caption
 
 
+def packet_table(result: RunResult) -> Table:
+    """No lines if the run counted no packets."""
+    lines = [
+        [user.name, f"{sent:,}", _part(user.packets_lost or 0, sent), number(user.evm_db, "z.1f")]
+        for user in result.users
+        if (sent := user.packets_sent)
+    ]
+    caption = "EVM is at the user's receiver, after combining: the root mean square over the epochs."
+    return ["user", "packets sent", "packets lost", "EVM dB"], lines, caption
+
+
 def _ms(seconds: float | None) -> str:
     return number(seconds and 1e3 * seconds, ",.1f")
 

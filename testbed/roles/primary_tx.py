@@ -10,7 +10,7 @@ from ..protocol.events import Committed, Knowledge
 from ..protocol.frames import GUARD
 from ..protocol.minimums import least_rate
 from ..protocol.plan import Plan
-from ..protocol.rates import choose_relaying
+from ..protocol.rates import UNKNOWN_DB, choose_relaying
 from ..protocol.slots import relaying
 from .follower import Follower
 from .requests import Steps
@@ -100,13 +100,13 @@ class PrimaryTransmitter(Follower):
         """The commit as the others will read it."""
         plan = self.plan
         head = (plan.seal.run, self.incarnation, self.epoch, self.schedule.end(rounds))
-        if direct_db is None:
-            return Commit(*head, None)
-        first, second = (first_db[lease.secondary], second_db[lease.secondary]) if lease else (None, None)
-        if lease is None or first is None or second is None:
-            return Commit(*head, plan.code.choose_rate(direct_db, plan.margin_db).index)
+        links = (direct_db, first_db[lease.secondary], second_db[lease.secondary]) if lease else ()
+        if lease is None or (None in links and not plan.terms.pins_leases):
+            rate = plan.modem.rate_for(direct_db)
+            return Commit(*head, rate and rate.index)
+        direct, first, second = (UNKNOWN_DB if snr_db is None else snr_db for snr_db in links)
         faded = plan.terms.knowledge == "partial"
-        rate, relay_bits = choose_relaying(plan.scheme, direct_db, first, second, plan.margin_db, faded)
+        rate, relay_bits = choose_relaying(plan.scheme, direct, first, second, plan.margin_db, faded)
         return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack())
 
     def _send_data(self, commit: Commit, rounds: int) -> Steps[None]:

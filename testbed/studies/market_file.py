@@ -81,7 +81,8 @@ def _check_keys(record: Mapping[str, Any], origin: str) -> None:
     if isinstance(version, int) and version > FORMAT:
         raise InputError(f"{origin}: format {version} is newer than this relaylab reads ({FORMAT}); upgrade it")
     absent = [key for key in ("market", "relay", "snr_db", "waited") if key not in record]
-    for key in map(str, record):
+    # Leases beside a market are its outcome, as a run or `match` gives it.
+    for key in (str(key) for key in record if key != "leases"):
         for near in difflib.get_close_matches(key.lower(), absent, 1, 0.8):
             raise InputError(f"{origin}: unknown key {key}; did you mean {near}?")
         for section, model in (("market", MarketTerms), ("relay", RelayTerms)):

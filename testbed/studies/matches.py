@@ -68,7 +68,7 @@ class Match:
                 for sender, recipient, content in outcome.steps
             ]
             result["blocking_contracts"] = [lease.to_json() for lease in self.blocking_pairs or ()]
-            result["why_no_lease"] = why_no_lease(self.market)
+            result["why_no_lease"] = [] if self.algorithm == "fixed" else why_no_lease(self.market)
         return result
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...matching import BROADCAST, Lease, Peer, why_no_lease
+from ...matching.market import held_promise
 from .matches import Match
 
 _ROLES = {"primary": "PT", "secondary": "ST"}
@@ -66,7 +67,7 @@ def narrate(result: Match) -> Iterator[str]:
     yield f"{result.origin}: {market.primaries} x {market.secondaries}, {result.algorithm}"
     yield from _steps(result)
     for lease in outcome.leases:
-        promise = market.promise(lease)
+        promise = held_promise(market, lease)
         yield (
             f"  primary {lease.primary} leases to secondary {lease.secondary} at {_terms(lease.price, lease.share)}: "
             f"promised rates {promise.primary_rate:.4g} (direct {market.direct_rate[lease.primary]:.4g}) "
@@ -75,7 +76,7 @@ def narrate(result: Match) -> Iterator[str]:
     unleased = sorted(set(range(market.primaries)) - {lease.primary for lease in outcome.leases})
     if unleased:
         yield f"  sending directly: {', '.join(f'primary {p}' for p in unleased)}"
-        if result.explained or not outcome.leases:
+        if result.algorithm != "fixed" and (result.explained or not outcome.leases):
             yield from (f"  {reason}" for reason in why_no_lease(market))
     for pair in (result.blocking_pairs or ()) if result.explained else ():
         yield f"  blocking pair: {_terms(pair.price, pair.share)} would be {_worth(result, *pair)}"

@@ -6,16 +6,20 @@ import json
 import os
 from dataclasses import asdict, astuple, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...estimation import safe_cell
 from ..errors import InputError
 from ..folders import replace_file
 from ..results.store import CUT_SHORT, read_object, read_objects
+from . import tables
 from .findings import Findings
 from .grid import Grid, label
 from .intervals import interval, with_spread
 from .metrics import DEFINITIONS, REDEFINED, Metrics
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 SWEEP_FORMAT = 1
 
@@ -68,6 +72,14 @@ class SweepResult:
             cells = lines.setdefault(tuple(map(label, row.point.values())), {})
             cells[row.metric] = with_spread(row.mean, row.ci_high)
         return [*self.grid, *shown], [[*point, *(cells.get(m, "–") for m in shown)] for point, cells in lines.items()]
+
+    def points_table(self) -> "DataFrame":
+        """For pandas: ``rows``, with a column for each key of the grid."""
+        return tables.points_table(self.grid, map(vars, self.rows))
+
+    def runs_table(self) -> "DataFrame":
+        """For pandas: a row for each point, metric and run."""
+        return tables.runs_table(self.grid, load_findings(self.folder)[1])
 
     def to_json(self) -> dict[str, Any]:
         """What ``relaylab sweep --json`` prints."""

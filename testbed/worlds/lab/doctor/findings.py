@@ -213,6 +213,9 @@ def of_market(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Ite
         weakest = min(-99.0 if value is None else value for value in snr_db.values())
         fact = f"Emulation can only weaken a link, and the weakest of the market's has {weakest:.0f} dB"
         yield judge("emulation", weakest >= 30, fact, "level the gains with --level", "warning")
+    if scenario.market.algorithm == "fixed":
+        yield Finding("ok", "leases", "The leases of market.leases hold whatever the links.")
+        return
     plan, leasing = Plan(scenario), 0
     everyones = market_links(plan.primaries, plan.secondaries)
     for p, s in ((p, s) for p in range(plan.primaries) for s in range(plan.secondaries)):
@@ -224,7 +227,9 @@ def of_market(lab: Lab, scenario: Scenario, links: Sequence[LinkReading]) -> Ite
             key: value[index] if isinstance(value := getattr(plan.terms, key), tuple) else value
             for key, index in (("primary_min_rate", p), ("secondary_min_rate", s))
         }
-        reasons = why_no_lease(Market.from_snr(snrs, plan.terms.model_copy(update=minimums), plan.rates))
+        reasons = why_no_lease(
+            Market.from_snr(snrs, plan.terms.model_copy(update=minimums | {"leases": None}), plan.rates)
+        )
         leasing += not reasons
         why = "".join(reasons).replace("Primary 0", pt).replace("secondary 0", st)
         text = f"{'Without emulation,' if emulated else 'On the real links'} {pt} and {st} " + (

@@ -1,0 +1,51 @@
+"""``fixed``: the leases of ``market.leases``, whatever the links and the minimums."""
+
+from typing import Any
+
+import numpy as np
+
+from .agents import Agent, Algorithm, Outgoing, Peer
+from .errors import MessageError
+from .market import Lease
+from .terms import Floats, MarketTerms
+from .views import PrimaryView, SecondaryView
+
+
+class Holder(Agent):
+    """Every node reads its lease from the terms, so there is nothing to say and nothing to lose."""
+
+    def __init__(self, lease: Lease | None) -> None:
+        self._lease = lease
+
+    def receive(self, peer: Peer, message: bytes) -> Outgoing:
+        raise MessageError(f"a message came from {peer.side} {peer.index}, but fixed leases are not negotiated")
+
+    @property
+    def lease(self) -> Lease | None:
+        return self._lease
+
+
+class Fixed(Algorithm):
+    name = "fixed"
+
+    def __init__(self, terms: MarketTerms) -> None:
+        self._leases = [Lease(**dict(entry)) for entry in terms.fixed_leases()]
+
+    def message_bytes(self, primaries: int, secondaries: int) -> int:
+        return 1
+
+    def primary(self, view: PrimaryView, memory: dict[str, Any]) -> Agent:
+        return Holder(next((lease for lease in self._leases if lease.primary == view.index), None))
+
+    def secondary(self, view: SecondaryView, memory: dict[str, Any]) -> Agent:
+        return Holder(next((lease for lease in self._leases if lease.secondary == view.index), None))
+
+
+def fixed_markets(terms: MarketTerms, markets: int, primaries: int) -> tuple[np.ndarray, Floats, Floats]:
+    """Each primary's secondary (−1 for none), price and share, [market, primary]."""
+    partner = np.full((markets, primaries), -1, np.int64)
+    price, share = np.full(partner.shape, np.nan), np.full(partner.shape, np.nan)
+    for entry in terms.fixed_leases():
+        p = entry.primary
+        partner[:, p], price[:, p], share[:, p] = entry.secondary, entry.price, entry.share
+    return partner, price, share
