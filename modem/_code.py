@@ -76,6 +76,10 @@ class Code(ABC):
         order[np.arange(count, dtype=np.int64) * stride % count] = selected
         return order
 
+    def outage_threshold_db(self, rate: Rate) -> float | None:
+        """The θ for which "the SNR is under θ" is as likely in slow fading as a lost packet; None if not measured."""
+        return None
+
     @cached_property
     def rates(self) -> tuple[Rate, ...]:
         """The ladder, from the slowest rate to the fastest."""

@@ -1,13 +1,13 @@
 """Decodes a data slot from its direct copy, a relayed copy, or both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._burst import Copy, decibels, find_copy
-from ._crc import unseal
+from ._crc import CRC_BYTES, unseal
 from ._jit import Indices, Reals, Samples
 from ._layout import Layout
 from ._plan import SlotPlan
@@ -40,6 +40,8 @@ class SlotReception:
     """Up to 256 equalised data symbols after combining, to plot."""
     direct_symbols: Samples
     """The same from the direct copy alone."""
+    guesses: list[bytes] = field(default_factory=list)
+    """The decoder's likeliest payload for each packet, even where its CRC failed; empty if nothing was found."""
 
     @property
     def evm_db(self) -> float | None:
@@ -115,6 +117,14 @@ def _guess(plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, r
 
 def decode_packets(plan: SlotPlan, branches: list[Branch]) -> tuple[list[bytes | None], list[bytes | None]]:
     """Each packet's payload and message, or None. A branch of another plan comes from a decoding relay."""
+    return _sound(_guess_packets(plan, branches))
+
+
+def _sound(guesses: list[_Guess]) -> tuple[list[bytes | None], list[bytes | None]]:
+    return [g.payload for g in guesses], [None if g.payload is None else g.message for g in guesses]
+
+
+def _guess_packets(plan: SlotPlan, branches: list[Branch]) -> list[_Guess]:
     alike = [branch for branch in branches if branch.plan is plan]
     recoded = next((branch for branch in branches if branch.plan is not plan), None)
     snr_db = decibels(sum(branch.copy.snr for branch in branches))
@@ -132,7 +142,7 @@ def decode_packets(plan: SlotPlan, branches: list[Branch]) -> tuple[list[bytes |
         tried, failed = failed, [index for index in failed if guesses[index].payload is None]
         if not failed or (attempt and failed == tried):
             break
-    return [g.payload for g in guesses], [None if g.payload is None else g.message for g in guesses]
+    return guesses
 
 
 def _has_signal(copy: Copy, places: Indices) -> bool:
@@ -165,7 +175,8 @@ def decode_slot(plan: SlotPlan, direct: Branch | None, relayed: Branch | None) -
         return SlotReception([None] * len(plan.packets), None, None, None, nothing, nothing)
     # Read before decoding, whose retries fit the channel to guesses.
     relayed_snr = relayed.copy.snr if relayed else 0.0
-    payloads, messages = decode_packets(plan, branches)
+    guesses = _guess_packets(plan, branches)
+    payloads, messages = _sound(guesses)
     reference = _reference(plan, messages)
     direct_snr = 0.0
     direct_symbols = nothing
@@ -183,4 +194,5 @@ def decode_slot(plan: SlotPlan, direct: Branch | None, relayed: Branch | None) -
         snr = relayed_snr + direct_snr
         symbols = _plotted(relayed.copy.matched, relayed.copy.weights, relayed.plan.layout)
     snr_db, direct_db, relayed_db = (decibels(x) if x else None for x in (snr, direct_snr, relayed_snr))
-    return SlotReception(payloads, snr_db, direct_db, relayed_db, symbols, direct_symbols)
+    likeliest = [guess.message[:-CRC_BYTES] for guess in guesses]
+    return SlotReception(payloads, snr_db, direct_db, relayed_db, symbols, direct_symbols, likeliest)

@@ -44,6 +44,10 @@ class ConvolutionalCode(Code):
     def select(self, message_bytes: int, count: int, already_sent: int) -> Indices:
         return select_bits(trellis_steps(message_bytes), count, relayed=already_sent > 0)
 
+    def outage_threshold_db(self, rate: Rate) -> float:
+        # A rate's threshold is where 1% are lost; the middle of the waterfall lies this far below.
+        return round(rate.threshold_db - 2.5, 2)
+
     def choose_relay_bits(self, rate: Rate, direct_db: float, second_db: float, tau: float) -> int | None:
         return best_relay_bits(self.modcods[rate.index], self.relay_bits, direct_db, second_db, tau)
 

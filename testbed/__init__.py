@@ -10,6 +10,7 @@ from . import caches
 
 if TYPE_CHECKING:
     from .channels.casting import Cast as Cast
+    from .commands.linking import link as link
     from .commands.replaying import replay as replay
     from .commands.running import run as run
     from .commands.sweeping import sweep as sweep
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     from .results.summary import RunResult as RunResult
     from .results.summary import UserResult as UserResult
     from .results.summary import load_run as load_run
+    from .studies.link_results import LinkPoint as LinkPoint
+    from .studies.link_results import LinkResult as LinkResult
     from .studies.matches import Match as Match
     from .studies.matches import match as match
     from .studies.reproduction import Reproduction as Reproduction
@@ -73,6 +76,9 @@ _HOMES = {
     "UserResult": "results.summary",
     "load_run": "results.summary",
     "run": "commands.running",
+    "link": "commands.linking",
+    "LinkPoint": "studies.link_results",
+    "LinkResult": "studies.link_results",
     "Match": "studies.matches",
     "match": "studies.matches",
     "Reproduction": "studies.reproduction",

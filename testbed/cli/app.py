@@ -17,6 +17,7 @@ from .common import complain
 COMMANDS = (
     "run",
     "init",
+    "link",
     "match",
     "sweep",
     "reproduce",

@@ -22,6 +22,9 @@ class Scheme(RelayScheme):
     def relay(self, source: SlotFormat, relay_symbols: int, setting: int) -> AmplifyForward:
         return AmplifyForward(source)
 
+    def outage(self, direct: Any, first: Any, second: Any, threshold: float) -> Any:
+        return direct + first * second / (first + second + 1) < threshold
+
     def expected_snr_db(self, direct_db: float, first_db: float, second_db: float) -> float:
         """After maximum-ratio combining."""
         direct, first, second = (10 ** (snr_db / 10) for snr_db in (direct_db, first_db, second_db))

@@ -56,6 +56,13 @@ class RelayScheme(ABC):
         """The SNR after combining, if the scheme has one."""
         return None
 
+    def outage(self, direct: Any, first: Any, second: Any, threshold: float) -> Any:
+        """Whether theory loses a packet that needs the SNR ``threshold``, for arrays of linear SNRs.
+
+        A stronger direct link must never turn it true. None if the scheme has no such theory.
+        """
+        return None
+
     def rate_model(self) -> RateModel:
         """What ``market.rates = "shannon"`` means with this scheme."""
         return _FormulaRates(self)

@@ -24,7 +24,7 @@ from ..fetching import fetch
 from ..files.keys import CONTROLLER, endpoint, needs_keys, read_key
 from ..files.lab import Lab
 from ..messages.commands import Command, Start, TakePacket
-from ..messages.jobs import Job, RunTask, SurveyTask
+from ..messages.jobs import AnyTask, Job, RunTask, SurveyTask
 from ..messages.orders import ORDERS, Alive, Leave, ListFiles, Open, Order, ReadFile, Stop, Tell
 from ..messages.reports import (
     REPORTS,
@@ -92,7 +92,7 @@ class Fleet:
     A thread owns the sockets, so the nodes hear that the controller lives however busy it is.
     """
 
-    def __init__(self, lab: Lab, scenario: Scenario, tasks: Mapping[str, RunTask | SurveyTask], transmit: bool) -> None:
+    def __init__(self, lab: Lab, scenario: Scenario, tasks: Mapping[str, AnyTask], transmit: bool) -> None:
         self._lab, self._transmit = lab, transmit
         self.iq_folder: Path | None = None
         self.unfetched: dict[str, str] = {}

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ....protocol.link_plan import Batch
 from .wire import Wire
 
 
@@ -85,6 +86,24 @@ class MeasureLink:
     do: Literal["measure"] = "measure"
 
 
+@dataclass(frozen=True)
+class BeginBatch:
+    """``snrs_db`` has the fades to emulate, as [hop][packet]."""
+
+    batch: Batch
+    snrs_db: list[list[float]]
+    do: Literal["begin a batch"] = "begin a batch"
+
+
+@dataclass(frozen=True)
+class EndBatch:
+    """Answered once the radio's nodes have done their parts, or can no longer hope for the beacon."""
+
+    do: Literal["end a batch"] = "end a batch"
+
+
+LinkCommand = BeginBatch | EndBatch
 SurveyCommand = HearNoise | HearItself | SendPilots | BeQuiet | MeasureLink
-Command = Annotated[Beat | Start | Go | TakePacket | TakeData | TakeReply | SurveyCommand, Field(discriminator="do")]
+_OfATask = Go | TakePacket | TakeData | TakeReply | SurveyCommand | LinkCommand
+Command = Annotated[Beat | Start | _OfATask, Field(discriminator="do")]
 COMMANDS = Wire[Command](Command)

@@ -33,6 +33,16 @@ class SurveyTask:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LinkTask:
+    roles: list[str]
+    rate: str
+    task: Literal["link"] = "link"
+
+
+AnyTask = RunTask | SurveyTask | LinkTask
+
+
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """The controller's wish. ``digests`` has one for each key of the scenario that names a user's code."""
 
@@ -41,7 +51,7 @@ class Job:
     scenario: Scenario
     digests: dict[str, str | None]
     tuning: Tuning
-    task: Annotated[RunTask | SurveyTask, Field(discriminator="task")]
+    task: Annotated[AnyTask, Field(discriminator="task")]
     log_level: int = logging.INFO
 
     @property

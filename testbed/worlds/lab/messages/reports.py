@@ -11,6 +11,7 @@ from .....sdr.device import Readback
 from .....sdr.pace import Timing
 from ....errors import InputError, RunError
 from ....protocol.events import RoleEvent
+from ....protocol.link_plan import Tally
 from ....results.epoch_events import Burst
 from .wire import Wire
 
@@ -171,12 +172,20 @@ class Obeyed:
     kind: Literal["obeyed"] = "obeyed"
 
 
-Found = Noise | OwnEcho | LinkHeard | Obeyed
+@dataclass(frozen=True)
+class Tallied:
+    """A batch of a link test, by node."""
+
+    tallies: dict[str, Tally]
+    kind: Literal["tallied"] = "tallied"
+
+
+Found = Noise | OwnEcho | LinkHeard | Obeyed | Tallied
 
 
 @dataclass(frozen=True)
 class Answer:
-    """To a survey's command, with the radio's faults and figures so far."""
+    """To a command of a survey or a link test, with the radio's faults and figures so far."""
 
     found: Annotated[Found, Field(discriminator="kind")]
     faults: dict[str, int]

@@ -14,11 +14,12 @@ from .....sdr.radio import QueuedRadio
 from ....experiment.warm_up import warm_up
 from ....protocol.blame import blame_named_code
 from ..messages.commands import Command
-from ..messages.jobs import RunTask
+from ..messages.jobs import LinkTask, RunTask
 from ..messages.reports import Failed, Reached, Ready, Spectrum, Vital
 from .guard import Guard
 from .health import Health, settle
 from .line import Line
+from .link_task import LinkRunner
 from .run_task import RoleRunner
 from .survey_task import Surveyor
 
@@ -53,6 +54,8 @@ def _work(line: Line) -> None:
     with ExitStack() as stack:
         if isinstance(job.task, RunTask):
             make = RoleRunner(assignment, job.task, line.emit, stack)
+        elif isinstance(job.task, LinkTask):
+            make = LinkRunner(assignment, job.task, line.emit)
         else:
             make = Surveyor(assignment, job.task, line.emit)
         # A full collection of everything loaded so far would take longer than a turnaround.

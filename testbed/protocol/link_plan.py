@@ -1,0 +1,133 @@
+"""What the source, the relay and the destination of a link test agree on, and what they tell of a batch."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from hashlib import blake2s, shake_128
+
+from ...modem import RATES, PacketFormat, Rate, SlotFormat
+from ..config.loading import load_scenario
+from ..config.scenario import Scenario
+from ..errors import InputError
+from .blame import blame_named_code
+from .frames import GUARD, MIN_SLOT_SYMBOLS, Window, turnaround_samples
+from .plan import Plan
+from .relays.scheme import Relay, RelayScheme
+
+SOURCE, RELAY, DESTINATION = "PT0", "ST0", "PR0"
+HOPS = ((SOURCE, DESTINATION), (SOURCE, RELAY), (RELAY, DESTINATION))
+"""The direct link, the first hop and the second."""
+BAND = 0
+_MAX_SYMBOLS = 200_000
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Packets behind one beacon. The beacon has the fading block ``number``, and each packet the next."""
+
+    number: int
+    count: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One packet at the destination. Without ``evm_db`` no copy of it was found."""
+
+    lost: bool
+    bit_errors: float
+    evm_db: float | None
+
+
+@dataclass
+class Tally:
+    """One node's account of a batch. It is ``whole`` if the node had the beacon and kept time to the end."""
+
+    whole: bool = False
+    unsent: int = 0
+    outcomes: list[Outcome] = field(default_factory=list)
+    sounded_db: dict[str, float | None] = field(default_factory=dict)
+    """By sender; None for a link that was not heard."""
+
+
+def _one_packet(rate: Rate, payload_bytes: int) -> SlotFormat:
+    """The shortest slot that holds a whole packet."""
+
+    def carried(symbols: int) -> int:
+        return sum(SlotFormat(symbols, rate).packet_bytes)
+
+    most = 1024
+    while carried(most) < payload_bytes:
+        most *= 2
+    return SlotFormat(bisect_left(range(most), payload_bytes, lo=MIN_SLOT_SYMBOLS, key=carried), rate)
+
+
+def _setting(scheme: RelayScheme, rate: Rate) -> int:
+    """What the scheme chooses on the weakest three equal links that carry the rate."""
+    for step in range(-40, 120):
+        snr_db = rate.threshold_db + step / 4
+        if (choice := scheme.choose(snr_db, snr_db, snr_db, 0.0)) and choice[0] == rate:
+            return choice[1]
+    return scheme.safest_setting
+
+
+class LinkPlan:
+    """A batch is a beacon, a sounding from each sender, and a frame for each packet.
+
+    The relay takes part if the scenario has a secondary. On radios it forwards some frames late, so that no air time
+    is lost to the turnaround; unless ``pipelined``, each frame waits that out.
+    """
+
+    def __init__(self, scenario: Scenario, rate: str, pipelined: bool = False) -> None:
+        # The rate is fixed here, so the code keeps its whole ladder.
+        self.plan = plan = Plan(load_scenario(scenario, {"modem.rate": "auto"}))
+        try:
+            self.rate = plan.code.rate_named(rate)
+        except ValueError as error:
+            raise InputError(f"--rate: {error}") from None
+        self.slot = _one_packet(self.rate, plan.code.modcods[self.rate.index].packet_bytes)
+        self.packet_bytes = self.slot.packet_bytes[0]
+        self.relay = self._relay(scenario) if plan.secondaries else None
+        self.hops = HOPS if self.relay else HOPS[:1]
+        self.nodes = (SOURCE, DESTINATION, RELAY) if self.relay else (SOURCE, DESTINATION)
+        self.turnaround = turnaround = turnaround_samples(scenario)
+
+        self.beacon = PacketFormat(RATES[0], 4, searchable=True)
+        self.beacon_length = self.beacon.samples + 2 * GUARD
+        sounding = len(plan.pilot(SOURCE)) + 2 * GUARD
+        # A searcher has the beacon up to two of its lengths after its start.
+        first = Window(2 * self.beacon_length + turnaround, sounding)
+        self.soundings = {SOURCE: first, RELAY: first.after(sounding)}
+        self._source = Window(first.end + sounding, self.slot.samples + 2 * GUARD)
+        relayed = self.relay.samples + 2 * GUARD if self.relay else 0
+        gap = turnaround if self.relay and not pipelined else 0
+        self.frame = self._source.length + gap + relayed
+        self.delay = math.ceil(turnaround / self.frame) if self.relay and pipelined else 0
+        self._relayed = Window(self._source.end + gap + self.delay * self.frame, relayed)
+
+    def _relay(self, scenario: Scenario) -> Relay:
+        tau = scenario.relay.tau
+        symbols = round(self.slot.symbols * (1 - tau) / tau)
+        if not MIN_SLOT_SYMBOLS <= symbols <= _MAX_SYMBOLS:
+            raise InputError(
+                f"relay.tau = {tau:g} gives the relay {symbols:,} symbols for a packet of {self.rate.name}; "
+                f"it needs {MIN_SLOT_SYMBOLS} to {_MAX_SYMBOLS:,}"
+            )
+        with blame_named_code(scenario):
+            return self.plan.scheme.relay(self.slot, symbols, _setting(self.plan.scheme, self.rate))
+
+    def source_window(self, packet: int) -> Window:
+        return self._source.after(packet * self.frame)
+
+    def relay_window(self, packet: int) -> Window:
+        return self._relayed.after(packet * self.frame)
+
+    def end(self, batch: Batch) -> int:
+        return self.source_window(batch.count + self.delay).at
+
+    def mark(self, batch: Batch) -> bytes:
+        """The beacon's payload."""
+        return blake2s(f"link {self.plan.seed} {batch.number}".encode(), digest_size=4).digest()
+
+    def payload(self, batch: Batch, packet: int) -> bytes:
+        """The test pattern, which the destination knows too, as a bit error tester's does."""
+        return shake_128(f"link {self.plan.seed} {batch.number} {packet}".encode()).digest(self.packet_bytes)

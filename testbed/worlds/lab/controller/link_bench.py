@@ -1,0 +1,100 @@
+"""A link test on a lab's radios. The controller draws the fades, and the receivers emulate them."""
+
+import logging
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+
+from .....sdr.device import LOCKSTEP_FIRMWARE
+from ....channels.models import make_channel
+from ....config.scenario import Scenario
+from ....errors import InputError, RunError
+from ....experiment.link_bench import Carried, LinkBench, fade
+from ....protocol.link_plan import RELAY, SOURCE, Batch, LinkPlan, Tally
+from ..files.lab import Lab
+from ..messages.commands import BeginBatch, EndBatch
+from ..messages.jobs import LinkTask
+from ..messages.reports import Obeyed, Tallied
+from .fleet import Fleet
+from .questions import Questions
+
+# The nodes keep time by one beacon for so long.
+_BATCH_SAMPLES, _BATCH_PACKETS = 500_000, 250
+# A real link this little over the rate's threshold loses packets that the emulated fade would have spared.
+_HEADROOM_DB = 3.0
+
+_log = logging.getLogger(__name__)
+
+
+class LabBench(LinkBench):
+    """The scenario must already fit the lab."""
+
+    def __init__(self, scenario: Scenario, rate: str, lab: Lab, relayed: bool) -> None:
+        self.link = link = LinkPlan(scenario, rate, pipelined=True)
+        self.batch_packets = min(max(_BATCH_SAMPLES // link.frame, 1), _BATCH_PACKETS)
+        hosted = {name: [role for role in one.roles if role in link.nodes] for name, one in lab.file.radios.items()}
+        if lacking := {*link.nodes, *[RELAY] * relayed}.difference(*hosted.values()):
+            raise InputError(f"{lab.path} has no radio with the role {min(lacking)}; add one, or use --protocol direct")
+        tasks = {
+            name: LinkTask(roles=roles, rate=rate)
+            for name, roles in hosted.items()
+            if roles or lab.driver(name).stepped_by
+        }
+        self._source = next(name for name, roles in hosted.items() if SOURCE in roles)
+        self._others = [name for name, roles in hosted.items() if roles and name != self._source]
+        self._radios = Questions(Fleet(lab, scenario, tasks, True), scenario, tasks)
+        airs = {f"simulated ({air})" if (air := lab.driver(name).stepped_by) else "hardware" for name in tasks}
+        self.label = " and ".join(sorted(airs)) + " with emulated fading"
+        self._weakest_db: dict[tuple[str, str], float] = {}
+        self._capped: set[tuple[str, str]] = set()
+
+    def __enter__(self) -> Self:
+        firmwares = {str(readback["firmware"]) for readback in self._radios.__enter__().readbacks.values()}
+        if virtual := max((name for name in firmwares if name.startswith(LOCKSTEP_FIRMWARE)), default=None):
+            kind = "virtual radios" if virtual == LOCKSTEP_FIRMWARE else "paced virtual radios"
+            self.label = self.label.replace("hardware", f"simulated ({kind})")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._radios.__exit__()
+        for message in self._radios.unsilenced:
+            _log.warning("%s", message)
+
+    def tune(self, scenario: Scenario) -> None:
+        self._channel, self._now_s = make_channel(scenario), 0.0
+
+    def carry(self, batch: Batch) -> Carried:
+        link, ask = self.link, self._radios.ask
+        self._channel.next_block(self._now_s)
+        snrs = fade(self._channel, link, batch, self._now_s)
+        self._now_s += link.end(batch) / link.plan.band_rate
+        snrs_db = 10 * np.log10(np.maximum(snrs, 1e-20))
+        # The others search before the source begins, and stop after it has ended.
+        for radios in (self._others, [self._source]):
+            ask(radios, BeginBatch(batch, snrs_db.tolist()), Obeyed)
+        answers = ask([self._source], EndBatch(), Tallied) | ask(self._others, EndBatch(), Tallied)
+        tallies = {node: tally for answer in answers.values() for node, tally in answer.tallies.items()}
+        if all(tally.whole and not tally.unsent for tally in tallies.values()):
+            self._check_links(tallies, np.median(snrs_db, axis=1).tolist())
+        return Carried(tallies, snrs)
+
+    def _check_links(self, tallies: dict[str, Tally], wanted_db: list[float]) -> None:
+        for hop, usual_db in zip(self.link.hops, wanted_db, strict=True):
+            if (real_db := tallies[hop[1]].sounded_db[hop[0]]) is None:
+                raise RunError(f"{hop[1]} does not hear {hop[0]}, so no fade can be emulated; see `relaylab doctor`")
+            self._weakest_db[hop] = min(real_db, self._weakest_db.get(hop, real_db))
+            if real_db < max(usual_db, self.link.rate.threshold_db + _HEADROOM_DB):
+                self._capped.add(hop)
+
+    def remarks(self) -> Iterable[str]:
+        yield "The receivers emulated each packet's fade as one flat gain, by turning it down and adding noise."
+        for hop in sorted(self._capped):
+            yield (
+                f"{' to '.join(hop)} really had only {self._weakest_db[hop]:.0f} dB. Emulation cannot make a link "
+                "stronger, so its packets had no more than that, whatever the point's SNR."
+            )
+        for name, answer in self._radios.latest.items():
+            if faults := ", ".join(f"{fault} {count:,}" for fault, count in answer.faults.items() if count):
+                yield f"Faults on {name}: {faults}."
+        yield from self._radios.unsilenced
