@@ -31,7 +31,7 @@ from ._kernels import (
 )
 from ._keys import key
 from .bands import USABLE_SPAN, WORST_OFFSET, BandPlan, Samples
-from .channel import Channel, Paths, checked_paths
+from .channel import Channel, Paths, checked_gains, checked_paths
 from .errors import SettingsError
 from .impairments import Clock, Impairments, receiver_terms
 
@@ -116,7 +116,9 @@ class Medium:
         # A reciprocal link's two directions share one shape.
         self._shapes_by_paths: dict[tuple[Paths, ...], Samples] = {}
         self._responses: dict[tuple[str, str], Samples | None] = {}
-        self._gains = np.empty(0, np.complex128)
+        self._gains, self._gains_s, self._fading_block = np.empty(0, np.complex128), 0.0, -1
+        self._paths: dict[tuple[str, str], tuple[Paths, ...]] = {}
+        self._delay_turns: dict[tuple[int, tuple[float, ...]], Samples] = {}
         self._foreign: list[tuple[int, Samples]] = []
         self.chains: list[RfChain] = []
 
@@ -139,9 +141,10 @@ class Medium:
         """Advances one block."""
         first = self._steps * self.block
         start_s, end_s, origin_s = (at / self.rate for at in (first, first + self.block, first - self._margin))
-        gains = self.channel.gains((start_s + end_s) / 2)
-        if gains is not self._gains:
-            self._gains, self._responses = gains, {}
+        middle_s = (start_s + end_s) / 2
+        gains, block = self.channel.gains(middle_s), self.channel.block_at(middle_s)
+        if gains is not self._gains or block != self._fading_block:
+            self._gains, self._gains_s, self._fading_block, self._responses = gains, middle_s, block, {}
         spectra = {}
         for chain in self.chains:
             begin, end = (math.ceil(chain.clock.position(at)) for at in (start_s, end_s))
@@ -266,6 +269,9 @@ class Medium:
         if (tx, rx) not in self._shapes:
             bands = range(self.plan.bands)
             paths = tuple(checked_paths(self.channel, band, tx, rx, self.impairments, self.seed) for band in bands)
+            if self.channel.paths_change:
+                # Only the first path's delay is kept in the shape.
+                self._paths[tx, rx], paths = paths, tuple(((taps[0][0], 1 + 0j),) for taps in paths)
             if paths not in self._shapes_by_paths:
                 shape = self._shapes_by_paths[paths] = np.zeros(self._masks.shape, np.complex64)
                 for band, centre_hz in enumerate(self.plan.offsets_hz):
@@ -273,4 +279,18 @@ class Medium:
                     for symbols, weight in paths[band]:
                         shape[band] += self._masks[band] * weight * np.exp(turns * symbols)
             self._shapes[tx, rx] = self._shapes_by_paths[paths]
-        return self._shapes[tx, rx]
+        return self._shapes[tx, rx] * self._taps_now(tx, rx) if (tx, rx) in self._paths else self._shapes[tx, rx]
+
+    def _taps_now(self, tx: str, rx: str) -> Samples:
+        """Each band's response to paths that change, from its first path on. Links with like taps share the work."""
+        response, at_s = np.empty(self._masks.shape, np.complex64), self._gains_s
+        for band, paths in enumerate(self._paths[tx, rx]):
+            delays = tuple(round(delay - paths[0][0], 6) for delay, _ in paths)
+            if (band, delays) not in self._delay_turns:
+                turns = -2j * np.pi * (self._hz - self.plan.offsets_hz[band]) / self.plan.symbol_rate
+                self._delay_turns[band, delays] = np.exp(np.outer(delays, turns)).astype(np.complex64)
+            given = self.channel.path_variation(band, tx, rx, at_s, at_s, 0.0, 1)
+            weights = checked_gains(self.channel, "path_variation", given, (len(paths), 1))[:, 0]
+            weights = weights * np.array([weight for _, weight in paths])
+            response[band] = weights.astype(np.complex64) @ self._delay_turns[band, delays]
+        return response

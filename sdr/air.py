@@ -25,9 +25,10 @@ from ._kernels import (
 )
 from ._keys import band_key, key
 from .bands import HALF_WIDTH, BandPlan, Samples, check_readable
-from .channel import Channel, Paths, checked_paths
+from .channel import Channel, Paths, checked_gains, checked_paths
 from .errors import SettingsError
 from .impairments import Clock, Impairments, draw_clock, receiver_terms
+from .interferer import Interferer
 
 Tamper = Callable[[str, str, int, Samples], Samples]
 
@@ -100,13 +101,14 @@ class Air:
         self._terms = receiver_terms(impairments, noise_power)
         self._noise = noise_table()
         self._wander = math.sqrt(2 * math.pi * impairments.phase_noise_hz * RUN / plan.band_rate)
-        self._moves = channel.moves
+        self._moves, self._paths_change = channel.moves, channel.paths_change
         self._wobbles = self._moves or self._wander > 0
         late_symbols = channel.max_delay_symbols(impairments)
         self._margin_s = (2 * late_symbols + TAPS) / plan.band_rate
         self._bands = [_Timeline() for _ in range(plan.bands)]
         self._foreign = [_Timeline() for _ in range(plan.bands)]
         self._injected = False
+        self._interferers: list[list[Interferer]] = [[] for _ in range(plan.bands)]
         self._unlogged: list[_Burst] = []
         self._ended: list[Emission] = []
         self._tamper: Tamper | None = None
@@ -152,6 +154,10 @@ class Air:
         end_s = seconds + len(samples) * sample_s
         self._foreign[band].add(_Burst(None, band, seconds, end_s, sample_s, signal, 0.0, 0.0, ""))
         self._injected = True
+
+    def interfere(self, band: int, interferer: Interferer) -> None:
+        """Adds a foreign transmitter that each radio hears at a level of its own."""
+        self._interferers[band].append(interferer)
 
     def tamper(self, change: Tamper | None) -> None:
         """Passes what each burst adds to a read through ``change(tx, rx, band, samples)``, before noise."""
@@ -230,6 +236,8 @@ class AirPort:
                 self._add_tampered(total, burst, origin_s, sample_s, air._tamper)
             else:
                 self._add(total, burst, origin_s, sample_s)
+        for other in air._interferers[band]:
+            other.add_to(total, self.name, origin_s, sample_s, self._error_hz[band], self._rate, air._amplitude, _TAPS)
         cycles = -cfo_hz / self._rate
         noise_key = self._noise_keys[band]
         out = receive(total, air._noise, noise_key, first_run, air._terms, cycles * origin, cycles * step)
@@ -253,6 +261,11 @@ class AirPort:
         hz = burst.hz - self._error_hz[band]
         place, ratio = (origin_s - burst.start_s) / burst.sample_s, sample_s / burst.sample_s
         phase, cycles = burst.phase + hz * origin_s, hz * sample_s
+        if air._paths_change and sender is not None:
+            wobbles = self._path_wobbles(sender, burst, len(paths), origin_s, RUN * sample_s, total.shape[1] // RUN)
+            for (symbols, weight), own in zip(paths, wobbles * wobble if len(wobble) else wobbles, strict=True):
+                add_path(total, burst.signal, _TAPS, place - 2 * symbols, ratio, gain * weight, phase, cycles, own)
+            return
         for symbols, weight in paths:
             at = place - 2 * symbols
             add_path(total, burst.signal, _TAPS, at, ratio, gain * weight, phase, cycles, wobble)
@@ -274,6 +287,14 @@ class AirPort:
         paths = checked_paths(air.channel, band, sender.name, self.name, air.impairments, air.seed)
         self._paths[band, sender._index] = paths
         return paths
+
+    def _path_wobbles(
+        self, sender: "AirPort", burst: _Burst, paths: int, origin_s: float, run_s: float, runs: int
+    ) -> NDArray[np.complex128]:
+        """Each path's variation, at the middle of each run."""
+        channel, times = self._air.channel, (burst.start_s, origin_s + run_s / 2, run_s, runs)
+        given = channel.path_variation(burst.band, sender.name, self.name, *times)
+        return np.array(checked_gains(channel, "path_variation", given, (paths, runs)), order="C")
 
     def _wobble(self, sender: "AirPort", band: int, origin_s: float, run_s: float, runs: int) -> NDArray[np.complex128]:
         """The channel's variation and the phase noise, at the middle of each run."""

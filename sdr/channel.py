@@ -25,7 +25,7 @@ _CACHED_BLOCKS = 4
 
 
 @cache
-def _ray_kernel() -> Callable[..., NDArray[np.complex128]]:
+def ray_kernel() -> Callable[..., NDArray[np.complex128]]:
     """Loaded on first use, so that making a channel does not wait for the compiler."""
     from ._kernels import sum_rays
 
@@ -39,8 +39,9 @@ class Channel:
     anew at each ``next_block``, ``"static"`` draws once, ``"doppler"`` follows Clarke's model and ``"none"``
     gives every link its mean. A draw depends only on the seed, the two names, the band and the block.
 
-    A link's gain is ``block_gains`` times ``variation``, and its signal takes ``paths``. A subclass may replace any of
-    the three; ``snr``, ``gains`` and every simulated air follow.
+    A link's gain is ``block_gains``, which is its mean's root times ``block_fading``, times ``variation``. Its signal
+    takes ``paths``, each times its ``path_variation``. A subclass may replace any of these; ``snr``, ``gains`` and
+    every simulated air follow.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Channel:
         self.bands = bands
         self.fading: Fading = fading
         self.doppler_hz = doppler_hz
+        self.seed = seed
         self._index = {name: index for index, name in enumerate(self.radios)}
         self._keys = np.array(
             [
@@ -108,6 +110,11 @@ class Channel:
         """Whether gains vary within a block: with "doppler" fading, or in a subclass that has its own ``variation``."""
         return self._has_own_variation or self.fading == "doppler"
 
+    @property
+    def paths_change(self) -> bool:
+        """Whether the weights of paths change with time: in a subclass that has its own ``path_variation``."""
+        return type(self).path_variation is not Channel.path_variation
+
     def snr(self, band: int, tx: str, rx: str, seconds: float) -> float:
         """The true linear Es/N0 of a link at nominal power."""
         link = band, self.index(tx), self.index(rx)
@@ -136,7 +143,7 @@ class Channel:
         if self.fading != "doppler":
             return np.ones(count, np.complex128)
         link = band, self._index[tx], self._index[rx]
-        return _ray_kernel()(self._rays[link], self._ray_hz[link], first_s, stride_s, count)
+        return ray_kernel()(self._rays[link], self._ray_hz[link], first_s, stride_s, count)
 
     def paths(
         self, band: int, tx: str, rx: str, impairments: Impairments, seed: int
@@ -147,6 +154,16 @@ class Channel:
         """
         return draw_paths(impairments, seed, band_key(band, self.bands), tx, rx)
 
+    def path_variation(
+        self, band: int, tx: str, rx: str, block_s: float, first_s: float, stride_s: float, count: int
+    ) -> NDArray[np.complex128]:
+        """What multiplies each path's weight, ``[path, time]``, at equally spaced true times.
+
+        The signal began in the block at ``block_s``. Within a block they may change only if the channel ``moves``.
+        The weights must still keep a signal's energy: what they bring or lose together belongs in the link's gain.
+        """
+        return np.ones((1, count), np.complex128)
+
     def max_delay_symbols(self, impairments: Impairments) -> float:
         """The longest delay of any path, for which an air keeps room."""
         return impairments.delay_spread_symbols + impairments.echo_delay_symbols
@@ -156,19 +173,31 @@ class Channel:
 
         Airs ask often, and work less when given the same array again. So keep it, and never change it in place.
         """
-        place = bisect_right(self._starts, seconds) - 1
-        if place < 0:
-            raise ValueError(f"the channel at {seconds} s is no longer kept")
-        block = place + self._dropped
+        block = self.block_at(seconds)
         gains = self._cache.get(block)
         if gains is None:
-            draw = 2 * block if self.fading == "block" else 0
-            power = -np.log(uniforms(self._keys, draw)) if self.fading in ("block", "static") else 1.0
-            gains = np.sqrt(self._means[place] * power) * np.exp(2j * np.pi * uniforms(self._keys, draw + 1))
+            fading = checked_gains(self, "block_fading", self.block_fading(block), self._keys.shape)
+            gains = np.sqrt(self._means[block - self._dropped]) * fading
             if len(self._cache) >= _CACHED_BLOCKS:
                 del self._cache[next(iter(self._cache))]
             self._cache[block] = gains
         return gains
+
+    def block_at(self, seconds: float) -> int:
+        """The number of the block at a true time. It is 0 before the first ``next_block``."""
+        place = bisect_right(self._starts, seconds) - 1
+        if place < 0:
+            raise ValueError(f"the channel at {seconds} s is no longer kept")
+        return place + self._dropped
+
+    def block_fading(self, block: int) -> NDArray[np.complex128]:
+        """Every link's complex fade through a block, ``[band, tx, rx]``, with a mean power of 1.
+
+        It may be asked again, and in other processes, so it must depend on nothing but ``seed`` and the block.
+        """
+        draw = 2 * block if self.fading == "block" else 0
+        power = -np.log(uniforms(self._keys, draw)) if self.fading in ("block", "static") else 1.0
+        return np.sqrt(power) * np.exp(2j * np.pi * uniforms(self._keys, draw + 1))
 
     def _checked(self, mean_snr: ArrayLike) -> NDArray[np.float64]:
         means = np.array(mean_snr, np.float64)
@@ -184,9 +213,31 @@ class Channel:
         return means
 
 
+def checked_gains(channel: Channel, method: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.complex128]:
+    """What one of a channel's methods gave, as the airs' kernels take it. They check nothing."""
+    try:
+        gains = np.asarray(given, np.complex128)
+        fault = f"shape {gains.shape}" if gains.shape != shape else "" if np.isfinite(gains).all() else "NaN or inf"
+    except (TypeError, ValueError):
+        gains, fault = np.empty(0, np.complex128), f"{given!r:.40}"
+    if fault:
+        raise SettingsError(
+            f"{type(channel).__name__}.{method}() should give finite numbers in an array of shape {shape}, not {fault}"
+        )
+    return gains
+
+
 def checked_paths(channel: Channel, band: int, tx: str, rx: str, impairments: Impairments, seed: int) -> Paths:
     """A link's taps as an air takes them. One that is later than the air has room for would be cut short."""
-    paths = tuple((float(delay), complex(weight)) for delay, weight in channel.paths(band, tx, rx, impairments, seed))
+    given = channel.paths(band, tx, rx, impairments, seed)
+    try:
+        paths = tuple((float(delay), complex(weight)) for delay, weight in given)
+    except (TypeError, ValueError):
+        paths = ()
+    if not paths or not np.isfinite(paths).all():
+        raise SettingsError(
+            f"{type(channel).__name__}.paths() should give one or more pairs of a delay and a weight, not {given!r:.60}"
+        )
     most = channel.max_delay_symbols(impairments)
     for delay, _ in paths:
         if not 0 <= delay <= most:

@@ -86,11 +86,12 @@ def draw_paths(impairments: Impairments, seed: int, band: int, a: str, b: str) -
         return [(delay, 1 + 0j)]
     late = impairments.echo_delay_symbols
     echo = cmath.rect(10 ** (impairments.echo_db / 20), 2 * math.pi * uniform(seed, "echo", band, *pair))
-    size = math.sqrt(max(1 + abs(echo) ** 2 + 2 * echo.real * _raised_cosine(late), 1e-6))
+    size = math.sqrt(max(1 + abs(echo) ** 2 + 2 * echo.real * raised_cosine(late), 1e-6))
     return [(delay, 1 / size + 0j), (delay + late, echo / size)]
 
 
-def _raised_cosine(symbols: float) -> float:
+def raised_cosine(symbols: float) -> float:
+    """How much two copies of the modem's pulse overlap, this far apart."""
     # The nudge steps over both removable singularities.
     x = symbols + 1e-7
     sinc = math.sin(math.pi * x) / (math.pi * x)

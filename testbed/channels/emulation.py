@@ -5,27 +5,34 @@ from typing import Any
 import numpy as np
 
 from ...sdr import Channel
+from ..config.scenario import Scenario
 from ..protocol.plan import RESIDUAL_CFO, Plan
 from ..protocol.snrs import to_db
 from ..roles.requests import Listen, Request
+from .course import Course, course_of
 
 # Doppler fading needs one time base on all radios, so an epoch is taken to have this many rounds.
 _USUAL_ROUNDS = 6
+
+
+def emulated_course(scenario: Scenario, plan: Plan) -> Course | None:
+    """A scenario's events on the time base of emulation."""
+    return course_of(scenario, plan, plan.schedule.end(_USUAL_ROUNDS) / plan.band_rate)
 
 
 class EmulatedLinks:
     """A channel's SNRs at each moment of each epoch. Its blocks are those of a simulation with this seed."""
 
     def __init__(self, channel: Channel, plan: Plan) -> None:
-        self._channel, self._epoch = channel, -1
+        self.channel, self._epoch = channel, -1
         self._rate, self._length = plan.band_rate, plan.schedule.end(_USUAL_ROUNDS)
 
     def snr_db(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float:
         while self._epoch < epoch:
             self._epoch += 1
-            self._channel.next_block(self._epoch * self._length / self._rate)
-        at = at if self._channel.moves else 1
-        return to_db(self._channel.snr(band, tx, rx, (epoch * self._length + at) / self._rate))
+            self.channel.next_block(self._epoch * self._length / self._rate)
+        at = at if self.channel.moves else 1
+        return to_db(self.channel.snr(band, tx, rx, (epoch * self._length + at) / self._rate)) - loss_db
 
 
 class Emulator:

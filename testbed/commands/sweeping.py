@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Literal
 
 from ..channels.casting import Cast, cast_capture
+from ..channels.remarks import MODEL_KEYS, channel_remarks
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
 from ..config.scenario import Scenario, named_code
 from ..errors import InputError, RunError
@@ -20,6 +21,7 @@ from ..sweeps.results import SweepResult, load_sweep, read_done, write_csv
 from ..sweeps.trials import Trial, check_trial, digests_of, in_the_script, seed_of, stretch_of
 
 MAX_RUNS = 200_000
+_CHANNEL_KEYS = [f"channel.{key}" for key in ("fading", *MODEL_KEYS)]
 _MODEL_RUNS, _MODEL_EPOCHS, _RADIO_RUNS = 20, 500, 5
 _USUAL_OUTAGE_RATE, _MOST_OUTAGE_RATE = 0.1, 50
 
@@ -66,7 +68,8 @@ def sweep(
     epochs = base.epochs if epochs is not None or "epochs" in settings else None
     grid = parse_grid(over or base.sweep)
     radio_key = needs_radios(grid, base.market.rates == "modem" or "modem" in grid.get("market.rates", ()))
-    level = level or ("radio" if lab or radio_key or base.traffic or base.behaviour else "model")
+    radio_key = radio_key or ("a delay line" if base.channel.taps() and not capture else None)
+    level = level or ("radio" if lab or radio_key or base.events or base.traffic or base.behaviour else "model")
     workers = (os.cpu_count() or 1) if workers is None else workers
     refusals = {
         f"--level should be model or radio, not {level}": level not in ("model", "radio"),
@@ -76,7 +79,7 @@ def sweep(
         "--transmit needs --lab FILE": transmit and not lab,
         "a cast, offsets and bands need --capture FILE": cast not in (None, Cast()) and not capture,
         "--capture fixes the network and the fading; sweep other keys": capture
-        and any(key.lower().startswith(("network.", "channel.fading", "epochs")) for key in grid),
+        and any(key.lower().startswith(("network.", "epochs", *_CHANNEL_KEYS)) for key in grid),
         "--workers and --runs should be 1 or more": workers < 1 or (runs is not None and runs < 1),
         f"--outage-rate should be from 0 to {_MOST_OUTAGE_RATE} bits a symbol": not 0
         <= outage_rate
@@ -100,6 +103,7 @@ def sweep(
     scenarios = [load_scenario(base, point) for point in points]
     for one in scenarios:
         check_trial(one, level, bool(lab) or (workers == 1 and not scheduler))
+    notes += dict.fromkeys(remark for one in scenarios for remark in channel_remarks(one, captured=bool(links)))
     digests, campaign = [digests_of(one) for one in scenarios], None
     if lab:
         from ..sweeps.campaign import Campaign

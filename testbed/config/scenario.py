@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from ...matching import MarketTerms, RelayTerms
-from .behaviour import BehaviourSection, by_node, check_nodes
 from ...modem import CODES
+from .behaviour import BehaviourSection, by_node, check_nodes
 from .delay_lines import DELAY_LINES
 from .events import ScenarioEvent, check_events
 from .names import node_names

@@ -1,5 +1,7 @@
 """A scenario's bands and radios, in the terms of ``sdr``."""
 
+from dataclasses import fields
+
 from ...sdr import BandPlan, Impairments
 from ..config.scenario import Scenario
 
@@ -10,5 +12,5 @@ def band_plan(scenario: Scenario) -> BandPlan:
 
 
 def impairments(scenario: Scenario) -> Impairments:
-    faults = scenario.channel.model_dump(exclude={"fading", "doppler_hz"})
+    faults = scenario.channel.model_dump(include={field.name for field in fields(Impairments)})
     return Impairments(turnaround_s=scenario.air.turnaround_ms / 1e3, **faults)

@@ -56,15 +56,25 @@ def _faults(scenario: Scenario, links: Sequence[tuple[str, float]], bearable: fl
             f"an echo is more than the equaliser undoes (channel.echo_db = {channel.echo_db:g}, "
             f"{channel.echo_delay_symbols:g} symbols late)",
         )
+    if len(taps := channel.taps()) > 1:
+        rate, middle_s = scenario.air.symbol_rate, sum(delay_s * power for delay_s, power in taps)
+        spread = rate * math.sqrt(sum(power * (delay_s - middle_s) ** 2 for delay_s, power in taps))
+        named = f'channel.delay_line = "{channel.delay_line}"' if channel.delay_line else "channel.tap_delays_s"
+        yield (
+            sum(power * min(rate * abs(delay_s - middle_s), 1) ** 2 for delay_s, power in taps)
+            / (channel.k_factor() + 1),
+            f"the delay line is more than the equaliser undoes ({named}, spread over {spread:.2g} symbols); "
+            "lower air.symbol_rate",
+        )
     tracking_s = _TRACKING_SYMBOLS * max(bearable, 0.1) * 10 / scenario.air.symbol_rate
     yield (
         4 * math.pi * channel.phase_noise_hz * tracking_s,
         f"the phase wanders faster than the receiver follows (channel.phase_noise_hz = {channel.phase_noise_hz:g})",
     )
-    if channel.fading == "doppler":
+    if channel.has_doppler():
         slot_s = scenario.frame.symbols / scenario.air.symbol_rate
         yield (
-            min((math.pi * channel.doppler_hz * slot_s) ** 2 / 2, 1.0),
+            min((math.pi * channel.doppler_hz * slot_s) ** 2 / 2, 1.0) / (channel.k_factor() + 1),
             f"the channel changes within a slot (channel.doppler_hz = {channel.doppler_hz:g})",
         )
     gain, skew = 10 ** (channel.iq_imbalance_db / 20), math.radians(channel.iq_phase_deg)

@@ -132,6 +132,8 @@ class Comparison:
                 key.startswith(("network.primaries", "network.secondaries", "channel.fading")) for key in self.differing
             ),
             "each epoch's channel follows from the last": some("channel.fading", "doppler")
+            or some("channel.fading", ":")
+            or any(one.get("channel.shadowing_epochs", "1") != "1" for one in self.settings)
             or some(_WORLD, "hardware")
             or some(_WORLD, "flowgraph")
             or some(_WORLD, "replay"),

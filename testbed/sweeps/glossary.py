@@ -99,6 +99,8 @@ _KEYS = {
     "network.primary_snr_db": "primaries' transmit SNR (dB)",
     "network.secondary_snr_db": "secondaries' transmit SNR (dB)",
     "channel.doppler_hz": "Doppler spread (Hz)",
+    "channel.k_factor_db": "Rician K factor (dB)",
+    "channel.shadowing_db": "deviation of shadowing (dB)",
     "channel.adc_bits": "converter resolution (bits)",
     "control.extra_loss": "extra loss (share of control packets)",
     "relay.tau": "first hop's part τ (share of relaying time)",

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...matching import Layout, LinkBatch, code_digest, load_algorithm
+from ...matching import code_digest, load_algorithm
 from ...matching.links import check_batch_size
 from ..channels.casting import CastCapture
-from ..channels.geometry import mean_snr_db
+from ..channels.markets import check_model_level, draw_markets
+from ..channels.models import make_channel
 from ..config.scenario import Scenario, named_code
 from ..errors import InputError, RunError
 from ..experiment.conducting import conduct
 from ..protocol.blame import blame_named_code
-from ..protocol.links import link_arrays
 from ..protocol.plan import Plan
 from ..protocol.rates import resolve_rates
 from ..worlds.simulation.world import SimulatedWorld
@@ -29,6 +29,8 @@ def seed_of(seed: int, run: int) -> int:
 
 def check_trial(scenario: Scenario, level: str, one_at_a_time: bool = False) -> None:
     if level == "radio":
+        if ":" in scenario.channel.fading:
+            make_channel(scenario)
         for flow in Plan(scenario).flows.values():
             if flow.real_time and not one_at_a_time:
                 raise InputError(
@@ -38,9 +40,12 @@ def check_trial(scenario: Scenario, level: str, one_at_a_time: bool = False) -> 
         return
     if scenario.behaviour:
         raise InputError("[behaviour] has no effect at model level, where nothing is relayed; use --level radio")
+    if scenario.events:
+        raise InputError("[[events]] have no meaning at model level; use --level radio")
     if scenario.traffic:
         raise InputError("[traffic] has no meaning at model level; use --level radio")
     check_batch_size(scenario.epochs, scenario.network.primaries, scenario.network.secondaries)
+    check_model_level(scenario)
     resolve_rates(scenario.market, scenario.relay)
     load_algorithm(scenario.market.algorithm, scenario.market)
 
@@ -95,23 +100,5 @@ class Trial:
         relay_power_db = scenario.network.secondary_snr_db - scenario.network.primary_snr_db
         if capture:
             relay_power_db = capture.cast.secondary_offset_db - capture.cast.primary_offset_db
-        snrs = capture.markets(scenario.estimation.window) if capture else _draw(scenario)
+        snrs = capture.markets(scenario.estimation.window) if capture else draw_markets(scenario)
         return metrics.of_markets(scenario, snrs, relay_power_db, self.outage_rate)
-
-
-def _draw(scenario: Scenario) -> LinkBatch:
-    """As in the paper, each market has a layout of its own, unless nodes are placed or the channel stands still."""
-    network, rng, fading = scenario.network, np.random.default_rng(scenario.seed), scenario.channel.fading
-    moving = fading in ("block", "doppler")
-    if moving and not network.positions and not network.links:
-        layout = Layout.draw(rng, scenario.epochs, network.primaries, network.secondaries)
-        return layout.mean_snrs(network.primary_snr_db, network.secondary_snr_db, network.path_loss_exponent).faded(rng)
-
-    def repeated(links: dict[str, np.ndarray]) -> LinkBatch:
-        return LinkBatch(**{name: np.repeat(values, scenario.epochs, axis=0) for name, values in links.items()})
-
-    means = link_arrays(mean_snr_db(scenario)[None], network.primaries, network.secondaries)
-    means["second_hop_mean"] = means["second_hop"]
-    if fading == "static":
-        return repeated(vars(LinkBatch(**means).faded(rng)))
-    return repeated(means).faded(rng) if moving else repeated(means)

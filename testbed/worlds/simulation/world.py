@@ -9,8 +9,11 @@ import numpy as np
 from ....estimation import CEILING_DB
 from ....sdr import Channel
 from ...channels.casting import CastCapture
+from ...channels.course import course_of
+from ...channels.followed import pinned_links
 from ...channels.geometry import positions
 from ...channels.models import make_channel
+from ...channels.remarks import channel_remarks
 from ...config.scenario import Scenario
 from ...experiment.conducting import World
 from ...experiment.events import Described, SpectrumMeasured, Started
@@ -42,7 +45,8 @@ class SimulatedWorld(World):
         self.scenario, self.plan = scenario, Plan(scenario)
         self.label = "replayed links, simulated radios" if capture else "simulated"
         self._record, self._capture = record, capture
-        self.simulator = Simulator(scenario, self.plan, self.true_channel())
+        self.course = course_of(scenario, self.plan)
+        self.simulator = Simulator(scenario, self.plan, self.true_channel(), self.course)
         self._supplied: dict[str, Host] = {}
 
     def true_channel(self) -> Channel:
@@ -72,6 +76,11 @@ class SimulatedWorld(World):
 
     def _describe(self, experiment: Experiment) -> None:
         capture, details = self._capture, RunDetails(timekeeper=self.simulator.timekeeper)
+        experiment.remark(*channel_remarks(self.scenario, captured=capture is not None))
+        sources = self.course.sources if self.course else []
+        if digests := {f"events.{one.entry}.signal": digest for one in sources if (digest := one.waveform.sha256)}:
+            details["signal_digests"] = digests
+        experiment.remark(*pinned_links(self.scenario))
         if capture is None:
             experiment.hear(Described(details | {"positions": positions(self.scenario)}))
             return

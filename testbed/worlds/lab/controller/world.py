@@ -13,9 +13,11 @@ import numpy as np
 from .....sdr import Channel
 from .....sdr.device import LOCKSTEP_FIRMWARE
 from ....channels.casting import Cast, CastCapture, cast_capture
-from ....channels.emulation import EmulatedLinks
+from ....channels.emulation import EmulatedLinks, emulated_course
+from ....channels.followed import followed, in_a_lab, pinned_links
 from ....channels.geometry import positions, timekeeper_node
 from ....channels.models import make_channel
+from ....channels.remarks import channel_remarks, emulation_remarks, unemulated_remarks
 from ....config.names import TIMEKEEPER, node_names
 from ....config.scenario import Scenario
 from ....errors import InputError
@@ -67,6 +69,7 @@ class LabWorld(World):
         watched: bool = False,
         full_size: Scenario | None = None,
     ) -> None:
+        scenario, self._unfollowed = followed(scenario, in_a_lab(lab.file.emulation.source))
         scenario = with_listeners(scenario, lab.listeners(scenario))
         network, key = scenario.network, secrets.token_bytes(32)
         self.scenario, self.plan, self._lab, self._record = scenario, Plan(scenario, key), lab, record
@@ -85,7 +88,8 @@ class LabWorld(World):
             used = self._capture.snr_db[: scenario.epochs].round(2)
             capture_db = np.where(np.isnan(used), None, used).tolist()  # pyright: ignore
         self._capture_db, self._emulated = capture_db, emulated
-        self._links = EmulatedLinks(make_channel(scenario, capture_db), self.plan) if emulated else None
+        self.course = emulated_course(scenario, self.plan)
+        self._links = EmulatedLinks(make_channel(scenario, capture_db), self.plan, self.course) if emulated else None
         airs = {f"simulated ({air})" if (air := lab.driver(name).stepped_by) else "hardware" for name in self.roles}
         self.label = " and ".join(sorted(airs)) + " with emulated fading" * emulated
         task = RunTask(
@@ -181,8 +185,18 @@ class LabWorld(World):
             if host and not flow.at_controller and not isinstance(flow, HeldFlow):
                 folder = node_folder(self.plan.seal.run).parent.as_posix()
                 experiment.remark(f"What {flow.receiver} receives stays on {host}, in {folder}.")
+        for text in self._unfollowed:
+            STATUS.info("%s", text)
+        experiment.remark(*self._unfollowed, *pinned_links(scenario))
+        if self.course and not all(event.period.in_epochs for event in scenario.events):
+            experiment.remark(f"Emulation times events as if each epoch took {self.course.start_s(1):.3g} s.")
         if self._links:
             experiment.remark("True SNRs are the emulated ones. A link that is really weaker stays weaker.")
+            experiment.remark(*emulation_remarks(self._links.channel))
+        if self._links or lab.has_scenarios_air:
+            experiment.remark(*channel_remarks(scenario, captured=self._capture is not None))
+        else:
+            experiment.remark(*unemulated_remarks(scenario))
         if self._capture:
             experiment.hear(Described({"capture": self._capture.details}))
             experiment.remark(*self._capture.remarks())

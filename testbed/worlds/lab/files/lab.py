@@ -51,6 +51,8 @@ class Lab:
     calibration: Calibration | None = None
     true_snr_db: dict[tuple[str, str, int], float] = field(default_factory=dict)
     """Known only of a virtual lab that this process serves."""
+    has_scenarios_air: bool = False
+    """Whether it is such a lab."""
 
     @property
     def calibration_path(self) -> Path:

@@ -61,7 +61,7 @@ def serve_virtual(
     plan = band_plan(scenario)
     rate = draft.prepare(names[0], draft.tuning(names[0], plan, scenario.air.turnaround_ms), True)[0].sample_rate
     channel = air_channel(scenario, count)
-    links = product(names, names, range(plan.bands)) if channel.fading != "doppler" else ()
+    links = product(names, names, range(plan.bands)) if not channel.moves else ()
     true_db = {(tx, rx, band): to_db(channel.snr(band, tx, rx, 0.0)) for tx, rx, band in links}
     serve = serve_paced if paced else serve_here
     with serve(scenario, rate, count) as addresses, tempfile.TemporaryDirectory() as folder:
@@ -69,7 +69,7 @@ def serve_virtual(
             radios[name]["address"] = addresses[name]
         path = path or Path(folder, f"{draft.path}.toml")
         replace_file(path, _HEAD + tomli_w.dumps(data))
-        yield replace(load_lab(path, calibrated=False), true_snr_db=true_db)
+        yield replace(load_lab(path, calibrated=False), true_snr_db=true_db, has_scenarios_air=True)
 
 
 @contextmanager
