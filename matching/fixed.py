@@ -29,7 +29,7 @@ class Fixed(Algorithm):
     name = "fixed"
 
     def __init__(self, terms: MarketTerms) -> None:
-        self._leases = [Lease(**dict(entry)) for entry in terms.fixed_leases()]
+        self._leases = [Lease(**dict(entry)) for entry in terms.leases or ()]
 
     def message_bytes(self, primaries: int, secondaries: int) -> int:
         return 1

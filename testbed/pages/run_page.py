@@ -100,6 +100,7 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
             yield table(headings, lines, numbers=True) + tag("p", caption, "caption")
         if digest.pairs:
             yield _captioned("Each user", *wording.user_table(result)) + _pairs(digest)
+        yield _captioned("Packets and EVM", *wording.packet_table(result))
         yield _captioned("Minimums and utility", *wording.utility_table(result))
         yield _captioned("What cheating gained", *wording.behaviour_table(result))
         yield _captioned("Why secondaries went without", *went_without(digest), numbers=False)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ...matching import Market, solve
+from ...matching.market import held_promise
 from ...matching.solving import is_built_in
 from ..protocol.events import Behaved, Serving
 from ..protocol.plan import Plan
@@ -42,6 +43,6 @@ def _report_gain(plan: Plan, epoch: int, market: Market, s: int, bias_db: float)
 
     def utility(one: Market) -> float:
         leases = solve(one, None, plan.seed, epoch).leases
-        return sum(one.promise(lease).secondary_utility for lease in leases if lease.secondary == s)
+        return sum(held_promise(one, lease).secondary_utility for lease in leases if lease.secondary == s)
 
     return round(utility(market) - utility(honest), 9)

@@ -19,7 +19,7 @@ _WHEN = {"epoch": WHOLE, "time_s": REAL}
 EPOCH_COLUMNS = {
     **_WHEN,
     **dict.fromkeys(("user", "side", "mode", "partner", "modulation"), TEXT),
-    **dict.fromkeys(("price", "share", "payment"), REAL),
+    **dict.fromkeys(("price", "share", "payment", "unpaid"), REAL),
     **dict.fromkeys(("minimum_rate", "promised_rate", "delivered_rate", "direct_rate", "goodput_bps"), REAL),
     **dict.fromkeys(("sent_bits", "delivered_bits", "direct_bits", "alone_bits", "equal_energy_bits"), WHOLE),
     **dict.fromkeys(("packets_sent", "packets_delivered", "packets_lost"), WHOLE),
@@ -36,7 +36,7 @@ _OF_A_SIDE = (
 LEASE_COLUMNS = {
     **_WHEN,
     **dict.fromkeys(("primary", "secondary"), WHOLE),
-    **dict.fromkeys(("price", "share", "payment"), REAL),
+    **dict.fromkeys(("price", "share", "payment", "unpaid"), REAL),
     "served": TRUTH,
     **{f"{side}_{name}": EPOCH_COLUMNS[name] for side in ("primary", "secondary") for name in _OF_A_SIDE},
 }
@@ -87,7 +87,7 @@ def _user_rows(record: EpochRecord) -> Iterator[Row]:
 def _lease_rows(record: EpochRecord) -> Iterator[Row]:
     for lease in record["leases"]:
         primary, secondary = record["primaries"][lease["primary"]], record["secondaries"][lease["secondary"]]
-        row = {**record, **lease, "payment": secondary.get("payment"), "served": secondary.get("served")}
+        row = {**record, **lease} | {name: secondary.get(name) for name in ("payment", "unpaid", "served")}
         for side, user in (("primary", primary), ("secondary", secondary)):
             row |= {f"{side}_{name}": user.get("rate" if name == "modulation" else name) for name in _OF_A_SIDE}
         yield row
