@@ -20,6 +20,7 @@ from ..jsonl import Json
 from ..protocol.blame import blame_named_code
 from ..protocol.links import link_arrays
 from .cast_search import Pair, search_cast
+from .followed import followed, in_a_capture
 
 Floats = NDArray[np.float64]
 
@@ -183,6 +184,8 @@ def cast_capture(path: str | os.PathLike[str], scenario: Scenario, cast: Cast | 
     )
 
     network = {"primaries": size[0], "secondaries": size[1], "timekeeper": "auto", "positions": {}, "links": {}}
+    scenario, unfollowed = followed(scenario, in_a_capture)
+    notes += unfollowed
     bare = scenario.model_copy(update={"network": scenario.network.model_copy(update=network)})
     changes: dict[str, Json] = {"channel.fading": "none"}
     if cast.measured_fading:

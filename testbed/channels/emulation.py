@@ -23,14 +23,16 @@ def emulated_course(scenario: Scenario, plan: Plan) -> Course | None:
 class EmulatedLinks:
     """A channel's SNRs at each moment of each epoch. Its blocks are those of a simulation with this seed."""
 
-    def __init__(self, channel: Channel, plan: Plan) -> None:
-        self.channel, self._epoch = channel, -1
+    def __init__(self, channel: Channel, plan: Plan, course: Course | None = None) -> None:
+        self.channel, self._epoch, self._course = channel, -1, course
         self._rate, self._length = plan.band_rate, plan.schedule.end(_USUAL_ROUNDS)
 
     def snr_db(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float:
         while self._epoch < epoch:
             self._epoch += 1
-            self.channel.next_block(self._epoch * self._length / self._rate)
+            means = self._course.mean_snr(self._epoch) if self._course else None
+            self.channel.next_block(self._epoch * self._length / self._rate, means)
+        loss_db = self._course.loss_db(tx, rx, band, epoch, at) if self._course else 0.0
         at = at if self.channel.moves else 1
         return to_db(self.channel.snr(band, tx, rx, (epoch * self._length + at) / self._rate)) - loss_db
 

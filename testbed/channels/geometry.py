@@ -4,9 +4,10 @@ import math
 from collections.abc import Container
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ...matching import Layout
+from ..config.events import absences, cannot_keep_time
 from ..config.names import node_names
 from ..config.scenario import Scenario, link_ends
 
@@ -37,18 +38,26 @@ def timekeeper_node(scenario: Scenario) -> str:
 
 
 def central_node(scenario: Scenario, but: Container[str] = ()) -> str:
-    """The node whose furthest neighbour is nearest."""
-    places = positions(scenario)
-    eligible = [name for name in places if name not in but]
-    return min(eligible, key=lambda name: max(math.dist(places[name], other) for other in places.values()))
+    """The node whose furthest neighbour is nearest, among those that never leave or move if there are any."""
+    places, events = positions(scenario), scenario.events
+    unfit, away, moving = cannot_keep_time(events), absences(events), {e.node for e in events if e.kind == "move"}
+
+    def rank(name: str) -> tuple[bool, bool, bool, float]:
+        furthest = max(math.dist(places[name], other) for other in places.values())
+        return name in unfit, name in away, name in moving, furthest
+
+    return min((name for name in places if name not in but), key=rank)
+
+
+def path_loss_db(scenario: Scenario, distances: ArrayLike) -> NDArray[np.float64]:
+    return 10 * scenario.network.path_loss_exponent * np.log10(np.maximum(distances, _NEAREST))
 
 
 def mean_snr_db(scenario: Scenario) -> NDArray[np.float64]:
     """[band, tx, rx] over ``nodes_of``. The last band is the control band; receivers do not send on the others."""
     network, nodes = scenario.network, nodes_of(scenario)
     places = np.array(list(positions(scenario).values()))
-    distances = np.maximum(np.linalg.norm(places[:, None] - places, axis=-1), _NEAREST)
-    loss_db = 10 * network.path_loss_exponent * np.log10(distances)
+    loss_db = path_loss_db(scenario, np.linalg.norm(places[:, None] - places, axis=-1))
     power_db = [network.primary_snr_db if name[0] == "P" else network.secondary_snr_db for name in nodes]
     data = np.repeat((np.array(power_db)[:, None] - loss_db)[None], network.primaries, axis=0)
     for key, snr_db in network.links.items():

@@ -128,8 +128,8 @@ def tidy(model: type[BaseModel], data: Mapping[str, Any], origin: str) -> dict[s
     def entry(annotation: Any, value: Any, path: str) -> Any:
         parts = list(_parts(annotation))
         if inner := _model_in(annotation):
-            if isinstance(value, list):
-                return [table(inner, item, f"{path}.") for item in value]
+            if isinstance(value, list | tuple):
+                return [table(inner, item, f"{path}.{n}.") for n, item in enumerate(value)]
             if isinstance(value, Mapping) and any(typing.get_origin(part) is dict for part in parts):
                 return {name: table(inner, item, f"{path}.{name}.") for name, item in value.items()}
             return table(inner, value, f"{path}.")

@@ -77,6 +77,7 @@ class Commentary:
         yield from self._pins()
         if self._last and not self._modes["leased"] and not failed:
             yield f"Nothing was leased. What follows is of epoch {self._last['epoch']}."
+            yield from (happening["text"] for happening in self._last.get("events", []))
             yield from self._why_no_lease(self._last) or ["The algorithm chose no contract."]
         if self._counts["raised"]:
             yield (
@@ -127,8 +128,6 @@ class Commentary:
             if plan.terms.leases:
                 return [f"No primary of market.leases kept time and sent its commit: {self._control_fault()}."]
             return ["market.leases is empty."]
-        if hindrances := [one["text"] for one in last.get("events", []) if one["kind"] != "move"]:
-            return [*hindrances, "The report gives each secondary's reason."]
         if plan.secondaries and not self._modes["direct"] + self._modes["unmatched"]:
             return [f"No primary heard both the beacon and its receiver's report: {self._control_fault()}."]
         if plan.secondaries and not last["finished"]:
@@ -140,6 +139,11 @@ class Commentary:
         scenario = self._simulated
         if scenario is None:
             return "look at the radios' gains and cables with `relaylab doctor`, and at control.extra_loss"
+        for one in self._last.get("events", []) if self._last else ():
+            if one.get("band") == self._plan.control_band:
+                return f"{one['who']} sent on the control band"
+            if one["kind"] == "away" and one["who"].startswith("P"):
+                return f"{one['who']} was away"
         causes = distortions(scenario, [("the control band", scenario.control.snr_db)], _CONTROL_DB)
         if not causes and rounding_loss_db(scenario) >= 10:
             causes = [coarse_converter(scenario)]

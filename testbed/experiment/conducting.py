@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ...matching import code_digest
 from ...sdr import Channel
+from ..channels.course import Course
 from ..config.scenario import Scenario, named_code
 from ..folders import new_folder
 from ..frontend.gateway import Gateway
@@ -36,6 +37,8 @@ class World(ABC):
     """What the results are: "simulated", "hardware", "replayed" and so on."""
     has_simulated_radios = False
     """Whether the radios have the faults that the scenario gives them, and no others."""
+    course: Course | None = None
+    """The scenario's events, where the world follows some."""
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         """A link's true SNR in dB, that many samples into an epoch; None where nobody knows it."""
@@ -79,8 +82,8 @@ def conduct(
         listeners: list[Listener] = [keeper, commentary, Logbook(plan)]
         listeners += [ShowLive(live)] if live else []
         listeners += [ShowProgress(progress, scenario.epochs)] if progress else []
-        baselines = Baselines(scenario, plan, world.true_channel(), world.relay_power_db)
-        scorer = Scorer(plan, world.truth, baselines, simulated)
+        baselines = Baselines(scenario, plan, world.true_channel(), world.relay_power_db, world.course)
+        scorer = Scorer(plan, world.truth, baselines, simulated, world.course)
         experiment = Experiment(plan, folder, scorer, gateway, listeners, watched=live is not None)
         try:
             with blame_named_code(scenario):
@@ -90,6 +93,8 @@ def conduct(
                     if progress:
                         progress(0, scenario.epochs)
                     world.run(experiment)
+                    if world.course:
+                        experiment.remark(*world.course.unreached(experiment.epoch))
                 except BaseException:
                     after_failure(lambda: _end_flows(experiment))
                     raise

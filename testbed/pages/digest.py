@@ -16,6 +16,7 @@ from ..results.record import EpochRecord
 from ..results.refusals import offers_of
 from ..results.summary import RunResult
 from .epoch_view import FRAME_PARTS, EpochView, epoch_view, frame_parts
+from .event_marks import EventMarks
 
 _COLUMNS, _POINTS = 100, 1200
 
@@ -61,6 +62,7 @@ class Digest:
         """The epoch with most offers, those offers, and its leases."""
         self.estimates, self.promises = Sample(_POINTS), Sample(_POINTS)
         self.flows = FlowTally()
+        self.events = EventMarks()
         for number, record in zip(range(result.epochs), result.records(), strict=False):
             self._add(number // self.width, record)
             show(self._explain(record))
@@ -69,6 +71,7 @@ class Digest:
         self.terms = record["market"]
         self.counts[column] += 1
         self.flows.add(record)
+        self.events.add(column, record)
         negotiating, control = record.get("negotiation_seconds", 0), record["control_seconds"]
         self.seconds[:, column] += negotiating, control - negotiating, record["air_seconds"] - control
         self.frames[:, :, column] += frame_parts(record)

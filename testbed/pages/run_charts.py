@@ -14,6 +14,7 @@ from .run_map import draw_map
 
 # The width that a partner's name needs under its column.
 _NAME_INCHES = 0.38
+_BAND_INCHES, _EVENT_INCHES = 0.8, 0.3
 _MOST_NAMED_LEASES = 4
 _SMALL = (NARROW_INCHES, 3.2)
 _RATE_SOURCES = {"shannon": "Shannon's rates", "modem": "the modem's rates"}
@@ -31,8 +32,11 @@ def _stack(panel: Any, digest: Digest, parts: np.ndarray, labels: tuple[str, ...
 
 
 def _timeline(digest: Digest, figure: Figure) -> None:
-    panels, shown = figure.subplots(digest.primaries, 1, sharex=True, squeeze=False)[:, 0], {}
-    for p, panel in enumerate(panels):
+    heights = [_BAND_INCHES] * digest.primaries + [_EVENT_INCHES * digest.events.shown] * bool(digest.events.shown)
+    panels, shown = figure.subplots(len(heights), 1, sharex=True, squeeze=False, height_ratios=heights)[:, 0], {}
+    if digest.events.shown:
+        digest.events.draw_rows(panels[-1], digest.width)
+    for p, panel in enumerate(panels[: digest.primaries]):
         _stack(panel, digest, digest.frames[p], FRAME_PARTS, FRAME_COLOURS)
         panel.set(ylabel=f"band {p}", ylim=(0, 1), yticks=[0, 1])
         handles, labels = panel.get_legend_handles_labels()
@@ -109,17 +113,18 @@ def wide_charts(digest: Digest) -> list[Chart]:
         caption += " A coloured line runs from a PT through its relay to its PR; wider means more leases." * bool(
             digest.pairs
         )
-        caption += "" if placed else " The nodes' places are not known, so this is a diagram."
+        caption += digest.events.map_caption if placed else " The nodes' places are not known, so this is a diagram."
         height = 4.4 if digest.secondaries > 3 else 3.2
         title = "Nodes and leases" if digest.pairs else "Nodes"
         charts.append(Chart("map", title, caption, (7, height + 0.4), partial(draw_map, digest), height))
-    if digest.frames.any() and digest.modes.keys() != {"direct"}:
+    if digest.events.rows or (digest.frames.any() and digest.modes.keys() != {"direct"}):
         caption = "The parts of a frame, in each epoch." + _means(digest)
         caption += " A lone primary had no schedule or no report, and sent short packets at the slowest rate." * bool(
             digest.frames[:, FRAME_PARTS.index("lone")].any()
         )
         caption += " In a gap the primary was silent." * bool(digest.modes["silent"])
-        height = 0.9 + 0.8 * digest.primaries
+        caption += digest.events.caption
+        height = 0.9 + _BAND_INCHES * digest.primaries + _EVENT_INCHES * digest.events.shown
         draw = partial(_timeline, digest)
         charts.append(Chart("timeline", "Each band's frame", caption, (8.6, height), draw, height + 0.3))
     return charts

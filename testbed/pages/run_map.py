@@ -52,9 +52,22 @@ def draw_map(digest: Digest, figure: Figure) -> None:
     panel, size, places = figure.add_axes((0, 0, 1, 1)), 72 * figure.get_size_inches(), _places(digest)
     panel.set(xlim=(0, size[0]), ylim=(0, size[1]))
     panel.set_axis_off()
-    spots = np.array(list(places.values()), float)
+    events = digest.events
+    passed = [place for path in events.paths.values() for place in path]
+    spots = np.array([*places.values(), *passed, *events.interferers], float)
     scale = min((size - 2 * _MARGIN) / np.maximum(np.ptp(spots, axis=0), 1e-9))
-    points = dict(zip(places, size / 2 + scale * (spots - (spots.min(axis=0) + spots.max(axis=0)) / 2), strict=True))
+    middle = (spots.min(axis=0) + spots.max(axis=0)) / 2
+
+    def to_points(place: Sequence[float]) -> NDArray[Any]:
+        return size / 2 + scale * (np.array(place, float) - middle)
+
+    points = {name: to_points(place) for name, place in places.items()}
+    events.draw_places(panel, to_points, points)
+    for place, name in events.interferers.items():
+        # Two may have one name.
+        while name in points:
+            name += " "
+        points[name] = to_points(place)
 
     def line(names: list[str], **style: Any) -> None:
         panel.plot(*zip(*(points[name] for name in names), strict=True), **style)

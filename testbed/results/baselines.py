@@ -9,6 +9,7 @@ from ...estimation import CEILING_DB
 from ...estimation.snr import cramer_rao_db
 from ...sdr import Channel
 from ..config.scenario import Scenario
+from ..protocol.happenings import Happenings
 from ..protocol.plan import Plan
 from ..protocol.rates import expected_bits
 from ..protocol.schedule import Schedule
@@ -38,39 +39,53 @@ class Baselines:
     """Follows a run without secondaries, epoch by epoch and on its own time line, so no algorithm can touch it.
 
     ``channel`` is a copy of the run's, where that is known. Without one it goes by the direct links' estimates.
+    Each of its epochs meets the scenario's ``events`` as the run's epoch of that number did.
     """
 
-    def __init__(self, scenario: Scenario, plan: Plan, channel: Channel | None, relay_power_db: float) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        plan: Plan,
+        channel: Channel | None,
+        relay_power_db: float,
+        events: Happenings | None = None,
+    ) -> None:
         network = scenario.network.model_copy(update={"secondaries": 0})
         self._schedule = Schedule(
             scenario.model_copy(update={"network": network}), len(plan.pilot("PT0")), 1, False, {}
         )
         self._plan, self._channel, self._pilots = plan, channel, scenario.estimation.pilots
-        self._epochs = 0
+        self._epochs, self._events = 0, events
         self._last_db = [-math.inf] * plan.primaries
         self.seconds = self._schedule.end(0) / plan.band_rate
         self.equal_energy_db = equal_energy_db(scenario, relay_power_db)
 
-    def next_epoch(self, measured_db: Sequence[float | None]) -> list[Alone]:
+    def next_epoch(self, measured_db: Sequence[float | None], rounds: int = 0) -> list[Alone]:
         """``measured_db``: each direct link's SNR, or None if its PR took no part; then the last one holds."""
         start_s = self._plan.first_beacon / self._plan.band_rate + self._epochs * self.seconds
         self._epochs += 1
         self._last_db = [last if db is None else db for last, db in zip(self._last_db, measured_db, strict=True)]
         if self._channel:
-            self._channel.next_block(start_s)
-        courses = (self._course(primary, start_s) for primary in range(self._plan.primaries))
+            self._channel.next_block(start_s, self._events.mean_snr(self._epochs - 1) if self._events else None)
+        courses = (self._course(primary, start_s, rounds) for primary in range(self._plan.primaries))
         return [Alone(self._bits(course, 0.0), self._bits(course, self.equal_energy_db)) for course in courses]
 
-    def _course(self, primary: int, start_s: float) -> list[float]:
+    def _course(self, primary: int, start_s: float, rounds: int) -> list[float]:
         """The link's SNR in dB at its sounding, and then through the data frames."""
         channel, schedule = self._channel, self._schedule
         if channel is None:
             return [self._last_db[primary]] * 2
-        sounding, count = schedule.pt_soundings[primary], _MOMENTS if channel.moves else 1
+        sounding, count = schedule.pt_soundings[primary], _MOMENTS if channel.moves or self._events else 1
         times = [sounding.at + sounding.length / 2]
         times += [schedule.frame_at(0) + (n + 0.5) / count * schedule.frames.samples for n in range(count)]
         link = primary, f"PT{primary}", f"PR{primary}"
-        return [to_db(channel.snr(*link, start_s + at / self._plan.band_rate)) for at in times]
+        snrs_db = [to_db(channel.snr(*link, start_s + at / self._plan.band_rate)) for at in times]
+        if self._events is None:
+            return snrs_db
+        later = self._plan.schedule.frame_at(rounds) - schedule.frame_at(0)
+        times[1:] = [at + later for at in times[1:]]
+        losses_db = (self._events.loss_db(*link[1:], primary, self._epochs - 1, at) for at in times)
+        return [snr_db - loss_db for snr_db, loss_db in zip(snrs_db, losses_db, strict=True)]
 
     def _bits(self, course: Sequence[float], gain_db: float) -> int:
         plan, (sounded_db, *later_db) = self._plan, (snr_db + gain_db for snr_db in course)

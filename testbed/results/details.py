@@ -46,6 +46,8 @@ class RunDetails(TypedDict, total=False):
     """Of a user's relay scheme and flows, by the key that names each."""
     positions: Mapping[str, Sequence[float]] | None
     timekeeper: str
+    signal_digests: Mapping[str, str]
+    """Of the samples of each interferer's recording, by the key that names it."""
     capture: Mapping[str, Json]
     replay_of: str
     replay_differences: ReplayDifferences

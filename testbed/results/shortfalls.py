@@ -54,10 +54,11 @@ class Shortfalls:
             return f"its slot was too short for a packet; raise frame.symbols, or {mend}"
         if 2 * user["delivered_bits"] >= side.held_bits:
             return None
-        causes = list(self._absences(side, user, epoch, rounds, events))
+        away, interference = self._happened(side, epoch, rounds)
+        causes = away or list(self._absences(side, user, epoch, rounds, events))
         if not causes and len(side.links) > 1 and (told := events.last(Behaved, f"ST{side.secondary}")):
             causes = list(self._cheats(side, user, told, epoch, rounds))
-        causes = causes or self._links(side, epoch, rounds)
+        causes = causes or interference + self._links(side, epoch, rounds)
         if causes:
             return "; also ".join(dict.fromkeys(causes))
         arrived = "could not be found" if user["slot_snr_db"] is None else f"read {user['slot_snr_db']:.1f} dB"

@@ -4,7 +4,9 @@ from ...results.record import EpochRecord
 
 
 def keep_hindsight(stored: EpochRecord, record: EpochRecord) -> None:
-    """Gives a replayed epoch the run's own baselines, and its causes where both fell short."""
+    """Gives a replayed epoch the run's own events and baselines, and its causes where both fell short."""
+    if "events" in stored:
+        record["events"] = stored["events"]
     if "alone_seconds" in stored:
         record["alone_seconds"], record["equal_energy_db"] = stored["alone_seconds"], stored["equal_energy_db"]
         for then, now in zip(stored["primaries"], record["primaries"], strict=True):

@@ -4,6 +4,7 @@ from typing import Any
 
 from ....matching import Market, solve
 from ...channels.casting import CastCapture
+from ...channels.followed import at_model_level, followed
 from ...experiment.conducting import World
 from ...experiment.events import Described, Started
 from ...experiment.experiment import Experiment
@@ -26,6 +27,7 @@ class ModelReplay(World):
         )
         if self.scenario.behaviour:
             experiment.remark("[behaviour] is ignored at model level: every node is honest. Use --level radio for it.")
+        experiment.remark(*followed(self.scenario, at_model_level)[1])
         # The first market loads the kernels, outside the timing.
         solve(Market.from_snr(self._markets[0], plan.terms, plan.rates), "paper")
         experiment.hear(Started(self.label))

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 
 from ....control_channel.wire import LocalWire
 from ....sdr import Air, Channel
+from ...channels.course import Course
 from ...channels.geometry import timekeeper_node
 from ...config.names import roles_at
 from ...config.scenario import Scenario
@@ -20,12 +21,13 @@ from ...protocol.plan import Plan
 from ...protocol.snrs import to_db
 from ...results.epoch_events import Burst
 from ...roles.factory import make_role
+from .staging import Staging
 
 
 class Simulator:
     """``air`` may be tampered with, and outages arranged, before ``run`` or by a listener during it."""
 
-    def __init__(self, scenario: Scenario, plan: Plan, channel: Channel) -> None:
+    def __init__(self, scenario: Scenario, plan: Plan, channel: Channel, course: Course | None = None) -> None:
         self.plan = plan
         self.timekeeper = timekeeper_node(scenario)
         self.air = Air(band_plan(scenario), channel, impairments(scenario), plan.seed)
@@ -35,7 +37,9 @@ class Simulator:
         self._origins: dict[int, float] = {}
         self._ends = EpochEnds(plan.schedule)
         self._begun = -1
+        self._joining: set[str] = set()
         self._switches: list[tuple[float, str, float]] = []
+        self._course, self._staging = course, Staging(course, plan, self.air) if course else None
 
     def outage(self, name: str, start_s: float, duration_s: float) -> None:
         """Switches a radio off at a true time. Its roles start again later, having forgotten everything."""
@@ -45,7 +49,8 @@ class Simulator:
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         if epoch not in self._origins:
             return None
-        return to_db(self.air.channel.snr(band, tx, rx, self.seconds(epoch, at)))
+        loss_db = self._course.loss_db(tx, rx, band, epoch, at) if self._course else 0.0
+        return to_db(self.air.channel.snr(band, tx, rx, self.seconds(epoch, at))) - loss_db
 
     def seconds(self, epoch: int, at: float) -> float:
         """The true time of a moment in an epoch that has begun and is not yet scored."""
@@ -59,8 +64,7 @@ class Simulator:
     ) -> None:
         def emit(event: Event) -> None:
             if isinstance(event, Began):
-                self._origins[event.epoch], self._begun = event.origin, event.epoch
-                self.air.channel.next_block(self.seconds(event.epoch, 0))
+                self._begin(event.epoch, event.origin)
             self._ends.follow(event)
             experiment.hear(event)
 
@@ -71,14 +75,33 @@ class Simulator:
                 stack.callback(wire.close)
 
             def switch_on(name: str) -> None:
-                roles = [make_role(role, self.plan, self._begun + 1) for role in roles_at(name, self.timekeeper)]
+                # A node that joins with an epoch comes on after that has begun, and before its beacon.
+                first = self._begun + (name not in self._joining)
+                self._joining.discard(name)
+                roles = [make_role(role, self.plan, first) for role in roles_at(name, self.timekeeper)]
                 port = self.air.port(name)
                 self.hosts[name] = Host(port, self.air.plan, roles, emit, wire=wire, intake=intake, wrap=wrap)
 
             for name in self.air.channel.radios:
                 switch_on(name)
                 stack.callback(lambda name=name: self.hosts[name].stop())
+            for name in self._staging.absent_at_first if self._staging else ():
+                self.hosts[name].stop()
+            for switch in self._staging.timed_switches if self._staging else ():
+                heapq.heappush(self._switches, switch)
             self._step(experiment, switch_on)
+
+    def _begin(self, epoch: int, origin: float) -> None:
+        """The timekeeper tells of an epoch a turnaround ahead."""
+        self._origins[epoch], self._begun = origin, epoch
+        start_s = self.seconds(epoch, 0)
+        if self._staging is None:
+            self.air.channel.next_block(start_s)
+            return
+        for at_s, name, off_s in self._staging.begin(epoch, start_s, self.now_s):
+            heapq.heappush(self._switches, (at_s, name, off_s))
+            if not off_s:
+                self._joining.add(name)
 
     def _step(self, experiment: Experiment, switch_on: Callable[[str], None]) -> None:
         radios = {name: (self.air.port(name), self.air.clock(name)) for name in self.hosts}

@@ -11,7 +11,7 @@ import numpy as np
 from .....control_channel.wire import Mailbox
 from .....sdr import Channeliser, Chunk
 from .....sdr.streaming import Driver
-from ....channels.emulation import EmulatedLinks, Emulator
+from ....channels.emulation import EmulatedLinks, Emulator, emulated_course
 from ....channels.models import make_channel
 from ....frontend.epochs import EpochEnds
 from ....frontend.gateway import Gateway
@@ -43,7 +43,8 @@ class RoleRunner:
         self._plan = plan = Plan(scenario, task.key)
         self.history_s = plan.look_back / plan.band_rate
         capture_db = None if task.capture_db is None else np.array(task.capture_db, float)
-        self._links = EmulatedLinks(make_channel(scenario, capture_db), plan) if task.emulated else None
+        course = emulated_course(scenario, plan)
+        self._links = EmulatedLinks(make_channel(scenario, capture_db), plan, course) if task.emulated else None
         self._backoff = np.float32(10 ** (-assignment.job.tuning.backoff_db / 20))
         self._host: Host | None = None
         self._recorder: Recorder | None = None
