@@ -308,6 +308,17 @@ def test_a_recording_of_format_1(tmp_path):
     assert replay(tmp_path / "recorded-1", out=tmp_path / "again").primary_bits == 1208
 
 
+def test_a_recording_of_control_version_2(tmp_path):
+    with tarfile.open(STORED / "recorded-2.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    stored = load_run(tmp_path / "recorded-2")
+    again = replay(stored.run_dir, out=tmp_path / "again")
+    assert load_scenario(stored.run_dir).control.version == 2
+    assert again.primary_bits == stored.primary_bits == 2416
+    # The second epoch's report has a receipt, and today's PR sends the same bytes.
+    assert again.details["replay_differences"]["other_bursts"] == {}
+
+
 def test_a_sweep_of_format_1():
     result = load_sweep(STORED / "sweep-1")
     assert (result.rows[0].metric, result.rows[0].mean) == ("primary_utility", pytest.approx(26.228117))
