@@ -76,7 +76,7 @@ class Code(ABC):
         order[np.arange(count, dtype=np.int64) * stride % count] = selected
         return order
 
-    def outage_threshold_db(self, rate: Rate) -> float | None:
+    def outage_threshold_db(self, rate: Rate, packet_bytes: int) -> float | None:
         """The θ for which "the SNR is under θ" is as likely in slow fading as a lost packet; None if not measured."""
         return None
 

@@ -1,5 +1,6 @@
 """The K=7 convolutional code as a `Code`."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -10,6 +11,10 @@ from ._code import Code
 from ._jit import Bits, Indices, Reals
 from ._puncturing import punctured_symbols, select_bits, trellis_steps
 from ._rates import Modcod, Rate
+
+# By rate: the area under the loss of 64-byte packets against linear SNR, measured in white noise, is a θ this far
+# under the rate's threshold.
+_WATERFALL_DB = (2.85, 2.6, 2.4, 2.5, 2.5, 2.5, 2.8, 2.8, 3.25, 3.65, 3.75, 3.9)
 
 
 class ConvolutionalCode(Code):
@@ -44,9 +49,9 @@ class ConvolutionalCode(Code):
     def select(self, message_bytes: int, count: int, already_sent: int) -> Indices:
         return select_bits(trellis_steps(message_bytes), count, relayed=already_sent > 0)
 
-    def outage_threshold_db(self, rate: Rate) -> float:
-        # A rate's threshold is where 1% are lost; the middle of the waterfall lies this far below.
-        return round(rate.threshold_db - 2.5, 2)
+    def outage_threshold_db(self, rate: Rate, packet_bytes: int) -> float:
+        doubling_db = 0.31 if self.modcods[rate.index].bits <= 2 else 0.4
+        return round(rate.threshold_db - _WATERFALL_DB[rate.index] + doubling_db * math.log2(packet_bytes / 64), 2)
 
     def choose_relay_bits(self, rate: Rate, direct_db: float, second_db: float, tau: float) -> int | None:
         return best_relay_bits(self.modcods[rate.index], self.relay_bits, direct_db, second_db, tau)

@@ -17,6 +17,7 @@ def command(
     ] = None,
     snr_db: Annotated[str, typer.Option(metavar="A,B,…", help="Mean Es/N0 of every link.")] = "0,5,10,15,20",
     packets: Annotated[int, typer.Option(metavar="N", help="Packets for each point.")] = 1000,
+    packet_bytes: Annotated[int | None, typer.Option(metavar="N", help="A packet's payload; by default 64.")] = None,
     offset_db: Annotated[
         list[str] | None,
         typer.Option(metavar="LINK=DB", help="Move the mean of direct, first_hop or second_hop. Repeatable."),
@@ -53,6 +54,7 @@ def command(
             snr_db,
             rate=rate,
             packets=packets,
+            packet_bytes=packet_bytes,
             offsets_db=offsets,
             scenario=scenario,
             settings=settings or (),

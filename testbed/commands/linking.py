@@ -19,6 +19,7 @@ from ..logs import STATUS
 from ..pages.link_page import write_link_page
 from ..progress import Progress
 from ..protocol.blame import after_failure, blame_named_code
+from ..protocol.link_plan import Packets
 from ..studies import link_request as request
 from ..studies.link_points import measure_point
 from ..studies.link_results import LinkResult
@@ -35,6 +36,7 @@ def link(
     *,
     rate: str | None = None,
     packets: int | Iterable[int] = 1000,
+    packet_bytes: int | None = None,
     offsets_db: Mapping[str, float] | None = None,
     scenario: ScenarioSource = None,
     settings: Settings = (),
@@ -47,9 +49,10 @@ def link(
     """Measures error rates over one source, relay and destination, at a fixed rate and with a new fade each packet.
 
     A protocol is "direct", or what ``relay.protocol`` takes. ``rate`` is by default ``modem.rate``, or "qpsk-1/2".
-    ``packets`` is one count, or one for each SNR. ``offsets_db`` moves "direct", "first_hop" or "second_hop" from
-    ``snr_db``. Of ``scenario`` and ``settings``, the channel, the air, the modem and ``relay.tau`` count. ``out``,
-    ``lab`` and ``transmit`` are as in ``run``. However it ends, the folder keeps the points that were finished.
+    ``packets`` is one count, or one for each SNR; each carries ``packet_bytes``, by default 64. ``offsets_db`` moves
+    "direct", "first_hop" or "second_hop" from ``snr_db``. Of ``scenario`` and ``settings``, the channel, the air, the
+    modem and ``relay.tau`` count. ``out``, ``lab`` and ``transmit`` are as in ``run``. However it ends, the folder
+    keeps the points that were finished.
     """
     names, snrs = request.protocols_of(protocols), request.snrs_of(snr_db)
     counts, offsets = request.packets_of(packets, len(snrs)), request.offsets_of(offsets_db or {}, snrs)
@@ -60,12 +63,13 @@ def link(
     scenarios = {name: _scenario_of(name, scenario, settings, seed) for name in names}
     widest = max(scenarios.values(), key=lambda one: one.network.secondaries)
     rate = (rate or (USUAL_RATE if widest.modem.rate == "auto" else widest.modem.rate)).strip().lower()
+    sent = Packets(rate, packet_bytes)
     with blame_named_code(widest):
         make_channel(request.at_snr(widest, snrs[0], offsets))
 
     with ExitStack() as stack:
         if lab is None:
-            benches: dict[str, LinkBench] = {name: SimulatedBench(one, rate) for name, one in scenarios.items()}
+            benches: dict[str, LinkBench] = {name: SimulatedBench(one, sent) for name, one in scenarios.items()}
         else:
             from ..worlds.lab.controller.link_bench import LabBench
             from ..worlds.lab.virtual.labs import check_transmit, open_lab
@@ -75,14 +79,14 @@ def link(
             # A lab file overrides the scenario, and ``settings`` override both.
             ours = {key: value for key, value in settings.items() if not key.lower().startswith("relay")}
             scenarios = {name: load_scenario(setup.fit(one), ours, seed=seed) for name, one in scenarios.items()}
-            benches = {name: LabBench(one, rate, setup, name != request.DIRECT) for name, one in scenarios.items()}
+            benches = {name: LabBench(one, sent, setup, name != request.DIRECT) for name, one in scenarios.items()}
         plan = benches[names[0]].link
         result = LinkResult(
             points=(),
             world=benches[names[0]].label,
             rate=plan.rate.name,
             packet_bytes=plan.packet_bytes,
-            threshold_db=plan.plan.code.outage_threshold_db(plan.rate),
+            threshold_db=plan.threshold_db,
             offsets_db=offsets,
             fading=widest.channel.fading,
             seed=widest.seed,
@@ -140,7 +144,9 @@ def _cautions(scenario: Scenario, strongest_db: float, simulated: bool) -> Itera
 class _Keeper:
     """Has the result so far, and keeps the folder up with it."""
 
-    def __init__(self, result: LinkResult, scenarios: dict[str, Scenario], total: int, progress: Progress | None):
+    def __init__(
+        self, result: LinkResult, scenarios: dict[str, Scenario], total: int, progress: Progress | None
+    ) -> None:
         self.result, self._scenarios = result, scenarios
         self._done, self._total, self._progress = 0, total, progress
         stored = {name: one.model_dump(mode="json", exclude_none=True) for name, one in scenarios.items()}

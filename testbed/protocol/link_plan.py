@@ -18,7 +18,16 @@ SOURCE, RELAY, DESTINATION = "PT0", "ST0", "PR0"
 HOPS = ((SOURCE, DESTINATION), (SOURCE, RELAY), (RELAY, DESTINATION))
 """The direct link, the first hop and the second."""
 BAND = 0
+USUAL_PACKET_BYTES, MIN_PACKET_BYTES = 64, 8
 _MAX_SYMBOLS = 200_000
+
+
+@dataclass(frozen=True)
+class Packets:
+    """What the source sends: a rate's name, and the payload's size unless it is the usual one."""
+
+    rate: str
+    size: int | None = None
 
 
 @dataclass(frozen=True)
@@ -49,8 +58,11 @@ class Tally:
     """By sender; None for a link that was not heard."""
 
 
-def _one_packet(rate: Rate, payload_bytes: int) -> SlotFormat:
-    """The shortest slot that holds a whole packet."""
+def _one_packet(rate: Rate, size: int | None, largest: int) -> SlotFormat:
+    """The shortest slot that holds a packet of this size."""
+    if size is not None and not (isinstance(size, int) and MIN_PACKET_BYTES <= size <= largest):
+        raise InputError(f"--packet-bytes should be from {MIN_PACKET_BYTES} to {largest} at {rate.name}, not {size}")
+    payload_bytes = size or min(USUAL_PACKET_BYTES, largest)
 
     def carried(symbols: int) -> int:
         return sum(SlotFormat(symbols, rate).packet_bytes)
@@ -58,7 +70,12 @@ def _one_packet(rate: Rate, payload_bytes: int) -> SlotFormat:
     most = 1024
     while carried(most) < payload_bytes:
         most *= 2
-    return SlotFormat(bisect_left(range(most), payload_bytes, lo=MIN_SLOT_SYMBOLS, key=carried), rate)
+    slot = SlotFormat(bisect_left(range(most), payload_bytes, lo=MIN_SLOT_SYMBOLS, key=carried), rate)
+    if size and slot.packet_bytes != (size,):
+        raise InputError(
+            f"--packet-bytes: no slot at {rate.name} holds just {size}; the next is {carried(slot.symbols)}"
+        )
+    return slot
 
 
 def _setting(scheme: RelayScheme, rate: Rate) -> int:
@@ -77,15 +94,16 @@ class LinkPlan:
     is lost to the turnaround; unless ``pipelined``, each frame waits that out.
     """
 
-    def __init__(self, scenario: Scenario, rate: str, pipelined: bool = False) -> None:
+    def __init__(self, scenario: Scenario, packets: Packets, pipelined: bool = False) -> None:
         # The rate is fixed here, so the code keeps its whole ladder.
         self.plan = plan = Plan(load_scenario(scenario, {"modem.rate": "auto"}))
         try:
-            self.rate = plan.code.rate_named(rate)
+            self.rate = plan.code.rate_named(packets.rate)
         except ValueError as error:
             raise InputError(f"--rate: {error}") from None
-        self.slot = _one_packet(self.rate, plan.code.modcods[self.rate.index].packet_bytes)
+        self.slot = _one_packet(self.rate, packets.size, plan.code.modcods[self.rate.index].packet_bytes)
         self.packet_bytes = self.slot.packet_bytes[0]
+        self.threshold_db = plan.code.outage_threshold_db(self.rate, self.packet_bytes)
         self.relay = self._relay(scenario) if plan.secondaries else None
         self.hops = HOPS if self.relay else HOPS[:1]
         self.nodes = (SOURCE, DESTINATION, RELAY) if self.relay else (SOURCE, DESTINATION)

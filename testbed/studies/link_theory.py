@@ -14,8 +14,7 @@ _CELL_DB, _BELOW_DB, _ABOVE_DB, _HALVINGS = 0.5, 40, 15, 48
 
 
 def threshold_of(link: LinkPlan) -> float | None:
-    threshold_db = link.plan.code.outage_threshold_db(link.rate)
-    return None if threshold_db is None else 10 ** (threshold_db / 10)
+    return None if link.threshold_db is None else 10 ** (link.threshold_db / 10)
 
 
 def outage_event(link: LinkPlan) -> Outage | None:

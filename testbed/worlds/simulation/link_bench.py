@@ -9,7 +9,7 @@ from ...experiment.link_bench import Carried, LinkBench, fade
 from ...frontend.bands import band_plan, impairments
 from ...frontend.host import Host
 from ...protocol.frames import GUARD
-from ...protocol.link_plan import SOURCE, Batch, LinkPlan
+from ...protocol.link_plan import SOURCE, Batch, LinkPlan, Packets
 from ...roles.link import make_link_role
 
 # A batch's bursts stay in memory, and its nodes keep time by one beacon.
@@ -19,8 +19,8 @@ _BATCH_SAMPLES, _BATCH_PACKETS = 2_000_000, 250
 class SimulatedBench(LinkBench):
     label = "simulated"
 
-    def __init__(self, scenario: Scenario, rate: str) -> None:
-        self.link = LinkPlan(scenario, rate)
+    def __init__(self, scenario: Scenario, packets: Packets) -> None:
+        self.link = LinkPlan(scenario, packets)
         self.batch_packets = min(max(_BATCH_SAMPLES // self.link.frame, 1), _BATCH_PACKETS)
 
     def tune(self, scenario: Scenario) -> None:

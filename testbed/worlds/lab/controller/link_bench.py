@@ -11,7 +11,7 @@ from ....channels.models import make_channel
 from ....config.scenario import Scenario
 from ....errors import InputError, RunError
 from ....experiment.link_bench import Carried, LinkBench, fade
-from ....protocol.link_plan import RELAY, SOURCE, Batch, LinkPlan, Tally
+from ....protocol.link_plan import RELAY, SOURCE, Batch, LinkPlan, Packets, Tally
 from ..files.lab import Lab
 from ..messages.commands import BeginBatch, EndBatch
 from ..messages.jobs import LinkTask
@@ -30,14 +30,14 @@ _log = logging.getLogger(__name__)
 class LabBench(LinkBench):
     """The scenario must already fit the lab."""
 
-    def __init__(self, scenario: Scenario, rate: str, lab: Lab, relayed: bool) -> None:
-        self.link = link = LinkPlan(scenario, rate, pipelined=True)
+    def __init__(self, scenario: Scenario, packets: Packets, lab: Lab, relayed: bool) -> None:
+        self.link = link = LinkPlan(scenario, packets, pipelined=True)
         self.batch_packets = min(max(_BATCH_SAMPLES // link.frame, 1), _BATCH_PACKETS)
         hosted = {name: [role for role in one.roles if role in link.nodes] for name, one in lab.file.radios.items()}
         if lacking := {*link.nodes, *[RELAY] * relayed}.difference(*hosted.values()):
             raise InputError(f"{lab.path} has no radio with the role {min(lacking)}; add one, or use --protocol direct")
         tasks = {
-            name: LinkTask(roles=roles, rate=rate)
+            name: LinkTask(roles=roles, packets=packets)
             for name, roles in hosted.items()
             if roles or lab.driver(name).stepped_by
         }

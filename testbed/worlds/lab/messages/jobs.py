@@ -8,6 +8,7 @@ from pydantic import Field
 
 from .....sdr import RadioSettings, TransmitPermit
 from ....config.scenario import Scenario
+from ....protocol.link_plan import Packets
 from ..files.lab import Tuning
 from .wire import Wire
 
@@ -35,7 +36,7 @@ class SurveyTask:
 @dataclass(frozen=True, kw_only=True)
 class LinkTask:
     roles: list[str]
-    rate: str
+    packets: Packets
     task: Literal["link"] = "link"
 
 

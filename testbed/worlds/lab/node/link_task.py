@@ -34,7 +34,7 @@ class _Fades:
 class LinkRunner:
     def __init__(self, assignment: Assignment, task: LinkTask, emit: Emit) -> None:
         self._names, self._emit = task.roles, emit
-        self._link = link = LinkPlan(assignment.job.scenario, task.rate, pipelined=True)
+        self._link = link = LinkPlan(assignment.job.scenario, task.packets, pipelined=True)
         self.history_s = (2 * link.frame + 4 * link.beacon_length + 2 * link.turnaround) / link.plan.band_rate
         self._backoff = np.float32(10 ** (-assignment.job.tuning.backoff_db / 20))
         self._fades = _Fades()
