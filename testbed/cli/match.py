@@ -14,7 +14,8 @@ def command(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="paper, proxy, central, random, module:object or file.py:object; by default each line's, or paper.",
+            help="paper, proxy, central, random, fixed, module:object or file.py:object; "
+            "by default each line's, or paper.",
         ),
     ] = None,
     rates: Annotated[

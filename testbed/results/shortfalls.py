@@ -8,8 +8,8 @@ from ...modem import Rate, rate_named
 from ..config.names import TIMEKEEPER
 from ..config.scenario import Scenario
 from ..protocol.events import Behaved, Done, Missed, Serving, SlotMeasured, Synced
-from ..protocol.pinned_code import pinned_rate
 from ..protocol.happenings import Happenings
+from ..protocol.pinned_code import pinned_rate
 from ..protocol.plan import Plan
 from .distortion import distortions
 from .epoch_events import EpochEvents

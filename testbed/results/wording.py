@@ -114,7 +114,8 @@ def breakdown_table(result: RunResult) -> Table:
     ]
     caption = (
         "Means over leases, in T × bits a symbol, from the estimated SNRs. The ladder's step is Shannon's rate at the "
-        "threshold of the chosen rate. Pilots and guards include CRCs and a late relay's idle frames."
+        "threshold of the chosen rate, so it rises where the links are too weak for that rate. Pilots and guards "
+        "include CRCs and a late relay's idle frames."
     )
     return ["where the rate went", "primary rate", "left", "secondary rate", "left"], lines, caption
 
