@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from ...modem import PULSE, SAMPLES_PER_SYMBOL
@@ -36,7 +36,7 @@ class Waveform(NamedTuple):
         return float((more_laps - laps) * self.energy[-1] + self.energy[to] - self.energy[at])
 
 
-def _passed(cycles: NDArray[np.float64] | float) -> NDArray[np.float64]:
+def _passed(cycles: ArrayLike) -> NDArray[np.float64]:
     """The matched filter's power gain at these cycles a sample, 1 at the band's centre."""
     response = np.abs(np.fft.rfft(np.asarray(PULSE, float), 4096)) ** 2
     return np.asarray(np.interp(np.abs(cycles), np.fft.rfftfreq(4096), response / response[0]))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
@@ -146,13 +147,13 @@ def absences(events: Sequence[ScenarioEvent]) -> dict[str, list[Period]]:
     away = {}
     for node, its in changes.items():
         its.sort()
-        for (before, left, other), (at, leaves, entry) in zip(its, its[1:], strict=False):
+        for (before, left, other), (at, leaves, entry) in pairwise(its):
             if left == leaves or before == at:
                 state = "changes at that very time" if before == at else f"is already {'away' if left else 'there'}"
                 raise ValueError(f"{events[entry].title(entry)}: {node} {state}, by events.{other}")
         times = [-math.inf] * (not its[0][1]) + [at for at, *_ in its] + [math.inf] * its[-1][1]
         in_epochs = events[its[0][2]].period.in_epochs
-        periods = (Period(*times[n : n + 2], in_epochs) for n in range(0, len(times), 2))
+        periods = (Period(times[n], times[n + 1], in_epochs) for n in range(0, len(times), 2))
         away[node] = [Period(start or -math.inf, end, unit) for start, end, unit in periods if end > 0]
     return {node: periods for node, periods in away.items() if periods}
 

@@ -21,7 +21,7 @@ from ..config.scenario import Scenario
 from ..errors import RunError
 from ..protocol.events import Event, Mark
 from ..protocol.plan import Plan
-from ..roles.requests import Align, Collect, Intake, Listen, Request, Send, Steps, intercept
+from ..roles.requests import Align, Collect, Intake, Listen, Request, Send, Steps, Vouch, intercept
 from ..traffic.items import waited_s
 from .bands import band_plan
 from .journal import JOURNAL, RESTART, Entry, checksum, describe, open_journal, with_items
@@ -76,6 +76,8 @@ class _Stream:
                     entry["waited_s"] = waits_s
                 self._journal.write(with_items(entry, answer or ()))
                 return
+            case Vouch(receipt):
+                entry["answer"] = receipt.hex()
             case Align(origin):
                 self._origin += origin
         self._journal.append(entry)
@@ -122,6 +124,7 @@ class Recorder:
         self._tuning = (bands.band_rate, [bands.carrier_hz + offset for offset in bands.offsets_hz])
         self._header = {"first_epoch": first_epoch, "key": plan.key and plan.key.hex()}
         self._streams: dict[str, _Stream] = {}
+        self._first_epochs: dict[str, int] = {}
         self._queue: SimpleQueue[tuple[Callable[[], None], int] | None] = SimpleQueue()
         # Each counter has one writer, so they need no lock.
         self._queued_bytes = self._written_bytes = 0
@@ -134,12 +137,20 @@ class Recorder:
     def wrap(self, name: str, steps: Steps[None]) -> Steps[None]:
         """A second call with the same name means that the front end restarted that role."""
         if name not in self._streams:
-            self._streams[name] = _Stream(self._folder, {"role": name, **self._header}, *self._tuning)
+            header = {"role": name, **self._header}
+            header["first_epoch"] = self._first_epochs.get(name, header["first_epoch"])
+            self._streams[name] = _Stream(self._folder, header, *self._tuning)
             self._submit(self._streams[name].open, 0)
         stream = self._streams[name]
         stream.requests += 1
         self._submit(stream.restart, 0)
         return intercept(steps, partial(self._mark, stream), partial(self._keep, stream))
+
+    def start_over(self, name: str, first_epoch: int) -> None:
+        """The next role of that name is a new one, which remembers nothing. Its files are those of a new process."""
+        self._first_epochs[name] = first_epoch
+        if stream := self._streams.pop(name, None):
+            self._submit(stream.close, 0)
 
     def _mark(self, stream: _Stream, request: Request) -> Request:
         if isinstance(request, Event):

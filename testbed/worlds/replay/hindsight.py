@@ -3,10 +3,24 @@
 from ...results.record import EpochRecord
 
 
+def _keep_cut_bursts(stored: EpochRecord, record: EpochRecord) -> None:
+    """A journal holds what a role queued, and not that its radio went off before sending it."""
+    away = {one["who"] for one in stored.get("events", []) if one["kind"] == "away"}
+    for kind, side in (("PT", "primaries"), ("ST", "secondaries")):
+        for n, (then, now) in enumerate(zip(stored[side], record[side], strict=True)):
+            if f"{kind}{n}" in away and "packets_sent" in then and "packets_sent" in now:
+                now["packets_lost"] = max(now["packets_lost"] + then["packets_sent"] - now["packets_sent"], 0)
+                now["packets_sent"], now["sent_bits"] = then["packets_sent"], then["sent_bits"]
+
+
 def keep_hindsight(stored: EpochRecord, record: EpochRecord) -> None:
     """Gives a replayed epoch the run's own events and baselines, and its causes where both fell short."""
     if "events" in stored:
         record["events"] = stored["events"]
+        _keep_cut_bursts(stored, record)
+    if stored.get("gap_seconds") and "stray_soundings" in stored:
+        # Only the air knew when these were sent: their senders' clocks had no timekeeper.
+        record["stray_soundings"] = stored["stray_soundings"]
     if "alone_seconds" in stored:
         record["alone_seconds"], record["equal_energy_db"] = stored["alone_seconds"], stored["equal_energy_db"]
         for then, now in zip(stored["primaries"], record["primaries"], strict=True):

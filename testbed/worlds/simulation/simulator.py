@@ -61,7 +61,10 @@ class Simulator:
         experiment: Experiment,
         wrap: Wrap = unwrapped,
         intake: Callable[[str], list[bytes]] = lambda name: [],
+        made: Callable[[str, int], None] = lambda role, first_epoch: None,
     ) -> None:
+        """``made`` is told of each new role before it is wrapped."""
+
         def emit(event: Event) -> None:
             if isinstance(event, Began):
                 self._begin(event.epoch, event.origin)
@@ -79,6 +82,8 @@ class Simulator:
                 first = self._begun + (name not in self._joining)
                 self._joining.discard(name)
                 roles = [make_role(role, self.plan, first) for role in roles_at(name, self.timekeeper)]
+                for role in roles:
+                    made(role.name, first)
                 port = self.air.port(name)
                 self.hosts[name] = Host(port, self.air.plan, roles, emit, wire=wire, intake=intake, wrap=wrap)
 

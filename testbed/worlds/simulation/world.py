@@ -21,7 +21,7 @@ from ...experiment.experiment import Experiment
 from ...experiment.logbook import FaultLog
 from ...experiment.marks import marking
 from ...experiment.warm_up import warm_up
-from ...frontend.host import Host, unwrapped
+from ...frontend.host import Host
 from ...frontend.recorder import Recorder
 from ...logs import STATUS
 from ...protocol.events import Constellation, Event
@@ -67,12 +67,13 @@ class SimulatedWorld(World):
         if experiment.watched or any(flow.real_time for flow in self.plan.flows.values()):
             experiment.listeners.append(_RealTime(self.simulator, experiment))
         with ExitStack() as stack:
-            wrap = unwrapped
+            recording = {}
             if self._record:
                 folder = stack.enter_context(marking(experiment))
-                wrap = stack.enter_context(Recorder(folder, self.scenario, self.plan, real_time=False)).wrap
+                recorder = stack.enter_context(Recorder(folder, self.scenario, self.plan, real_time=False))
+                recording = {"wrap": recorder.wrap, "made": recorder.start_over}
             experiment.hear(Started(self.label))
-            self.simulator.run(experiment, wrap, partial(self._intake, experiment))
+            self.simulator.run(experiment, intake=partial(self._intake, experiment), **recording)
 
     def _describe(self, experiment: Experiment) -> None:
         capture, details = self._capture, RunDetails(timekeeper=self.simulator.timekeeper)

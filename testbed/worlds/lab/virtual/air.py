@@ -37,7 +37,12 @@ def is_emulated(scenario: Scenario, radios: int | None) -> bool:
     """The air knows nothing of epochs or roles. Where those set the links it is a bench, and the receivers emulate."""
     channel = scenario.channel
     by_epoch = channel.fading in ("block", "rician") or ":" in channel.fading
-    return by_epoch or bool(channel.shadowing_db and channel.shadowing_epochs) or radios is not None or bool(scenario.events)
+    return (
+        by_epoch
+        or bool(channel.shadowing_db and channel.shadowing_epochs)
+        or radios is not None
+        or bool(scenario.events)
+    )
 
 
 def air_channel(scenario: Scenario, radios: int | None) -> Channel:
