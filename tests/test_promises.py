@@ -315,7 +315,7 @@ def test_a_recording_of_control_version_2(tmp_path):
     again = replay(stored.run_dir, out=tmp_path / "again")
     assert load_scenario(stored.run_dir).control.version == 2
     assert again.primary_bits == stored.primary_bits == 2416
-    # The second epoch's report has a receipt, and today's PR sends the same bytes.
+    # The second epoch's report has a receipt, which today's PR packs into the same bytes.
     assert again.details["replay_differences"]["other_bursts"] == {}
 
 

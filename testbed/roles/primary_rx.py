@@ -33,7 +33,7 @@ class PrimaryReceiver(Follower):
         second_db = [heard_db(hop) for hop in hops]
         if plan.terms.knowledge == "partial":
             second_db = [None if db is None else self.mean_db(f"ST{n}", band) for n, db in enumerate(second_db)]
-        report = self._sink.report((direct.snr_db, *second_db))
+        report = yield from self._sink.report((direct.snr_db, *second_db))
         yield from self.report(report, schedule.pr_reports[band])
 
         rounds = yield from follow(self)

@@ -70,7 +70,13 @@ class Intake(NamedTuple):
     """Answered with a list of the user's data that has come since the last time, as bytes."""
 
 
-Request = Listen | Send | Wait | Align | Post | Collect | Intake | Event
+class Vouch(NamedTuple):
+    """Puts a receipt on record. A replay answers with the recorded one, since the sender acted on that; else None."""
+
+    receipt: bytes
+
+
+Request = Listen | Send | Wait | Align | Post | Collect | Intake | Vouch | Event
 
 _Result = TypeVar("_Result")
 Steps = Generator[Request, Any, _Result]

@@ -20,7 +20,8 @@ class SecondaryReceiver(Follower):
         bands = range(plan.primaries)
         estimates = yield from self.measure([(sender, band, schedule.st_soundings[self.index]) for band in bands])
         own_db = tuple(heard_db(estimate) for estimate in estimates)
-        yield from self.report(self._sink.report(own_db), schedule.sr_reports[self.index])
+        report = yield from self._sink.report(own_db)
+        yield from self.report(report, schedule.sr_reports[self.index])
 
         rounds = yield from follow(self)
         if rounds is None:

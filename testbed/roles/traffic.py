@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from hashlib import blake2b, shake_128
 
-from ...control_channel.codec import Report
+from ...control_channel.codec import Receipt, Report
 from ...modem import SlotReception
 from ..config.names import sender_of
 from ..protocol.events import Arrived, Carried, Constellation, Got, Loaded, Ride, Sent, SlotMeasured, Unsent
 from ..traffic import fragments
 from ..traffic.queueing import WatchedPacker
 from .diary import Arrivals, Diary
-from .requests import Intake, Samples, Steps
+from .requests import Intake, Samples, Steps, Vouch
 from .role import Role
 
 Modulate = Callable[[list[bytes]], Samples]
@@ -94,9 +94,12 @@ class Sink:
         flow = role.plan.flows.get(sender_of(role.name))
         self._receiver = flow.unpacker() if flow else None
 
-    def report(self, snr_db: tuple[float | None, ...]) -> Report:
+    def report(self, snr_db: tuple[float | None, ...]) -> Steps[Report]:
         """This epoch's, with what has arrived. Call once."""
-        return Report(snr_db, 0, self._receiver.feedback() if self._receiver else b"", self.arrivals.turn_over())
+        receipt = self.arrivals.turn_over()
+        if receipt and (recorded := (yield Vouch(receipt.pack()))):
+            receipt = Receipt.unpack(recorded)
+        return Report(snr_db, 0, self._receiver.feedback() if self._receiver else b"", receipt)
 
     def take(self, packets: Sequence[tuple[bytes | None, float]]) -> Steps[None]:
         """Each payload comes with the time at which its sender's window began."""

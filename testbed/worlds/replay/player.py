@@ -18,7 +18,7 @@ from ...protocol.events import Event, Sounded
 from ...protocol.frames import GUARD
 from ...results.epoch_events import Burst
 from ...roles.factory import make_role
-from ...roles.requests import Align, Collect, Intake, Listen, Request, Send
+from ...roles.requests import Align, Collect, Intake, Listen, Request, Send, Vouch
 from ...traffic.items import aged
 from .differences import Differences
 from .recorded_receiver import RecordedReceiver
@@ -201,6 +201,10 @@ class Player:
                 return left
             case Collect():
                 return entry["answer"] and self._bytes(entry["answer"])
+            case Vouch(receipt):
+                if len(recorded := self._bytes(entry["answer"])) != len(receipt):
+                    raise damaged(self._path, self._events + 1)
+                return recorded
             case Intake():
                 items = [self._bytes(data) for data in entry["answer"]]
                 for item in items:
