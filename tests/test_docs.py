@@ -23,6 +23,7 @@ SHORTER = {
     "run": ["--epochs", "1"],
     "sweep": ["--runs", "1", "--epochs", "1", "--workers", "1"],
     "reproduce": ["--markets", "20"],
+    "link": ["--packets", "5"],
 }
 
 

@@ -1,6 +1,6 @@
 """Link emulation: a receiver turns each slot down and adds noise, until the link has the SNR that is wanted."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -37,10 +37,14 @@ class EmulatedLinks:
         return to_db(self.channel.snr(band, tx, rx, (epoch * self._length + at) / self._rate)) - loss_db
 
 
+class WantedLinks(Protocol):
+    def snr_db(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float: ...
+
+
 class Emulator:
     """One receiver's. It learns each real link from the sounding, and can only make that link weaker."""
 
-    def __init__(self, name: str, plan: Plan, links: EmulatedLinks) -> None:
+    def __init__(self, name: str, plan: Plan, links: WantedLinks) -> None:
         self._name, self._plan, self._links = name, plan, links
         self._real: dict[tuple[str, int], tuple[float, float]] = {}
         self._random = np.random.default_rng([plan.seed, *name.encode()])

@@ -29,7 +29,8 @@ class SimulatedBench(LinkBench):
 
     def carry(self, batch: Batch) -> Carried:
         air, link = self._air, self.link
-        ports, clocks = ({name: of(name) for name in link.nodes} for of in (air.port, air.clock))
+        ports = {name: air.port(name) for name in link.nodes}
+        clocks = {name: air.clock(name) for name in link.nodes}
         for name, port in ports.items():
             port.advance(clocks[name].position(self._now_s))
         air.forget(self._now_s)

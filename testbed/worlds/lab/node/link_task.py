@@ -41,7 +41,7 @@ class LinkRunner:
         self._emulators = {name: Emulator(name, link.plan, self._fades) for name in task.roles}
         self._roles: list[LinkRole] = []
         self._host: Host | None = None
-        self._give_up_at = math.inf
+        self._ending = False
 
     def attach(self, port: Channeliser, radio: Driver, health: Health) -> Self:
         self._port, self._health = port, health
@@ -59,16 +59,16 @@ class LinkRunner:
                 )
                 self._answer(Obeyed())
             case EndBatch():
-                self._give_up_at = port.now
+                self._ending = True
 
     def step(self, chunk: Chunk) -> None:
         self._port.take_log()
         if not (host := self._host):
             return
         host.run()
-        if self._port.now >= self._give_up_at and (host.due == math.inf or not self._under_way()):
+        if self._ending and (host.due == math.inf or not self._under_way()):
             host.stop()
-            self._host, self._give_up_at, faults = None, math.inf, self._port.faults()
+            self._host, self._ending, faults = None, False, self._port.faults()
             for role in self._roles:
                 role.tally.whole &= all(faults[fault] == self._faults[fault] for fault in _SPOILING)
             self._answer(Tallied({role.name: role.tally for role in self._roles}))

@@ -1,0 +1,193 @@
+"""``relaylab link``: error rates against the outage event, simulated and on virtual radios."""
+
+import csv
+import json
+import runpy
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.modem_channel import lost, payloads_for, through
+
+from relaylab.modem import CODES, RATES, SlotFormat, rate_named
+from relaylab.testbed import InputError, RunError, link, load_scenario
+from relaylab.testbed.protocol.link_plan import LinkPlan, Packets
+from relaylab.testbed.roles.link import judge
+from relaylab.testbed.studies.link_request import link_scenario
+from relaylab.testbed.studies.link_results import clustered_interval, interval
+from relaylab.testbed.studies.link_theory import outage_event, rayleigh_outage
+
+ROOT = Path(__file__).parents[2]
+THETA = 10**0.18
+
+
+@pytest.fixture
+def measure(tmp_path, no_charts):
+    folders = (tmp_path / f"link{number}" for number in count())
+    return lambda *arguments, **options: link(*arguments, out=next(folders), **options)
+
+
+def plan_of(protocol, rate="qpsk-1/2", size=None):
+    relayed = protocol != "direct"
+    scenario = load_scenario(None, {"relay.protocol": protocol} if relayed else {})
+    return LinkPlan(link_scenario(scenario, relayed), Packets(rate, size))
+
+
+def test_theory_is_the_closed_forms_and_their_limits():
+    direct, af, df = (outage_event(plan_of(protocol)) for protocol in ("direct", "af", "df"))
+    for mean in (0.1, 1.0, 10.0, 1e4):
+        x = THETA / mean
+        one, two = -np.expm1(-x), -np.expm1(-x) - x * np.exp(-x)
+        assert rayleigh_outage(direct, [mean], THETA) == pytest.approx(one, rel=1e-4)
+        assert rayleigh_outage(df, [mean] * 3, THETA) == pytest.approx(one**2 + (1 - one) * two, rel=3e-3)
+    assert rayleigh_outage(af, [1e4] * 3, THETA) == pytest.approx((THETA / 1e4) ** 2, rel=1e-2)
+    d, f, s = np.random.default_rng(0).exponential([[1], [30], [3]], (3, 1_000_000))
+    assert rayleigh_outage(af, [1, 30, 3], THETA) == pytest.approx(np.mean(d + f * s / (f + s + 1) < THETA), rel=1e-2)
+
+
+def test_the_codes_outage_threshold_is_the_area_under_its_waterfall(size):
+    rng, packets = np.random.default_rng(1), size(150, 1000)
+    for rate, packet_bytes in size([(RATES[5], 256), (RATES[9], 64)], [(r, b) for r in RATES for b in (32, 64)]):
+        slot = plan_of("direct", rate.name, packet_bytes).slot
+        low, high = 10 ** ((rate.threshold_db + np.array([-6.5, 1])) / 10)
+        losses = 0
+        for snr in low + (high - low) * (np.arange(packets) + 0.5) / packets:
+            sent = payloads_for(rng, slot)
+            losses += lost(sent, slot.receive(through(rng, slot.modulate(sent), 10 * np.log10(snr))).payloads)
+        measured_db = 10 * np.log10(low + (high - low) * losses / packets)
+        assert CODES[rate.code].outage_threshold_db(rate, packet_bytes) == pytest.approx(measured_db, abs=0.3)
+
+
+def test_the_study_of_diversity_order(size, tmp_path, monkeypatch, capsys, no_charts):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["diversity_order.py", *size([], ["--full"])])
+    study = runpy.run_path(str(ROOT / "examples/diversity_order.py"), run_name="__main__")
+    for protocol, points in study["curves"].items():
+        order = study["ORDERS"][protocol]
+        # A glance has some 25 errors at its last point, and starts where the curves still bend.
+        assert study["slope"](points) == pytest.approx(order, abs=size(0.25 * order, 0.1 if order == 1 else 0.25))
+        for point in points:
+            assert abs(study["gap_db"](point, point.outage_rate)) < size(0.8, 0.5)
+            expected = point.theory * point.packets
+            assert abs(point.packet_errors - expected) < 4 * expected**0.5
+        assert points[-1].theory < size(0.04, 1e-3)
+    assert "af: slope" in capsys.readouterr().out and "df: slope" in Path("diversity_order.svg").read_text()
+
+
+def test_the_command_prints_json_and_writes_a_page(cli, tmp_path):
+    done = cli("link", "--protocol", "Direct, AF", "--snr-db", "-40,30", "--packets", 10, "--out", "o", "--json")
+    result = json.loads(done.stdout)
+    assert result == json.loads((tmp_path / "o/link.json").read_text()) and result["finished"]
+    keys = ("protocol", "snr_db", "packets", "packet_error_rate", "bit_error_rate", "not_found")
+    expected = [("direct", -40, 10, 1, 0.5, 10), ("direct", 30, 10, 0, 0, 0), ("af", -40, 10, 1, 0.5, 10)]
+    assert [tuple(point[key] for key in keys) for point in result["points"][:3]] == expected
+    assert result["points"][0]["evm_db"] is None and result["threshold_db"] == 1.8
+    assert result["points"][1]["theory"] == pytest.approx(1 - np.exp(-THETA / 1000), rel=1e-4)
+    rows = list(csv.DictReader((tmp_path / "o/link.csv").read_text().splitlines()))
+    assert float(rows[1]["packet_error_high"]) == pytest.approx(1 - 0.025**0.1)
+    assert (tmp_path / "o/report.html").read_text().count("<img") == 2 and len([*tmp_path.glob("o/figures/*")]) == 4
+
+
+def test_offsets_move_their_links_and_evm_is_the_combined_noise(measure):
+    offsets = {"direct": -20, "First-Hop": 5}
+    direct, af = measure("direct,af", 15, packets=20, offsets_db=offsets, settings=["channel.fading=none"]).points
+    assert (direct.packet_error_rate, direct.theory, af.packet_error_rate, af.theory) == (1, 1, 0, 0)
+    first, second = 100, 10**1.5
+    assert af.evm_db == pytest.approx(-10 * np.log10(10**-0.5 + first * second / (first + second + 1)), abs=0.3)
+
+
+def test_the_seed_decides_and_set_changes_the_channel(measure):
+    first, again, other = (measure("direct", 8, packets=150, seed=seed).points[0] for seed in (1, 1, 2))
+    assert first == again and first != other
+    rician = measure("direct", 8, packets=150, settings=["channel.fading=rician", "channel.k_factor_db=20"]).points[0]
+    assert (rician.theory, rician.outage_rate, rician.packet_errors) == (None, 0, 0) and first.packet_errors > 15
+    noisy = measure("direct", 40, packets=10, settings=["channel.fading=none", "channel.phase_noise_hz=1000"])
+    assert noisy.points[0].evm_db > -30
+
+
+def test_a_users_scheme_runs_without_theory(measure):
+    (point,) = measure(f"{ROOT}/tests/outside/toy_relay.py:Selection", 5, packets=300).points
+    one = 1 - np.exp(-THETA / 10**0.5)
+    low, high = point.packet_error_interval
+    assert low < one * (1 - (1 - one) ** 2) < high and point.theory is point.outage_rate is None
+
+
+def test_bit_errors_are_those_of_the_best_guess():
+    rng, slot = np.random.default_rng(2), SlotFormat(2225, rate_named("qpsk-1/2"))
+    (sent,) = payloads_for(rng, slot)
+    failed = slot.receive(through(rng, slot.modulate([sent]), 1.0))
+    wrong = np.unpackbits(np.frombuffer(sent, np.uint8) ^ np.frombuffer(failed.guesses[0], np.uint8)).sum()
+    assert failed.payloads == [None] and 0 < wrong < 300 and judge(sent, failed).bit_errors == wrong
+    assert judge(sent, replace(failed, guesses=[])).bit_errors == 1024
+    undetected = judge(sent, replace(failed, payloads=[bytes([sent[0] ^ 5]) + sent[1:]]))
+    assert (undetected.lost, undetected.bit_errors) == (True, 2)
+
+
+@pytest.mark.parametrize("loss", [0.003, 0.03, 0.5])
+def test_intervals_cover_the_truth(loss):
+    rng = np.random.default_rng(3)
+    shares = (rng.random((500, 400)) < loss) * 0.5 * rng.random((500, 400)) ** 2
+    bits = np.array([clustered_interval(row.sum(), row @ row, 400) for row in shares])
+    packets = np.array([interval(np.mean(row > 0), 400) for row in shares])
+    for (low, high), truth in ((bits.T, loss / 6), (packets.T, loss)):
+        assert np.mean((low <= truth) & (truth <= high)) > 0.93
+    assert loss < 0.5 or np.mean(bits[:, 1] - bits[:, 0]) < 4.4 * shares.mean(axis=1).std()
+
+
+def test_ctrl_c_keeps_the_finished_points(tmp_path, no_charts):
+    def interrupt(done, total):
+        if done > 10:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        link("direct", [0, 5, 10], packets=10, out=tmp_path, progress=interrupt)
+    kept = json.loads((tmp_path / "link.json").read_text())
+    assert [point["snr_db"] for point in kept["points"]] == [0] and not kept["finished"]
+    assert "stopped by Ctrl-C, with 1 of 3 points done" in (tmp_path / "report.html").read_text()
+
+
+def test_a_beacon_that_is_never_heard_is_an_error_and_no_error_rate(measure):
+    with pytest.raises(RunError, match="PR0 missed the beacon"):
+        measure("direct", 10, packets=1, settings=["control.snr_db=-60"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"protocols": "direct,xf"}, "--protocol xf"),
+        ({"rate": "qpsk-9/8"}, "the rates are"),
+        ({"snr_db": "0,nan"}, "--snr-db takes numbers"),
+        ({"packets": 10**9}, "--packets should be"),
+        ({"packet_bytes": 257}, "from 8 to 256"),
+        ({"offsets_db": {"third": 1}}, "no link is named"),
+        ({"settings": ["market.algorithm=proxy"]}, "does nothing in a link test"),
+        ({"settings": ["relay.tau=0.3"]}, "amplify and forward needs"),
+        ({"transmit": True}, "--transmit needs --lab"),
+    ],
+)
+def test_bad_input_is_refused_before_a_folder_is_made(options, words, tmp_path):
+    with pytest.raises(InputError, match=words):
+        link(**options, out=tmp_path / "o")
+    assert not (tmp_path / "o").exists()
+
+
+def test_radios_need_leave_to_transmit(tmp_path):
+    lab = tmp_path / "lab.toml"
+    lab.write_text('format = 1\n[radios.one]\nprofile = "pluto"\naddress = "ip:127.0.0.1:1"\nroles = ["PT0", "PR0"]\n')
+    with pytest.raises(InputError, match="add --transmit"):
+        link("direct", lab=lab, out=tmp_path / "o")
+    with pytest.raises(InputError, match=r"\[transmit\]"):
+        link("direct", lab=lab, transmit=True, out=tmp_path / "o")
+    assert not (tmp_path / "o").exists()
+
+
+def test_virtual_radios_lose_what_the_simulation_loses_on_the_same_fades(measure, pluto_library, size):
+    options = {"packets": size(60, 250), "offsets_db": {"direct": -5}, "seed": 4}
+    radios, simulated = measure("df", 6, lab="virtual", **options), measure("df", 6, **options)
+    (real,), (twin,) = radios.points, simulated.points
+    assert radios.world == "simulated (virtual radios) with emulated fading"
+    assert real.outage_rate == twin.outage_rate > 0.1
+    assert real.packet_error_rate == pytest.approx(twin.packet_error_rate, abs=0.07)
+    assert real.evm_db == pytest.approx(twin.evm_db, abs=0.7)
