@@ -1,10 +1,14 @@
 """What every Channel promises: that both airs carry a signal as its public methods say."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from support.sdr_signals import burst, power
 
 from relaylab.sdr import Air, BandPlan, Channel, Channeliser, Impairments, SettingsError, SpanAir
+from relaylab.sdr.multipath import Multipath
+from relaylab.sdr.shadowing import Shadowed
 
 PLAN = BandPlan(2, 125e3, 250e3, 915e6)
 # Perfect clocks, so that a position is the same moment on every radio.
@@ -40,12 +44,24 @@ class Echoing(Channel):
         return 12
 
 
+TAPPED = partial(Multipath, taps=[(0, 1), (0.3, 0.8), (2.5, 0.5)])
+
+
+def shadowed(*args, **keys):
+    return Shadowed(TAPPED(*args, **keys, k_factor=1), 3, seed=1)
+
+
 CHANNELS = {
     **{fading: (Channel, fading) for fading in ("none", "static", "block", "doppler")},
     "table": (Table, "none"),
     "swelling": (Swelling, "none"),
     "swelling in place of doppler": (Swelling, "doppler"),
     "echoing": (Echoing, "static"),
+    "rician": (partial(Multipath, k_factor=4), "block"),
+    "moving rician": (partial(Multipath, k_factor=4), "doppler"),
+    "delay line": (TAPPED, "block"),
+    "moving delay line": (TAPPED, "doppler"),
+    "all at once": (shadowed, "doppler"),
 }
 
 
@@ -92,12 +108,22 @@ def test_a_channel_moves_if_and_only_if_its_gains_vary_within_a_block(channel):
 def test_an_air_carries_a_burst_by_the_channels_gains_and_taps(channel, through, tx, rx):
     seconds = (START + np.arange(0, COUNT, 32) + 16) / PLAN.band_rate
     gains = np.repeat([channel.gains(at)[0, channel.index(tx), channel.index(rx)] for at in seconds], 32)
-    taps = sum(weight * burst(COUNT, delay=2 * delay) for delay, weight in channel.paths(0, tx, rx, IDEAL, 0))
+    paths = np.array([weight * burst(COUNT, delay=2 * delay) for delay, weight in channel.paths(0, tx, rx, IDEAL, 0)])
+    changes = channel.path_variation(0, tx, rx, seconds[0], seconds[0], 32 / PLAN.band_rate, len(seconds))
+    taps = np.sum(paths * np.repeat(changes, 32, axis=1), axis=0)
     noise = 10 ** (IDEAL.noise_dbfs / 10)
     # At an Es/N0 of 1, a signal at two samples a symbol has half the power of the noise.
     expected = (gains * taps * np.sqrt(noise / 2))[100:-100]
     heard = through(channel, tx, rx)[100:-100]
     assert power(heard - expected) < 1.05 * noise + 1e-3 * power(expected)
+
+
+def test_a_span_follows_taps_into_a_new_block():
+    channels = [make(TAPPED, "block") for _ in range(3)]
+    for channel in channels[:2]:
+        channel.next_block((START - 500) / PLAN.band_rate)
+    span, air, before = (f(one, "a", "b") for f, one in zip((through_span, *[through_air] * 2), channels, strict=True))
+    assert power(span - air) < 0.01 * power(air) < 0.1 * power(before - air)
 
 
 @pytest.mark.parametrize("through", [through_air, through_span])

@@ -1,5 +1,7 @@
 """What every channel of a run must do: each fading, a capture, and a user's subclass."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.network import TWO_RELAYS, assert_sound, simulate
@@ -12,7 +14,13 @@ from relaylab.testbed.channels.models import make_channel
 from relaylab.testbed.config.scenario import FADINGS
 from relaylab.testbed.protocol.plan import Plan
 
-KINDS = [*FADINGS, "capture", "toy"]
+MODELS = {fading: {"channel.fading": fading} for fading in FADINGS} | {
+    "shadowed": {"channel.shadowing_db": 3, "channel.shadowing_epochs": 1},
+    "EPA": {"channel.fading": "block", "channel.delay_line": "EPA"},
+    "moving EPA": {"channel.fading": "doppler", "channel.delay_line": "EPA"},
+    "user's": {"channel.fading": f"{Path(__file__).parents[1] / 'outside' / 'toy_channel.py'}:Nakagami"},
+}
+KINDS = [*MODELS, "capture", "toy"]
 NODES = nodes_of(load_scenario(None, TWO_RELAYS))
 # [snapshot, band, tx, rx]: the scenario's links, then 3 dB up, then 2 dB down and without ST1 to PR0.
 CAPTURE_DB = mean_snr_db(load_scenario(None, TWO_RELAYS))[:1].clip(-30, 20) + np.reshape([0, 3, -2], (3, 1, 1, 1))
@@ -27,7 +35,7 @@ class Swinging(Channel):
 
 
 def scenario_of(kind, seed=0):
-    fading = {"channel.fading": kind} if kind in FADINGS else {}
+    fading = MODELS.get(kind, {})
     return load_scenario(None, TWO_RELAYS | {"market.algorithm": "proxy"} | fading, seed=seed, epochs=4)
 
 
@@ -68,7 +76,11 @@ def test_gains_and_snrs_agree_and_the_past_stays_as_it_was(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_channel_changes_when_it_says_it_does(kind):
     snrs = history(channel := channel_of(kind), 6)
-    assert channel.moves == (kind in ("doppler", "toy")) == (not np.allclose(snrs[:, 0], snrs[:, 1]))
+    assert (
+        channel.moves
+        == (kind in ("doppler", "rician-doppler", "moving EPA", "toy"))
+        == (not np.allclose(snrs[:, 0], snrs[:, 1]))
+    )
     assert np.allclose(snrs, snrs[0, 0]) == (kind in ("none", "static"))
 
 
