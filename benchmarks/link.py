@@ -9,7 +9,7 @@ from _common import QUICK, cpu_seconds, payloads_for, row, through
 from relaylab.modem import AmplifyForward, DecodeForward, SlotFormat, rate_named
 from relaylab.testbed import link
 
-PACKETS, SNR_DB = 20 if QUICK else 10_000, 10
+PACKETS, SNR_DB = 20 if QUICK else 1000, 10
 # The shortest slots for 64 and 256 bytes.
 SYMBOLS = {64: 587} if QUICK else {64: 587, 256: 2225}
 
@@ -30,16 +30,16 @@ def modem_seconds(protocol: str, packet_bytes: int) -> float:
     sent = payloads_for(rng, slot)
     heard = through(rng, slot.modulate(sent), SNR_DB)
     if protocol == "direct":
-        return cpu_seconds(lambda: (slot.modulate(sent), slot.receive(heard)), 2 if QUICK else 200)
+        return cpu_seconds(lambda: (slot.modulate(sent), slot.receive(heard)), 2 if QUICK else 40)
     relay = AmplifyForward(slot) if protocol == "af" else DecodeForward(slot, slot.symbols, 2)
     relayed = through(rng, relay.forward(heard).samples, SNR_DB)
     return cpu_seconds(
-        lambda: (slot.modulate(sent), relay.forward(heard), relay.combine(heard, relayed)), 2 if QUICK else 200
+        lambda: (slot.modulate(sent), relay.forward(heard), relay.combine(heard, relayed)), 2 if QUICK else 40
     )
 
 
 def main() -> None:
-    row("Seconds for 10,000 packets of qpsk-1/2 at 10 dB", "link", "modem alone")
+    row(f"Seconds for 10,000 packets at 10 dB, scaled from {PACKETS:,}", "link", "modem alone")
     for packet_bytes in SYMBOLS:
         for protocol in ("af",) if QUICK else ("direct", "af", "df"):
             alone = modem_seconds(protocol, packet_bytes)
