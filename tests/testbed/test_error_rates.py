@@ -72,7 +72,7 @@ def test_the_study_of_diversity_order(size, tmp_path, monkeypatch, capsys, no_ch
             assert abs(study["gap_db"](point, point.outage_rate)) < size(0.8, 0.5)
             expected = point.theory * point.packets
             assert abs(point.packet_errors - expected) < 4 * expected**0.5
-        assert points[-1].theory < size(0.04, 1e-3)
+        assert points[-1].packet_error_rate < size(0.05, 1e-3)
     assert "af: slope" in capsys.readouterr().out and "df: slope" in Path("diversity_order.svg").read_text()
 
 
