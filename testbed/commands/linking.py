@@ -9,7 +9,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from ..channels.models import make_channel
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
 from ..config.scenario import Scenario
 from ..errors import InputError
@@ -22,12 +21,11 @@ from ..protocol.blame import after_failure, blame_named_code
 from ..protocol.link_plan import Packets
 from ..studies import link_request as request
 from ..studies.link_points import measure_point
+from ..studies.link_remarks import link_remarks
 from ..studies.link_results import LinkResult
 from ..worlds.simulation.link_bench import SimulatedBench
 
 USUAL_RATE = "qpsk-1/2"
-# Rayleigh fading is this far over its mean once in 20,000 packets.
-_PEAK_DB = 10.0
 
 
 def link(
@@ -60,12 +58,13 @@ def link(
     request.check_settings(settings)
     if transmit and lab is None:
         raise InputError("--transmit needs --lab FILE; without a lab the link is simulated")
-    scenarios = {name: _scenario_of(name, scenario, settings, seed) for name in names}
+    given = {name: _scenario_of(name, scenario, settings, seed) for name in names}
+    scenarios = {name: request.link_scenario(one, name != request.DIRECT) for name, one in given.items()}
     widest = max(scenarios.values(), key=lambda one: one.network.secondaries)
     rate = (rate or (USUAL_RATE if widest.modem.rate == "auto" else widest.modem.rate)).strip().lower()
     sent = Packets(rate, packet_bytes)
     with blame_named_code(widest):
-        make_channel(request.at_snr(widest, snrs[0], offsets))
+        notes = tuple(link_remarks(given[names[0]], widest, max(snrs) + max(offsets.values()), lab is None))
 
     with ExitStack() as stack:
         if lab is None:
@@ -89,9 +88,10 @@ def link(
             threshold_db=plan.threshold_db,
             offsets_db=offsets,
             fading=widest.channel.fading,
+            channel=widest.channel.model_dump(mode="json", exclude_defaults=True, exclude={"fading"}),
             seed=widest.seed,
             finished=False,
-            notes=tuple(_cautions(widest, max(snrs) + max(offsets.values()), lab is None)),
+            notes=notes,
             folder=new_folder(out, "link-{}"),
         )
         keeper = _Keeper(result, scenarios, len(names) * sum(counts), progress)
@@ -118,10 +118,9 @@ def link(
 def _scenario_of(protocol: str, source: ScenarioSource, settings: dict[str, Any], seed: int | None) -> Scenario:
     if protocol == request.DIRECT:
         own = {key: value for key, value in settings.items() if not key.lower().startswith("relay")}
-        given = load_scenario(source, own, seed=seed).model_copy(update={"relay": Scenario().relay})
-        return request.link_scenario(given, False)
+        return load_scenario(source, own, seed=seed).model_copy(update={"relay": Scenario().relay})
     try:
-        return request.link_scenario(load_scenario(source, settings | {"relay.protocol": protocol}, seed=seed), True)
+        return load_scenario(source, settings | {"relay.protocol": protocol}, seed=seed)
     except InputError as error:
         if "relay.protocol" not in str(error):
             raise
@@ -131,14 +130,6 @@ def _scenario_of(protocol: str, source: ScenarioSource, settings: dict[str, Any]
 def _as_a_bench(scenario: Scenario) -> Scenario:
     """For virtual radios: their air is strong and steady, because the receivers emulate the fading."""
     return load_scenario(scenario, {"channel.fading": "block"})
-
-
-def _cautions(scenario: Scenario, strongest_db: float, simulated: bool) -> Iterable[str]:
-    channel = make_channel(scenario)
-    if channel.moves or channel.fading == "static":
-        yield "This fading is not new for each packet, so the intervals are too narrow unless it changes fast."
-    if simulated and strongest_db + _PEAK_DB > (clipping_db := 3 - scenario.channel.noise_dbfs):
-        yield f"Receivers clip at an SNR of about {clipping_db:g} dB; lower channel.noise_dbfs for more room."
 
 
 class _Keeper:

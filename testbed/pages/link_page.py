@@ -32,9 +32,10 @@ def rows_of(result: LinkResult) -> list[list[str]]:
 
 def conditions(result: LinkResult) -> str:
     offsets = "".join(f", {name} {db:+g} dB" for name, db in result.offsets_db.items() if db)
+    channel = "".join(f", {key} = {value}" for key, value in result.channel.items())
     return (
         f"{result.world.capitalize()}: {result.rate}, {result.packet_bytes} bytes a packet, "
-        f"channel.fading = {result.fading}{offsets}, seed {result.seed}."
+        f"channel.fading = {result.fading}{channel}{offsets}, seed {result.seed}."
     )
 
 

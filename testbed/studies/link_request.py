@@ -92,6 +92,9 @@ def link_scenario(given: Scenario, relayed: bool) -> Scenario:
         # A run's frames are not used, and so many suit any turnaround.
         "frame.per_epoch": 1000,
     }
+    if given.channel.shadowing_db:
+        # One draw for the whole test would only move its mean SNRs, by an amount that nobody is told.
+        changes["channel.shadowing_epochs"] = given.channel.shadowing_epochs or 1
     return load_scenario(Scenario(**kept), changes)
 
 

@@ -58,6 +58,8 @@ class LinkResult:
     """What was added to the mean SNR of "direct", "first_hop" and "second_hop"."""
     fading: str
     """The scenario's ``channel.fading``."""
+    channel: dict[str, Any]
+    """The other keys of ``[channel]`` that are not at their defaults."""
     seed: int
     """The seed of the fades, the noise and the payloads."""
     finished: bool

@@ -6,6 +6,7 @@ import runpy
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from support.modem_channel import lost, payloads_for, through
 
 from relaylab.modem import CODES, RATES, SlotFormat, rate_named
 from relaylab.testbed import InputError, RunError, link, load_scenario
+from relaylab.testbed.pages.link_page import conditions
 from relaylab.testbed.protocol.link_plan import LinkPlan, Packets
 from relaylab.testbed.roles.link import judge
 from relaylab.testbed.studies.link_request import link_scenario
@@ -105,6 +107,32 @@ def test_the_seed_decides_and_set_changes_the_channel(measure):
     assert (rician.theory, rician.outage_rate, rician.packet_errors) == (None, 0, 0) and first.packet_errors > 15
     noisy = measure("direct", 40, packets=10, settings=["channel.fading=none", "channel.phase_noise_hz=1000"])
     assert noisy.points[0].evm_db > -30
+
+
+def test_shadowing_is_new_for_each_packet_and_is_named(measure):
+    result = measure("direct", 6, packets=200, settings=["channel.fading=none", "channel.shadowing_db=8"])
+    low, high = result.points[0].packet_error_interval
+    assert low < NormalDist(6, 8).cdf(1.8) < high and result.notes == ()
+    assert "channel.fading = none, shadowing_db = 8.0, shadowing_epochs = 1," in conditions(result)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "words"),
+    [
+        ("[channel]\nk_factor_db = 6", "channel.k_factor_db has no effect"),
+        ("[channel]\nshadowing_db = 8\nshadowing_epochs = 50", "holds for 50 packets"),
+        ("[channel]\ndelay_line = 'ETU'", "what the equaliser loses"),
+        ("[channel]\nfading = 'fixed.py:Fixed'", "the points' SNRs have no effect"),
+        ("[[events]]\nkind = 'leave'\nnode = 'ST0'\nepoch = 1", "leaves out the scenario's [[events]]"),
+        ("[behaviour.ST0]\nrelays = 0.5", "leaves out the scenario's [behaviour]"),
+    ],
+)
+def test_a_note_says_what_the_test_makes_of_its_scenario(scenario, words, measure, tmp_path):
+    fixed = "class Fixed(Channel):\n    def block_gains(self, seconds):\n        return 30 * self.block_fading(0)\n"
+    (tmp_path / "fixed.py").write_text(f"from relaylab.sdr import Channel\n{fixed}")
+    (tmp_path / "s.toml").write_text(scenario)
+    (note,) = measure("direct", 10, packets=1, scenario=tmp_path / "s.toml").notes
+    assert words in note
 
 
 def test_a_users_scheme_runs_without_theory(measure):
