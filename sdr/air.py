@@ -155,13 +155,14 @@ class Air:
         self._foreign[band].add(_Burst(None, band, seconds, end_s, sample_s, signal, 0.0, 0.0, ""))
         self._injected = True
 
-    def interfere(self, band: int, interferer: Interferer) -> None:
-        """Adds a foreign transmitter that each radio hears at a level of its own."""
-        self._interferers[band].append(interferer)
-
     def tamper(self, change: Tamper | None) -> None:
         """Passes what each burst adds to a read through ``change(tx, rx, band, samples)``, before noise."""
         self._tamper = change
+
+
+def add_interferer(air: Air, band: int, interferer: Interferer) -> None:
+    """Adds a foreign transmitter that each radio hears at a level of its own. Users have it through ``[[events]]``."""
+    air._interferers[band].append(interferer)
 
 
 class AirPort:

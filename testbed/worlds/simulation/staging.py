@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 
 from ....sdr import Air
+from ....sdr.air import add_interferer
 from ....sdr.interferer import Interferer
 from ...channels.course import Course, Source
 from ...frontend.epochs import SETTLE
@@ -28,7 +29,7 @@ class Staging:
                     elif math.isfinite(at):
                         self.timed_switches.append((self._zero_s + at, node, off_s))
         for source in course.sources:
-            air.interfere(source.band, self._interferer(source))
+            add_interferer(air, source.band, self._interferer(source))
 
     def _interferer(self, source: Source) -> Interferer:
         course, zero_s = self._course, self._zero_s
