@@ -131,7 +131,7 @@ class Behaved(Event):
 
     report_bias_db: float
     relays: float = 1.0
-    pays: float = 1.0
+    pays: float | None = None
     withheld: int = 0
     kind: Literal["behaved"] = "behaved"
 

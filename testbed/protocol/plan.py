@@ -73,6 +73,7 @@ class Plan:
             self.rates = rate_model(self.terms, self.scheme, self.modem)
             self.flows = make_flows(scenario)
             self.behaviours = load_behaviours(scenario)
+        self.usual_pays = {name: float(section.pays) for name, section in scenario.behaviour.items()}
         self.behaviour_code = {name: section.kind for name, section in scenario.behaviour.items()}
         self.algorithm = load_algorithm(self.terms.algorithm, self.terms)
         self.lone = PacketFormat(RATES[0], _LONE_PAYLOAD_BYTES, searchable=True)

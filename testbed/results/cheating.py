@@ -14,8 +14,11 @@ from .record import BehaviourRecord, EpochRecord
 def add_behaviour(plan: Plan, record: EpochRecord, market: Market, events: EpochEvents) -> None:
     """Gives each selfish ST's record its ``behaviour``, and makes both sides' payments what was really paid."""
     for s, user in enumerate(record["secondaries"]):
-        if (told := events.last(Behaved, f"ST{s}")) is None:
+        if f"ST{s}" not in plan.usual_pays:
             continue
+        # A fixed lease holds even if its ST was not there to decide.
+        told = events.last(Behaved, f"ST{s}") or Behaved(0.0)
+        pays = plan.usual_pays[f"ST{s}"] if told.pays is None else told.pays
         served = user["mode"] == "leased" and events.last(Serving, f"ST{s}") is not None
         user["behaviour"] = BehaviourRecord(
             report_bias_db=told.report_bias_db,
@@ -26,7 +29,7 @@ def add_behaviour(plan: Plan, record: EpochRecord, market: Market, events: Epoch
         if user["mode"] == "leased":
             owed = user["payment"]
             for side in (user, record["primaries"][user["primary"]]):
-                side["payment"], side["unpaid"] = round(owed * told.pays, 9), round(owed * (1 - told.pays), 9)
+                side["payment"], side["unpaid"] = round(owed * pays, 9), round(owed * (1 - pays), 9)
 
 
 def _report_gain(plan: Plan, epoch: int, market: Market, s: int, bias_db: float) -> float | None:

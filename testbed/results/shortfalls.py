@@ -50,6 +50,8 @@ class Shortfalls:
 
     def explain(self, side: Side, user: UserRecord, epoch: int, rounds: int, events: EpochEvents) -> str | None:
         if not side.held_bits:
+            if away := self._happened(side, epoch, rounds)[0]:
+                return "; also ".join(away)
             mend = "its part of the frame" if self._plan.terms.pins_leases else "its minimum rate"
             return f"its slot was too short for a packet; raise frame.symbols, or {mend}"
         if 2 * user["delivered_bits"] >= side.held_bits:
