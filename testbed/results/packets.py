@@ -18,6 +18,8 @@ def packet_figures(tx: str, rx: str, delivered: int, events: EpochEvents) -> Use
     sent = max(taken - dropped, min(delivered, taken))
     # A slot's SNR is measured from its error vectors, as `SlotReception.evm_db` says.
     errors = [10 ** (-slot.snr_db / 10) for slot in events.all(SlotMeasured, rx) if slot.snr_db is not None]
+    # A receiver whose sender was silent can only have measured noise.
+    errors = errors if sent else []
     return {
         "packets_sent": sent,
         "packets_delivered": delivered,

@@ -210,3 +210,11 @@ def test_a_dropped_burst_is_not_sent_and_evm_is_a_root_mean_square():
         events.add(SlotMeasured(snr_db, None, node="PR0"))
     figures = {"packets_sent": 6, "packets_delivered": 4, "packets_lost": 2, "evm_db": -2.97}
     assert packet_figures("PT0", "PR0", 4, events) == figures
+
+
+def test_noise_in_the_slot_of_a_silent_sender_is_no_evm():
+    events = EpochEvents()
+    events.add(SlotMeasured(-10.0, None, node="SR0"))
+    assert packet_figures("ST0", "SR0", 0, events)["evm_db"] is None
+    events.add(Sent(["a"], 10, node="ST0"))
+    assert packet_figures("ST0", "SR0", 0, events)["evm_db"] == 10
