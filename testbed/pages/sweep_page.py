@@ -15,7 +15,7 @@ from .sweep_charts import chart_of
 _CHARTED = (
     *("primary_utility", "utility_share", "primary_rate", "primary_goodput_bps", "secondary_rate"),
     *("secondary_goodput_bps", "leased_share", "outage", "rate_outage", "offers", "negotiation_seconds"),
-    *("delay_median_s", "delay_p95_s", "jitter_s", "lost_share", "dropped_share"),
+    *("delay_median_s", "delay_p95_s", "jitter_s", "lost_share", "dropped_share", "utility"),
 )
 _MOST_LINES, _MOST_UNFOLDED, _OVERVIEW = 200, 12, 5
 

@@ -138,6 +138,9 @@ class Comparison:
             or some(_WORLD, "flowgraph")
             or some(_WORLD, "replay"),
             "the market may remember earlier epochs": some("market.fairness", "True") or some("market.algorithm", ":"),
+            "a selfish node's class may remember earlier epochs": any(
+                re.fullmatch(r"behaviour\.\w+\.kind", key) for one in self.settings for key in one
+            ),
             f"the runs have fewer than {_LEAST_EPOCHS} epochs": self.results[0].epochs < _LEAST_EPOCHS,
         }
         return next((text for text, applies in obstacles.items() if applies), None)

@@ -84,6 +84,12 @@ _OF_A_FLOW = {
     "dropped_share": _share("loss from the queue", "what was offered", LOWER),
     "queued_share": _share("queue at the end", "what was offered", LOWER),
 }
+# And each selfish node these: ST0_utility.
+_OF_A_CHEAT = {
+    "utility": Meaning("realised utility an epoch", _RATE, HIGHER),
+    "unpaid_gain": Meaning("gain an epoch by not paying", _RATE),
+    "report_gain": Meaning("promised gain an epoch by false reports", _RATE),
+}
 _FLOW_KEYS = {
     "rate_bps": "source rate (bit/s)",
     "packet_bytes": "datagram size (bytes)",
@@ -117,12 +123,12 @@ _UNITS = {"db": "dB", "dbfs": "dBFS", "hz": "Hz", "ms": "ms", "ppm": "ppm", "deg
 
 
 def without_sender(metric: str) -> str:
-    """A flow's metric by the name that all flows share."""
+    """A flow's or a selfish node's metric by the name that all of them share."""
     return re.sub(r"^[PS]T\d+_", "", metric)
 
 
 def meaning_of(metric: str) -> Meaning:
-    if meaning := _OF_A_FLOW.get(without_sender(metric)):
+    if meaning := (_OF_A_FLOW | _OF_A_CHEAT).get(without_sender(metric)):
         return meaning._replace(words=f"{metric.partition('_')[0]}'s {meaning.words}")
     return _MEANINGS.get(metric) or Meaning(metric.replace("_", " ") or "?", "")
 

@@ -80,6 +80,20 @@ def _of_flow(flow: FlowResult) -> Metrics:
     return {f"{flow.sender}_{name}": value for name, value in figures.items()}
 
 
+def _of_cheats(result: RunResult) -> Metrics:
+    """Unlike the two gains, a difference in ``utility`` between points has the others' reactions in it."""
+    users, metrics = {user.name: user for user in result.users}, dict[str, float | None]()
+    for cheat in result.behaviour:
+        user = users[cheat.name]
+        figures = {
+            "utility": (user.realised_utility or 0.0) * user.leases / result.epochs,
+            "unpaid_gain": cheat.unpaid_gain,
+            "report_gain": cheat.report_gain,
+        }
+        metrics |= {f"{cheat.name}_{name}": value for name, value in figures.items()}
+    return metrics
+
+
 def of_run(result: RunResult, negotiation_s: float | None = None) -> Metrics:
     """``negotiation_s`` is an epoch's, by default the stored epochs' mean. What a modelled run lacks is None."""
     on_air = result.outage is not None
@@ -107,4 +121,5 @@ def of_run(result: RunResult, negotiation_s: float | None = None) -> Metrics:
         "equal_energy_rate_outage": result.equal_energy_rate_outage,
         "unfinished_share": result.unfinished_negotiations / result.epochs if on_air else None,
         "lease_violations": result.lease_violations if on_air else None,
+        **_of_cheats(result),
     }

@@ -81,6 +81,34 @@ def test_a_lie_wins_a_lease_that_the_link_cannot_carry(tmp_path):
     assert record["primaries"][0]["shortfall"].startswith("ST1 cheated, and reported its first hop 15 dB too high")
 
 
+FIXED = {"market.algorithm": "fixed", "market.leases": [{"primary": 0, "secondary": 0, "price": 0.5, "share": 0.6}]}
+
+
+def away(node):
+    return TWO_RELAYS | FIXED | {"network.timekeeper": "SR1", "events": [{"kind": "leave", "node": node, "epoch": 1}]}
+
+
+def test_a_cheat_that_is_away_from_its_fixed_lease_pays_no_more_than_before(tmp_path, no_charts):
+    result = simulate(tmp_path, away("ST0") | {"behaviour.ST0.pays": 0.25}, epochs=2)
+    assert [record["secondaries"][0]["served"] for record in result.records()] == [True, False]
+    assert ledger(result) == [(0.5, 0.125)] * 2
+    assert (result.behaviour[0].leases, result.behaviour[0].unpaid) == (2, 0.75)
+
+
+def test_a_fixed_lease_without_its_receiver_blames_the_absence(tmp_path, no_charts):
+    _, record = simulate(tmp_path, away("PR0") | {"frame.symbols": 4000, "frame.per_epoch": 4}, epochs=2).records()
+    assert record["primaries"][0]["packets_sent"] == 0
+    assert record["primaries"][0]["shortfall"].startswith("PR0 was away")
+
+
+def test_a_sweep_shows_what_not_paying_gains(tmp_path, no_charts):
+    settings = TWO_RELAYS | FIXED | {"market.secondary_money_weight": 0.5, "epochs": 2}
+    result = sweep(None, {"behaviour.ST0.pays": [1, 0]}, settings, runs=1, workers=1, out=tmp_path / "sweep")
+    means = {(row.metric, row.point["behaviour.ST0.pays"]): row.mean for row in result.rows}
+    assert (means["ST0_unpaid_gain", 1], means["ST0_unpaid_gain", 0], means["ST0_report_gain", 0]) == (0, 0.25, 0)
+    assert means["ST0_utility", 0] - means["ST0_utility", 1] == pytest.approx(0.25)
+
+
 def test_a_class_decides_each_epoch_and_its_run_replays(tmp_path, kind, no_charts):
     settings = kind("Sly") | {"behaviour.ST0.options.honest_epochs": 1}
     result = simulate(tmp_path, settings, epochs=2, record=True)
