@@ -2,8 +2,8 @@
 
 Of three relays, ST0 overstates its first hop to win leases, and then relays a fifth of the frames. `proxy` believes
 it in every epoch. The learner is `proxy` too, but each primary first scales each relay's rate by the share of its
-packets that its receiver reported through that relay. It knows only its own history, and forgets with it, so a relay
-that it has shunned gets another chance.
+bits that its receiver reported through that relay. It knows only its own history, and never forgets, so a relay that it
+has shunned gets another chance only when the others fade.
 
     python examples/shun_a_cheat.py [epochs] [seeds]
 """
@@ -19,17 +19,19 @@ from relaylab.matching import Agent, Algorithm, MarketTerms, Peer, PrimaryView, 
 from relaylab.testbed import run
 
 # A relay starts as if it had delivered everything for this many epochs, so that one bad fade does not ruin it.
-CREDIT = 0.5
+CREDIT = 0.25
 
 
-def trust(view: PrimaryView, secondary: int) -> float:
-    """An epoch whose report was lost says nothing, and is left out."""
-    shares = [
-        past.delivered_packets / past.sent_packets
-        for past in view.history
-        if past.partner == secondary and past.sent_packets and past.delivered_packets is not None
-    ]
-    return (CREDIT + sum(shares)) / (CREDIT + len(shares))
+def trust(view: PrimaryView, memory: dict[str, Any]) -> np.ndarray:
+    """By relay. The history is short, so ``memory`` keeps the sums. An epoch whose report was lost is left out."""
+    arrived, epochs = memory.setdefault("sums", np.full((2, view.secondaries), CREDIT))
+    for past in view.history:
+        fresh = past.epoch not in memory.get("counted", ())
+        if fresh and past.partner is not None and past.sent_bits and past.delivered_bits is not None:
+            arrived[past.partner] += past.delivered_bits / past.sent_bits
+            epochs[past.partner] += 1
+    memory["counted"] = {past.epoch for past in view.history if past.delivered_bits is not None}
+    return arrived / epochs
 
 
 class Wary(Algorithm):
@@ -39,7 +41,7 @@ class Wary(Algorithm):
         self.proxy = load_algorithm("proxy", terms)
 
     def primary(self, view: PrimaryView, memory: dict[str, Any]) -> Agent:
-        expected = view.relayed_rate * [trust(view, s) for s in range(view.secondaries)]
+        expected = view.relayed_rate * trust(view, memory.setdefault("trust", {}))
         return self.proxy.primary(replace(view, relayed_rate=expected), memory)
 
     def secondary(self, view: SecondaryView, memory: dict[str, Any]) -> Agent:
