@@ -168,6 +168,16 @@ def test_a_run_replays_whose_sender_left_within_a_lease_and_came_back(tmp_path):
     assert list(conduct(world, out=tmp_path / "again").records()) == run
 
 
+def test_a_run_replays_whose_secondary_was_away_without_a_lease(tmp_path):
+    result = simulate(
+        tmp_path, TWO_RELAYS | {"events": [LEAVE | {"epoch": 1, "until_epoch": 2}]}, epochs=3, record=True
+    )
+    run = list(result.records())
+    assert [record["secondaries"][0]["mode"] for record in run] == ["leased", "silent", "leased"]
+    world = IqReplay(result.run_dir, load_scenario(result.run_dir), False, reach(result.run_dir, None))
+    assert list(conduct(world, out=tmp_path / "again").records()) == run
+
+
 def test_the_timekeeper_is_one_that_stays_or_else_comes_back(tmp_path):
     usual = timekeeper_node(load_scenario(None, TWO_RELAYS))
     assert timekeeper_node(load_scenario(None, TWO_RELAYS | {"events": [LEAVE | {"node": usual}]})) != usual

@@ -8,7 +8,8 @@ def _keep_cut_bursts(stored: EpochRecord, record: EpochRecord) -> None:
     away = {one["who"] for one in stored.get("events", []) if one["kind"] == "away"}
     for kind, side in (("PT", "primaries"), ("ST", "secondaries")):
         for n, (then, now) in enumerate(zip(stored[side], record[side], strict=True)):
-            if f"{kind}{n}" in away and "packets_sent" in then and "packets_sent" in now:
+            # A secondary without a lease has no sent_bits.
+            if f"{kind}{n}" in away and "sent_bits" in then and "sent_bits" in now:
                 now["packets_lost"] = max(now["packets_lost"] + then["packets_sent"] - now["packets_sent"], 0)
                 now["packets_sent"], now["sent_bits"] = then["packets_sent"], then["sent_bits"]
 
