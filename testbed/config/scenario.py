@@ -15,7 +15,7 @@ from .names import node_names
 SCENARIO_FORMAT = 1
 CONTROL_VERSION = 2
 # Each kind of fading, and the file in channels/ that makes it.
-FADINGS = dict.fromkeys(("block", "static", "doppler", "rician", "rician-doppler", "none"), "fading")
+FADINGS: dict[str, str] = dict.fromkeys(("block", "static", "doppler", "rician", "rician-doppler", "none"), "fading")
 MAX_DELAY_SYMBOLS = 256
 _K_FACTOR_DB, _MOST_TAPS = 10.0, 64
 

@@ -58,7 +58,7 @@ def _draw(figure: Figure, result: LinkResult, label: str, of: Callable[[LinkPoin
             if line := [(p.snr_db, getattr(p, field)) for p in points if getattr(p, field)]:
                 dot = "_" if len(line) == 1 else ""
                 axes.plot(*zip(*line, strict=True), color=colour, linestyle=dashes, linewidth=1, marker=dot, ms=14)
-                keys[name] = Line2D([], [], color="k", linestyle=dashes, linewidth=1)
+                keys[name] = Line2D([], [], color="k", ls=dashes, linewidth=1)
                 break
     axes.set(yscale="log", xlabel="Mean Es/N0 (dB)", ylabel=label)
     rates = [of(p)[0] or of(p)[1][1] for p in result.points]

@@ -62,7 +62,7 @@ def snrs_of(given: str | float | Iterable[float]) -> list[float]:
 
 
 def offsets_of(given: Mapping[str, Any], snrs_db: list[float]) -> dict[str, float]:
-    offsets = dict.fromkeys(HOP_NAMES, 0.0)
+    offsets: dict[str, float] = dict.fromkeys(HOP_NAMES, 0.0)
     for key, value in given.items():
         if (name := key.strip().lower().replace("-", "_")) not in offsets:
             raise InputError(f"--offset-db: no link is named {key!r}; they are {', '.join(HOP_NAMES)}")

@@ -24,7 +24,7 @@ def outage_event(link: LinkPlan) -> Outage | None:
     if link.relay is None:
         return lambda direct: direct < threshold
     scheme = link.plan.scheme
-    if scheme.outage(*np.ones((3, 1)), threshold) is None:
+    if scheme.outage(np.ones(1), np.ones(1), np.ones(1), threshold) is None:
         return None
     return lambda direct, first, second: scheme.outage(direct, first, second, threshold)
 
