@@ -15,6 +15,9 @@ $(READY): pyproject.toml
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
+# Each core has a worker, so NumPy's own threads would only spin.
+test test-full soak: export OMP_NUM_THREADS = 1
+
 test: $(READY)
 	$(BIN)/python tests/prepare.py
 	$(BIN)/pytest -n auto --dist loadfile --timeout 300 -m 'not alone'

@@ -2,6 +2,7 @@
 
     paced.py [bench] [shared] [largest] [turnaround] [mixed]
 
+With no part named, a short trial of the bench and of one radio. All parts together take 40 minutes.
 Violations are judged from what left the devices' ports. The virtual air shares the cores with the radios' processes.
 """
 
@@ -130,8 +131,11 @@ def main() -> None:
         if QUICK:
             trial("bench.toml on three plutos, 1 epoch", "bench", 1, "pluto", "air.turnaround_ms=160")
             return
+        if len(sys.argv) == 1:
+            trial("bench.toml on three plutos, 20 epochs", "bench", 20, "pluto")
+            trial("one-radio.toml, 10 epochs", "one-radio", 10)
         for part in (bench, shared, largest, turnaround, mixed):
-            if part.__name__ in sys.argv or len(sys.argv) == 1:
+            if part.__name__ in sys.argv:
                 part()
 
 
