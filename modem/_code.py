@@ -80,6 +80,15 @@ class Code(ABC):
         """The θ for which "the SNR is under θ" is as likely in slow fading as a lost packet; None if not measured."""
         return None
 
+    def packet_loss(self, rate: Rate, packet_bytes: int, snr_db: float) -> float:
+        """About what share of a data slot's packets of that size is lost at a steady SNR.
+
+        By default it is a fit to the convolutional code. Half of the packets of 256 bytes are lost 2.3 dB under the
+        threshold, and 0.3 dB further for each halving of their size; the odds change by e over 0.35 dB.
+        """
+        above_db = snr_db - rate.threshold_db + 2.3 + 0.3 * math.log2(256 / packet_bytes)
+        return (1 - math.tanh(above_db / 0.35 / 2)) / 2
+
     @cached_property
     def rates(self) -> tuple[Rate, ...]:
         """The ladder, from the slowest rate to the fastest."""

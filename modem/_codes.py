@@ -2,10 +2,12 @@
 
 from ._code import Code
 from ._convolutional import CONVOLUTIONAL
+from ._ldpc import LDPC
 from ._rates import Rate
 
 CODES: dict[str, Code] = {
     "convolutional": CONVOLUTIONAL,
+    "ldpc": LDPC,
 }
 """Every code for data slots, by its name."""
 

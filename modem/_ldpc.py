@@ -1,0 +1,68 @@
+"""The rate-compatible LDPC code as a `Code`."""
+
+import math
+
+import numpy as np
+
+from . import _ldpc_kernels
+from ._code import Code
+from ._convolutional import CONVOLUTIONAL
+from ._jit import Bits, Indices, Reals
+from ._ldpc_graph import CORE_ROWS, HIDDEN_COLUMNS, graph_for
+from ._ldpc_ladder import MODCODS
+from ._rates import Modcod, Rate
+
+# Shorter messages take the convolutional code.
+MIN_MESSAGE_BYTES = 17
+
+
+class LdpcCode(Code):
+    name = "ldpc"
+    modcods = MODCODS
+    relay_bits = (1, 2, 4, 6, 8)
+
+    def code_bits(self, message_bytes: int) -> int:
+        if message_bytes < MIN_MESSAGE_BYTES:
+            return CONVOLUTIONAL.code_bits(message_bytes)
+        graph = graph_for(message_bytes)
+        return 8 * message_bytes + (len(graph.starts) - 1) * graph.size
+
+    def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
+        bits, whole = 8 * message_bytes, 8 * (modcod.packet_bytes + 4)
+        extra = 6 * max(0.0, math.sqrt(bits) - bits / math.sqrt(whole))
+        return math.ceil((bits + extra) / (modcod.code_rate * modcod.bits) - 1e-9)
+
+    def encode(self, message: bytes) -> Bits:
+        if len(message) < MIN_MESSAGE_BYTES:
+            return CONVOLUTIONAL.encode(message)
+        return _ldpc_kernels.encode(np.unpackbits(np.frombuffer(message, np.uint8)), *graph_for(len(message)))
+
+    def decode(self, soft: Reals, message_bytes: int) -> bytes:
+        if message_bytes < MIN_MESSAGE_BYTES:
+            return CONVOLUTIONAL.decode(soft, message_bytes)
+        # The kernel checks no bounds.
+        if len(soft) != self.code_bits(message_bytes):
+            raise ValueError(f"{message_bytes} bytes take {self.code_bits(message_bytes)} soft bits, not {len(soft)}")
+        return np.packbits(_ldpc_kernels.decode(soft, 8 * message_bytes, *graph_for(message_bytes))).tobytes()
+
+    def select(self, message_bytes: int, count: int, already_sent: int) -> Indices:
+        if message_bytes < MIN_MESSAGE_BYTES:
+            return CONVOLUTIONAL.select(message_bytes, count, already_sent)
+        size = graph_for(message_bytes).size
+        places = np.arange(HIDDEN_COLUMNS * size, self.code_bits(message_bytes), dtype=np.uint32)
+        return np.resize(places, count)
+
+    def packet_loss(self, rate: Rate, packet_bytes: int, snr_db: float) -> float:
+        return (1 - math.tanh((snr_db - rate.threshold_db + 0.4) / 0.09 / 2)) / 2
+
+    def outage_threshold_db(self, rate: Rate, packet_bytes: int) -> float:
+        return round(rate.threshold_db - 0.4, 2)
+
+    def choose_relay_bits(self, rate: Rate, direct_db: float, second_db: float, tau: float) -> int | None:
+        for step, other in zip(self.modcods, self.rates):
+            if other.bits_per_symbol * (1 - tau) >= rate.bits_per_symbol * tau and step.threshold_db <= second_db:
+                return step.bits
+        return 2 if direct_db >= rate.threshold_db else None
+
+
+LDPC = LdpcCode()
