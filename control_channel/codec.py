@@ -51,26 +51,31 @@ class Beacon:
 class Receipt:
     """What a receiver got in the epoch ``age`` before that of its report. Of age 0, it has nothing to tell.
 
-    ``snr_db`` is the mean in the data slots, to 0.01 dB.
+    ``snr_db`` is the mean in the data slots, to 0.01 dB. ``loss`` is the share of packets, in fourteenths, that a
+    slower rate might have saved; None if no slot was heard. It travels in the top four bits of ``payload_bytes``.
     """
 
     age: int = 0
     packets: int = 0
     payload_bytes: int = 0
     snr_db: float | None = None
+    loss: float | None = None
 
     MAX_AGE: ClassVar[int] = 0xFF
+    LOSS_STEPS: ClassVar[int] = 14
     _LAYOUT: ClassVar[struct.Struct] = struct.Struct(">IIh")
     BYTES: ClassVar[int] = _LAYOUT.size
 
     def pack(self) -> bytes:
         snr = _MISSING_DB if self.snr_db is None else round(self.snr_db * 100)
-        return self._LAYOUT.pack(self.age << 24 | self.packets, self.payload_bytes, snr)
+        level = 0 if self.loss is None else 1 + round(self.loss * self.LOSS_STEPS)
+        return self._LAYOUT.pack(self.age << 24 | self.packets, level << 28 | self.payload_bytes, snr)
 
     @classmethod
     def unpack(cls, data: bytes) -> "Receipt":
-        head, payload_bytes, snr = _unpack(cls._LAYOUT, data)
-        return cls(head >> 24, head & 0xFFFFFF, payload_bytes, None if snr == _MISSING_DB else snr / 100)
+        head, body, snr = _unpack(cls._LAYOUT, data)
+        loss = (level - 1) / cls.LOSS_STEPS if (level := body >> 28) else None
+        return cls(head >> 24, head & 0xFFFFFF, body & 0xFFFFFFF, None if snr == _MISSING_DB else snr / 100, loss)
 
 
 @dataclass(frozen=True, slots=True)

@@ -27,7 +27,8 @@ STRAIGHT_BELOW = 0.1
 
 
 def measure(sizes: dict[str, dict[int, int]], protocol: str) -> tuple[LinkPoint, ...]:
-    return link(protocol, list(sizes[protocol]), packets=list(sizes[protocol].values()), seed=1).points
+    snrs_db, packets = list(sizes[protocol]), list(sizes[protocol].values())
+    return link(protocol, snrs_db, packets=packets, settings={"modem.code": "convolutional"}, seed=1).points
 
 
 def slope(points: tuple[LinkPoint, ...]) -> float:

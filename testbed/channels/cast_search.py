@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...estimation import CEILING_DB, LinkCapture
 from ..config.scenario import Scenario
 from ..errors import InputError
-from ..protocol.rates import USUAL_CODE
+from ..protocol.rates import ModemSettings
 from ..protocol.relays.scheme import load_scheme
 
 Pair = tuple[str, str]
@@ -31,7 +31,7 @@ def _feasible(snr_db: NDArray[np.float64], scenario: Scenario, offsets_db: tuple
     """From [time, band, tx, rx]: relayed rates [band, PT, PR, ST, time], 0 where a PT could not sign,
     and whether an ST could, [band, ST, SR, time]."""
     terms = scenario.market
-    rates: Any = load_scheme(scenario.relay, USUAL_CODE).rate_model()
+    rates: Any = load_scheme(scenario.relay, ModemSettings.of(scenario).code).rate_model()
     # Nodes measure nothing above the ceiling, and a cast should lease on radios too.
     by_link = np.moveaxis(snr_db, 0, -1).astype(np.float32)
     primary, secondary = (10 ** (np.minimum(by_link + db, CEILING_DB) / 10) for db in offsets_db)

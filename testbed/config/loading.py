@@ -96,6 +96,8 @@ def _keep_stored_link(data: dict[str, Any]) -> None:
     tables = (("network", "positions"), ("network", "links"), ("market", "parameters"), ("control", "max_rounds"))
     if all(has(*table) for table in tables) and {"traffic", "sweep", "modem", "estimation"} <= data.keys():
         data["control"].setdefault("version", 1)
+        if isinstance(data["modem"], dict):
+            data["modem"].setdefault("code", "convolutional")
 
 
 def _change_event(data: dict[str, Any], entry: int, key: str, value: Any) -> None:

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from ...matching import MarketTerms, RelayTerms
 from ...modem import CODES
@@ -177,17 +177,30 @@ class Estimation(Section):
 
 
 class Modem(Section):
+    code: str = Field(
+        default="ldpc", description='Of data slots: "ldpc" or "convolutional". A stored run keeps its own.'
+    )
     margin_db: float = Field(default=1.0, ge=-10, le=30, description="SNR kept in hand when a data rate is chosen.")
     rate: str = Field(
         default="auto", description='The rate of all data slots, such as "qpsk-1/2"; "auto" chooses by SNR.'
     )
 
+    @field_validator("code")
+    @classmethod
+    def _is_known(cls, given: str) -> str:
+        if (name := given if given in CODES else given.strip().lower()) not in CODES:
+            raise ValueError(f"should be one of {', '.join(CODES)}, not {given!r:.40}")
+        return name
+
     @field_validator("rate")
     @classmethod
-    def _on_the_ladder(cls, given: str) -> str:
-        names = [rate.name for rate in CODES["convolutional"].rates]
-        if (name := given.strip().lower()) not in ("auto", *names):
-            raise ValueError(f'should be "auto" or one of {", ".join(names)}, not {given!r:.40}')
+    def _on_the_ladder(cls, given: str, info: ValidationInfo) -> str:
+        name, code = given.strip().lower(), info.data.get("code")
+        if code and name not in ("auto", *(names := [rate.name for rate in CODES[code].rates])):
+            raise ValueError(
+                f'should be "auto" or one of {", ".join(names)}, not {given!r:.40}; that is the ladder of '
+                f'modem.code = "{code}"'
+            )
         return name
 
 

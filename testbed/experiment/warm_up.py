@@ -31,17 +31,20 @@ def warm_up(scenario: Scenario, scoring: bool = True) -> None:
     )
     # A user's scheme may work with no other tau than its scenario's.
     relay = scenario.relay if ":" in scenario.relay.protocol else RelayTerms(protocol=scenario.relay.protocol)
-    _rehearse(algorithm, relay.model_dump_json(), scenario.market.fairness, moving, noisy, scoring)
+    _rehearse(algorithm, relay.model_dump_json(), scenario.modem.code, scenario.market.fairness, moving, noisy, scoring)
 
 
 @cache
-def _rehearse(algorithm: str, relay_json: str, fairness: bool, moving: bool, noisy: bool, scoring: bool) -> None:
+def _rehearse(
+    algorithm: str, relay_json: str, code: str, fairness: bool, moving: bool, noisy: bool, scoring: bool
+) -> None:
     """One small epoch, with a lease and a direct link."""
     settings = {
         "network": {"secondaries": 1, "links": _LINKS},
         "market": {"algorithm": algorithm, "fairness": fairness, "price_step": 0.5},
         "relay": json.loads(relay_json),
         "channel": {"fading": "doppler" if moving else "none", "phase_noise_hz": float(noisy), "dc_offset_dbfs": -55},
+        "modem": {"code": code},
         "frame": {"symbols": 10_000, "per_epoch": 1},
     }
     scenario = load_scenario(None, settings, epochs=1)

@@ -63,7 +63,7 @@ class Done(Event):
 
 @dataclass(frozen=True)
 class Reading:
-    """One link as its receiver measured it."""
+    """One link as its receiver measured it. It reports ``effective_snr_db``: what a data slot can count on."""
 
     tx: str
     band: int
@@ -71,6 +71,7 @@ class Reading:
     std_db: float
     mean_snr_db: float | None
     bound: str | None
+    effective_snr_db: float
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ class Committed(Event):
     secondary: int | None
     rate: str | None
     rounds: int
+    extra_margin_db: float = 0.0
     kind: Literal["committed"] = "committed"
 
 

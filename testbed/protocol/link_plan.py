@@ -12,7 +12,7 @@ from ..errors import InputError
 from .blame import blame_named_code
 from .frames import GUARD, MIN_SLOT_SYMBOLS, Window, turnaround_samples
 from .plan import Plan
-from .relays.scheme import Relay, RelayScheme
+from .relays.scheme import Relay
 
 SOURCE, RELAY, DESTINATION = "PT0", "ST0", "PR0"
 HOPS = ((SOURCE, DESTINATION), (SOURCE, RELAY), (RELAY, DESTINATION))
@@ -78,15 +78,6 @@ def _one_packet(rate: Rate, size: int | None, largest: int) -> SlotFormat:
     return slot
 
 
-def _setting(scheme: RelayScheme, rate: Rate) -> int:
-    """What the scheme chooses on the weakest three equal links that carry the rate."""
-    for step in range(-40, 120):
-        snr_db = rate.threshold_db + step / 4
-        if (choice := scheme.choose(snr_db, snr_db, snr_db, 0.0)) and choice[0] == rate:
-            return choice[1]
-    return scheme.safest_setting
-
-
 class LinkPlan:
     """A batch is a beacon, a sounding from each sender, and a frame for each packet.
 
@@ -100,7 +91,7 @@ class LinkPlan:
         try:
             self.rate = plan.code.rate_named(packets.rate)
         except ValueError as error:
-            raise InputError(f"--rate: {error}") from None
+            raise InputError(f'--rate: {error}, with modem.code = "{plan.code.name}"') from None
         self.slot = _one_packet(self.rate, packets.size, plan.code.modcods[self.rate.index].packet_bytes)
         self.packet_bytes = self.slot.packet_bytes[0]
         self.threshold_db = plan.code.outage_threshold_db(self.rate, self.packet_bytes)
@@ -131,7 +122,7 @@ class LinkPlan:
                 f"it needs {MIN_SLOT_SYMBOLS} to {_MAX_SYMBOLS:,}"
             )
         with blame_named_code(scenario):
-            return self.plan.scheme.relay(self.slot, symbols, _setting(self.plan.scheme, self.rate))
+            return self.plan.scheme.relay(self.slot, symbols, self.plan.scheme.fixed_setting(self.rate))
 
     def source_window(self, packet: int) -> Window:
         return self._source.after(packet * self.frame)

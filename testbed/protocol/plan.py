@@ -10,14 +10,14 @@ from ...control_channel.seal import Seal
 from ...estimation import PilotEstimator, pilot_symbols
 from ...matching import load_algorithm
 from ...matching.blame import users_code
-from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, Code, PacketFormat, shape
+from ...modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, shape
 from ..config.names import kind_and_index
 from ..config.scenario import Scenario
 from ..errors import InputError
 from .behaviour import load_behaviours
 from .blame import blame_named_code
 from .flows import make_flows
-from .rates import USUAL_CODE, ModemSettings, rate_model
+from .rates import ModemSettings, rate_model
 from .relays.scheme import load_scheme
 from .schedule import Schedule
 
@@ -43,10 +43,10 @@ def _pilot(sender: str, count: int) -> tuple[NDArray[np.complex64], PilotEstimat
 class Plan:
     """``key`` signs the control packets. Without one it derives from the seed, which suits simulation only.
 
-    ``code`` is that of the data slots, whose ladder a commit's rate is an index into.
+    A commit's rate is an index into the ladder of ``code``, which is that of the data slots.
     """
 
-    def __init__(self, scenario: Scenario, key: bytes | None = None, code: Code = USUAL_CODE) -> None:
+    def __init__(self, scenario: Scenario, key: bytes | None = None) -> None:
         self.primaries, self.secondaries = scenario.network.primaries, scenario.network.secondaries
         if self.primaries > MAX_PRIMARIES or self.secondaries > MAX_SECONDARIES:
             raise InputError(
@@ -67,7 +67,8 @@ class Plan:
         self._pilots = scenario.estimation.pilots
         self.key = key
         self.seal = Seal(key or f"simulation {scenario.seed}".encode())
-        self.modem = ModemSettings.of(scenario, code)
+        self.modem = ModemSettings.of(scenario)
+        self.corrects_margin = self.version >= 2 and scenario.modem.rate == "auto"
         with blame_named_code(scenario):
             self.code, self.scheme = self.modem.code, load_scheme(self.relay, self.modem.code)
             self.rates = rate_model(self.terms, self.scheme, self.modem)

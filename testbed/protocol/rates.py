@@ -11,14 +11,14 @@ from typing import Any, Self
 from ...matching import MarketTerms, RateModel, RelayTerms, load_rates
 from ...matching.blame import users_code
 from ...modem import CODES, Code, Rate, SlotFormat
-from ..config.scenario import Scenario
+from ..config.scenario import Modem, Scenario
+from ..config.toml import validate
 from ..errors import InputError
 from .frames import MIN_SLOT_SYMBOLS, Frames
 from .pinned_code import pinned, pinned_rate
 from .relays.scheme import RelayScheme, load_scheme
 from .snrs import to_db, working_rate
 
-USUAL_CODE = CODES["convolutional"]
 # What a link counts as that was not heard, or whose report was lost.
 UNKNOWN_DB = -100.0
 # Levels of a Rayleigh link about its mean, each with the chance that the link is above it.
@@ -99,31 +99,35 @@ class ModemSettings:
     frames: int
     delay: int
     margin_db: float
-    code: Code = USUAL_CODE
+    code: Code
 
     @classmethod
-    def of(cls, scenario: Scenario, code: Code = USUAL_CODE) -> Self:
-        frames, code = Frames.of(scenario), pinned(code, scenario.modem.rate)
+    def of(cls, scenario: Scenario) -> Self:
+        frames, code = Frames.of(scenario), pinned(CODES[scenario.modem.code], scenario.modem.rate)
         return cls(frames.symbols, frames.length / 2, frames.count, frames.delay, scenario.modem.margin_db, code)
 
     def to_json(self) -> dict[str, float | str]:
         pin = pinned_rate(self.code)
-        return {key: value for key, value in vars(self).items() if key != "code"} | ({"rate": pin.name} if pin else {})
+        return vars(self) | {"code": self.code.name} | ({"rate": pin.name} if pin else {})
 
     @classmethod
     def from_json(cls, value: Mapping[str, Any]) -> Self:
+        """The keys of a scenario's [modem] alone go with the default frames. Records without a code are older."""
+        if value and value.keys() <= Modem.model_fields.keys():
+            return cls.of(validate(Scenario, {"modem": dict(value)}, "market"))
         try:
             numbers = dict(value)
-            code = pinned(USUAL_CODE, numbers.pop("rate", "auto"))
+            code = pinned(CODES[numbers.pop("code", "convolutional")], numbers.pop("rate", "auto"))
             found = cls(**numbers, code=code)
             whole = all(type(count) is int for count in (found.symbols, found.frames, found.delay))
             fits = 0 < found.symbols <= min(found.length, 200_000) and 0 <= found.delay < found.frames
             if whole and fits and math.isfinite(found.length + found.margin_db):
                 return found
-        except (TypeError, ValueError, OverflowError):
+        except (TypeError, ValueError, OverflowError, KeyError):
             pass
         raise InputError(
-            "modem should hold symbols, length, frames, delay and margin_db, and any rate, as a run wrote them"
+            "modem should hold symbols, length, frames, delay and margin_db, and any rate, as a run wrote them; "
+            f"its code is one of {', '.join(CODES)}"
         )
 
     def rate_for(self, snr_db: float | None) -> Rate | None:
@@ -179,7 +183,7 @@ def rate_model(market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -
 
 
 def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Any] | None = None) -> RateModel:
-    """The same from a market's JSON. Without ``modem``, the frames are the default scenario's."""
+    """The same from a market's JSON. Without ``modem``, the frames and the code are the default scenario's."""
     settings = ModemSettings.from_json(modem) if modem is not None and market.rates == "modem" else None
     settings = settings or _usual_settings()
     with users_code(f"relay.protocol {relay.protocol}"):

@@ -1,5 +1,6 @@
 """Where a lease's rate goes, from Shannon's formula down to the packets that its slots hold."""
 
+from collections.abc import Sequence
 from typing import TypedDict
 
 import numpy as np
@@ -38,17 +39,20 @@ def secondary_bits(plan: Plan, lease: Lease, rate: Rate) -> int:
     return plan.frames.count * slot_bits(plan.frames.split(lease.share).own_symbols, rate)
 
 
-def of_primary(plan: Plan, lease: Lease, rate: Rate, snrs_db: tuple[float, float, float]) -> Breakdown:
-    def formula(less_db: float) -> float:
+def of_primary(
+    plan: Plan, lease: Lease, rate: Rate, plain_db: Sequence[float], effective_db: Sequence[float]
+) -> Breakdown:
+    def formula(snrs_db: Sequence[float], less_db: float) -> float:
         return lease.share * float(plan.scheme.rate(*(10 ** ((snr_db - less_db) / 10) for snr_db in snrs_db)))
 
     part = lease.share * plan.frames.tau
-    return _steps(plan, formula(0), formula(_kept_db(plan)), part, rate, primary_bits(plan, lease, rate))
+    whole, kept = formula(plain_db, 0), formula(effective_db, _kept_db(plan))
+    return _steps(plan, whole, kept, part, rate, primary_bits(plan, lease, rate))
 
 
-def of_secondary(plan: Plan, lease: Lease, rate: Rate, own_db: float) -> Breakdown:
+def of_secondary(plan: Plan, lease: Lease, rate: Rate, own_db: float, effective_db: float) -> Breakdown:
     part = 1 - lease.share
-    whole, kept = (part * _shannon(snr_db) for snr_db in (own_db, own_db - _kept_db(plan)))
+    whole, kept = (part * _shannon(snr_db) for snr_db in (own_db, effective_db - _kept_db(plan)))
     return _steps(plan, whole, kept, part, rate, secondary_bits(plan, lease, rate))
 
 

@@ -62,6 +62,7 @@ class UserRecord(TypedDict, total=False):
     direct_bits: int
     direct_rate: float
     estimate_age_s: float
+    extra_margin_db: float
     expected_snr_db: float | None
     direct_slot_snr_db: float | None
     # A secondary's.
@@ -79,6 +80,7 @@ class EstimateRecord(TypedDict):
     mean_snr_db: float | None
     bound: str | None
     true_db: float | None
+    effective_snr_db: NotRequired[float]
 
 
 class FlowRecord(TypedDict):

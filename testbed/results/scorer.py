@@ -82,7 +82,7 @@ class Scorer:
         rounds, negotiation = announced_rounds(plan, events), judge(plan, events)
         market = Market.from_snr(negotiation.known, negotiation.terms, plan.rates, negotiation.waited)
         estimates = self._estimates(epoch, events)
-        measured = _as_snrs(plan, estimates)
+        measured, effective = _as_snrs(plan, estimates, "snr_db"), _as_snrs(plan, estimates, "effective_snr_db")
         by_primary = {lease.primary: lease for lease in negotiation.leases}
         by_secondary = {lease.secondary: lease for lease in negotiation.leases}
         counters = [*events.all(Closed, TIMEKEEPER)[-1:], *(e for name in self._nodes for e in events.all(Done, name))]
@@ -105,8 +105,8 @@ class Scorer:
             [self._secondary(s, by_secondary.get(s), market, events) for s in range(plan.secondaries)],
         )
         for lease in negotiation.leases:
-            self._follow_lease(lease, users, measured, rounds or 0, events)
-        agreed = Agreed(negotiation.finished, negotiation.leases, market, measured)
+            self._follow_lease(lease, users, measured, effective, rounds or 0, events)
+        agreed = Agreed(negotiation.finished, negotiation.leases, market, effective)
         record = new_record(plan, epoch, span.time_s, agreed, exchange, users, estimates)
         record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
         add_behaviour(plan, record, market, events)
@@ -209,23 +209,31 @@ class Scorer:
         lease: Lease,
         users: tuple[Sequence[UserRecord], Sequence[UserRecord]],
         measured: LinkSnrs,
+        effective: LinkSnrs,
         rounds: int,
         events: EpochEvents,
     ) -> None:
         """Adds to both sides' records where their rates went."""
         plan, (p, s) = self._plan, lease[:2]
         pt, pr, st, primary, secondary = f"PT{p}", f"PR{p}", f"ST{s}", users[0][p], users[1][s]
-        found = (measured.direct[p], measured.first_hop[p][s], measured.second_hop[p][s], measured.own[p][s])  # pyright: ignore[reportOptionalSubscript]
+        found = _of_pair(measured, p, s)
+        *usable_db, usable_own_db = (_MISSING_DB if snr_db is None else snr_db for snr_db in _of_pair(effective, p, s))
+        commit = events.last(Committed, pt)
+        primary["extra_margin_db"] = extra_db = commit.extra_margin_db if commit else 0.0
+        usable = usable_db[0], usable_db[1] - extra_db, usable_db[2] - extra_db
         direct_db, first_db, second_db, own_db = (_MISSING_DB if snr_db is None else snr_db for snr_db in found)
         hops = direct_db, first_db, second_db
         expected_db = None if None in found[:3] else plan.scheme.expected_snr_db(*hops)
         age = plan.schedule.frame_at(rounds) - plan.schedule.pt_soundings[p].at
         primary["estimate_age_s"] = round(age / plan.band_rate, 6)
         primary["expected_snr_db"] = None if expected_db is None else round(expected_db, 2)
-        rate, own_rate = plan.code.rate_named(primary["rate"] or ""), plan.code.choose_rate(own_db, plan.margin_db)
+        rate, own_rate = (
+            plan.code.rate_named(primary["rate"] or ""),
+            plan.code.choose_rate(usable_own_db, plan.margin_db),
+        )
         own_rate = plan.code.rate_named(name) if (name := secondary["rate"]) else own_rate
-        primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops)
-        secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db)
+        primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops, usable)
+        secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db, usable_own_db)
         sides = (
             Side(p, s, [(pt, pr), (pt, st), (st, pr)], hops, rate, breakdown.primary_bits(plan, lease, rate)),
             Side(p, s, [(st, f"SR{s}")], [own_db], own_rate, breakdown.secondary_bits(plan, lease, own_rate)),
@@ -246,16 +254,20 @@ def _direct_db(plan: Plan, estimates: list[EstimateRecord]) -> list[float | None
     """Each direct link as it was measured. At the floor that says only that it is weaker, so the truth stands in."""
     made = {e["band"]: e for e in estimates if e["tx"].startswith("PT") and e["rx"].startswith("PR")}
     found = (made.get(primary) for primary in range(plan.primaries))
-    return [e and (e["true_db"] if e["bound"] == "floor" else e["snr_db"]) for e in found]
+    return [e and (e["true_db"] if e["bound"] == "floor" else e.get("effective_snr_db")) for e in found]
 
 
-def _as_snrs(plan: Plan, estimates: list[EstimateRecord]) -> LinkSnrs:
+def _of_pair(snrs: LinkSnrs, p: int, s: int) -> tuple[float | None, ...]:
+    return snrs.direct[p], snrs.first_hop[p][s], snrs.second_hop[p][s], snrs.own[p][s]  # pyright: ignore[reportOptionalSubscript]
+
+
+def _as_snrs(plan: Plan, estimates: list[EstimateRecord], key: str) -> LinkSnrs:
     """The market as the measuring nodes saw it, before any report could be lost. No direct link is missing."""
     made = {(e["tx"], e["rx"], e["band"]): e for e in estimates}
 
     def heard_db(link: Link) -> float | None:
         estimate = made.get((link.tx, link.rx, link.primary))
-        return estimate["snr_db"] if estimate and (estimate["bound"] != "floor" or link.kind == "direct") else None
+        return estimate.get(key) if estimate and (estimate["bound"] != "floor" or link.kind == "direct") else None
 
     return link_snrs(plan.primaries, plan.secondaries, heard_db)
 

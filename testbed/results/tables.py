@@ -47,6 +47,7 @@ LINK_COLUMNS = {
     "kind": TEXT,
     **dict.fromkeys(("snr_db", "std_db", "mean_snr_db", "true_db"), REAL),
     "bound": TEXT,
+    "effective_snr_db": REAL,
 }
 
 

@@ -9,6 +9,7 @@ from ...control_channel.codec import Receipt, Report
 from ...matching import Lease
 from ...matching.history import History, PastEpoch, before, extended
 from ..protocol.snrs import to_db
+from .margins import SlotLosses
 from .role import Role
 
 _SNR_LIMIT_DB = 100.0
@@ -23,15 +24,16 @@ class Arrivals:
         self._counting = False
         self._packets = self._bytes = 0
         self._snrs: list[float] = []
+        self.losses = SlotLosses()
 
     def turn_over(self) -> Receipt | None:
         """The receipt for this epoch's report, if reports have one. Starts this epoch's count."""
         role, receipt = self._role, Receipt()
         if self._of and self._of[0] == role.incarnation and 0 < (age := role.epoch - self._of[1]) <= Receipt.MAX_AGE:
             snr_db = max(-_SNR_LIMIT_DB, min(to_db(fmean(self._snrs)), _SNR_LIMIT_DB)) if self._snrs else None
-            receipt = Receipt(age, self._packets, self._bytes, snr_db)
+            receipt = Receipt(age, self._packets, self._bytes, snr_db, self.losses.share)
         self._of, self._counting = (role.incarnation, role.epoch), True
-        self._packets, self._bytes, self._snrs = 0, 0, []
+        self._packets, self._bytes, self._snrs, self.losses = 0, 0, [], SlotLosses()
         return receipt if role.schedule.receipts else None
 
     def stop(self) -> None:

@@ -15,7 +15,8 @@ from ..protocol.events import Done, Missed, Reading, Sounded, Synced
 from ..protocol.frames import GUARD, Window
 from ..protocol.plan import RESIDUAL_CFO, Plan
 from ..protocol.schedule import Slot
-from .requests import Steps
+from .margins import Margins
+from .requests import Samples, Steps
 from .role import Role
 
 # How fast a disciplined oscillator is taken to wander from the timekeeper's.
@@ -34,6 +35,7 @@ class Follower(Role):
         # These differ only in a replay.
         self._measured = defaultdict[tuple[str, int], RunningAverage](lambda: RunningAverage(plan.average_window))
         self._acted_on = self._measured.copy()
+        self.margins = Margins(plan)
         self._oldest_epoch = first_epoch
         self._tuned = False
         self._coasts = 0
@@ -132,11 +134,12 @@ class Follower(Role):
         yield self.tell(Synced("locked", round(reception.snr_db, 1), waited))
 
     def measure(self, links: Sequence[tuple[str, int, Window]]) -> Steps[list[SnrEstimate]]:
-        """Reads the soundings of these (sender, band, window).
+        """Reads the soundings of these (sender, band, window), and returns their effective SNRs.
 
         A replay answers ``Sounded`` with the recorded readings. The node goes on with those, as the others did.
         """
         estimates, readings = [], []
+        self.margins.next_epoch()
         for sender, band, window in links:
             samples = yield self.listen(band, window.at, window.length, "sounding", sender)
             estimate = self.plan.estimator(sender).measure(samples, RESIDUAL_CFO)
@@ -144,13 +147,16 @@ class Follower(Role):
             average.add(estimate.snr_db)
             estimates.append(estimate)
             std_db, mean_db = round(estimate.std_db, 3), _mean_db(average)
-            readings.append(Reading(sender, band, estimate.snr_db, std_db, mean_db, estimate.bound))
-        if recorded := (yield self.tell(Sounded(readings))):
-            pairs = zip(estimates, recorded, strict=True)
-            estimates = [replace(estimate, snr_db=old.snr_db, bound=old.bound) for estimate, old in pairs]
+            effective_db = self.margins.less(sender, band, self._equalised_db(sender, samples, estimate))
+            readings.append(Reading(sender, band, estimate.snr_db, std_db, mean_db, estimate.bound, effective_db))
+        pairs = zip(estimates, (yield self.tell(Sounded(readings))) or readings, strict=True)
+        estimates = [replace(estimate, snr_db=one.effective_snr_db, bound=one.bound) for estimate, one in pairs]
         for (sender, band, _), estimate in zip(links, estimates, strict=True):
             self._acted_on[sender, band].add(estimate.snr_db)
         return estimates
+
+    def _equalised_db(self, sender: str, samples: Samples, estimate: SnrEstimate) -> float:
+        return estimate.snr_db
 
     def mean_db(self, sender: str, band: int) -> float | None:
         return _mean_db(self._acted_on[sender, band])

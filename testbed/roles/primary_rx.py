@@ -63,6 +63,8 @@ class PrimaryReceiver(Follower):
             if guessing and frame == 0 and not any(reception.payloads):
                 return False
             yield from self._sink.take_slot(reception, window.at, frame == frames.count - 1)
+        losses = self._sink.arrivals.losses
+        self.margins.learn(self._sender, self.index, rate, losses.share, losses.snr_db)
         return True
 
     def _receive_relayed(self, commit: Commit, rounds: int) -> Steps[None]:
@@ -80,7 +82,7 @@ class PrimaryReceiver(Follower):
                 relayed = yield self.listen(self.index, *split.relay.after(at), "relay", f"ST{commit.secondary}")
                 reception = formats[1].combine(copies.pop(0), relayed)
                 sent_at = at - frames.delay * frames.length
-                yield from self._sink.take_slot(reception, sent_at, frame == frames.count - 1)
+                yield from self._sink.take_slot(reception, sent_at, frame == frames.count - 1, relayed=True)
 
     def _receive_lone(self, start: float, rounds: int) -> Steps[None]:
         self._searched_to = start

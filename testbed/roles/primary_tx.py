@@ -23,6 +23,7 @@ class PrimaryTransmitter(Follower):
         super().__init__(name, plan, first_epoch)
         self._source = Source(self)
         self._spells = 0
+        self._last_commit: Commit | None = None
 
     def find_network(self, interrupted: bool) -> Steps[None]:
         """Sends directly on its own clock. It cannot hear while it sends, so it takes turns with listening."""
@@ -47,6 +48,12 @@ class PrimaryTransmitter(Follower):
         direct_db, *second_db = report.snr_db if report else [None] * (1 + plan.secondaries)
         reports = [None if body is None else Report.unpack(body, plan.primaries) for body in theirs]
         first_db = [other and other.snr_db[index] for other in reports]
+        self._learn(report)
+        # No receiver measures both hops, so the PT takes a relay's extra margin off them itself.
+        first_db, second_db = (
+            [None if db is None else self.margins.less(f"ST{n}", index, db) for n, db in enumerate(hops_db)]
+            for hops_db in (first_db, second_db)
+        )
         waited = [other.waited if other else 0 for other in reports]
 
         view = PrimaryView.from_snr(
@@ -80,7 +87,9 @@ class PrimaryTransmitter(Follower):
         for slot in schedule.commits[index]:
             yield from self.say(Commit.KIND, commit.pack(), slot, schedule.shift(rounds), "commit")
         rate = None if commit.rate is None else plan.code.rates[commit.rate].name
-        yield self.tell(Committed(commit.secondary, rate, rounds))
+        self._last_commit = commit
+        extra_db = 0.0 if commit.secondary is None else self.margins.extra_db(f"ST{commit.secondary}", index)
+        yield self.tell(Committed(commit.secondary, rate, rounds, extra_db))
         if commit.secondary is None:
             self._source.diary.begin(view.direct_rate)
         else:
@@ -88,6 +97,19 @@ class PrimaryTransmitter(Follower):
             self._source.diary.begin(promised, commit.secondary, negotiator.lease)
         yield from self._send_data(commit, rounds)
         return rounds
+
+    def _learn(self, report: Report | None) -> None:
+        """Corrects the last relay's margin by the PR's receipt, if that is for the epoch of the last commit."""
+        commit, receipt = self._last_commit, report and report.receipt
+        fresh = (
+            commit and receipt and (commit.incarnation, commit.epoch) == (self.incarnation, self.epoch - receipt.age)
+        )
+        if fresh and commit and receipt and commit.secondary is not None and commit.rate is not None:
+            # What a decoding relay's copy shows says nothing of the first hop.
+            snr_db = None if self.plan.scheme.decodes else receipt.snr_db
+            rate = self.plan.code.rates[commit.rate]
+            self.margins.learn(f"ST{commit.secondary}", self.index, rate, receipt.loss, snr_db)
+        self.margins.next_epoch()
 
     def _decide(
         self,

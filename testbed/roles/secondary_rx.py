@@ -41,4 +41,7 @@ class SecondaryReceiver(Follower):
                 receptions.append((slot.receive((yield self.listen(band, at, count, "own", sender))), at))
             best, at = max(receptions, key=lambda one: any(one[0].payloads))
             yield from self._sink.take_slot(best, at, frame == plan.frames.count - 1)
+        if len(leases) == 1:
+            (band, _, slot), losses = leases[0], self._sink.arrivals.losses
+            self.margins.learn(sender, band, slot.rate, losses.share, losses.snr_db)
         return rounds

@@ -118,7 +118,11 @@ class Sink:
         if pieces:
             yield role.tell(Arrived(sender_of(role.name), pieces, rides))
 
-    def take_slot(self, reception: SlotReception, at: float, last: bool) -> Steps[None]:
+    def take_slot(self, reception: SlotReception, at: float, last: bool, relayed: bool = False) -> Steps[None]:
+        if relayed and reception.relayed_snr_db is None:
+            self.arrivals.losses.add_unrelayed(reception, self._role.plan.scheme.decodes)
+        else:
+            self.arrivals.losses.add(reception)
         self.arrivals.measure(reception.snr_db)
         yield from self.take([(payload, at) for payload in reception.payloads])
         yield self._role.tell(SlotMeasured(_rounded(reception.snr_db), _rounded(reception.direct_snr_db)))

@@ -47,7 +47,9 @@ def test_a_receipt_on_the_wire_and_only_from_version_2():
     report = Report((-1.5,), 0, b"\xee", Receipt(1, 3, 700, 12.34))
     assert report.pack().hex() == "0000ff6a" + "01000003" + "000002bc" + "04d2" + "ee"
     assert Report.unpack(report.pack(), 1, True) == report
-    largest = Receipt(255, 2**24 - 1, 2**32 - 1, None)
+    assert Receipt(1, 3, 700, 12.34, 0.5).pack().hex() == "01000003" + "800002bc" + "04d2"
+    # The longest epoch, at eight bits a symbol, has 200,000,000 bytes.
+    largest = Receipt(255, 2**24 - 1, 2**28 - 1, None, 1.0)
     assert Receipt.unpack(largest.pack()) == largest
     old, new = (Plan(load_scenario(None, {"control.version": version})).schedule for version in (1, 2))
     sizes = [[slots[0][0].size for slots in (s.pr_reports, s.st_reports, s.sr_reports)] for s in (old, new)]

@@ -9,6 +9,7 @@ from .scheme import RelayScheme
 
 class Scheme(RelayScheme):
     safest_setting = 1
+    decodes = True
 
     def rate_model(self) -> ShannonRates:
         return ShannonRates(self.terms)

@@ -36,6 +36,8 @@ class RelayScheme(ABC):
 
     safest_setting: ClassVar[int] = 0
     """For a lease whose links support no rate at all."""
+    decodes: ClassVar[bool] = False
+    """Whether the relay may fall silent because the rate is too fast for the first hop."""
 
     def __init__(self, terms: RelayTerms, code: Code) -> None:
         self.terms, self.code = terms, code
@@ -56,12 +58,28 @@ class RelayScheme(ABC):
         """The SNR after combining, if the scheme has one."""
         return None
 
+    def snr_db_with(self, setting: int, direct_db: float, first_db: float, second_db: float) -> float | None:
+        """``expected_snr_db`` under a commit, for a scheme whose SNR depends on its setting."""
+        return self.expected_snr_db(direct_db, first_db, second_db)
+
+    def fixed_setting(self, rate: Rate) -> int:
+        """The setting of a link test at this rate: by default, its choice on the weakest three equal links."""
+        for step in range(-40, 120):
+            snr_db = rate.threshold_db + step / 4
+            if (choice := self.choose(snr_db, snr_db, snr_db, 0.0)) and choice[0] == rate:
+                return choice[1]
+        return self.safest_setting
+
     def outage(self, direct: Any, first: Any, second: Any, threshold: float) -> Any:
         """Whether theory loses a packet that needs the SNR ``threshold``, for arrays of linear SNRs.
 
         A stronger direct link must never turn it true. None if the scheme has no such theory.
         """
         return None
+
+    def outage_with(self, relay: Relay, direct: Any, first: Any, second: Any, threshold: float) -> Any:
+        """``outage`` with one of the scheme's own relays, for a theory that depends on its setting or its slots."""
+        return self.outage(direct, first, second, threshold)
 
     def rate_model(self) -> RateModel:
         """What ``market.rates = "shannon"`` means with this scheme."""

@@ -51,7 +51,8 @@ class Differences:
         for new in event.readings:
             if (old := kept.get((new.tx, new.band))) is None or (snr_db := old["snr_db"]) is None:
                 return None
-            readings.append(Reading(new.tx, new.band, snr_db, old["std_db"] or 0.0, old["mean_snr_db"], old["bound"]))
+            rest = old["std_db"] or 0.0, old["mean_snr_db"], old["bound"], old.get("effective_snr_db", snr_db)
+            readings.append(Reading(new.tx, new.band, snr_db, *rest))
         return readings
 
     def hear(self, event: Event) -> None:

@@ -35,8 +35,8 @@ class Survey(Questions):
     def __init__(
         self, lab: Lab, scenario: Scenario, transmit: bool, tolerant: bool = False, try_links: bool = False
     ) -> None:
-        # The radios need the bands and the frames' length, so no user's code has to be on their hosts.
-        scenario = Scenario(network=scenario.network, air=scenario.air, frame=scenario.frame)
+        # The radios need the bands, the frames' length and their code, so no user's code has to be on their hosts.
+        scenario = Scenario(network=scenario.network, air=scenario.air, frame=scenario.frame, modem=scenario.modem)
         task = SurveyTask(key=secrets.token_hex(8), try_link=try_links)
         fleet = Fleet(lab, scenario, dict.fromkeys(lab.file.radios, task), transmit)
         super().__init__(fleet, scenario, lab.file.radios, tolerant)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from .....estimation import PilotEstimator, pilot_symbols
-from .....modem import PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, SlotFormat, shape
+from .....modem import CODES, PULSE, RATES, SAMPLES_PER_SYMBOL, PacketFormat, Rate, SlotFormat, shape
 from .....sdr import BandPlan, Channeliser, Chunk
 from .....sdr._probe import Probe
 from .....sdr.radio import QueuedRadio
@@ -32,10 +32,13 @@ _LISTENING_S, _LOCKSTEP_LISTENING_S, _PIECE = 3.0, 1.0, 1024
 _ECHO_TRIES = 3
 
 
-def _frame_work_s(plan: BandPlan, sample_rate: float, symbols: int) -> float:
+def _frame_work_s(plan: BandPlan, sample_rate: float, symbols: int, rate: Rate) -> float:
     """The processor's time for the most that a role does before a deadline: filtering and decoding a whole frame."""
-    slot, took = SlotFormat(max(symbols, 10 * MIN_SLOT_SYMBOLS), RATES[-1]), []
+    slot, took = SlotFormat(max(symbols, 10 * MIN_SLOT_SYMBOLS), rate), []
     burst = np.pad(slot.modulate([bytes(size) for size in slot.packet_bytes]), GUARD)
+    # An iterative decoder works hardest near its threshold.
+    noise = np.random.default_rng(0).standard_normal(2 * len(burst), np.float32).view(np.complex64)
+    burst += noise * np.float32((SAMPLES_PER_SYMBOL / 2 / 10 ** ((rate.threshold_db + 1) / 10)) ** 0.5)
     for _ in range(3):
         idle: Any = QueuedRadio(sample_rate, 0, 1, True)
         port, began = Channeliser(idle, plan, history_s=0), time.thread_time()
@@ -57,7 +60,8 @@ class Surveyor:
         self._period = self._packet.samples + len(self._pilot) + 4 * GUARD
         self.history_s = 4 * self._period / tuning.plan.band_rate + 2 * tuning.turnaround_s
         frame_symbols = assignment.job.scenario.frame.symbols
-        self._work_s = _frame_work_s(tuning.plan, tuning.sample_rate, frame_symbols)
+        fastest = CODES[assignment.job.scenario.modem.code].rates[-1]
+        self._work_s = _frame_work_s(tuning.plan, tuning.sample_rate, frame_symbols, fastest)
         self._work_share = self._work_s * tuning.plan.symbol_rate / frame_symbols
         self._task: Iterator[Found | None] = iter(())
         self._sending: Iterator[Found | None] = iter(())
