@@ -7,11 +7,13 @@ and a carrier offset (`cfo`) is in cycles per sample.
 from ._code import Code
 from ._codes import CODES, RATES, choose_df, choose_rate, rate_named
 from ._combining import SlotReception
+from ._compressing import CompressForward
 from ._packet import PacketFormat, Reception
 from ._pulse import PULSE, SAMPLES_PER_SYMBOL, shape
 from ._rates import Modcod, Rate
 from ._relay import RELAY_OVERHEAD_SAMPLES, AmplifyForward, DecodeForward, Forwarded
 from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
+from ._sounding import equalised_snr_db
 
 __all__ = [
     "CODES",
@@ -22,6 +24,7 @@ __all__ = [
     "SLOT_OVERHEAD_SAMPLES",
     "AmplifyForward",
     "Code",
+    "CompressForward",
     "DecodeForward",
     "Forwarded",
     "Modcod",
@@ -32,6 +35,7 @@ __all__ = [
     "SlotReception",
     "choose_df",
     "choose_rate",
+    "equalised_snr_db",
     "rate_named",
     "shape",
 ]

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..estimation.interference import MAX_FAULTS, Fit, shows_fault, without_fault, without_tones
 from ._acquisition import Peak, Window, acquire, prepare
+from ._echoes import MARGIN, Doubles, Paths, filtered, find_paths, mmse_taps, shows_echo
 from ._equaliser import equalise
 from ._jit import Indices, Reals, Samples
 from ._layout import Layout
@@ -28,6 +29,14 @@ _FIRM_FIT = 2000.0
 _HIDING_SNR = 2.0
 # A fault that so many known symbols do not show costs about half a decibel.
 _GLANCE = 128
+# An echo that so many known symbols of a strong burst do not show costs under 0.1 dB. A weak burst needs more.
+_ECHO_GLANCE = 512
+# Above this SNR, the pulse's own intersymbol interference would pass for an echo.
+_ECHOLESS_SNR = 1e4
+# By how much a filter must raise the known symbols' log-likelihood: this, and as much again for every few paths.
+_FILTER_EVIDENCE, _PATH_EVIDENCE = 8.0, 1.5
+# Above this SNR, the carrier and timing found among the echoes were too rough to fit the paths by.
+_SECOND_FIT_SNR = 10.0
 _PULSE = PULSE.copy()
 
 
@@ -74,6 +83,9 @@ class Copy:
         self._drift, self._faulty = 0.0, faulty
         self._window, self._cfo_range, self._skip = window, cfo_range, skip
         self._length = len(layout.template)
+        # The filter that undoes the echoes, the number of paths that it was made from, and the window through it.
+        self._taps: Doubles | None = None
+        self._paths, self._filtered = 0, window
         # Each fit must predict the carrier and the timing over the next, longer span.
         span, firm = peak.span, False
         while True:
@@ -84,6 +96,11 @@ class Copy:
             self._synchronise(layout.template, known, span)
             firm = self.snr * len(known) > _FIRM_FIT
         self.refit(layout.template, layout.known, clean)
+
+    @property
+    def echoes(self) -> bool:
+        """Whether the burst came by several paths, which were undone."""
+        return self._taps is not None
 
     def refit(self, reference: Samples, known: Indices, clean: bool = True) -> None:
         """Estimates everything anew, taking `reference[known]` for what was sent."""
@@ -105,6 +122,7 @@ class Copy:
 
         def fit(chosen: Indices) -> Fit:
             def read(values: Samples) -> Samples:
+                values = values if self._taps is None else filtered(values, self._taps)
                 return matched_filter(values, 0j, gain, self.start, self._drift, self.cfo, self._length, 1)[0, chosen]
 
             kept = chosen - np.uint32(self._skip)
@@ -117,21 +135,72 @@ class Copy:
         cleaned = without_fault(samples, fit(known)) if likely else None
         if cleaned is not None:
             self._window, self._faulty = Window(cleaned, 0j, gain), True
+            self._filter(self._taps)
         return cleaned is not None
 
     def _equalised(self, reference: Samples, known: Indices) -> tuple[Samples, Samples, float]:
         """The symbols after the first `skip`, their gains, and the noise."""
-        symbols, gains, noise = self._synchronise(reference, known, self._length)
-        if skip := self._skip:
-            symbols, gains, reference = symbols[skip:], gains[skip:], reference[skip:]
-            known = known[skip:] - np.uint32(skip)
-        if skip or self.snr > 10:
-            # The last timing step removed error that the gains' fit still counted as noise.
-            noise, self.snr = track_gain(symbols, reference, known, gains)
-        if terms := equalise(symbols, gains, reference, known, self.cfo):
-            noise, self.snr = track_gain(symbols, reference, known, gains)
-            overfit = 1 - terms / len(known)
+        symbols, gains, noise = self._tracked(reference, known)
+        sent, kept = self._after_skip(reference, known)
+        glance = kept[: int(_ECHO_GLANCE * max(1.0, 1 / self.snr))]
+        if self.echoes or (self.snr < _ECHOLESS_SNR and shows_echo(symbols, gains, sent, glance)):
+            for _ in range(1 if self.echoes else 2):
+                if (better := self._without_echoes(gains, reference, known)) is None:
+                    break
+                symbols, gains, noise = better
+                if self.snr < _SECOND_FIT_SNR:
+                    break
+        if terms := equalise(symbols, gains, sent, kept, self.cfo):
+            noise, self.snr = track_gain(symbols, sent, kept, gains)
+        if terms := terms + self._paths:
+            overfit = max(1 - terms / len(kept), 0.25)
             noise, self.snr = noise / overfit, self.snr * overfit
+        return symbols, gains, noise
+
+    def _without_echoes(
+        self, gains: Samples, reference: Samples, known: Indices
+    ) -> tuple[Samples, Samples, float] | None:
+        """Fits the paths and tracks the burst through their filter. None, and nothing changes, if that is no better."""
+        if (paths := self._find_paths(gains, reference, known)) is None:
+            return None
+        before, snr, count = dict(vars(self)), self.snr, len(paths.chosen)
+        needed = (0 if self.echoes else _FILTER_EVIDENCE) + _PATH_EVIDENCE * (count - self._paths)
+        self._paths = count
+        self._filter(mmse_taps(paths, self.cfo))
+        tracked = self._tracked(reference, known)
+        if (len(known) - self._skip) * math.log((1 + self.snr) / (1 + snr)) > needed:
+            return tracked
+        vars(self).update(before)
+        return None
+
+    def _find_paths(self, gains: Samples, reference: Samples, known: Indices) -> Paths | None:
+        count = self._length + 2 * MARGIN + 1
+        heard = np.empty((count, 2), np.complex128)
+        for phase in range(2):
+            start = self.start - 2 * MARGIN + phase
+            heard[:, phase] = matched_filter(*self._window, start, self._drift, self.cfo, count, 1)[0]
+        # The phase that all paths share is taken out, so that they stand still.
+        turns = gains.conj() / (np.abs(gains) + np.float32(1e-20))
+        heard *= np.pad(turns, (MARGIN + self._skip, MARGIN + 1), "edge")[:, None]
+        # What an amplifying relay sends behind its own preamble has the first hop's noise in it.
+        return find_paths(heard.ravel(), reference, known, self._skip or self._length)
+
+    def _filter(self, taps: Doubles | None) -> None:
+        self._taps, self._filtered = taps, self._window
+        if taps is not None:
+            samples, dc, gain = self._window
+            self._filtered = Window(filtered(samples - np.complex64(dc), taps * gain), 0j, 1.0)
+
+    def _after_skip(self, reference: Samples, known: Indices) -> tuple[Samples, Indices]:
+        skip = self._skip
+        return (reference[skip:], known[skip:] - np.uint32(skip)) if skip else (reference, known)
+
+    def _tracked(self, reference: Samples, known: Indices) -> tuple[Samples, Samples, float]:
+        symbols, gains, noise = self._synchronise(reference, known, self._length)
+        symbols, gains = symbols[self._skip :], gains[self._skip :]
+        if self._skip or self.snr > 10:
+            # The last timing step removed error that the gains' fit still counted as noise.
+            noise, self.snr = track_gain(symbols, *self._after_skip(reference, known), gains)
         return symbols, gains, noise
 
     def _synchronise(self, reference: Samples, known: Indices, span: int) -> tuple[Samples, Samples, float]:
@@ -139,7 +208,7 @@ class Copy:
         lowest, highest = self._cfo_range
         steps = 0
         while True:
-            rows = matched_filter(*self._window, self.start, self._drift, self.cfo, span, 2)
+            rows = matched_filter(*self._filtered, self.start, self._drift, self.cfo, span, 2)
             self.cfo += remove_cfo(rows, reference, known, lowest - self.cfo, highest - self.cfo)
             symbols = rows[0]
             noise, self.snr = track_gain(symbols, reference, known, gains)
