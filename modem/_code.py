@@ -28,6 +28,8 @@ class Code(ABC):
     """What stands behind each of `rates`, from the slowest to the fastest."""
     relay_bits: tuple[int, ...] = (1, 2, 4, 6)
     """The constellations that a decoding relay may use, by their bits in a symbol."""
+    exact_ratios: bool = False
+    """Whether `decode` gets QAM's exact log-likelihood ratios. Otherwise they are linear, which is quicker."""
 
     @abstractmethod
     def code_bits(self, message_bytes: int) -> int:
@@ -62,6 +64,10 @@ class Code(ABC):
     def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
         """The symbols that a message takes at that step. A longer message never takes fewer."""
         return math.ceil(8 * message_bytes / (modcod.code_rate * modcod.bits))
+
+    def relay_share(self, message_bytes: int, modcod: Modcod) -> int:
+        """A decoding relay divides its slot among the packets in proportion to this."""
+        return self.code_bits(message_bytes)
 
     def interleave(self, selected: Indices, bits: int) -> Indices:
         """The selected places in the order of sending, `bits` to a symbol, whose strongest bits come first.

@@ -6,6 +6,7 @@ import numpy as np
 
 from ._code import Code
 from ._crc import CRC_BYTES
+from ._exact_ratios import add_exact_bits, table
 from ._jit import Indices, Reals, Samples
 from ._mapping import POINTS, add_soft_bits, map_bits
 from ._sequences import random_bits
@@ -22,6 +23,7 @@ class Codeword:
         self.symbols, self.sent_bits = symbols, symbols * bits
         self.code_bits = code.code_bits(self._message_bytes)
         self._points = POINTS[bits]
+        self._table = table(bits) if code.exact_ratios and bits > 2 else None
         selected = code.select(self._message_bytes, self.sent_bits, already_sent)
         self._order = np.ascontiguousarray(code.interleave(selected, bits), np.uint32)
         # The kernels check no bounds.
@@ -40,7 +42,9 @@ class Codeword:
 
     def read(self, matched: Samples, weights: Reals, places: Indices, soft: Reals) -> None:
         """Adds what the symbols at `places` say of each code bit to `soft`."""
-        if self.symbols:
+        if self.symbols and self._table:
+            add_exact_bits(matched, weights, places, self._order, self._flips, soft, *self._table)
+        elif self.symbols:
             add_soft_bits(matched, weights, places, self._order, self._flips, soft)
 
     def decode(self, soft: Reals) -> bytes:

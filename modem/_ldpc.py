@@ -20,6 +20,7 @@ class LdpcCode(Code):
     name = "ldpc"
     modcods = MODCODS
     relay_bits = (1, 2, 4, 6, 8)
+    exact_ratios = True
 
     def code_bits(self, message_bytes: int) -> int:
         if message_bytes < MIN_MESSAGE_BYTES:

@@ -70,8 +70,9 @@ def plan_slot(symbols: int, rate: Rate) -> SlotPlan:
 def plan_relay(source: SlotPlan, symbols: int, bits: int) -> SlotPlan:
     """The same packets coded anew, each with symbols in proportion to its length."""
     code, words = source.code, [word for word, _ in source.packets]
-    layout = lay_out(RELAY_PREAMBLE, symbols, code.modcods[source.rate.index].pilot_spacing)
-    totals = list(accumulate(word.code_bits for word in words))
+    modcod = code.modcods[source.rate.index]
+    layout = lay_out(RELAY_PREAMBLE, symbols, modcod.pilot_spacing)
+    totals = list(accumulate(code.relay_share(size + CRC_BYTES, modcod) for size in source.packet_bytes))
     ends = [len(layout.data) * total // totals[-1] for total in totals]
     packets = tuple(
         (codeword(code, size, end - start, bits, word.sent_bits), layout.data[start:end])
