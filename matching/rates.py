@@ -66,8 +66,42 @@ def _decoded_mean(direct: Any, first: Any, mean: Any, tau: float) -> Any:
     return (np.minimum(decoded, heard) + (1 - tau) * np.maximum(gain, 0)) / math.log(2)
 
 
-# The paper's two protocols, which matching can price without the rest of relaylab.
-_FORMULAS = {"af": (_amplified, _amplified_mean), "df": (_decoded, _decoded_mean)}
+def _compression_gain(ratio: Any, second: Any, tau: float) -> Any:
+    """What a Wyner–Ziv relay adds, in nats a source symbol. ``ratio`` is first / (1 + direct).
+
+    With K = (1 + second)^((1−τ)/τ) it is ln((1 + ratio) / (1 + ratio/K)), written so that K is never formed.
+    """
+    exponent = np.minimum((1 - tau) * np.log1p(second), 200 * tau) / -tau
+    return np.log1p(ratio * -np.expm1(exponent) / (1 + ratio * np.exp(exponent)))
+
+
+def _compressed(direct: Any, first: Any, second: Any, tau: float) -> Any:
+    return tau * (np.log1p(direct) + _compression_gain(first / (1 + direct), second, tau)) / math.log(2)
+
+
+# The trapezoid rule over the logarithm of a Rayleigh fade, whose error falls exponentially with the step.
+_FADE_STEP = 0.125
+_FADES = np.exp(np.arange(-18, 3.2, _FADE_STEP))
+_FADE_CHANCES = _FADE_STEP * _FADES * np.exp(-_FADES)
+_LINKS_AT_ONCE = 256
+
+
+def _compressed_mean(direct: Any, first: Any, mean: Any, tau: float) -> Any:
+    ratio, mean = np.broadcast_arrays(first / (1 + direct), mean)
+    ratios, means, gains = ratio.reshape(-1, 1), mean.reshape(-1, 1), np.empty(ratio.size)
+    for at in range(0, len(gains), _LINKS_AT_ONCE):
+        part = slice(at, at + _LINKS_AT_ONCE)
+        # Not a matrix product, whose rounding would depend on the other links: a node must get what a market gets.
+        gains[part] = (_compression_gain(ratios[part], means[part] * _FADES, tau) * _FADE_CHANCES).sum(axis=1)
+    return tau * (np.log1p(direct) + gains.reshape(ratio.shape)) / math.log(2)
+
+
+# The paper's three protocols, which matching can price without the rest of relaylab.
+_FORMULAS = {
+    "af": (_amplified, _amplified_mean),
+    "df": (_decoded, _decoded_mean),
+    "cf": (_compressed, _compressed_mean),
+}
 
 
 @dataclass(frozen=True)
@@ -94,7 +128,7 @@ class ShannonRates:
         return _FORMULAS[self.relay.protocol][0](direct, first, second, self.relay.tau)
 
     def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
-        """The mean of ``relayed`` over a Rayleigh second hop, in closed form."""
+        """The mean of ``relayed`` over a Rayleigh second hop, to 1e-6 or better."""
         return _FORMULAS[self.relay.protocol][1](direct, first, np.maximum(second_mean, 1e-100), self.relay.tau)
 
 

@@ -21,7 +21,7 @@ MAX_AMOUNT = 1e9
 # Levels of tables and lists in market.parameters. Whatever copies, stores or sends them recurses.
 MAX_NESTING = 64
 # Each has a file of its name in testbed/protocol/relays.
-RELAY_PROTOCOLS = ("af", "df")
+RELAY_PROTOCOLS = ("af", "df", "cf")
 _LEASES_EXAMPLE = "[{primary = 0, secondary = 0, price = 0.5, share = 0.8}]"
 
 Floats = NDArray[np.float64]
@@ -71,7 +71,7 @@ class RelayTerms(BaseModel):
 
     protocol: str = Field(
         default="af",
-        description='"af" amplifies and forwards; "df" decodes and forwards; or your own as file.py:object.',
+        description='"af" amplifies, "df" decodes and "cf" compresses, and forwards; or your own as file.py:object.',
     )
     tau: float = Field(
         default=0.5,
@@ -87,7 +87,7 @@ class RelayTerms(BaseModel):
         if ":" in given:
             return given.strip()
         if _lower(given) not in RELAY_PROTOCOLS:
-            raise ValueError(f"should be {' or '.join(map(repr, RELAY_PROTOCOLS))}, or file.py:object, not {given!r}")
+            raise ValueError(f"should be {', '.join(map(repr, RELAY_PROTOCOLS))} or file.py:object, not {given!r}")
         return _lower(given)
 
     @model_validator(mode="after")
@@ -95,7 +95,7 @@ class RelayTerms(BaseModel):
         if self.protocol == "af" and self.tau != 0.5:
             raise ValueError(
                 f"amplify and forward needs relay.tau = 0.5, not {self.tau:g}; "
-                'set relay.tau = 0.5 or relay.protocol = "df"'
+                'set relay.tau = 0.5 or relay.protocol = "df" or "cf"'
             )
         return self
 

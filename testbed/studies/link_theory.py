@@ -1,6 +1,7 @@
 """The outage event of a fixed link, and its chance in Rayleigh fading."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,10 @@ def outage_event(link: LinkPlan) -> Outage | None:
         return None
     if link.relay is None:
         return lambda direct: direct < threshold
-    scheme = link.plan.scheme
-    if scheme.outage(np.ones(1), np.ones(1), np.ones(1), threshold) is None:
+    event = partial(link.plan.scheme.outage_with, link.relay)
+    if event(np.ones(1), np.ones(1), np.ones(1), threshold) is None:
         return None
-    return lambda direct, first, second: scheme.outage(direct, first, second, threshold)
+    return lambda direct, first, second: event(direct, first, second, threshold)
 
 
 def _cells(mean: float, threshold: float) -> tuple[Any, Any]:

@@ -26,6 +26,8 @@ SCHEMES = {
     "af": ("af", 0.5, math.log2(4 + 15 * 63 / 79) / 2),
     "df": ("df", 0.5, 2.0),
     "df-uneven": ("df", 0.6, 2.4),
+    "cf": ("cf", 0.5, math.log2(4 + 15 / (1 + 19 / (4 * 63))) / 2),
+    "cf-uneven": ("cf", 0.6, 0.6 * math.log2(4 + 15 / (1 + 19 / (4 * 15)))),
     "toy": (TOY, 0.5, 2.0),
     "toy-uneven": (TOY, 0.4, 1.6),
 }
@@ -211,7 +213,7 @@ def test_a_scheme_is_found_beside_its_scenario(tmp_path):
         (f"{FILE}:EITHER_COPY", "subclass of RelayScheme"),
         (f"{FILE}:Selectoin", "did you mean 'Selection'"),
         ("absent.py:Scheme", "cannot read absent.py"),
-        ("scheme", "'af' or 'df', or file.py:object"),
+        ("scheme", "'af', 'df', 'cf' or file.py:object"),
     ],
     ids=["other-class", "abstract", "no-class", "misspelt", "no-file", "no-built-in"],
 )
