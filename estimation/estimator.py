@@ -3,8 +3,8 @@
 A grid search finds the burst. Gauss–Newton steps then remove its fractional timing, carrier offset and
 sample-clock drift, any of which would otherwise count as noise. Last comes a least-squares fit on the
 matched filter's output, in which each tap beside the main one must earn its place: that keeps a flat
-channel at the Cramér–Rao bound, and stops an echo from stalling the reading. If a tone or an IQ image
-explains part of what the fit leaves, it is taken from the window, and all this is done again.
+channel at the Cramér–Rao bound. Where those taps show echoes, a wider fit counts the energy of every path. If a
+tone or an IQ image explains part of what the fit leaves, it is taken from the window, and all this is done again.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import kernels
+from .echoes import EchoFit
 from .interference import MAX_FAULTS, Fit, shows_fault, without_fault, without_tones
 from .snr import CEILING_DB, SnrEstimate, cramer_rao_db
 
@@ -22,6 +23,8 @@ _FLOOR_ENERGY = 40.8
 # Noise alone makes a term explain this many times its variance once in 8,000 fits.
 _SIGNIFICANT = 9.0
 _SIDE_TAPS = (-4, -3, -2, -1, 1, 2, 3, 4, 5)
+# Noise alone makes the side taps together explain this many times its variance once in 10⁸ fits.
+_ECHOING = 37.0
 _PHASES = 256  # timing error from rounding to one of them is 60 dB down
 _MARGIN = 4  # samples by which a delayed pulse spreads at each end
 _MAX_STEPS = 8
@@ -51,6 +54,7 @@ class PilotEstimator:
         self._gram = np.einsum("im,jm->ij", terms.conj(), terms)
         self._step_solver = np.linalg.pinv(self._gram[:4, :4])
         self._solver = np.linalg.pinv(self._gram)
+        self._echoes = EchoFit(self._symbols.astype(np.complex128), taps, self._sps)
         self.floor_db: float = round(10 * math.log10(_FLOOR_ENERGY / count), 2)
         """The weakest link that can be told from noise."""
 
@@ -106,6 +110,14 @@ class PilotEstimator:
                 break
             cfo, middle, drift = cfo + step[0], middle + step[1], drift + step[2]
         signal, noise = self._fit(received[0], matches, cfo)
+        if echoing := self._side_energy(matches) > _ECHOING * noise:
+            both = np.empty((3, 2, count))
+            both[0] = received[0]
+            kernels.sample_symbols(planes, self._bank, first + self._sps / 2, spacing, both[1])
+            kernels.tone(-cfo * self._sps, both[2])
+            joined = both[:, 0] + 1j * both[:, 1]
+            signal, noise = self._echoes.fit(joined[:2], joined[2])
+            noise = max(noise, 1e-9 * signal)
         estimate = self._estimate(signal * scale**2, noise * scale**2, start, cfo)
 
         def read(values: kernels.Samples) -> kernels.Samples:
@@ -114,11 +126,20 @@ class PilotEstimator:
             return kernels.joined(received[0])
 
         symbols = read(samples)
-        kernels.project(self._terms, received[0], matches)
-        kernels.subtract(self._terms, self._solver @ matches[:-1], received[0])
+        if not echoing:
+            kernels.project(self._terms, received[0], matches)
+            kernels.subtract(self._terms, self._solver @ matches[:-1], received[0])
+        else:
+            left = self._echoes.errors(symbols)
+            received[0] = left.real, left.imag
         places = (np.arange(count) * spacing + (start + 0.5)).astype(np.int64)
         snr = 10 ** (estimate.snr_db / 10)
         return estimate, Fit(symbols, kernels.joined(received[0]), places, self._pulse, cfo, snr, read)
+
+    def _side_energy(self, matches: NDArray[np.complex128]) -> float:
+        """What the side taps explain beyond the terms of a flat channel."""
+        every, flat = matches[:-1], matches[:4]
+        return float((np.vdot(every, self._solver @ every) - np.vdot(flat, self._step_solver @ flat)).real)
 
     def _search(self, planes: NDArray[np.float32], pad: int, lags: int, max_cfo: float) -> tuple[float, float]:
         """The start and carrier offset of the best match on a grid, interpolated."""

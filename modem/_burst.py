@@ -37,6 +37,8 @@ _ECHOLESS_SNR = 1e4
 _FILTER_EVIDENCE, _PATH_EVIDENCE = 8.0, 1.5
 # Above this SNR, the carrier and timing found among the echoes were too rough to fit the paths by.
 _SECOND_FIT_SNR = 10.0
+# A fault's power times the number of known symbols, over the noise, that chance does not reach in any notch.
+_TRUE_FAULT = 50.0
 _PULSE = PULSE.copy()
 
 
@@ -83,9 +85,9 @@ class Copy:
         self._drift, self._faulty = 0.0, faulty
         self._window, self._cfo_range, self._skip = window, cfo_range, skip
         self._length = len(layout.template)
-        # The filter that undoes the echoes, the number of paths that it was made from, and the window through it.
+        # The filter that undoes the echoes, how many paths and what noise it was made for, and the window through it.
         self._taps: Doubles | None = None
-        self._paths, self._filtered = 0, window
+        self._paths, self._noise, self._filtered = 0, 0.0, window
         # Each fit must predict the carrier and the timing over the next, longer span.
         span, firm = peak.span, False
         while True:
@@ -133,6 +135,11 @@ class Copy:
 
         likely = self._faulty or shows_fault(samples, fit(known[:_GLANCE]))
         cleaned = without_fault(samples, fit(known)) if likely else None
+        if cleaned is not None and self._paths:
+            # The filter lifts the noise in a notch until it looks like a tone. A true one stands out before it too.
+            fault = (samples - cleaned).astype(np.complex128) * gain
+            if np.vdot(fault, fault).real / len(fault) * len(known) < _TRUE_FAULT * self._noise:
+                return False
         if cleaned is not None:
             self._window, self._faulty = Window(cleaned, 0j, gain), True
             self._filter(self._taps)
@@ -165,7 +172,7 @@ class Copy:
             return None
         before, snr, count = dict(vars(self)), self.snr, len(paths.chosen)
         needed = (0 if self.echoes else _FILTER_EVIDENCE) + _PATH_EVIDENCE * (count - self._paths)
-        self._paths = count
+        self._paths, self._noise = count, paths.noise
         self._filter(mmse_taps(paths, self.cfo))
         tracked = self._tracked(reference, known)
         if (len(known) - self._skip) * math.log((1 + self.snr) / (1 + snr)) > needed:
