@@ -24,6 +24,15 @@ class PinnedCode(Code):
     def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
         return self._code.symbols_needed(message_bytes, modcod)
 
+    def relay_share(self, message_bytes: int, modcod: Modcod) -> int:
+        return self._code.relay_share(message_bytes, modcod)
+
+    def outage_threshold_db(self, rate: Rate, packet_bytes: int) -> float | None:
+        return self._code.outage_threshold_db(rate, packet_bytes)
+
+    def packet_loss(self, rate: Rate, packet_bytes: int, snr_db: float) -> float:
+        return self._code.packet_loss(rate, packet_bytes, snr_db)
+
     def encode(self, message: bytes) -> Any:
         return self._code.encode(message)
 

@@ -34,10 +34,10 @@ _LONE_PAYLOAD_BYTES = 32
 
 
 @lru_cache(maxsize=128)
-def _pilot(sender: str, count: int) -> tuple[NDArray[np.complex64], PilotEstimator]:
+def _pilot(sender: str, count: int) -> tuple[NDArray[np.complex64], PilotEstimator, NDArray[np.complex64]]:
     kind, index = kind_and_index(sender)
     symbols = pilot_symbols(count, 2 * index + (kind == "ST"))
-    return shape(symbols), PilotEstimator(symbols, PULSE, SAMPLES_PER_SYMBOL)
+    return shape(symbols), PilotEstimator(symbols, PULSE, SAMPLES_PER_SYMBOL), symbols
 
 
 class Plan:
@@ -103,6 +103,9 @@ class Plan:
 
     def pilot(self, sender: str) -> NDArray[np.complex64]:
         return _pilot(sender, self._pilots)[0]
+
+    def pilot_symbols(self, sender: str) -> NDArray[np.complex64]:
+        return _pilot(sender, self._pilots)[2]
 
     def estimator(self, sender: str) -> PilotEstimator:
         return _pilot(sender, self._pilots)[1]

@@ -9,7 +9,7 @@ from dataclasses import replace
 from ...control_channel.codec import Beacon, Report
 from ...control_channel.seal import ANYWHERE
 from ...estimation import RunningAverage, SnrEstimate
-from ...modem import Reception
+from ...modem import Reception, equalised_snr_db
 from ..config.names import kind_and_index
 from ..protocol.events import Done, Missed, Reading, Sounded, Synced
 from ..protocol.frames import GUARD, Window
@@ -156,7 +156,9 @@ class Follower(Role):
         return estimates
 
     def _equalised_db(self, sender: str, samples: Samples, estimate: SnrEstimate) -> float:
-        return estimate.snr_db
+        if self.plan.version < 2 or estimate.bound == "floor":
+            return estimate.snr_db
+        return equalised_snr_db(samples, self.plan.pilot_symbols(sender), estimate.snr_db)
 
     def mean_db(self, sender: str, band: int) -> float | None:
         return _mean_db(self._acted_on[sender, band])

@@ -1,0 +1,84 @@
+"""What whole simulated runs deliver with each code: against Shannon, against minimums, and through echoes.
+
+With --full, each run has 20 epochs in place of 4.
+"""
+
+import sys
+import tempfile
+import time
+from typing import Any
+
+from _common import QUICK, row
+
+from relaylab.testbed import load_scenario
+from relaylab.testbed.experiment.conducting import conduct
+from relaylab.testbed.experiment.warm_up import warm_up
+from relaylab.testbed.worlds.simulation.world import SimulatedWorld
+
+CODES = ("ldpc",) if QUICK else ("ldpc", "convolutional")
+SEEDS, EPOCHS = (1, 1) if QUICK else (10, 20 if "--full" in sys.argv else 4)
+SMALL = {"network.secondaries": 2, "frame.per_epoch": 1} if QUICK else {}
+CHANNELS = {
+    "ETU": {"channel.delay_line": "ETU"},
+    "−3 dB echo, 2 late": {"channel.echo_db": -3, "channel.echo_delay_symbols": 2},
+}
+
+
+class Runs:
+    """The default scenario with these settings, once for each seed."""
+
+    def __init__(self, code: str, settings: dict[str, Any]) -> None:
+        self.records: list[Any] = []
+        self.cpu_seconds = 0.0
+        for seed in range(SEEDS):
+            scenario = load_scenario(None, SMALL | settings | {"modem.code": code}, seed=seed, epochs=EPOCHS)
+            warm_up(scenario)
+            with tempfile.TemporaryDirectory() as folder:
+                began = time.process_time()
+                result = conduct(SimulatedWorld(scenario), out=folder)
+                self.cpu_seconds += time.process_time() - began
+                self.records += result.records()
+        self.air_seconds = sum(record["air_seconds"] for record in self.records)
+        self.leases = [
+            (record["primaries"][lease["primary"]], record["secondaries"][lease["secondary"]])
+            for record in self.records
+            for lease in record["leases"]
+        ]
+
+    def mean(self, step: str) -> float:
+        """Of the primaries' leases: a field of their records, or a step of their breakdowns."""
+        return sum((primary | primary["breakdown"])[step] for primary, _ in self.leases) / len(self.leases)
+
+    def kept(self) -> str:
+        count = sum(all(0 < side["delivered_rate"] >= side["minimum_rate"] for side in lease) for lease in self.leases)
+        return f"{count} of {len(self.leases)}"
+
+    def goodput_bps(self, side: str) -> float:
+        bits = sum(user["delivered_bits"] for record in self.records for user in record[side])
+        return bits / self.air_seconds
+
+
+def main() -> None:
+    row(f"Default scenario, simulated; {SEEDS} seeds of {EPOCHS} epochs", *CODES, "target")
+    shannon = [Runs(code, {}) for code in CODES]
+    for step in ("margin", "ladder", "code", "overhead"):
+        row(f"Of Shannon's rate, left after: {step}", *(f"{r.mean(step) / r.mean('shannon'):.1%}" for r in shannon))
+    for label, whole in (("promised", "promised_rate"), ("Shannon's on the plain estimates", "shannon")):
+        shares = (f"{runs.mean('delivered_rate') / runs.mean(whole):.1%}" for runs in shannon)
+        row(f"Primaries' delivered over {label}", *shares, "55%")
+    row("Primaries' goodput, kbit/s", *(f"{runs.goodput_bps('primaries') / 1e3:.0f}" for runs in shannon))
+    row("Air time over processor time", *(f"{runs.air_seconds / runs.cpu_seconds:.2f}" for runs in shannon), 2)
+    row(
+        "Leases that keep both minimums, modem rates",
+        *(Runs(c, {"market.rates": "modem"}).kept() for c in CODES),
+        "98%",
+    )
+    for name, channel in CHANNELS.items():
+        pairs = [(Runs(code, channel), flat) for code, flat in zip(CODES, shannon, strict=True)]
+        for side in ("primaries", "secondaries"):
+            shares = (f"{runs.goodput_bps(side) / flat.goodput_bps(side):.0%}" for runs, flat in pairs)
+            row(f"Of the {side}' flat goodput: {name}", *shares, "70%")
+
+
+if __name__ == "__main__":
+    main()
