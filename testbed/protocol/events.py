@@ -116,6 +116,7 @@ class Committed(Event):
     rate: str | None
     rounds: int
     extra_margin_db: float = 0.0
+    setting: int = 0
     kind: Literal["committed"] = "committed"
 
 

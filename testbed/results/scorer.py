@@ -223,7 +223,10 @@ class Scorer:
         usable = usable_db[0], usable_db[1] - extra_db, usable_db[2] - extra_db
         direct_db, first_db, second_db, own_db = (_MISSING_DB if snr_db is None else snr_db for snr_db in found)
         hops = direct_db, first_db, second_db
-        expected_db = None if None in found[:3] else plan.scheme.expected_snr_db(*hops)
+        expected_db = None
+        if None not in found[:3]:
+            scheme = plan.scheme
+            expected_db = scheme.snr_db_with(commit.setting, *hops) if commit else scheme.expected_snr_db(*hops)
         age = plan.schedule.frame_at(rounds) - plan.schedule.pt_soundings[p].at
         primary["estimate_age_s"] = round(age / plan.band_rate, 6)
         primary["expected_snr_db"] = None if expected_db is None else round(expected_db, 2)

@@ -89,7 +89,7 @@ class PrimaryTransmitter(Follower):
         rate = None if commit.rate is None else plan.code.rates[commit.rate].name
         self._last_commit = commit
         extra_db = 0.0 if commit.secondary is None else self.margins.extra_db(f"ST{commit.secondary}", index)
-        yield self.tell(Committed(commit.secondary, rate, rounds, extra_db))
+        yield self.tell(Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits))
         if commit.secondary is None:
             self._source.diary.begin(view.direct_rate)
         else:

@@ -23,11 +23,38 @@ def test_the_formulas_by_hand():
     assert (decoding.relayed(1.0, 255.0, 3.0), decoding.relayed(1.0, 15.0, 3.0)) == pytest.approx((1.75, 1.0))
 
 
+@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
+def test_compress_and_forward_is_wyner_and_ziv_s_rate(tau):
+    d, f, s = 10 ** np.random.default_rng(0).uniform(-2, 6, (3, 200))
+    q = (1 + d + f) / ((1 + d) * ((1 + s) ** ((1 - tau) / tau) - 1))
+    rates = ShannonRates(RelayTerms(protocol="cf", tau=tau))
+    assert rates.relayed(d, f, s) == pytest.approx(tau * np.log2(1 + d + f / (1 + q)), rel=1e-12)
+    # A market's table and a node's single link must agree to the last bit.
+    assert rates.expected_relayed(d, f, s).tolist() == [
+        rates.expected_relayed(*one) for one in zip(d, f, s, strict=True)
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+def test_compress_and_forward_at_its_limits():
+    def rate(tau, *links):
+        return ShannonRates(RelayTerms(protocol="cf", tau=tau)).relayed(*links)
+
+    assert rate(1e-9, 3.0, 4.0, 1e30) == pytest.approx(3e-9)
+    assert rate(1 - 1e-12, 3.0, 1e30, 1e30) == pytest.approx(2)
+    assert rate(0.5, 3.0, 1e30, 0.0) == pytest.approx(1)
+    assert rate(0.5, 0.0, 1e30, 1e-30) == pytest.approx(0.5e-30 / math.log(2), rel=1e-9, abs=0)
+    # Without a direct copy there is nothing to bin against.
+    assert rate(0.5, 0.0, 7.0, 20.0) == pytest.approx(ShannonRates().relayed(0.0, 7.0, 20.0))
+
+
 @pytest.mark.parametrize(
-    "relay", [RelayTerms(), RelayTerms(protocol="df", tau=0.3), RelayTerms(protocol="df", tau=0.8)]
+    "relay",
+    [RelayTerms(), RelayTerms(protocol="df", tau=0.3), RelayTerms(protocol="df", tau=0.8)]
+    + [RelayTerms(protocol="cf", tau=tau) for tau in (0.02, 0.4, 0.95)],
 )
 @pytest.mark.parametrize("mean_db", [-20, 0, 25, 60])
-@pytest.mark.parametrize(("direct", "first"), [(0.0, 1.0), (0.1, 300.0), (30.0, 5.0)])
+@pytest.mark.parametrize(("direct", "first"), [(0.0, 1.0), (0.1, 300.0), (30.0, 5.0), (0.0, 1e6)])
 def test_the_expectation_over_a_rayleigh_hop_equals_quadrature(relay, mean_db, direct, first):
     rates, mean = ShannonRates(relay), 10 ** (mean_db / 10)
 

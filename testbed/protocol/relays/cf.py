@@ -51,12 +51,13 @@ class Scheme(RelayScheme):
 
     def fixed_setting(self, rate: Rate) -> int:
         """The one that loses least in deep fades, among those with which the relay alone can carry the rate."""
-        needed = _linear(rate.threshold_db + _SHORT_SLOT_DB)
+        needed = _linear(self._outage_db(rate) + _SHORT_SLOT_DB)
 
         def cost(setting: int) -> float:
             # The SNRs that the two hops need. On average a failed direct link still brings half of what is needed.
             spare = self._fidelities[setting] * (1 + needed) - needed
-            return _linear(self._thresholds_db[setting]) + needed / spare / 2 if spare > 0 else math.inf
+            second = _linear(self._outage_db(self.code.rates[setting]))
+            return second + needed / spare / 2 if spare > 0 else math.inf
 
         best = min(range(len(self._fidelities)), key=cost)
         return best if cost(best) < math.inf else super().fixed_setting(rate)
@@ -73,9 +74,7 @@ class Scheme(RelayScheme):
 
     def snr_db_with(self, setting: int, direct_db: float, first_db: float, second_db: float) -> float:
         """What the quantiser predicts in long slots, or the direct link's if the second hop fails the relay's rate."""
-        rate = self.code.rates[setting]
-        least_db = self._outage_db(rate, self.code.modcods[setting].packet_bytes)
-        fidelity = self._fidelities[setting] if second_db >= least_db else 0.0
+        fidelity = self._fidelities[setting] if second_db >= self._outage_db(self.code.rates[setting]) else 0.0
         return to_db(_linear(direct_db) + CompressForward.relayed_snr(fidelity, _linear(first_db)))
 
     def outage_with(self, relay: Relay, direct: Any, first: Any, second: Any, threshold: float) -> Any:
@@ -84,6 +83,7 @@ class Scheme(RelayScheme):
         arrives = second >= _linear(self._outage_db(relay.relay_rate, size))
         return direct + arrives * relay.relayed_snr(relay.fidelity, first) < threshold
 
-    def _outage_db(self, rate: Rate, packet_bytes: int) -> float:
-        threshold_db = self.code.outage_threshold_db(rate, packet_bytes)
+    def _outage_db(self, rate: Rate, packet_bytes: int | None = None) -> float:
+        """The SNR under which a packet, by default a whole one, counts as lost."""
+        threshold_db = self.code.outage_threshold_db(rate, packet_bytes or self.code.modcods[rate.index].packet_bytes)
         return rate.threshold_db if threshold_db is None else threshold_db
