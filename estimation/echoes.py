@@ -32,8 +32,8 @@ class EchoFit:
         halves = np.arange(2 * len(delayed))
         overlap = np.cos(np.pi * self._sps * np.outer(halves, np.fft.fftfreq(size))) @ spectrum
         overlaps = overlap[np.abs(halves[:, None] - halves)]
-        form = np.linalg.pinv(overlaps, 1e-3, hermitian=True)
-        solver = np.linalg.pinv(delayed)
+        form = np.asarray(np.linalg.pinv(overlaps, 1e-3, hermitian=True), np.float64)
+        solver = np.asarray(np.linalg.pinv(delayed), np.complex128)
         return delayed, solver, form, float(np.trace(form @ overlaps) * np.vdot(solver, solver).real / len(delayed))
 
     def fit(self, heard: Complex, tone: Complex) -> tuple[float, float]:

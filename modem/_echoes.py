@@ -33,6 +33,8 @@ _MAX_PATHS = 16
 _PATH_GAIN = 4.0
 # Noise alone passes one of these in about one burst of 300.
 _ONE_LAG, _ALL_LAGS = 9.0, 24.0
+# Leaks this far under the signal may be the pulse's own, and a few taps undo them anyway.
+_FAINT = 5e-4
 # The filter's length in samples. The inverse of an echo as strong as the first path rings for a long time.
 _TAPS = 1024
 _FREQUENCIES = np.fft.fftfreq(_TAPS)
@@ -85,11 +87,11 @@ def shows_echo(symbols: Samples, gains: Samples, reference: Samples, known: Indi
             beside += value.real**2 + value.imag**2
     into[REACH] = out_of[REACH] = 0
     for sums, energy in ((into, errors), (out_of, sent)):
-        scale, total = used * lags / (energy * beside), 0.0
+        scale, total, floor = used * lags / (energy * beside), 0.0, _FAINT * used * sent / energy
         for lag in range(lags):
             score = (sums[lag].real ** 2 + sums[lag].imag ** 2) * scale
             total += score
-            if score > _ONE_LAG or total > _ALL_LAGS:
+            if score > _ONE_LAG + floor or total > _ALL_LAGS + floor:
                 return True
     return False
 

@@ -26,8 +26,9 @@ MAX_PAYLOAD_BYTES = 4096
 _RETRIES = 2
 # Decoding is not tried again this far under the rate's threshold.
 _HOPELESS_DB = 4.0
-# How far a candidate of the search may be out, in samples and in cycles/sample.
-_CANDIDATE_SLACK = 4
+# Samples by which the symbols of two bursts may seem to overlap.
+_OVERLAP = 4
+# How far a candidate of the search may be out, in cycles/sample.
 _CANDIDATE_CFO = 0.005
 # Symbols in the preamble of a plain and of a searchable packet: the rates that work in more noise need more.
 _PREAMBLES = {
@@ -124,17 +125,17 @@ class PacketFormat:
         samples = without_tones(as_samples(samples)) if clean else as_samples(samples)
         layout = self._plan[0]
         # Bursts may follow each other so closely that their tails overlap.
-        apart = 2 * len(layout.template) - _CANDIDATE_SLACK
+        apart = 2 * len(layout.template) - _OVERLAP
         starts: list[float] = []
         found: list[Reception] = []
-        for _, start, cfo in find_candidates(samples, layout.preamble, max_cfo):
+        for _, start, cfo, slack in find_candidates(samples, layout.preamble, max_cfo):
             at = bisect.bisect(starts, start)
             if any(abs(start - other) < apart for other in starts[max(at - 1, 0) : at + 1]):
                 continue
-            if start + layout.samples > len(samples) + _CANDIDATE_SLACK:
+            if start + layout.samples > len(samples) + slack:
                 continue
-            first = max(start - _CANDIDATE_SLACK, 0)
-            window = samples[first : start + layout.samples + _CANDIDATE_SLACK]
+            first = max(start - slack, 0)
+            window = samples[first : start + layout.samples + slack]
             centre, reach = (cfo, _CANDIDATE_CFO) if max_cfo > _CANDIDATE_CFO else (0.0, max_cfo)
             if reception := self._receive(window, centre, reach, first, clean):
                 starts.insert(at, reception.start)

@@ -27,12 +27,17 @@ _SKIPPED_TAPS = 12
 # Bins are half a cycle per segment apart, so their phasors repeat after this many samples.
 _PERIOD = 2 * _SEGMENT_SAMPLES
 _CHUNK = 2048
+# A strong echo can make the peak highest at an offset that is wrong by a whole turn in each segment.
+_ALIAS = 1 / _SEGMENT_SAMPLES
+_DOUBTED = 2
 
 
 class Candidate(NamedTuple):
     score: float
     start: int
     cfo: float
+    slack: int = 4
+    """By how many samples `start` may be out."""
 
 
 @cache
@@ -54,7 +59,7 @@ def _phasors(side_bins: int) -> Samples:
 
 
 def find_candidates(samples: Samples, preamble_symbols: int, max_cfo: float) -> list[Candidate]:
-    """Places that may hold a preamble, the likeliest first."""
+    """Places that may hold a preamble, the likeliest first; then the best again, as an echo may have moved them."""
     signs = _signs(preamble_symbols // _CHIP_COUNT)
     side_bins = int(max_cfo * _PERIOD + 0.5)
     # Noise passes this in about one cell of 10⁵: a sum of few products has a heavier tail than a Gaussian.
@@ -66,7 +71,13 @@ def find_candidates(samples: Samples, preamble_symbols: int, max_cfo: float) -> 
     found = np.flatnonzero(scores)
     found = found[np.argsort(-scores[found], kind="stable")]
     cfos = (bins[found] - side_bins) / _PERIOD + np.angle(sums[found]) / (2 * np.pi * _SEGMENT_SAMPLES)
-    return list(map(Candidate, scores[found].tolist(), starts[found].tolist(), cfos.tolist()))
+    candidates = list(map(Candidate, scores[found].tolist(), starts[found].tolist(), cfos.tolist()))
+    return candidates + [
+        Candidate(score, start, cfo + alias, _SEGMENT_SAMPLES)
+        for score, start, cfo, _ in candidates[:_DOUBTED]
+        for alias in (-_ALIAS, _ALIAS)
+        if side_bins and abs(cfo + alias) <= max_cfo + _ALIAS / 8
+    ]
 
 
 @kernel

@@ -10,8 +10,10 @@ from ._layout import Layout
 from ._plan import SLOT_PREAMBLE
 
 _FEWEST_PILOTS = 32
-# A data slot knows its paths from fewer symbols than a sounding does.
-_TRAINING_LOSS_DB = 0.3
+# A data slot knows its paths from fewer symbols than a sounding does. That costs a little, and a share of
+# whatever the echoes cost beyond a shallow notch's loss.
+_TRAINING_LOSS_DB = 0.1
+_SHALLOW_DB, _DEEP_SHARE = 4.0, 0.08
 
 
 @lru_cache(maxsize=128)
@@ -33,4 +35,6 @@ def equalised_snr_db(window: ArrayLike, pilots: ArrayLike, snr_db: float, max_cf
     copy = find_copy(window, layout, max_cfo, len(layout.template))
     if copy is None or not copy.echoes:
         return snr_db
-    return min(snr_db, round(decibels(copy.snr) - _TRAINING_LOSS_DB, 2))
+    left_db = decibels(copy.snr)
+    left_db -= _TRAINING_LOSS_DB + _DEEP_SHARE * max(snr_db - left_db - _SHALLOW_DB, 0.0)
+    return min(snr_db, round(left_db, 2))

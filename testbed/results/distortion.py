@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..config.scenario import Scenario
+from .echo_harm import echo_harm
 
 # The receiver follows the phase over about this many symbols of its fastest rates, and slower at the others.
 _TRACKING_SYMBOLS = 100
@@ -50,22 +51,6 @@ def _faults(scenario: Scenario, links: Sequence[tuple[str, float]], bearable: fl
         f"the receiver clips: {link} arrives at {level:+.0f} dBFS; weaken that link, or lower channel.noise_dbfs",
     )
     yield (10 ** (rounding_loss_db(scenario) / 10) - 1) * 10 ** (-weakest_db / 10), coarse_converter(scenario)
-    if channel.echo_db is not None:
-        yield (
-            10 ** (channel.echo_db / 10) * min(channel.echo_delay_symbols, 1) ** 2,
-            f"an echo is more than the equaliser undoes (channel.echo_db = {channel.echo_db:g}, "
-            f"{channel.echo_delay_symbols:g} symbols late)",
-        )
-    if len(taps := channel.taps()) > 1:
-        rate, middle_s = scenario.air.symbol_rate, sum(delay_s * power for delay_s, power in taps)
-        spread = rate * math.sqrt(sum(power * (delay_s - middle_s) ** 2 for delay_s, power in taps))
-        named = f'channel.delay_line = "{channel.delay_line}"' if channel.delay_line else "channel.tap_delays_s"
-        yield (
-            sum(power * min(rate * abs(delay_s - middle_s), 1) ** 2 for delay_s, power in taps)
-            / (channel.k_factor() + 1),
-            f"the delay line is more than the equaliser undoes ({named}, spread over {spread:.2g} symbols); "
-            "lower air.symbol_rate",
-        )
     tracking_s = _TRACKING_SYMBOLS * max(bearable, 0.1) * 10 / scenario.air.symbol_rate
     yield (
         4 * math.pi * channel.phase_noise_hz * tracking_s,
@@ -91,8 +76,33 @@ def _faults(scenario: Scenario, links: Sequence[tuple[str, float]], bearable: fl
         )
 
 
-def distortions(scenario: Scenario, links: Sequence[tuple[str, float]], needed_db: float) -> list[str]:
-    """The faults that may keep these links, each a name and its true SNR in dB, from an SNR. The worst comes first."""
+def _echoes(scenario: Scenario, snr_db: float) -> Iterator[tuple[float, str]]:
+    channel = scenario.channel
+    if channel.echo_db is not None:
+        yield (
+            echo_harm(scenario, snr_db),
+            f"an echo costs SNR even behind the equaliser (channel.echo_db = {channel.echo_db:g}, "
+            f"{channel.echo_delay_symbols:g} symbols late)",
+        )
+    if len(taps := channel.taps()) > 1:
+        rate, middle_s = scenario.air.symbol_rate, sum(delay_s * power for delay_s, power in taps)
+        spread = rate * math.sqrt(sum(power * (delay_s - middle_s) ** 2 for delay_s, power in taps))
+        named = f'channel.delay_line = "{channel.delay_line}"' if channel.delay_line else "channel.tap_delays_s"
+        yield (
+            echo_harm(scenario, snr_db),
+            f"the delay line costs SNR even behind the equaliser ({named}, spread over {spread:.2g} symbols); "
+            "lower air.symbol_rate",
+        )
+
+
+def distortions(
+    scenario: Scenario, links: Sequence[tuple[str, float]], needed_db: float, echoes_allowed_for: bool = False
+) -> list[str]:
+    """The faults that may keep these links, each a name and its true SNR in dB, from an SNR. The worst comes first.
+
+    Echoes are no cause if the rate was chosen from the SNR that they leave.
+    """
     bearable = 10 ** (-needed_db / 10)
-    faults = sorted(_faults(scenario, links, bearable), reverse=True)
+    echoes = () if echoes_allowed_for else _echoes(scenario, min(snr_db for _, snr_db in links))
+    faults = sorted([*_faults(scenario, links, bearable), *echoes], reverse=True)
     return [words for harm, words in faults if harm >= max(_FELT * bearable, _RIVAL * faults[0][0])]

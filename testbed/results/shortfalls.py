@@ -177,7 +177,8 @@ class Shortfalls:
             # A weak direct link adds little to a relayed one, so what harms only that is no cause.
             links = [(f"{tx}-{rx}", snr_db) for (tx, rx), snr_db in zip(side.links, sounded, strict=True)]
             needed = [link for n, link in enumerate(links) if n or link[1] >= min(sounded[1:], default=-math.inf)]
-            causes += distortions(self._simulated, needed, side.rate.threshold_db)
+            allowed_for = plan.version >= 2 and self._carries(side, side.measured_db, 0.0)
+            causes += distortions(self._simulated, needed, side.rate.threshold_db, allowed_for)
         return causes
 
     def _gamble(self, side: Side) -> str:

@@ -25,6 +25,9 @@ def link_remarks(given: Scenario, used: Scenario, strongest_db: float, simulated
     if used.channel.shadowing_db and (held := used.channel.shadowing_epochs or 1) > 1:
         yield f"Each draw of the shadowing holds for {held:,} packets, so the intervals are too narrow."
     if simulated and has_taps(channel):
-        yield "The outage event counts all the energy of the taps. Errors beyond it are what the equaliser loses."
+        yield (
+            "The outage event counts all the energy of the taps. Errors beyond it are what the equaliser loses: it is "
+            "linear, so a notch in the band lifts the noise, and a tap over four symbols from the strongest may stay."
+        )
     if simulated and strongest_db + _PEAK_DB > (clipping_db := 3 - used.channel.noise_dbfs):
         yield f"Receivers clip at an SNR of about {clipping_db:g} dB; lower channel.noise_dbfs for more room."

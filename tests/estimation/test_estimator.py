@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from support.echoes import over
 from support.sounding import SPS, burst, noise, rrc, window
 
 from relaylab.estimation import PilotEstimator, RunningAverage, pilot_symbols
@@ -47,3 +48,11 @@ def test_an_average_is_linear_and_forgets():
     for snr_db in (30, 0, 10):
         average.add(snr_db)
     assert average.mean_db == pytest.approx(10 * np.log10(5.5))
+
+
+@pytest.mark.parametrize(("echo", "late_samples"), [(0.7, 1), (0.7j, 7), (-1, 3), (1.4j, 7.4)])
+@pytest.mark.parametrize("snr_db", [0, 30])
+def test_a_reading_counts_the_energy_of_every_path(echo, late_samples, snr_db):
+    rng, paths = np.random.default_rng(5), (np.array([0, late_samples / 2]), np.array([1, echo]))
+    found = [ESTIMATOR.measure(over(rng, SENT * np.sqrt(2), paths, snr_db), 1e-3).snr_db for _ in range(12)]
+    assert np.mean(found) == pytest.approx(snr_db, abs=0.25)

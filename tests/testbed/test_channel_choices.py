@@ -15,6 +15,7 @@ from relaylab.testbed.channels.models import make_channel
 from relaylab.testbed.channels.remarks import channel_remarks, emulation_remarks, unemulated_remarks
 from relaylab.testbed.config.loading import dump_scenario
 from relaylab.testbed.results.distortion import distortions
+from relaylab.testbed.results.echo_harm import echo_harm
 from relaylab.testbed.worlds.lab.virtual.air import is_emulated
 
 TOY = f"{Path(__file__).parents[1] / 'outside' / 'toy_channel.py'}:Nakagami"
@@ -102,9 +103,20 @@ def test_a_sweep_follows_the_k_factor_at_model_level_and_refuses_a_delay_line(tm
 
 
 def test_a_shortfall_names_a_delay_line_only_where_it_harms():
-    links = [("PT0-PR0", 25.0)]
-    assert '"ETU", spread over 0.5 symbols' in distortions(scenario_of(delay_line="ETU"), links, 15)[0]
-    assert distortions(scenario_of(delay_line="EPA"), links, 15) == []
+    narrow, ample, etu = [("PT0-PR0", 16.0)], [("PT0-PR0", 35.0)], scenario_of(delay_line="ETU")
+    assert '"ETU", spread over 0.5 symbols' in distortions(etu, narrow, 15)[0]
+    assert distortions(etu, ample, 15) == distortions(etu, narrow, 15, echoes_allowed_for=True) == []
+    assert distortions(scenario_of(delay_line="EPA"), narrow, 15) == []
+    far = scenario_of(tap_delays_s=[0, 20e-6], tap_powers_db=[0, -6])
+    assert "channel.tap_delays_s" in distortions(far, ample, 15)[0]
+
+
+def test_an_echo_harms_as_much_as_it_lifts_the_noise_behind_an_equaliser():
+    # Far above the noise, the inverse of 1 + a·z⁻² lifts it by (1 + a²) / (1 − a²).
+    scenario = scenario_of(echo_db=-3, echo_delay_symbols=2)
+    assert echo_harm(scenario, 40) == pytest.approx(2.01e-4, rel=0.02)
+    assert "channel.echo_db = -3" in distortions(scenario, [("PT0-PR0", 16.0)], 15)[0]
+    assert distortions(scenario, [("PT0-PR0", 35.0)], 15) == []
 
 
 def test_a_users_channel_is_found_beside_its_scenario_and_digested(tmp_path):
