@@ -32,7 +32,9 @@ def _draws(scenario: Scenario) -> tuple[NDArray[np.float64], NDArray[np.complex1
     channel = scenario.channel
     if channel.echo_db is not None:
         echoes = 10 ** (channel.echo_db / 20) * np.exp(2j * np.pi * np.arange(_DRAWS) / _DRAWS)
-        return np.array([0, channel.echo_delay_symbols]), np.column_stack([np.ones(_DRAWS), echoes])
+        return np.array([0, channel.echo_delay_symbols]), np.column_stack([np.ones(_DRAWS), echoes]).astype(
+            np.complex128
+        )
     delays_s, powers = np.array(sorted(channel.taps())).T
     gains = np.random.default_rng(0).normal(size=(_DRAWS, 2 * len(powers))).view(np.complex128) * np.sqrt(powers / 2)
     gains[:, 0] += np.sqrt(channel.k_factor())
