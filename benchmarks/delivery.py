@@ -1,6 +1,6 @@
 """What whole simulated runs deliver with each code: against Shannon, against minimums, and through echoes.
 
-With --full, each run has 20 epochs in place of 4.
+Echoes are slow to simulate, so they get the first seeds only. With --full they get all, and runs have 20 epochs.
 """
 
 import sys
@@ -16,7 +16,7 @@ from relaylab.testbed.experiment.warm_up import warm_up
 from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
 CODES = ("ldpc",) if QUICK else ("ldpc", "convolutional")
-SEEDS, EPOCHS = (1, 1) if QUICK else (10, 20 if "--full" in sys.argv else 4)
+SEEDS, ECHO_SEEDS, EPOCHS = (1, 1, 1) if QUICK else (10, 10, 20) if "--full" in sys.argv else (10, 3, 2)
 SMALL = {"network.secondaries": 2, "frame.per_epoch": 1} if QUICK else {}
 CHANNELS = {
     "ETU": {"channel.delay_line": "ETU"},
@@ -27,10 +27,10 @@ CHANNELS = {
 class Runs:
     """The default scenario with these settings, once for each seed."""
 
-    def __init__(self, code: str, settings: dict[str, Any]) -> None:
+    def __init__(self, code: str, settings: dict[str, Any], seeds: int = SEEDS) -> None:
         self.records: list[Any] = []
         self.cpu_seconds = 0.0
-        for seed in range(SEEDS):
+        for seed in range(seeds):
             scenario = load_scenario(None, SMALL | settings | {"modem.code": code}, seed=seed, epochs=EPOCHS)
             warm_up(scenario)
             with tempfile.TemporaryDirectory() as folder:
@@ -73,8 +73,9 @@ def main() -> None:
         *(Runs(c, {"market.rates": "modem"}).kept() for c in CODES),
         "98%",
     )
+    flats = shannon if ECHO_SEEDS == SEEDS else [Runs(code, {}, ECHO_SEEDS) for code in CODES]
     for name, channel in CHANNELS.items():
-        pairs = [(Runs(code, channel), flat) for code, flat in zip(CODES, shannon, strict=True)]
+        pairs = [(Runs(code, channel, ECHO_SEEDS), flat) for code, flat in zip(CODES, flats, strict=True)]
         for side in ("primaries", "secondaries"):
             shares = (f"{runs.goodput_bps(side) / flat.goodput_bps(side):.0%}" for runs, flat in pairs)
             row(f"Of the {side}' flat goodput: {name}", *shares, "70%")

@@ -22,18 +22,21 @@ from relaylab.testbed.studies.link_results import clustered_interval, interval
 from relaylab.testbed.studies.link_theory import outage_event, rayleigh_outage
 
 ROOT = Path(__file__).parents[2]
-THETA = 10**0.18
+# The convolutional code's outage threshold for qpsk-1/2 and 64 bytes.
+THETA, CODE = 10**0.18, "modem.code=convolutional"
 
 
 @pytest.fixture
 def measure(tmp_path, no_charts):
     folders = (tmp_path / f"link{number}" for number in count())
-    return lambda *arguments, **options: link(*arguments, out=next(folders), **options)
+    return lambda *arguments, settings=(), **options: link(
+        *arguments, settings=[CODE, *settings], out=next(folders), **options
+    )
 
 
 def plan_of(protocol, rate="qpsk-1/2", size=None):
     relayed = protocol != "direct"
-    scenario = load_scenario(None, {"relay.protocol": protocol} if relayed else {})
+    scenario = load_scenario(None, [CODE, f"relay.protocol={protocol}"] if relayed else [CODE])
     return LinkPlan(link_scenario(scenario, relayed), Packets(rate, size))
 
 
@@ -79,7 +82,9 @@ def test_the_study_of_diversity_order(size, tmp_path, monkeypatch, capsys, no_ch
 
 
 def test_the_command_prints_json_and_writes_a_page(cli, tmp_path):
-    done = cli("link", "--protocol", "Direct, AF", "--snr-db", "-40,30", "--packets", 10, "--out", "o", "--json")
+    done = cli(
+        "link", "--protocol", "Direct, AF", "--snr-db", "-40,30", "--packets", 10, "--set", CODE, "--out", "o", "--json"
+    )
     result = json.loads(done.stdout)
     assert result == json.loads((tmp_path / "o/link.json").read_text()) and result["finished"]
     keys = ("protocol", "snr_db", "packets", "packet_error_rate", "bit_error_rate", "not_found")
@@ -98,6 +103,13 @@ def test_offsets_move_their_links_and_evm_is_the_combined_noise(measure):
     assert (direct.packet_error_rate, direct.theory, af.packet_error_rate, af.theory) == (1, 1, 0, 0)
     first, second = 100, 10**1.5
     assert af.evm_db == pytest.approx(-10 * np.log10(10**-0.5 + first * second / (first + second + 1)), abs=0.3)
+
+
+def test_the_default_code_is_ldpc_and_keeps_to_its_own_threshold(tmp_path, no_charts):
+    result = link("direct", 5, packets=300, out=tmp_path)
+    (point,), code = result.points, CODES["ldpc"]
+    assert result.threshold_db == code.outage_threshold_db(code.rate_named("qpsk-1/2"), 64) < 1.8
+    assert point.packet_error_interval[0] < point.theory < point.packet_error_interval[1]
 
 
 def test_the_seed_decides_and_set_changes_the_channel(measure):
@@ -188,7 +200,8 @@ def test_a_beacon_that_is_never_heard_is_an_error_and_no_error_rate(measure):
         ({"rate": "qpsk-9/8"}, "the rates are"),
         ({"snr_db": "0,nan"}, "--snr-db takes numbers"),
         ({"packets": 10**9}, "--packets should be"),
-        ({"packet_bytes": 257}, "from 8 to 256"),
+        ({"packet_bytes": 257, "settings": [CODE]}, "from 8 to 256"),
+        ({"packet_bytes": 509}, "from 8 to 508"),
         ({"offsets_db": {"third": 1}}, "no link is named"),
         ({"settings": ["market.algorithm=proxy"]}, "does nothing in a link test"),
         ({"settings": ["relay.tau=0.3"]}, "amplify and forward needs"),

@@ -61,7 +61,9 @@ def test_an_interferer_moves_the_rate_on_its_band_and_not_on_the_other(tmp_path)
 
 def test_a_steady_tone_is_taken_out_and_pulses_count_by_their_share(tmp_path):
     tone = NOISE | {"signal": "Tone", "offset_hz": 70e3, "epoch": 1, "until_epoch": 2}
-    run = records(tmp_path, DIRECT, [tone, NOISE | {"epoch": 2, "duty_cycle": 0.25, "period_s": 1e-4}], 3)
+    # 20 dB is well inside a step of this code's ladder, so the estimates' scatter does not move the rate.
+    coarse = DIRECT | {"modem.code": "convolutional"}
+    run = records(tmp_path, coarse, [tone, NOISE | {"epoch": 2, "duty_cycle": 0.25, "period_s": 1e-4}], 3)
     for record, sinr_db in zip(run, [20, 20, 20 - 10 * math.log10(1 + 10 / 4)], strict=True):
         assert estimate(record)["true_db"] == pytest.approx(sinr_db, abs=0.15)
         assert estimate(record)["snr_db"] == pytest.approx(sinr_db, abs=0.7)

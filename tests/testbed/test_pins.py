@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from relaylab.matching import Lease, LinkBatch, MarketTerms, solve_batch
-from relaylab.modem import SlotFormat, rate_named
+from relaylab.modem import CODES, SlotFormat
 from relaylab.testbed import load_run, load_scenario, match, replay, run, sweep
 from relaylab.testbed.config.loading import resized
 from relaylab.testbed.experiment.conducting import conduct
@@ -19,6 +19,7 @@ from relaylab.testbed.results.packets import packet_figures
 from relaylab.testbed.roles.role import Role
 from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
+LDPC = CODES["ldpc"]
 LEASE = {"primary": 0, "secondary": 0, "price": 0.123, "share": 0.7654}
 FIXED = {"market.algorithm": "fixed", "market.leases": [LEASE]}
 QPSK = {"modem.rate": "QPSK-1/2"}
@@ -37,7 +38,7 @@ def linked(direct, first, second, own):
 
 
 def packets(symbols, name="qpsk-1/2"):
-    return 2 * len(SlotFormat(symbols, rate_named(name)).packet_bytes)
+    return 2 * len(SlotFormat(symbols, LDPC.rate_named(name)).packet_bytes)
 
 
 @pytest.mark.parametrize("protocol", ["af", "df"])
@@ -68,7 +69,7 @@ def test_a_lease_holds_without_any_link_and_counts_as_outage(tmp_path, rate):
     assert (result.leased_share, result.outage, result.primary_loss) == (1, 1, 1)
     assert (result.lease_violations, result.unfinished_negotiations) == (0, 0)
     primary, secondary = result.users
-    assert primary.packets_lost == primary.packets_sent == 2 * packets(2296, rate.replace("auto", "bpsk-1/2x16"))
+    assert primary.packets_lost == primary.packets_sent == 2 * packets(2296, rate.replace("auto", LDPC.rates[0].name))
     assert secondary.packets_lost == secondary.packets_sent == (0 if rate == "auto" else 2 * packets(1408))
     assert (primary.promised_rate, primary.evm_db) == (0, None)
     notes = " ".join(result.notes)
@@ -91,7 +92,7 @@ def test_a_lease_holds_through_lost_packets_and_is_served_only_under_its_commit(
     unreported, uncommitted = result.records()
     assert unreported["snr_db"]["direct"] == [None]
     primary, secondary = unreported["primaries"][0], unreported["secondaries"][0]
-    assert primary["packets_delivered"] == packets(2296, rate.replace("auto", "bpsk-1/2x16"))
+    assert primary["packets_delivered"] == packets(2296, rate.replace("auto", LDPC.rates[0].name))
     assert secondary["packets_delivered"] == (0 if rate == "auto" else packets(1408))
     assert ("missed SR0's report" in secondary.get("shortfall", "")) == (rate == "auto")
     secondary = uncommitted["secondaries"][0]
@@ -114,25 +115,26 @@ def test_a_direct_link_keeps_a_rate_that_it_cannot_carry_and_so_does_its_baselin
     assert user.packets_sent == user.packets_lost == packets(6000)
     assert user.evm_db == pytest.approx(2, abs=1)
     assert result.alone_goodput_bps == 0
-    assert any("needs about 4.3 dB" in note for note in result.notes)
+    assert any(f"needs about {LDPC.rate_named('qpsk-1/2').threshold_db:g} dB" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("protocol", ["af", "df"])
 def test_modem_prices_are_the_pinned_rates_or_nothing(protocol):
     settings = {"market.rates": "modem", "relay.protocol": protocol}
     free, pinned = (Plan(load_scenario(None, settings | more)) for more in ({}, QPSK))
-    at_qpsk, strong = 10**0.6, 1e3
+    at_qpsk, strong = 10 ** ((LDPC.rate_named("qpsk-1/2").threshold_db + 1.3) / 10), 1e3
     assert pinned.rates.direct(strong) == free.rates.direct(at_qpsk) < free.rates.direct(strong)
     assert pinned.rates.own(strong) == free.rates.own(at_qpsk)
     assert pinned.rates.relayed(0, strong, strong) == free.rates.relayed(0, at_qpsk, strong) > 0
-    assert pinned.rates.direct(2) == pinned.rates.relayed(0, 2, 2) == 0 < free.rates.direct(2)
+    assert pinned.rates.direct(1.5) == pinned.rates.relayed(0, 1.5, 1.5) == 0 < free.rates.direct(1.5)
     line = MARKET | {"modem": pinned.modem.to_json(), "market": {"rates": "modem"}}
     assert next(match(line)).market.own_rate[0, 1] == pytest.approx(10 * pinned.rates.own(strong))
 
 
-def test_a_decoding_relay_has_room_for_the_pinned_rate_when_nothing_is_known():
-    plan = Plan(load_scenario(None, {"modem.rate": "64qam-5/6", "relay.protocol": "df"}))
-    assert choose_relaying(plan.scheme, -100, -100, -100, 1, False) == (rate_named("64qam-5/6"), 6)
+@pytest.mark.parametrize(("code", "name"), [("convolutional", "64qam-5/6"), ("ldpc", "64qam-4/5")])
+def test_a_decoding_relay_has_room_for_the_pinned_rate_when_nothing_is_known(code, name):
+    plan = Plan(load_scenario(None, {"modem": {"code": code, "rate": name}, "relay.protocol": "df"}))
+    assert choose_relaying(plan.scheme, -100, -100, -100, 1, False) == (CODES[code].rate_named(name), 6)
 
 
 @pytest.mark.parametrize("explain", [False, True])
@@ -186,7 +188,7 @@ def test_a_users_rule_may_pin_a_lease(tmp_path):
         ({"market.leases": [LEASE | {"price": math.nan}]}, "leases.0.price = nan"),
         ({"market.leases": [LEASE | {"shares": 1}]}, "did you mean market.leases.0.share"),
         ({"market.leases": [{"primary": 0, "secondary": 0}]}, "leases.0.price is missing"),
-        ({"modem.rate": "qpsk"}, "modem.rate: .* qpsk-1/2, qpsk-3/4"),
+        ({"modem.rate": "qpsk"}, "modem.rate: .* qpsk-1/2, qpsk-3/5"),
     ],
 )
 def test_bad_pins_are_refused(settings, words):
