@@ -30,8 +30,8 @@ QUICK = "--quick" in sys.argv
 Trial = Callable[[float], tuple[int, int]]
 
 
-def snr_at_one_percent(trial: Trial, from_db: float, packets: int) -> float:
-    """Climbs from `from_db` in half decibels, and interpolates the logarithm of the loss. NaN if it never falls."""
+def snr_at_one_percent(trial: Trial, from_db: float, packets: int, step_db: float = 0.5) -> float:
+    """Climbs from `from_db` in steps, and interpolates the logarithm of the loss. NaN if it never falls."""
 
     def loss(snr_db: float) -> float:
         failed = sent = 0
@@ -42,12 +42,12 @@ def snr_at_one_percent(trial: Trial, from_db: float, packets: int) -> float:
 
     snr_db = from_db
     while (above := loss(snr_db)) <= 0.01:
-        snr_db -= 1
+        snr_db -= 2 * step_db
     for _ in range(40):
-        below = loss(snr_db + 0.5)
+        below = loss(snr_db + step_db)
         if below <= 0.01:
-            return snr_db + 0.5 * math.log(above / 0.01) / math.log(above / below)
-        snr_db, above = snr_db + 0.5, below
+            return snr_db + step_db * math.log(above / 0.01) / math.log(above / below)
+        snr_db, above = snr_db + step_db, below
     return math.nan
 
 

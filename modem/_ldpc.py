@@ -8,8 +8,9 @@ from . import _ldpc_kernels
 from ._code import Code
 from ._convolutional import CONVOLUTIONAL
 from ._jit import Bits, Indices, Reals
-from ._ldpc_graph import CORE_ROWS, HIDDEN_COLUMNS, graph_for
+from ._ldpc_graph import graph_for
 from ._ldpc_ladder import MODCODS
+from ._ldpc_selection import select_bits
 from ._rates import Modcod, Rate
 
 # Shorter messages take the convolutional code.
@@ -49,9 +50,19 @@ class LdpcCode(Code):
     def select(self, message_bytes: int, count: int, already_sent: int) -> Indices:
         if message_bytes < MIN_MESSAGE_BYTES:
             return CONVOLUTIONAL.select(message_bytes, count, already_sent)
-        size = graph_for(message_bytes).size
-        places = np.arange(HIDDEN_COLUMNS * size, self.code_bits(message_bytes), dtype=np.uint32)
-        return np.resize(places, count)
+        return select_bits(message_bytes, count, already_sent)
+
+    def relay_share(self, message_bytes: int, modcod: Modcod) -> int:
+        return self.symbols_needed(message_bytes, modcod)
+
+    def interleave(self, selected: Indices, bits: int) -> Indices:
+        """The first of the selection, which most checks rest on, go on the strongest bits of scattered symbols."""
+        if len(selected) < bits or len(selected) % bits:
+            return super().interleave(selected, bits)
+        scatter = super().interleave(np.arange(len(selected) // bits, dtype=np.uint32), 1)
+        # Each of a symbol's bits starts elsewhere in its part, lest the bits of one check share symbols.
+        parts = [np.roll(part, 37 * bit * bit)[scatter] for bit, part in enumerate(selected.reshape(bits, -1))]
+        return np.stack(parts, 1).ravel()
 
     def packet_loss(self, rate: Rate, packet_bytes: int, snr_db: float) -> float:
         return (1 - math.tanh((snr_db - rate.threshold_db + 0.4) / 0.09 / 2)) / 2

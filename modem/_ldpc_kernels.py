@@ -10,12 +10,12 @@ from ._jit import Bits, Indices, Reals, kernel
 # As in _ldpc_graph.py; numba's cache would not notice a change there.
 _MESSAGE_COLUMNS, _CORE_ROWS, _CORE_COLUMNS = 16, 4, 20
 
-_ITERATIONS = 50
-# Decoding is given up after so many iterations without fewer failed checks.
+_ITERATIONS = 80
+# Decoding is given up after so many iterations without fewer failed checks, unless it came close: it may leave a trap.
 _PATIENCE = 8
 # Log-likelihood ratios are 16-bit integers in this unit. A check can overrule the channel, and no sum overflows.
 _PER_NAT = 16
-_MAX_CHANNEL, _MAX_MESSAGE, _CERTAIN = 20 * _PER_NAT, 26 * _PER_NAT, 2000
+_MAX_CHANNEL, _MAX_MESSAGE, _CERTAIN = 20 * _PER_NAT, 36 * _PER_NAT, 2000
 # ln(1 + exp(−x)) is about a quarter of what x lacks of this.
 _KNEE = 42
 _LANES = 64
@@ -138,7 +138,7 @@ def decode(soft: Reals, message_bits: int, size: int, starts: Indices, columns: 
                 for z in range(lanes):
                     totals[at + z] = _short(inputs[new + z] + messages[old + z])
         fewest, waited = min(fewest, failed), 0 if failed < fewest else waited + 1
-        if core_failed == 0 or waited == _PATIENCE:
+        if core_failed == 0 or (waited >= _PATIENCE and 2 * fewest > size):
             break
 
     message = np.empty(_MESSAGE_COLUMNS * size, np.uint8)

@@ -1,4 +1,4 @@
-"""The seeded search that made the LDPC code. It prints _ldpc_tables.toml, in about a minute:
+"""The seeded search that made the LDPC code. It prints _ldpc_tables.toml, in about ten seconds:
 
     python -m relaylab.modem._ldpc_search
 
@@ -26,9 +26,11 @@ _Ints = NDArray[np.int64]
 _Rows = list[list[int]]
 
 # Few iterations favour graphs that converge fast, which short blocks need more than the best limit.
-_ITERATIONS = 18
+_ITERATIONS = 16
 _DECODED_SNR = 30.0
 _TRIES = 500
+# Columns with only two checks make an error floor, so these rows give the core's parity a third.
+_REQUIRED = {4: {17, 19}, 5: {18}}
 _DEGREES = range(2, 10)
 _LOG_SNRS = np.linspace(-24.0, 4.0, 1401)
 
@@ -105,6 +107,7 @@ def grow(count: int = ROWS) -> _Rows:
             for _ in range(pick(3)):
                 row.discard(sorted(row)[pick(len(row))])
             row |= {pick(CORE_COLUMNS if pick(5) else HIDDEN_COLUMNS) for _ in range(pick(4))}
+            row |= _REQUIRED.get(len(rows), set())
             # Two rows that share many columns make light codewords, which a threshold does not show.
             shared = max((len(row.intersection(old) - {0, 1}) for old in rows[CORE_ROWS:]), default=0)
             if len(row) in _DEGREES and shared <= max(1, len(row) - 3) and sorted(row) not in rows:
