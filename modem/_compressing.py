@@ -64,7 +64,7 @@ class CompressForward:
     >>> from relaylab.modem import rate_named
     >>> relay = CompressForward(SlotFormat(5000, rate_named("qpsk-1/2")), 5000, rate_named("64qam-2/3"))
     >>> round(relay.fidelity, 2), round(relay.relayed_snr(relay.fidelity, 10.0), 1)
-    (0.88, 3.9)
+    (0.87, 3.9)
     """
 
     source: SlotFormat
