@@ -7,6 +7,7 @@ import numpy as np
 from . import _ldpc_kernels
 from ._code import Code
 from ._convolutional import CONVOLUTIONAL
+from ._crc import CRC_BYTES
 from ._jit import Bits, Indices, Reals
 from ._ldpc_graph import graph_for
 from ._ldpc_ladder import MODCODS
@@ -14,7 +15,7 @@ from ._ldpc_selection import select_bits
 from ._rates import Modcod, Rate
 
 # Shorter messages take the convolutional code.
-MIN_MESSAGE_BYTES = 17
+MIN_MESSAGE_BYTES = 12
 
 
 class LdpcCode(Code):
@@ -30,9 +31,17 @@ class LdpcCode(Code):
         return 8 * message_bytes + (len(graph.starts) - 1) * graph.size
 
     def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
-        bits, whole = 8 * message_bytes, 8 * (modcod.packet_bytes + 4)
-        extra = 6 * max(0.0, math.sqrt(bits) - bits / math.sqrt(whole))
-        return math.ceil((bits + extra) / (modcod.code_rate * modcod.bits) - 1e-9)
+        """A short message gets more redundancy, so that it too meets the threshold. The figures are fits."""
+        efficiency = modcod.bits * modcod.code_rate.numerator / modcod.code_rate.denominator
+        whole, spread = 8 * (modcod.packet_bytes + CRC_BYTES), 4.9 + 4.6 / (1 + 0.7 * efficiency)
+
+        def worth(size: int, spread: float) -> float:
+            return 8 * size + spread * max(0.0, math.sqrt(8 * size) - 8 * size / math.sqrt(whole))
+
+        # The convolutional code can only repeat itself under a rate of ½.
+        fallback = spread * (1 + 0.45 * math.sqrt(modcod.bits / efficiency))
+        bits = max(worth(message_bytes, spread), worth(min(message_bytes, MIN_MESSAGE_BYTES - 1), fallback))
+        return math.ceil(bits / efficiency - 1e-6)
 
     def encode(self, message: bytes) -> Bits:
         if len(message) < MIN_MESSAGE_BYTES:
