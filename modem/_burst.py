@@ -37,6 +37,10 @@ _FILTER_EVIDENCE, _PATH_EVIDENCE = 8.0, 1.5
 _SECOND_FIT_SNR = 10.0
 # A fault's power times the number of known symbols, over the noise, that chance does not reach in any notch.
 _TRUE_FAULT = 50.0
+# A filter that lifts a frequency this far over its mean has a notch to fill there.
+_NOTCH_LIFT = 3.0
+# With so many known symbols, any fault that matters passes that test, wherever it lies.
+_MANY_KNOWN = 512
 _PULSE = PULSE.copy()
 
 
@@ -62,7 +66,7 @@ class Copy:
 
     `matched` holds each symbol times h*/N0 and `weights` each |h|²/N0, so maximum-ratio combining is a sum.
     The first `skip` symbols serve to synchronise and are then left out. Without `clean`, only a `refit` looks for
-    tones and images. `faulty`: the window had a tone, so its radio may have more faults.
+    tones and images, and echoes are fitted just once. `faulty`: the window had a tone, so its radio may have more.
     """
 
     matched: Samples
@@ -104,11 +108,12 @@ class Copy:
 
     def refit(self, reference: Samples, known: Indices, clean: bool = True) -> None:
         """Estimates everything anew, taking `reference[known]` for what was sent."""
-        symbols, gains, noise = self._equalised(reference, known)
+        fits = 2 if clean else 1
+        symbols, gains, noise = self._equalised(reference, known, fits)
         for _ in range(MAX_FAULTS if clean else 0):
             if self.snr < _HIDING_SNR or not self._remove_fault(symbols, gains, reference, known):
                 break
-            symbols, gains, noise = self._equalised(reference, known)
+            symbols, gains, noise = self._equalised(reference, known, fits)
         self.matched, self.weights = symbols, np.empty(len(symbols), np.float32)
         weigh(symbols, gains, noise, self.weights)
 
@@ -133,23 +138,29 @@ class Copy:
 
         likely = self._faulty or shows_fault(samples, fit(known[:_GLANCE]))
         cleaned = without_fault(samples, fit(known)) if likely else None
-        if cleaned is not None and self._paths:
-            # The filter lifts the noise in a notch until it looks like a tone. A true one stands out before it too.
-            fault = (samples - cleaned).astype(np.complex128) * gain
-            if np.vdot(fault, fault).real / len(fault) * len(known) < _TRUE_FAULT * self._noise:
-                return False
+        if cleaned is not None and self._is_notch((samples - cleaned) * np.float32(gain), len(known)):
+            return False
         if cleaned is not None:
             self._window, self._faulty = Window(cleaned, 0j, gain), True
             self._filter(self._taps)
         return cleaned is not None
 
-    def _equalised(self, reference: Samples, known: Indices) -> tuple[Samples, Samples, float]:
-        """The symbols after the first `skip`, their gains, and the noise."""
+    def _is_notch(self, fault: Samples, known: int) -> bool:
+        """Whether `fault` is only the noise in a notch, which the filter lifts until it looks like a tone."""
+        if self._taps is None:
+            return False
+        before, after = (np.mean(np.abs(x) ** 2, dtype=np.float64) for x in (fault, filtered(fault, self._taps)))
+        doubtful = known >= _MANY_KNOWN or after > _NOTCH_LIFT * before * np.vdot(self._taps, self._taps).real
+        # A true tone is itself part of that noise, at twice its power behind the matched filter.
+        return bool(doubtful and before * known < _TRUE_FAULT * (self._noise - 2 * before))
+
+    def _equalised(self, reference: Samples, known: Indices, fits: int) -> tuple[Samples, Samples, float]:
+        """The symbols after the first `skip`, their gains, and the noise. New paths are fitted up to `fits` times."""
         symbols, gains, noise = self._tracked(reference, known)
         sent, kept = self._after_skip(reference, known)
         glance = kept[: int(_ECHO_GLANCE * max(1.0, 1 / self.snr))]
         if self.echoes or shows_echo(symbols, gains, sent, glance):
-            for _ in range(1 if self.echoes else 2):
+            for _ in range(1 if self.echoes else fits):
                 if (better := self._without_echoes(gains, reference, known)) is None:
                     break
                 symbols, gains, noise = better

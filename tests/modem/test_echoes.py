@@ -101,6 +101,18 @@ def test_the_fastest_rate_holds_up_under_an_echo_and_a_radios_faults(rng, fault)
         assert lost(payloads, slot.receive(window).payloads) == 0
 
 
+@pytest.mark.parametrize("echo", [(-10, 1), (-3, 2)], ids=str)
+def test_a_short_slot_loses_a_tone_as_well_as_an_echo(rng, echo):
+    slot, gaps = SlotFormat(300, QPSK), []
+    for _ in range(20):
+        paths = two_paths(rng, *echo)
+        window = over(rng, slot.modulate(payloads_for(rng, slot)), paths, 35)
+        tone = 0.1 * np.exp(2j * np.pi * rng.uniform(-0.15, 0.15) * np.arange(len(window)))
+        gaps.append(slot.receive(window + tone).snr_db - mmse_db(paths, 35))
+    # Left in, the tone would cost 18 dB.
+    assert np.median(gaps) > -3
+
+
 @pytest.mark.parametrize("snr_db", [-10, 5, 25, 38, 55])
 def test_a_flat_link_shows_no_echo(rng, snr_db, size):
     windows = (through(rng, shape(PILOTS), snr_db) for _ in range(size(60, 1000)))
