@@ -9,8 +9,9 @@ from ._code import Code
 from ._convolutional import CONVOLUTIONAL
 from ._crc import CRC_BYTES
 from ._jit import Bits, Indices, Reals
-from ._ldpc_graph import graph_for
+from ._ldpc_graph import code_bits, graph_for
 from ._ldpc_ladder import MODCODS
+from ._ldpc_relaying import best_relay_bits
 from ._ldpc_selection import select_bits
 from ._rates import Modcod, Rate
 
@@ -27,8 +28,7 @@ class LdpcCode(Code):
     def code_bits(self, message_bytes: int) -> int:
         if message_bytes < MIN_MESSAGE_BYTES:
             return CONVOLUTIONAL.code_bits(message_bytes)
-        graph = graph_for(message_bytes)
-        return 8 * message_bytes + (len(graph.starts) - 1) * graph.size
+        return code_bits(message_bytes)
 
     def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
         """A short message gets more redundancy, so that it too meets the threshold. The figures are fits."""
@@ -74,16 +74,20 @@ class LdpcCode(Code):
         return np.stack(parts, 1).ravel()
 
     def packet_loss(self, rate: Rate, packet_bytes: int, snr_db: float) -> float:
-        return (1 - math.tanh((snr_db - rate.threshold_db + 0.4) / 0.09 / 2)) / 2
+        above = (snr_db - rate.threshold_db) / _waterfall_db(rate, packet_bytes) + 1
+        return (1 - math.tanh(above * math.log(99) / 2)) / 2
 
     def outage_threshold_db(self, rate: Rate, packet_bytes: int) -> float:
-        return round(rate.threshold_db - 0.4, 2)
+        return round(rate.threshold_db - _waterfall_db(rate, packet_bytes), 2)
 
     def choose_relay_bits(self, rate: Rate, direct_db: float, second_db: float, tau: float) -> int | None:
-        for step, other in zip(self.modcods, self.rates):
-            if other.bits_per_symbol * (1 - tau) >= rate.bits_per_symbol * tau and step.threshold_db <= second_db:
-                return step.bits
-        return 2 if direct_db >= rate.threshold_db else None
+        modcod = self.modcods[rate.index]
+        return best_relay_bits(modcod, rate.bits_per_symbol, self.relay_bits, direct_db, second_db, tau)
+
+
+def _waterfall_db(rate: Rate, packet_bytes: int) -> float:
+    """A fit: how far under the threshold half of the packets are lost."""
+    return math.sqrt((250 + 140 * rate.bits_per_symbol) / (8 * (packet_bytes + CRC_BYTES)) + 0.01)
 
 
 LDPC = LdpcCode()

@@ -51,3 +51,8 @@ def graph_for(message_bytes: int) -> Graph:
         if 8 * message_bytes <= MESSAGE_COLUMNS * size:
             return _lifted(size)
     raise ValueError(f"the LDPC code takes up to {MESSAGE_COLUMNS * sizes[-1] // 8} bytes, not {message_bytes}")
+
+
+def code_bits(message_bytes: int) -> int:
+    graph = graph_for(message_bytes)
+    return 8 * message_bytes + (len(graph.starts) - 1) * graph.size

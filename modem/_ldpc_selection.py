@@ -3,7 +3,7 @@
 import numpy as np
 
 from ._jit import Indices
-from ._ldpc_graph import HIDDEN_COLUMNS, MESSAGE_COLUMNS, graph_for
+from ._ldpc_graph import HIDDEN_COLUMNS, MESSAGE_COLUMNS, code_bits, graph_for
 
 # Fresh parity alone gives the decoder nowhere to start. So a relay with enough bits to be decoded without the source
 # repeats these columns; the last two only behind a source of a high rate, whose next parity checks many columns.
@@ -14,10 +14,9 @@ ALONE_FROM = 1.4
 
 
 def select_bits(message_bytes: int, count: int, already_sent: int) -> Indices:
-    """The source goes round the codeword from behind the hidden columns. A relay sends those, then goes on from there."""
-    graph, bits = graph_for(message_bytes), 8 * message_bytes
-    size = graph.size
-    places = np.arange(bits + (len(graph.starts) - 1) * size, dtype=np.uint32)
+    """The source goes round the codeword but for the hidden columns. A relay sends those, then takes over from it."""
+    size, bits = graph_for(message_bytes).size, 8 * message_bytes
+    places = np.arange(code_bits(message_bytes), dtype=np.uint32)
     hidden, ring = places[: HIDDEN_COLUMNS * size], places[HIDDEN_COLUMNS * size :]
     if not already_sent:
         return np.resize(ring, count)
