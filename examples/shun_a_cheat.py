@@ -1,9 +1,9 @@
 """A primary that learns to shun a relay that cheats.
 
-Of three relays, ST0 overstates its first hop to win leases, and then relays a fifth of the frames. `proxy` believes
-it in every epoch. The learner is `proxy` too, but each primary first scales each relay's rate by the share of its
-bits that its receiver reported through that relay. It knows only its own history, and never forgets, so a relay that it
-has shunned gets another chance only when the others fade.
+Of three relays, ST0 overstates its first hop to win leases, and then relays nothing. `proxy` believes it in every
+epoch, since a PR that hears no relay has no losses to correct a margin by. The learner is `proxy` too, but each primary
+first scales each relay's rate by the share of its bits that its receiver reported through that relay. It knows only its
+own history, and never forgets, so a relay that it has shunned gets another chance only when the others fade.
 
     python examples/shun_a_cheat.py [epochs] [seeds]
 """
@@ -63,7 +63,7 @@ SCENARIO = {
     "market": {"rates": "modem"},
     "frame": {"symbols": 10_000, "per_epoch": 5},
 }
-CHEAT = {"behaviour.ST0": {"relays": 0.2, "report_bias_db": 10}}
+CHEAT = {"behaviour.ST0": {"relays": 0, "report_bias_db": 10}}
 CASES = {
     "proxy, all honest": {"market.algorithm": "proxy"},
     "proxy, ST0 cheats": {"market.algorithm": "proxy", **CHEAT},

@@ -319,6 +319,16 @@ def test_a_recording_of_control_version_2(tmp_path):
     assert again.details["replay_differences"]["other_bursts"] == {}
 
 
+def test_a_recording_with_the_ldpc_code(tmp_path):
+    with tarfile.open(STORED / "recorded-ldpc.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    stored = load_run(tmp_path / "recorded-ldpc")
+    again = replay(stored.run_dir, out=tmp_path / "again")
+    assert load_scenario(stored.run_dir).modem.code == "ldpc"
+    assert again.primary_bits == stored.primary_bits == 5184
+    assert again.details["replay_differences"]["other_bursts"] == {}
+
+
 def test_a_sweep_of_format_1():
     result = load_sweep(STORED / "sweep-1")
     assert (result.rows[0].metric, result.rows[0].mean) == ("primary_utility", pytest.approx(26.228117))

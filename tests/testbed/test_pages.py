@@ -69,7 +69,8 @@ def test_a_runs_report_opens_with_the_answer_and_shows_every_negotiation(tmp_pat
         assert page.inner_text("h1") == "Run <i>run"
         answer = page.inner_text(".answer")
         assert answer.startswith(f"The primaries got {result.primary_goodput_bps / 1e3:,.1f} kbit/s")
-        assert f"{result.primary_goodput_bps / result.alone_goodput_bps:#.2g} times" in answer
+        gain = result.primary_goodput_bps / result.alone_goodput_bps
+        assert f"{gain:.{2 if gain < 1 else 1}f} times" in answer
         assert f"{result.equal_energy_goodput_bps / 1e3:,.1f} alone at equal energy" in answer
         assert "PT0 leased most to ST" in answer and page.locator("h2").first.inner_text() == "Goodput"
         assert f"{result.utility_share:.1%} of the central" in answer

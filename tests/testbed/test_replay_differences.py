@@ -15,7 +15,8 @@ from relaylab.testbed import InputError, RunError, replay
 from relaylab.testbed.roles.role import Role
 
 pytestmark = pytest.mark.usefixtures("no_charts")
-SHORT = {"frame.per_epoch": 2}
+# The counts of bits below are this code's.
+SHORT = {"frame.per_epoch": 2, "modem.code": "convolutional"}
 
 
 def record(folder, settings, *patches):
