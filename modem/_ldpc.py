@@ -19,7 +19,20 @@ from ._rates import Modcod, Rate
 MIN_MESSAGE_BYTES = 12
 
 
+def _efficiency(modcod: Modcod) -> float:
+    return modcod.bits * modcod.code_rate.numerator / modcod.code_rate.denominator
+
+
+def _worth(message_bytes: int, modcod: Modcod, weakness: float = 1.0) -> float:
+    """The bits of a whole packet that take as many symbols as this message. The excess goes as the root of its size."""
+    bits, whole = 8 * message_bytes, 8 * (modcod.packet_bytes + CRC_BYTES)
+    spread = (4.9 + 4.6 / (1 + 0.7 * _efficiency(modcod))) * weakness
+    return bits + spread * max(0.0, math.sqrt(bits) - bits / math.sqrt(whole))
+
+
 class LdpcCode(Code):
+    """Messages of up to 1,024 bytes, at any rate from 8/9 down to 1/5, and under that by repetition."""
+
     name = "ldpc"
     modcods = MODCODS
     relay_bits = (1, 2, 4, 6, 8)
@@ -32,16 +45,12 @@ class LdpcCode(Code):
 
     def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
         """A short message gets more redundancy, so that it too meets the threshold. The figures are fits."""
-        efficiency = modcod.bits * modcod.code_rate.numerator / modcod.code_rate.denominator
-        whole, spread = 8 * (modcod.packet_bytes + CRC_BYTES), 4.9 + 4.6 / (1 + 0.7 * efficiency)
-
-        def worth(size: int, spread: float) -> float:
-            return 8 * size + spread * max(0.0, math.sqrt(8 * size) - 8 * size / math.sqrt(whole))
-
-        # The convolutional code can only repeat itself under a rate of ½.
-        fallback = spread * (1 + 0.45 * math.sqrt(modcod.bits / efficiency))
-        bits = max(worth(message_bytes, spread), worth(min(message_bytes, MIN_MESSAGE_BYTES - 1), fallback))
-        return math.ceil(bits / efficiency - 1e-6)
+        efficiency = _efficiency(modcod)
+        # The convolutional code needs more, above all under a rate of ½, where it can only repeat itself.
+        fallback = _worth(
+            min(message_bytes, MIN_MESSAGE_BYTES - 1), modcod, 1 + 0.45 * math.sqrt(modcod.bits / efficiency)
+        )
+        return math.ceil(max(_worth(message_bytes, modcod), fallback) / efficiency - 1e-6)
 
     def encode(self, message: bytes) -> Bits:
         if len(message) < MIN_MESSAGE_BYTES:
@@ -74,20 +83,22 @@ class LdpcCode(Code):
         return np.stack(parts, 1).ravel()
 
     def packet_loss(self, rate: Rate, packet_bytes: int, snr_db: float) -> float:
-        above = (snr_db - rate.threshold_db) / _waterfall_db(rate, packet_bytes) + 1
+        above = (snr_db - rate.threshold_db) / self._waterfall_db(rate, packet_bytes) + 1
         return (1 - math.tanh(above * math.log(99) / 2)) / 2
 
     def outage_threshold_db(self, rate: Rate, packet_bytes: int) -> float:
-        return round(rate.threshold_db - _waterfall_db(rate, packet_bytes), 2)
+        return round(rate.threshold_db - self._waterfall_db(rate, packet_bytes), 2)
 
     def choose_relay_bits(self, rate: Rate, direct_db: float, second_db: float, tau: float) -> int | None:
         modcod = self.modcods[rate.index]
         return best_relay_bits(modcod, rate.bits_per_symbol, self.relay_bits, direct_db, second_db, tau)
 
-
-def _waterfall_db(rate: Rate, packet_bytes: int) -> float:
-    """A fit: how far under the threshold half of the packets are lost."""
-    return math.sqrt((250 + 140 * rate.bits_per_symbol) / (8 * (packet_bytes + CRC_BYTES)) + 0.01)
+    def _waterfall_db(self, rate: Rate, packet_bytes: int) -> float:
+        """A fit: how far under the threshold half of the packets are lost. Short ones go on with their redundancy."""
+        modcod, size, efficiency = self.modcods[rate.index], packet_bytes + CRC_BYTES, rate.bits_per_symbol
+        whole_db = math.sqrt((250 + 140 * efficiency) / (8 * (modcod.packet_bytes + CRC_BYTES)) + 0.01)
+        saved_db = 10 * math.log10((2**efficiency - 1) / (2 ** (efficiency * 8 * size / _worth(size, modcod)) - 1))
+        return whole_db + saved_db * max(0.7, 0.3 + 0.8 * efficiency / modcod.bits)
 
 
 LDPC = LdpcCode()

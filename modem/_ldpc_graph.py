@@ -6,7 +6,7 @@ them. The core's rows give its parity columns. Every later row gives one more co
 
 import tomllib
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ CORE_PARITY = ({16: 1, 17: 0}, {17: 0, 18: 0}, {16: 0, 18: 0, 19: 0}, {16: 1, 19
 
 
 class Graph(NamedTuple):
-    """Row r has the edges from `starts[r]` to `starts[r + 1]`. Its check z takes bit z + shift of each edge's column."""
+    """Row r has edges `starts[r]` to `starts[r + 1]`. Its check z takes bit z + shift of each edge's column."""
 
     size: int
     starts: Indices
@@ -33,7 +33,7 @@ class Graph(NamedTuple):
 
 @cache
 def tables() -> dict[str, Any]:
-    return tomllib.loads((files(__package__) / "_ldpc_tables.toml").read_text(encoding="utf-8"))
+    return tomllib.loads((Path(__file__).with_name("_ldpc_tables.toml")).read_text(encoding="utf-8"))
 
 
 @cache

@@ -13,7 +13,7 @@ _MESSAGE_COLUMNS, _CORE_ROWS, _CORE_COLUMNS = 16, 4, 20
 _ITERATIONS = 80
 # Decoding is given up after so many iterations without fewer failed checks, unless it came close: it may leave a trap.
 _PATIENCE = 8
-# Log-likelihood ratios are 16-bit integers in this unit. A check can overrule the channel, and no sum overflows.
+# Log-likelihood ratios are 16-bit integers. A check can overrule the channel, and a column's 45 cannot overflow.
 _PER_NAT = 16
 _MAX_CHANNEL, _MAX_MESSAGE, _CERTAIN = 20 * _PER_NAT, 36 * _PER_NAT, 2000
 # ln(1 + exp(−x)) is about a quarter of what x lacks of this.

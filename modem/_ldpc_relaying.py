@@ -32,7 +32,7 @@ _MAX_REPEATS = 64
 _NEEDED, _WEAK_BITS, _SPREAD = 1.10, 0.12, 3.0
 # A relay that cannot be decoded alone needs the source's copy to start from: at least so much, and it costs a share of
 # what that lacks of plenty.
-_START, _PLENTY, _LACK = 0.2, 0.65, 0.22
+_START, _PLENTY, _LACK = 0.2, 0.85, 0.2
 
 
 def _information(ratios: _Floats, weights: _Floats) -> _Floats:
@@ -48,7 +48,7 @@ def _bit_information() -> _Floats:
 
 @cache
 def _level_snrs(bits: int) -> _Floats:
-    """By Es/N0, and from a symbol's strongest bits to its weakest, the SNR of the binary channel that carries as much."""
+    """By Es/N0, and from a symbol's strongest bits down, the SNR of the binary channel that carries as much."""
     snrs = 10 ** (np.arange(_LOWEST_DB, _HIGHEST_DB + 2 * _STEP_DB, _STEP_DB)[:, None] / 10)
     snrs = snrs / (1 + 1 / (_PILOTS * snrs))
     if bits <= 2:

@@ -10,6 +10,7 @@ import math
 import random
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +49,7 @@ def _reciprocals() -> _Floats:
 def _converges(starts: _Ints, columns: _Ints, snr: float, reciprocals: _Floats) -> bool:
     """Layered decoding of an endless lifting, by the reciprocal-channel approximation."""
 
-    def reciprocal(value: float) -> float:
+    def reciprocal(value: Any) -> float:
         place = min(max((math.log(max(value, 1e-30)) + 24) * 50, 0.0), 1399.999)
         low = int(place)
         return reciprocals[low] + (place - low) * (reciprocals[low + 1] - reciprocals[low])

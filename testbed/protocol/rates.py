@@ -23,9 +23,6 @@ from .snrs import to_db, working_rate
 UNKNOWN_DB = -100.0
 # Levels of a Rayleigh link about its mean, each with the chance that the link is above it.
 _FADES = [(level_db, math.exp(-(10 ** (level_db / 10)))) for level_db in range(-20, 5)]
-# A fit to the modem's waterfalls in white noise. Half of the packets of 256 bytes are lost this far under a rate's
-# threshold, and a little further for each halving of their size; the odds change by e over the last.
-_HALF_LOST_DB, _HALVING_DB, _WATERFALL_DB = 2.3, 0.3, 0.35
 # A promise is linear in the share, but short slots lose more to CRCs. So it rests on the worst of these shares.
 _PRIMARY_SHARES = (0.1, 0.2, 0.4, 0.7, 1.0)
 
@@ -84,8 +81,7 @@ def expected_bits(symbols: int, slots: int, rate: Rate, snrs_db: Sequence[float]
     """What arrives of these slots, which spend equal times at each SNR; 0 if nothing is likelier than anything."""
     bits = packets = 0.0
     for (size, count), snr_db in product(_packets(symbols, rate), snrs_db):
-        above_db = snr_db - rate.threshold_db + _HALF_LOST_DB + _HALVING_DB * math.log2(256 / size)
-        arriving = slots * count / len(snrs_db) * (1 + math.tanh(above_db / _WATERFALL_DB / 2)) / 2
+        arriving = slots * count / len(snrs_db) * (1 - CODES[rate.code].packet_loss(rate, size, snr_db))
         bits, packets = bits + 8 * size * arriving, packets + arriving
     return bits if packets >= 0.5 else 0.0
 

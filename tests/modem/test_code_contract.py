@@ -19,9 +19,14 @@ CRC_BYTES = 4
 UNHEARD_DB = -40
 
 every_code = pytest.mark.parametrize("code", ALL.values(), ids=ALL)
-every_rate = pytest.mark.parametrize(
-    "rate", [rate for code in ALL.values() for rate in code.rates], ids=lambda rate: f"{rate.code}:{rate.name}"
-)
+
+
+def pytest_generate_tests(metafunc):
+    """A test that takes `rate` gets each one; of a ladder of over 20 only every fifth, unless with --full."""
+    if "rate" in metafunc.fixturenames:
+        full = metafunc.config.getoption("--full")
+        rates = [rate for code in ALL.values() for rate in code.rates[:: 1 if full or len(code.rates) <= 20 else 5]]
+        metafunc.parametrize("rate", rates, ids=lambda rate: f"{rate.code}:{rate.name}")
 
 
 @pytest.fixture(autouse=True)
@@ -96,7 +101,6 @@ def test_a_codeword_has_its_stated_size_and_decodes(rng, code, payload_bytes):
             assert sorted(code.interleave(places, 2)) == sorted(places)
 
 
-@every_rate
 def test_a_slot_carries_what_its_rate_says(rate):
     code = CODES[rate.code]
     modcod = code.modcods[rate.index]
@@ -108,7 +112,6 @@ def test_a_slot_carries_what_its_rate_says(rate):
     assert 0.95 <= message_bits / (200_000 * (1 - 1 / modcod.pilot_spacing) * rate.bits_per_symbol) <= 1
 
 
-@every_rate
 def test_a_round_trip_at_awkward_lengths(rng, rate):
     shortest = next(symbols for symbols in range(10_000) if SlotFormat(symbols, rate).packet_bytes)
     for symbols in (0, shortest - 1, shortest, shortest + 1, shortest + 257, 4099, 20_011):
@@ -119,13 +122,11 @@ def test_a_round_trip_at_awkward_lengths(rng, rate):
         assert slot.receive(through(rng, burst, 40)).payloads == payloads, symbols
 
 
-@every_rate
 def test_about_one_percent_is_lost_at_the_threshold(rng, rate, size):
     assert direct_loss(rng, rate, rate.threshold_db + 0.3, size(150, 2000)) <= 0.03
     assert direct_loss(rng, rate, rate.threshold_db - 2.5, size(150, 500)) > 0.03
 
 
-@every_rate
 def test_damage_is_never_delivered(rng, rate):
     slot = SlotFormat(round(8000 / rate.bits_per_symbol), rate)
 
