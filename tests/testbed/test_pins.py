@@ -20,6 +20,8 @@ from relaylab.testbed.roles.role import Role
 from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
 LDPC = CODES["ldpc"]
+# The slowest LDPC rate has no packet that fits these short slots.
+OLD, OLD_CODE = {"modem.code": "convolutional"}, CODES["convolutional"]
 LEASE = {"primary": 0, "secondary": 0, "price": 0.123, "share": 0.7654}
 FIXED = {"market.algorithm": "fixed", "market.leases": [LEASE]}
 QPSK = {"modem.rate": "QPSK-1/2"}
@@ -37,8 +39,8 @@ def linked(direct, first, second, own):
     return SMALL | {"network.links": {"PT0-PR0": direct, "PT0-ST0": first, "ST0-PR0": second, "ST0-SR0": own}}
 
 
-def packets(symbols, name="qpsk-1/2"):
-    return 2 * len(SlotFormat(symbols, LDPC.rate_named(name)).packet_bytes)
+def packets(symbols, name="qpsk-1/2", code=LDPC):
+    return 2 * len(SlotFormat(symbols, code.rate_named(name)).packet_bytes)
 
 
 @pytest.mark.parametrize("protocol", ["af", "df"])
@@ -65,12 +67,16 @@ def test_both_pins_hold_on_links_that_could_do_better(tmp_path, protocol):
 
 @pytest.mark.parametrize("rate", ["auto", "qpsk-1/2"])
 def test_a_lease_holds_without_any_link_and_counts_as_outage(tmp_path, rate):
-    result = simulate(linked(-60, -60, -60, -60) | FIXED | {"modem.rate": rate}, epochs=2, out=tmp_path)
+    result = simulate(linked(-60, -60, -60, -60) | FIXED | OLD | {"modem.rate": rate}, epochs=2, out=tmp_path)
     assert (result.leased_share, result.outage, result.primary_loss) == (1, 1, 1)
     assert (result.lease_violations, result.unfinished_negotiations) == (0, 0)
     primary, secondary = result.users
-    assert primary.packets_lost == primary.packets_sent == 2 * packets(2296, rate.replace("auto", LDPC.rates[0].name))
-    assert secondary.packets_lost == secondary.packets_sent == (0 if rate == "auto" else 2 * packets(1408))
+    assert (
+        primary.packets_lost == primary.packets_sent == 2 * packets(2296, rate.replace("auto", "bpsk-1/2x16"), OLD_CODE)
+    )
+    assert (
+        secondary.packets_lost == secondary.packets_sent == (0 if rate == "auto" else 2 * packets(1408, code=OLD_CODE))
+    )
     assert (primary.promised_rate, primary.evm_db) == (0, None)
     notes = " ".join(result.notes)
     assert "too weak for" in notes
@@ -85,15 +91,15 @@ def test_a_lease_holds_through_lost_packets_and_is_served_only_under_its_commit(
         lost = (role.epoch, label) == (0, "report") or (role.epoch, label, role.name) == (1, "commit", "ST0")
         return opened(role, kind, None if lost else packet, place, label)
 
-    warm_up(scenario := load_scenario(None, linked(10, 20, 20, 15) | FIXED | {"modem.rate": rate}, epochs=2))
+    warm_up(scenario := load_scenario(None, linked(10, 20, 20, 15) | FIXED | OLD | {"modem.rate": rate}, epochs=2))
     monkeypatch.setattr(Role, "open", lossy)
     result = conduct(SimulatedWorld(scenario), out=tmp_path)
     assert (result.leased_share, result.lease_violations, result.unfinished_negotiations) == (1, 0, 0)
     unreported, uncommitted = result.records()
     assert unreported["snr_db"]["direct"] == [None]
     primary, secondary = unreported["primaries"][0], unreported["secondaries"][0]
-    assert primary["packets_delivered"] == packets(2296, rate.replace("auto", LDPC.rates[0].name))
-    assert secondary["packets_delivered"] == (0 if rate == "auto" else packets(1408))
+    assert primary["packets_delivered"] == packets(2296, rate.replace("auto", "bpsk-1/2x16"), OLD_CODE)
+    assert secondary["packets_delivered"] == (0 if rate == "auto" else packets(1408, code=OLD_CODE))
     assert ("missed SR0's report" in secondary.get("shortfall", "")) == (rate == "auto")
     secondary = uncommitted["secondaries"][0]
     assert (secondary["served"], secondary["packets_sent"]) == (False, 0)
@@ -131,10 +137,10 @@ def test_modem_prices_are_the_pinned_rates_or_nothing(protocol):
     assert next(match(line)).market.own_rate[0, 1] == pytest.approx(10 * pinned.rates.own(strong))
 
 
-@pytest.mark.parametrize(("code", "name"), [("convolutional", "64qam-5/6"), ("ldpc", "64qam-4/5")])
-def test_a_decoding_relay_has_room_for_the_pinned_rate_when_nothing_is_known(code, name):
+@pytest.mark.parametrize(("code", "name", "bits"), [("convolutional", "64qam-5/6", 6), ("ldpc", "64qam-4/5", 8)])
+def test_a_decoding_relay_has_room_for_the_pinned_rate_when_nothing_is_known(code, name, bits):
     plan = Plan(load_scenario(None, {"modem": {"code": code, "rate": name}, "relay.protocol": "df"}))
-    assert choose_relaying(plan.scheme, -100, -100, -100, 1, False) == (CODES[code].rate_named(name), 6)
+    assert choose_relaying(plan.scheme, -100, -100, -100, 1, False) == (CODES[code].rate_named(name), bits)
 
 
 @pytest.mark.parametrize("explain", [False, True])

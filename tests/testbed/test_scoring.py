@@ -203,7 +203,7 @@ def test_bursts_that_a_stopped_radio_still_held_are_not_sent(tmp_path):
 
 
 def test_where_the_promise_went(tmp_path):
-    result = simulate(tmp_path, TWO_RELAYS, epochs=2)
+    result = simulate(tmp_path, TWO_RELAYS | {"modem.code": "convolutional"}, epochs=2)
     lease, steps = next(result.records())["leases"][0], result.breakdown["primaries"]
     # Both hops have 20 dB and the direct link -5: 17.0 dB combined, so 16qam-5/6, whose threshold is 15.2 dB.
     part = 10 * lease["share"] / 2

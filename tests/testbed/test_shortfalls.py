@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.network import simulate
 
-from relaylab.modem import SlotFormat, rate_named
+from relaylab.modem import CODES, SlotFormat
 from relaylab.testbed import load_scenario
 from relaylab.testbed.protocol.frames import MIN_SLOT_SYMBOLS, Frames
 
@@ -74,7 +74,13 @@ def short_users(result):
                 (record["secondaries"][lease["secondary"]], split.own_symbols, frames.count),
             ):
                 fits = user["rate"] and symbols >= MIN_SLOT_SYMBOLS
-                bits = 8 * count * sum(SlotFormat(symbols, rate_named(user["rate"])).packet_bytes) if fits else 0
+                bits = (
+                    8
+                    * count
+                    * sum(SlotFormat(symbols, CODES[record["modem"]["code"]].rate_named(user["rate"])).packet_bytes)
+                    if fits
+                    else 0
+                )
                 short = not bits or user["delivered_bits"] < bits / 2
                 assert short == ("shortfall" in user)
                 if short:

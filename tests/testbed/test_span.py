@@ -18,6 +18,8 @@ from relaylab.testbed.roles.factory import make_role
 
 RADIOS = {"PT0": ["PT0"], "ST0": ["ST0", "timekeeper"], "PR0": ["PR0", "SR0"]}
 SETTINGS = {"air.turnaround_ms": 10, "frame.per_epoch": 4, "network.links.ST0-SR0": 20, "network.timekeeper": "ST0"}
+# Epochs are compared bit for bit, and on the finer ladder the estimates' scatter moves the rate.
+SETTINGS |= {"modem.code": "convolutional"}
 
 
 class SpanWorld(World):
