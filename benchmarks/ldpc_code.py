@@ -47,7 +47,8 @@ class Link:
     """Slots of about 10,000 symbols, all whole packets."""
 
     def __init__(self, rate: Rate) -> None:
-        self._rng, each = np.random.default_rng(1), math.ceil(BITS / rate.bits_per_symbol)
+        self._rng, code = np.random.default_rng(1), CODES[rate.code]
+        each = code.symbols_needed(BITS // 8, code.modcods[rate.index])
         self.slot = SlotFormat(math.ceil(round(9400 / each) * each * 16 / 15) + 1, rate)
         assert set(self.slot.packet_bytes) == {PAYLOAD_BYTES}
 
