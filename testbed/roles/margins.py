@@ -83,6 +83,9 @@ class Margins:
             faster = rates[min(rate.index + 1, len(rates) - 1)]
             spare_db = snr_db - faster.threshold_db - max(self._plan.margin_db, 1.0)
             link.extra_db = max(link.extra_db - max(spare_db, 0.0) / 2, 0.0)
+            # The slots show that the next rate would fail, so it is not tried.
+            if snr_db < faster.threshold_db:
+                link.quiet_epochs = -1
 
     def next_epoch(self) -> None:
         for link in self._links.values():

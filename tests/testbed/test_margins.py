@@ -49,8 +49,9 @@ def test_the_margin_grows_with_losses_up_to_a_limit():
 
 def test_the_margin_creeps_back_and_hurries_where_the_slots_have_room():
     lost = [(1, -3)] * 2
-    assert course(lost + [(0, 1)] * 3) == course(lost + [(None, 0)] * 3) == [1, 5, 4.97, 4.91, 4.82]
+    assert course(lost + [(0, 1.5)] * 3) == course(lost + [(None, 0)] * 3) == [1, 5, 4.97, 4.91, 4.82]
     assert course(lost + [(None, 0)] * 18)[-2:] == [0.41, 0]
+    assert course(lost + [(0, 0.2)] * 3) == [1, 5, 5, 5, 5]
     assert course([*lost, (0, 15)])[-1] == 0
 
 
