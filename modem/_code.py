@@ -30,6 +30,8 @@ class Code(ABC):
     """The constellations that a decoding relay may use, by their bits in a symbol."""
     exact_ratios: bool = False
     """Whether `decode` gets QAM's exact log-likelihood ratios. Otherwise they are linear, which is quicker."""
+    near_misses: bool = True
+    """Whether a failed decoding, encoded again, has most of its bits right. The receiver then learns from it too."""
 
     @abstractmethod
     def code_bits(self, message_bytes: int) -> int:
@@ -43,7 +45,7 @@ class Code(ABC):
     def decode(self, soft: Reals, message_bytes: int) -> bytes:
         """The likeliest message, from each code bit's log-likelihood ratio: positive for 0, and 0 if not sent.
 
-        Where it fails, it still returns its best guess. The CRC judges it, and the receiver learns the channel from it.
+        Where it fails, it still returns its best guess, which the CRC judges.
         """
 
     @abstractmethod

@@ -37,6 +37,8 @@ class LdpcCode(Code):
     modcods = MODCODS
     relay_bits = (1, 2, 4, 6, 8)
     exact_ratios = True
+    # A few wrong bits of a message turn half of its parity.
+    near_misses = False
 
     def code_bits(self, message_bytes: int) -> int:
         if message_bytes < MIN_MESSAGE_BYTES:

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import logsumexp
 from support.modem_channel import lost, noise, payloads_for, through
 
-from relaylab.modem import CODES, DecodeForward, SlotFormat, _ldpc_search
+from relaylab.modem import CODES, AmplifyForward, DecodeForward, SlotFormat, _ldpc_search
 from relaylab.modem._codeword import Codeword
 from relaylab.modem._ldpc_graph import graph_for, tables
 from relaylab.modem._mapping import POINTS
@@ -100,6 +100,37 @@ def test_a_short_packet_meets_the_threshold_and_falls_as_the_code_states(rng, si
     assert loss(rng, slot, half_db - 0.4, size(60, 1000)) > 0.5 > loss(rng, slot, half_db + 0.4, size(60, 1000))
     assert LDPC.packet_loss(rate, payload_bytes, half_db) == pytest.approx(0.5, abs=0.02)
     assert LDPC.packet_loss(rate, payload_bytes, rate.threshold_db) == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize("under_db", [0.7, 1.5, 2.9])
+@pytest.mark.parametrize("relayed", [False, True])
+def test_packets_that_fail_leave_the_measured_snr_true(rng, under_db, relayed):
+    slot = SlotFormat(6000, LDPC.rate_named("qpsk-1/2"))
+    relay, snr_db = AmplifyForward(slot), slot.rate.threshold_db - under_db
+
+    def receive(burst):
+        if not relayed:
+            return slot.receive(through(rng, burst, snr_db))
+        forwarded = relay.forward(through(rng, burst, 40)).samples
+        return relay.combine(through(rng, burst, snr_db - 3.01), through(rng, forwarded, snr_db - 3.01))
+
+    got = [receive(slot.modulate(payloads_for(rng, slot))) for _ in range(20)]
+    assert sum(None in one.payloads for one in got) >= 15
+    assert np.mean([one.snr_db for one in got]) == pytest.approx(snr_db, abs=0.35)
+
+
+def test_a_decoding_relay_delivers_its_choice_on_any_links(rng, size):
+    # The first has a direct copy that is found, but too weak to start the decoder on fresh parity.
+    drawn = rng.uniform((-12, 0, -8, 0.1), (15, 35, 35, 0.9), (size(50, 1000), 4))
+    failed = sent = 0
+    for direct_db, first_db, second_db, tau in [(-7, 25, 25, 0.5), *drawn]:
+        rate, bits = LDPC.choose_df(direct_db, first_db, second_db, tau, 1.0) or (None, None)
+        if rate and (payloads := payloads_for(rng, source := SlotFormat(round(10_000 * tau), rate))):
+            relay, burst = DecodeForward(source, round(10_000 * (1 - tau)), bits), source.modulate(payloads)
+            forwarded = relay.forward(through(rng, burst, first_db)).samples
+            got = relay.combine(through(rng, burst, direct_db), through(rng, forwarded, second_db))
+            failed, sent = failed + lost(payloads, got.payloads), sent + len(payloads)
+    assert sent > 100 and failed <= 0.002 * sent
 
 
 def test_a_relay_sends_fresh_parity_which_beats_a_second_copy(rng):
