@@ -30,8 +30,6 @@ class Code(ABC):
     """The constellations that a decoding relay may use, by their bits in a symbol."""
     exact_ratios: bool = False
     """Whether `decode` gets QAM's exact log-likelihood ratios. Otherwise they are linear, which is quicker."""
-    near_misses: bool = True
-    """Whether a failed decoding, encoded again, has most of its bits right. The receiver then learns from it too."""
 
     @abstractmethod
     def code_bits(self, message_bytes: int) -> int:
@@ -66,6 +64,10 @@ class Code(ABC):
     def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
         """The symbols that a message takes at that step. A longer message never takes fewer."""
         return math.ceil(8 * message_bytes / (modcod.code_rate * modcod.bits))
+
+    def misses_narrowly(self, message_bytes: int) -> bool:
+        """Whether a failed decoding, encoded again, has most of its bits right. The receiver then learns from it."""
+        return True
 
     def relay_share(self, message_bytes: int, modcod: Modcod) -> int:
         """A decoding relay divides its slot among the packets in proportion to this."""

@@ -129,19 +129,21 @@ def _guess_packets(plan: SlotPlan, branches: list[Branch]) -> list[_Guess]:
     recoded = next((branch for branch in branches if branch.plan is not plan), None)
     snr_db = decibels(sum(branch.copy.snr for branch in branches))
     hopeless = not recoded and snr_db < plan.rate.threshold_db - _HOPELESS_DB
-    guesses, near_misses = [_Guess(b"", None, None)] * len(plan.packets), plan.code.near_misses
+    guesses = [_Guess(b"", None, None)] * len(plan.packets)
     failed = list(range(len(guesses)))
     for attempt in range(1 if hopeless else 1 + _RETRIES):
         if attempt:
             # Decoded packets, and near misses, give many more symbols to learn the channel from than the pilots.
-            known = [guess if near_misses or guess.payload is not None else None for guess in guesses]
+            known = [g if g.payload is not None or plan.code.misses_narrowly(len(g.message)) else None for g in guesses]
+            if not any(known):
+                break
             for branch in branches:
                 branch.refit([guess and (guess.relayed if branch is recoded else guess.message) for guess in known])
         combined = _sum(alike) if alike else None
         for index in failed:
             guesses[index] = _guess(plan, index, combined, recoded)
         tried, failed = failed, [index for index in failed if guesses[index].payload is None]
-        if not failed or (failed == tried and (attempt or not near_misses)):
+        if not failed or (attempt and failed == tried):
             break
     return guesses
 

@@ -37,8 +37,6 @@ class LdpcCode(Code):
     modcods = MODCODS
     relay_bits = (1, 2, 4, 6, 8)
     exact_ratios = True
-    # A few wrong bits of a message turn half of its parity.
-    near_misses = False
 
     def code_bits(self, message_bytes: int) -> int:
         if message_bytes < MIN_MESSAGE_BYTES:
@@ -71,6 +69,10 @@ class LdpcCode(Code):
         if message_bytes < MIN_MESSAGE_BYTES:
             return CONVOLUTIONAL.select(message_bytes, count, already_sent)
         return select_bits(message_bytes, count, already_sent)
+
+    def misses_narrowly(self, message_bytes: int) -> bool:
+        """A few wrong bits of a message turn half of its LDPC parity."""
+        return message_bytes < MIN_MESSAGE_BYTES
 
     def relay_share(self, message_bytes: int, modcod: Modcod) -> int:
         return self.symbols_needed(message_bytes, modcod)

@@ -119,6 +119,14 @@ def test_packets_that_fail_leave_the_measured_snr_true(rng, under_db, relayed):
     assert np.mean([one.snr_db for one in got]) == pytest.approx(snr_db, abs=0.35)
 
 
+def test_a_message_too_short_for_ldpc_still_learns_from_its_wrong_guess(monkeypatch):
+    slot = shortest_slot(LDPC.rate_named("qpsk-1/2"), 6)
+    snr_db = slot.rate.threshold_db - 1
+    learning = loss(np.random.default_rng(1), slot, snr_db, 600)
+    monkeypatch.setattr(type(LDPC), "misses_narrowly", lambda *_: False)
+    assert learning < 0.8 * loss(np.random.default_rng(1), slot, snr_db, 600)
+
+
 def test_a_decoding_relay_delivers_its_choice_on_any_links(rng, size):
     # The first has a direct copy that is found, but too weak to start the decoder on fresh parity.
     drawn = rng.uniform((-12, 0, -8, 0.1), (15, 35, 35, 0.9), (size(50, 1000), 4))
