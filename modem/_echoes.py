@@ -35,6 +35,7 @@ _PATH_GAIN = 4.0
 _ONE_LAG, _ALL_LAGS = 9.0, 24.0
 # Leaks this far under the signal may be the pulse's own, and a few taps undo them anyway.
 _FAINT = 5e-4
+_STRONG_SNR = 4.0
 # The filter's length in samples. The inverse of an echo as strong as the first path rings for a long time.
 _TAPS = 1024
 _FREQUENCIES = np.fft.fftfreq(_TAPS)
@@ -86,6 +87,9 @@ def shows_echo(symbols: Samples, gains: Samples, reference: Samples, known: Indi
             out_of[lag] += expected * value
             beside += value.real**2 + value.imag**2
     into[REACH] = out_of[REACH] = 0
+    # A beacon's preamble resembles its own shifts, which the second way would take for echoes.
+    if sent > _STRONG_SNR * errors:
+        out_of[:] = 0
     for sums, energy in ((into, errors), (out_of, sent)):
         scale, total, floor = used * lags / (energy * beside), 0.0, _FAINT * used * sent / energy
         for lag in range(lags):
