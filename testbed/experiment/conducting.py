@@ -10,6 +10,7 @@ from ...sdr import Channel
 from ..channels.course import Course
 from ..config.scenario import Scenario, named_code
 from ..folders import new_folder
+from ..frontend.bands import impairments
 from ..frontend.gateway import Gateway
 from ..logs import run_log
 from ..progress import Progress
@@ -82,7 +83,8 @@ def conduct(
         listeners: list[Listener] = [keeper, commentary, Logbook(plan)]
         listeners += [ShowLive(live)] if live else []
         listeners += [ShowProgress(progress, scenario.epochs)] if progress else []
-        baselines = Baselines(scenario, plan, world.true_channel(), world.relay_power_db, world.course)
+        faults = simulated and impairments(simulated)
+        baselines = Baselines(scenario, plan, world.true_channel(), world.relay_power_db, world.course, faults)
         scorer = Scorer(plan, world.truth, baselines, simulated, world.course)
         experiment = Experiment(plan, folder, scorer, gateway, listeners, watched=live is not None)
         try:

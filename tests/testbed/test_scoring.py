@@ -110,6 +110,23 @@ def test_the_baselines_agree_with_really_running_them(tmp_path, size, scenario):
     assert alone.equal_energy_goodput_bps == pytest.approx(boosted.primary_goodput_bps, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    "echoes",
+    [
+        {"channel.echo_db": -1, "channel.echo_delay_symbols": 2},
+        {"channel.tap_delays_s": [0, 4e-6, 8e-6], "channel.tap_powers_db": [0, 0, 0]},
+    ],
+    ids=str,
+)
+def test_the_baseline_loses_to_echoes_what_the_run_does(tmp_path, echoes):
+    network = {"primaries": 1, "secondaries": 0, "links": {"PT0-PR0": 20}}
+    result = simulate(tmp_path, BRIEF | echoes | {"network": network}, epochs=6)
+    modem = Plan(load_scenario(result.run_dir)).modem
+    flat = sum(modem.direct_bits(record["estimates"][0]["true_db"]) for record in result.records())
+    assert result.primary_bits < 0.9 * flat
+    assert result.alone_goodput_bps == pytest.approx(result.primary_goodput_bps, rel=0.05)
+
+
 class Absence:
     """Switches the timekeeper off in epoch 1, and notes the true time of each beacon."""
 
