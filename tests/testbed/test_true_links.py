@@ -1,5 +1,6 @@
 """Whole runs against the truth of the simulated air: what nodes estimate, and what they then deliver."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,10 @@ import pytest
 from support.network import simulate
 
 from relaylab.testbed import load_scenario
+from relaylab.testbed.protocol.events import Began
 from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.protocol.rates import slot_bits
-from relaylab.testbed.protocol.snrs import working_rate
+from relaylab.testbed.protocol.rates import expected_bits
+from relaylab.testbed.protocol.snrs import to_db, working_rate
 
 SHIPPED = sorted(path.stem for path in (Path(__file__).parents[2] / "hardware_configs/scenarios").glob("*.toml"))
 
@@ -20,35 +22,67 @@ def error_db(result):
     return np.sqrt(np.mean([(e["snr_db"] - e["true_db"]) ** 2 for e in made]))
 
 
-def predicted_bits(plan, record):
-    """The primaries' and the secondaries', under the epoch's leases, at the rates that the true SNRs support."""
+class TrueLinks:
+    """Listens to a run, and then knows every link's SNR at any moment of it."""
+
+    def follow(self, simulator):
+        self._simulator, self._began_s = simulator, {}
+        return self
+
+    def hear(self, event):
+        if isinstance(event, Began):
+            self._began_s[event.epoch] = self._simulator.seconds(event.epoch, 0)
+
+    def epoch(self, record):
+        pass
+
+    def in_frames_db(self, record, link):
+        """In the middle of each data frame."""
+        plan, (tx, rx, band) = self._simulator.plan, link
+        middles = (
+            plan.schedule.frame_at(record["rounds"], n) + plan.frames.length / 2 for n in range(plan.frames.count)
+        )
+        times_s = (self._began_s[record["epoch"]] + at / plan.band_rate for at in middles)
+        return [to_db(self._simulator.air.channel.snr(band, tx, rx, at_s)) for at_s in times_s]
+
+
+def predicted_bits(plan, record, truth):
+    """The primaries' and the secondaries', under the epoch's leases.
+
+    The rates are those that the true SNRs support at the soundings. What arrives goes by those in the data frames.
+    """
     true_db = {(e["tx"], e["rx"], e["band"]): e["true_db"] for e in record["estimates"]}
     leases, frames, bits = {lease["primary"]: lease for lease in record["leases"]}, plan.frames, np.zeros(2)
+    later_db, fresh = partial(truth.in_frames_db, record), frames.count - frames.delay
     for p in range(plan.primaries):
-        direct_db = true_db[f"PT{p}", f"PR{p}", p]
+        direct = f"PT{p}", f"PR{p}", p
         if p not in leases:
-            bits[0] += plan.modem.direct_bits(direct_db)
+            bits[0] += expected_bits(
+                frames.symbols, frames.count, plan.modem.rate_for(true_db[direct]), later_db(direct)
+            )
             continue
         s, split = leases[p]["secondary"], frames.split(leases[p]["share"])
-        hops_db = true_db[f"PT{p}", f"ST{s}", p], true_db[f"ST{s}", f"PR{p}", p]
-        if choice := plan.scheme.choose(direct_db, *hops_db, plan.margin_db):
-            bits[0] += (frames.count - frames.delay) * slot_bits(split.source_symbols, choice[0])
-        if rate := working_rate(plan.code, true_db[f"ST{s}", f"SR{s}", p], plan.margin_db):
-            bits[1] += frames.count * slot_bits(split.own_symbols, rate)
+        first, second, own = (f"PT{p}", f"ST{s}", p), (f"ST{s}", f"PR{p}", p), (f"ST{s}", f"SR{s}", p)
+        if choice := plan.scheme.choose(true_db[direct], true_db[first], true_db[second], plan.margin_db):
+            hops_db = later_db(direct)[:fresh], later_db(first)[:fresh], later_db(second)[frames.delay :]
+            combined_db = list(map(plan.scheme.expected_snr_db, *hops_db))
+            bits[0] += expected_bits(split.source_symbols, fresh, choice[0], combined_db)
+        if rate := working_rate(plan.code, true_db[own], plan.margin_db):
+            bits[1] += expected_bits(split.own_symbols, frames.count, rate, later_db(own))
     return bits
 
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_scenario_estimates_its_links_and_delivers_what_they_predict(name, tmp_path, size):
-    epochs = size(2, 20)
-    result = simulate(tmp_path, (), name, epochs=epochs)
+    epochs, truth = size(2, 20), TrueLinks()
+    result = simulate(tmp_path, (), name, epochs=epochs, observer=truth.follow)
     print(f"{name}: {error_db(result):.2f} dB RMS")
     assert error_db(result) < 1
     if name == "doppler":
-        # It is there to show soundings going stale. They predict the data only at the slow end of its sweep.
-        result = simulate(tmp_path, {"channel.doppler_hz": 0.05}, name, epochs=epochs)
+        # It is there to show soundings going stale. They tell the rates only at the slow end of its sweep.
+        result = simulate(tmp_path, {"channel.doppler_hz": 0.05}, name, epochs=epochs, observer=truth.follow)
     plan = Plan(load_scenario(name))
-    predicted = sum(predicted_bits(plan, record) for record in result.records())
+    predicted = sum(predicted_bits(plan, record, truth) for record in result.records())
     delivered = np.array([result.primary_bits, result.secondary_bits])
     print(f"{name}: delivered {delivered / predicted} of the predicted bits")
     assert predicted.all() and delivered == pytest.approx(predicted, rel=0.15)
