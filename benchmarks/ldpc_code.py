@@ -19,7 +19,7 @@ from relaylab.modem import CODES, Code, Rate, SlotFormat
 BITS = 2048
 PAYLOAD_BYTES = BITS // 8 - 4
 TARGETS_DB = {"qpsk-1/2": 2.0, "16qam-1/2": 7.2, "64qam-2/3": 15.0, "256qam-3/4": 22.0}
-PACKETS = 40 if QUICK else 2000
+PACKETS = 200 if QUICK else 2000
 FLOOR_PACKETS = 40 if QUICK else 60_000 if "--full" in sys.argv else 10_000
 
 
