@@ -42,7 +42,7 @@ def read_options() -> argparse.Namespace:
     add = parser.add_argument
     add("--radios", type=int, default=3, help="how many, from 2 to 16 (3)")
     add("--base-port", type=int, default=2000, help="the first radio's tx port (2000)")
-    add("--snr-db", type=number, default=24.0, help="Es/N0 of the links that --link does not set (24)")
+    add("--snr-db", type=number, default=30.0, help="Es/N0 of the links that --link does not set (30)")
     add("--link", type=link, action="append", default=[], metavar="A-B=DB", help="both ways (1-LAST=8); A-A loops back")
     add("--noise", type=number, default=0.01, help="RMS at each receiver; signals follow it, to keep the SNRs (0.01)")
     add("--offset-hz", type=number, default=5000.0, help="carriers are spread evenly over ± this (5000)")

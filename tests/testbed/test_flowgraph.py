@@ -23,7 +23,7 @@ from relaylab.testbed.worlds.lab.files.lab import load_lab
 
 EXAMPLE = ROOT / "examples" / "flowgraph.py"
 ROLES = [["PT0"], ["ST0"], ["ST1"], ["PR0", "SR0", "SR1"]]
-LINKS_DB = {(1, 4): 8, (1, 2): 26, (2, 4): 23, (1, 3): 14, (3, 4): 18}
+LINKS_DB = {(1, 4): 8, (1, 2): 30, (2, 4): 29, (1, 3): 14, (3, 4): 18}
 ONE_BY_TWO = {"network.secondaries": 2, "frame": {"symbols": 4000, "per_epoch": 8}}
 
 
@@ -141,7 +141,7 @@ def test_the_grc_file_compiles_and_serves_one_run(installed, tmp_path, no_charts
             for radio in again * 100:
                 radio.read()
     assert_clean(result)
-    errors = errors_db(result, [["PT0"], ["ST0"], ["PR0", "SR0"]], {(1, 2): 24, (1, 3): 8, (2, 3): 24})
+    errors = errors_db(result, [["PT0"], ["ST0"], ["PR0", "SR0"]], {(1, 2): 30, (1, 3): 8, (2, 3): 30})
     assert np.sqrt(np.mean(np.square(list(errors.values())))) <= 0.3
 
 

@@ -80,7 +80,7 @@ def test_a_runs_report_opens_with_the_answer_and_shows_every_negotiation(tmp_pat
         lease, user = record["leases"][0], record["primaries"][record["leases"][0]["primary"]]
         cells = page.locator(".users tr", has_text=f"leased to ST{lease['secondary']}").locator("td").all_inner_texts()
         assert cells[2:4] == [str(lease["price"]), str(lease["share"])]
-        assert cells[-1] == f"{user['delivered_bits'] / 1e3:.1f}"
+        assert cells[-4:-2] == [f"{user['delivered_bits'] / 1e3:.1f}", str(user["packets_sent"])]
         offers = page.locator(".offers li").all_inner_texts()
         assert len(offers) == record["offers"] and page.locator(".plot circle").count() >= 4
         assert all(any(word in offer for word in ("Refused: ", "dropped for", "Leased.")) for offer in offers)

@@ -102,4 +102,6 @@ def test_a_shipped_scenario_estimates_its_links_and_delivers_what_they_predict(n
 def test_small_delivers_the_same_with_poor_radios(faults, tmp_path):
     result = simulate(tmp_path, faults, "small", epochs=2)
     assert error_db(result) < 0.5
-    assert (result.primary_bits, result.secondary_bits) == (205_120, 97_440)
+    clean = simulate(tmp_path, {"relay.protocol": faults.get("relay.protocol", "af")}, "small", epochs=2)
+    expected = 333_600 if "relay.protocol" in faults else 296_960, 142_560
+    assert (result.primary_bits, result.secondary_bits) == (clean.primary_bits, clean.secondary_bits) == expected
