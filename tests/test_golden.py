@@ -44,7 +44,8 @@ def with_a_file(folder):
 def on_virtual_radios(folder):
     """The noise that a radio meets depends on when its process starts, so only what that does not move is kept."""
     # The direct link is measured to 0.3 dB. Here it lies 1.5 dB from the nearest SNR at which its rate changes.
-    settings = {"frame.per_epoch": 4, "network.links.PT0-PR0": -2.2}
+    # The LDPC ladder's steps are too close for that.
+    settings = {"frame.per_epoch": 4, "network.links.PT0-PR0": -2.2, "modem.code": "convolutional"}
     result = run("small", settings, epochs=2, lab="virtual", out=folder / "run")
     kept = ("finished", "leases", "rounds", "offers", "air_seconds", "lease_violations", "sync", "trace")
     records = [

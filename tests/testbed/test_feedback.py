@@ -106,10 +106,12 @@ def test_histories_agree_with_the_scorer_through_lost_reports(tmp_path):
                 assert past.partner == lease["secondary" if name == "PT0" else "primary"]
                 assert (past.promised_rate, past.sent_bits) == (pytest.approx(user["promised_rate"]), user["sent_bits"])
                 if past.delivered_bits is not None:
-                    assert (past.delivered_bits, past.delivered_rate) == (
-                        user["delivered_bits"],
-                        user["delivered_rate"],
-                    )
+                    # The scorer also counts a lone packet that was still under way when the epoch began.
+                    before = records[past.epoch - 1]["primaries"][0]
+                    lone = before["sent_bits"] - before["delivered_bits"] if before["mode"] == "lone" else 0
+                    assert user["delivered_bits"] - past.delivered_bits in {0, lone * (name == "PT0")}
+                    share = past.delivered_bits / max(user["delivered_bits"], 1)
+                    assert past.delivered_rate == pytest.approx(share * user["delivered_rate"], abs=1e-8)
                     assert past.slot_snr_db == pytest.approx(user["slot_snr_db"], abs=0.02)
                     known.add((name, past.delivered_bits))
     assert unknown and len(known) >= 3 and {name for name, _ in known} >= {"PT0", "ST0"}
