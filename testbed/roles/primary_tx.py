@@ -87,7 +87,9 @@ class PrimaryTransmitter(Follower):
         for slot in schedule.commits[index]:
             yield from self.say(Commit.KIND, commit.pack(), slot, schedule.shift(rounds), "commit")
         rate = None if commit.rate is None else plan.code.rates[commit.rate].name
-        self._last_commit = commit
+        # A pinned lease goes on without a hop's report, at a rate that says nothing about the margin.
+        guessed = commit.secondary is not None and None in (first_db[commit.secondary], second_db[commit.secondary])
+        self._last_commit = None if guessed else commit
         extra_db = 0.0 if commit.secondary is None else self.margins.extra_db(f"ST{commit.secondary}", index)
         yield self.tell(Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits))
         if commit.secondary is None:

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 from support.network import simulate
 
+from relaylab.modem import CODES
 from relaylab.testbed import load_scenario, replay
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.roles.margins import Margins, SlotLosses
@@ -91,9 +92,13 @@ def test_every_kind_of_link_finds_a_rate_that_arrives(tmp_path, protocol):
 
 def test_both_ends_agree_on_the_rate_whatever_is_lost_and_the_iq_replays(tmp_path, no_charts):
     result = simulate(tmp_path, TOO_FAST | {"control.extra_loss": 0.4}, epochs=8, record=True)
-    sent = [user for record in list(result.records())[4:] for user in users(record)[1:] if user.get("sent_bits")]
-    heard = [user for user in sent if user["slot_snr_db"] is not None]
-    assert len(heard) >= 5 and all(user["delivered_bits"] for user in heard)
+    heard = [user for record in result.records() for user in users(record) if user.get("slot_snr_db") is not None]
+    carried = [user for user in heard if user["slot_snr_db"] > CODES["ldpc"].rate_named(user["rate"]).threshold_db]
+    assert len(carried) >= 10 and all(user["delivered_bits"] for user in carried)
+    # Epoch 5 lost a report and was sent slowly, which must not undo what the losses before it taught.
+    slow, after = (record["primaries"][0] for record in list(result.records())[5:7])
+    assert slow["rate"].startswith("bpsk") and after["extra_margin_db"] == pytest.approx(4.8, abs=0.1)
+    assert after["delivered_bits"] == after["sent_bits"] > 20_000
     again = replay(result.run_dir, out=tmp_path / "again")
     assert (again.primary_bits, again.secondary_bits) == (result.primary_bits, result.secondary_bits)
     assert again.details["replay_differences"]["other_bursts"] == {}
