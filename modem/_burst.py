@@ -31,6 +31,8 @@ _HIDING_SNR = 2.0
 _GLANCE = 128
 # An echo that so many known symbols of a strong burst do not show costs under 0.1 dB. A weak burst needs more.
 _ECHO_GLANCE = 512
+# No filter brings a weaker burst up to any rate. A search meets many such, in a strong beacon's skirts.
+_LEAST_ECHO_SNR = 0.02
 # By how much a filter must raise the known symbols' log-likelihood: for a start, and for each path.
 _FILTER_EVIDENCE, _PATH_EVIDENCE = 8.0, 1.5
 # Above this SNR, the carrier and timing found among the echoes were too rough to fit the paths by.
@@ -159,7 +161,7 @@ class Copy:
         symbols, gains, noise = self._tracked(reference, known)
         sent, kept = self._after_skip(reference, known)
         glance = kept[: int(_ECHO_GLANCE * max(1.0, 1 / self.snr))]
-        if self.echoes or shows_echo(symbols, gains, sent, glance):
+        if self.echoes or (self.snr > _LEAST_ECHO_SNR and shows_echo(symbols, gains, sent, glance)):
             for _ in range(1 if self.echoes else fits):
                 if (better := self._without_echoes(gains, reference, known)) is None:
                     break
