@@ -75,6 +75,7 @@ def test_a_runs_report_opens_with_the_answer_and_shows_every_negotiation(tmp_pat
         assert "PT0 leased most to ST" in answer and page.locator("h2").first.inner_text() == "Goodput"
         assert f"{result.utility_share:.1%} of the central" in answer
         assert len(page.locator("img").all()) == 7
+        assert page.locator("h2").all_inner_texts()[-2:] == ["Radio faults", "Files"]
         pick(page, 7)
         record = list(result.records())[7]
         lease, user = record["leases"][0], record["primaries"][record["leases"][0]["primary"]]
@@ -215,7 +216,7 @@ def test_the_live_page_follows_a_run_to_its_end(tmp_path, visit):
         ending = f"The run finished, with 8 of 8 epochs done. Its folder is {tmp_path}"
         expect(page.locator("#status")).to_have_text(ending, timeout=200_000)
         thread.join()
-        assert page.locator("#leases tr", has_text="PT").count() >= 2 and page.locator("#links td").count() == 3 * 10
+        assert page.locator("#leases tr").count() == 5 and page.locator("#links td").count() == 3 * 10
         assert page.locator("#timeline rect").count() > 16 and page.locator("#spectrum polyline").count() == 1
         assert page.locator("#constellations svg").count() == 4 and page.locator("#constellations circle").count() > 400
         assert (

@@ -32,9 +32,7 @@ def test_the_default_run(cli, tmp_path):
     assert_leases_are_the_in_memory_ones(result)
     leased = [user for record in result.records() for user in record["primaries"] if user["mode"] == "leased"]
     assert all(0 < user["estimate_age_s"] < 2 for user in leased)
-    heard = [user for user in leased if "missed the commit" not in user.get("shortfall", "")]
-    assert len(heard) >= len(leased) - 2
-    assert np.median([abs(user["slot_snr_db"] - user["expected_snr_db"]) for user in heard]) < 0.5
+    assert np.median([abs(user["slot_snr_db"] - user["expected_snr_db"]) for user in leased]) < 0.5
     ledger = (folder / "ledger.csv").read_text().splitlines()[1:]
     paid = sum(user.payments for user in result.users if user.name.startswith("S"))
     assert len(ledger) == len(leased) and sum(float(line.split(",")[5]) for line in ledger) == pytest.approx(paid)
@@ -186,3 +184,4 @@ def test_a_pilot_out_of_place_is_counted_apart_from_data():
     assert counts(-50_000) == counts(end + 9000) == (0, 1)
     assert counts(data) == counts(0) == counts(-50_000, length=500) == (1, 0)
     assert counts(-50_000, -40_000, -30_000) == (2, 1)
+    assert not any(count_violations(plan, 3, [], [Burst("PT0", 0, 0, 0, 500)]).values())
