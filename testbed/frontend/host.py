@@ -45,7 +45,7 @@ class _Queued(NamedTuple):
 
 class _Resident:
     def __init__(self, role: Role, steps: Steps[None], clock: NetworkClock) -> None:
-        self.name, self.tell = role.name, role.tell
+        self.name = role.name
         self.role, self.inlet = role, Inlet()
         self.steps = steps
         self.clock = clock
@@ -180,7 +180,7 @@ class Host:
         if len(self._queued) >= _KEPT_BURSTS:
             del self._queued[: _KEPT_BURSTS // 2]
         data = request.band != self._control_band and request.slot != "sounding"
-        self._queued.append(_Queued(end, resident.tell(Unsent(request.payload_bytes)) if data else None))
+        self._queued.append(_Queued(end, resident.role.tell(Unsent(request.payload_bytes)) if data else None))
 
     def _add_echoes(self, listener: str, samples: Samples, start: float, cfo_hz: float) -> None:
         """On a radio that is deaf while it sends, the timekeeper and the roles beside it hear each other from here."""

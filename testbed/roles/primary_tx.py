@@ -103,10 +103,13 @@ class PrimaryTransmitter(Follower):
     def _learn(self, report: Report | None) -> None:
         """Corrects the last relay's margin by the PR's receipt, if that is for the epoch of the last commit."""
         commit, receipt = self._last_commit, report and report.receipt
-        fresh = (
-            commit and receipt and (commit.incarnation, commit.epoch) == (self.incarnation, self.epoch - receipt.age)
-        )
-        if fresh and commit and receipt and commit.secondary is not None and commit.rate is not None:
+        if (
+            commit
+            and receipt
+            and (commit.incarnation, commit.epoch) == (self.incarnation, self.epoch - receipt.age)
+            and commit.secondary is not None
+            and commit.rate is not None
+        ):
             # What a decoding relay's copy shows says nothing of the first hop.
             snr_db = None if self.plan.scheme.decodes else receipt.snr_db
             rate = self.plan.code.rates[commit.rate]
