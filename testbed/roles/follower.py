@@ -26,6 +26,8 @@ _MAX_COASTS = 3
 _TRACKING_CFO = 0.004
 # A beacon's time is good to a fraction of a sample, so a larger error is the clock's rate.
 _TIMING_NOISE = 2.0
+# In cycles a sample.
+_SYMBOL_RATE = 0.5
 
 
 class Follower(Role):
@@ -79,24 +81,39 @@ class Follower(Role):
         while start < until:
             # Its carrier is known to a node that heard the timekeeper lately.
             recent = self._tuned and start < 3 * self.schedule.end(self.schedule.max_rounds)
-            found: list[tuple[Beacon, Reception, float]] = []
-            for shift, width in [(0.0, _TRACKING_CFO)] if recent else self.plan.searches:
-                samples = yield self.listen(self.plan.control_band, start, 2 * slot.end, "search", shift=shift)
-                for reception in self.receiver.search(slot.format, samples, width):
-                    if beacon := (yield from self._read_beacon(reception, "search")):
-                        found.append((beacon, reception, shift))
-                        break
-                if found and self.plan.version < 2:
-                    break
-            if found:
-                # A strong beacon also decodes a whole symbol rate off its carrier, from the skirt of its spectrum.
-                beacon, reception, shift = max(found, key=lambda one: one[1].snr_db)
-                origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
-                yield from self._lock(beacon, reception, origin, reception.cfo + shift, 0.0)
-                return True
+            searches = [(0.0, _TRACKING_CFO)] if recent else self.plan.searches
+            # Version 1 takes the first beacon that it finds, and listens no further.
+            for together in [searches] if self.plan.version >= 2 else [[one] for one in searches]:
+                if found := (yield from self._strongest_beacon(start, together)):
+                    beacon, reception, cfo = found
+                    origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
+                    yield from self._lock(beacon, reception, origin, cfo, 0.0)
+                    return True
             start += slot.end
             yield from self.while_searching()
         return False
+
+    def _strongest_beacon(
+        self, start: float, searches: Sequence[tuple[float, float]]
+    ) -> Steps[tuple[Beacon, Reception, float] | None]:
+        """The beacon in any of these (shift, half width), with its whole carrier offset.
+
+        A search beside a strong beacon takes five times as long as the one that finds it, so the likeliest comes first.
+        """
+        slot = self.schedule.beacons[0]
+        windows: list[tuple[Samples, float, float]] = []
+        for shift, width in searches:
+            samples = yield self.listen(self.plan.control_band, start, 2 * slot.end, "search", shift=shift)
+            windows.append((samples, shift, width))
+        found: list[tuple[Beacon, Reception, float]] = []
+        for samples, shift, width in sorted(windows, key=lambda window: -self.receiver.centred_power(window[0])):
+            if found and not any(_may_be_skirt(cfo, shift, width) for *_, cfo in found):
+                continue
+            for reception in self.receiver.search(slot.format, samples, width):
+                if beacon := (yield from self._read_beacon(reception, "search")):
+                    found.append((beacon, reception, reception.cfo + shift))
+                    break
+        return max(found, key=lambda one: one[1].snr_db, default=None)
 
     def _track(self) -> Steps[bool]:
         for copy, slot in enumerate(self.schedule.beacons):
@@ -166,6 +183,15 @@ class Follower(Role):
     def report(self, report: Report, slots: Sequence[Slot]) -> Steps[None]:
         for slot in slots:
             yield from self.say(Report.KIND, report.pack(), slot, 0, "report")
+
+
+def _may_be_skirt(cfo: float, shift: float, width: float) -> bool:
+    """Whether a beacon found at ``cfo`` may truly lie within ``width`` of ``shift``.
+
+    A strong one also decodes whole symbol rates off its carrier, from the skirt of its spectrum.
+    """
+    rates = round((shift - cfo) / _SYMBOL_RATE)
+    return rates != 0 and abs(cfo + rates * _SYMBOL_RATE - shift) <= width + _TRACKING_CFO
 
 
 def _mean_db(average: RunningAverage) -> float | None:

@@ -21,6 +21,10 @@ class ControlReceiver:
     def search(self, packet: PacketFormat, samples: Samples, max_cfo: float) -> list[Reception]:
         return packet.search(samples, max_cfo)
 
+    def centred_power(self, samples: Samples) -> float:
+        """The power, weighted by the cosine of its frequency: highest when a burst is on the carrier."""
+        return float(np.vdot(samples[:-1], samples[1:]).real)
+
 
 class SharedReceiver(ControlReceiver):
     """For the roles of one radio. They listen to the same windows, so it works each out once."""
