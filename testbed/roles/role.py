@@ -7,7 +7,7 @@ from hashlib import blake2s
 from typing import Any
 
 from ...control_channel.codec import PacketError
-from ...control_channel.seal import Place
+from ...control_channel.seal import ANYWHERE, Place
 from ..protocol.events import Event, Missed, Rejected, Skipped
 from ..protocol.frames import GUARD
 from ..protocol.plan import Plan
@@ -135,7 +135,9 @@ class Role(ABC):
         except PacketError:
             yield self.tell(Rejected(label))
             return None
-        return None if self.plan.extra_loss and self.chance(packet) < self.plan.extra_loss else body
+        # A packet may hold numbers whose last bit differs between processors, so its place decides, if it has one.
+        about = packet if self.plan.version < 2 or place == ANYWHERE else place.pack()
+        return None if self.plan.extra_loss and self.chance(about) < self.plan.extra_loss else body
 
     def chance(self, about: bytes) -> float:
         """A number from 0 to 1 that depends only on the seed, this node and ``about``."""

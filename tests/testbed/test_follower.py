@@ -9,7 +9,7 @@ import pytest
 from support.network import BRIEF
 
 from relaylab.control_channel.codec import Beacon, Report
-from relaylab.control_channel.seal import ANYWHERE, Seal
+from relaylab.control_channel.seal import ANYWHERE, Place, Seal
 from relaylab.modem import Reception
 from relaylab.testbed import load_scenario
 from relaylab.testbed.frontend.bands import band_plan
@@ -19,6 +19,7 @@ from relaylab.testbed.protocol.events import Done, Event, Missed, Rejected, Skip
 from relaylab.testbed.protocol.frames import GUARD
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.roles.follower import Follower
+from relaylab.testbed.roles.receiver import ControlReceiver
 from relaylab.testbed.roles.requests import Align, Listen, Send
 
 START, ROUNDS, INCARNATION = 12_345.25, 3, 7
@@ -32,6 +33,11 @@ class Decoded:
 
     def receive(self, receptions, width):
         return next(iter(self.search(receptions, width)), None)
+
+
+class ListReceiver(ControlReceiver):
+    def centred_power(self, receptions):
+        return sum(np.cos(2 * np.pi * reception.cfo) for reception in receptions)
 
 
 class Idler(Follower):
@@ -58,6 +64,7 @@ class Bench:
         self.schedule = schedule = self.plan.schedule
         schedule.beacons = [slot._replace(format=Decoded()) for slot in schedule.beacons]
         self.role, self.clock = Idler("PR0", self.plan, first_epoch), NetworkClock(band_plan(scenario), 0.0)
+        self.role.receiver = ListReceiver()
         self.air, self.events, self.aligns = [], [], []
 
     def origin(self, epoch):
@@ -130,6 +137,36 @@ def test_a_distant_oscillator_is_found_and_its_carrier_gives_its_rate(cfo):
     assert len(bench.plan.searches) > 1 and bench.states() == "searching 0, locked 0, locked 1, locked 2"
     assert bench.clock.cfo_hz(bench.plan.control_band) == pytest.approx(cfo * bands.band_rate)
     assert bench.errors() == pytest.approx([0] * 3, abs=0.01) and not any(align.drift for align in bench.aligns)
+
+
+class Counting(ControlReceiver):
+    searches = 0
+
+    def search(self, packet, samples, max_cfo):
+        self.searches += 1
+        return super().search(packet, samples, max_cfo)
+
+
+@pytest.mark.parametrize(
+    ("symbol_rate", "cfo", "searches"), [(125e3, 0.18, 1), (125e3, -0.02, 1), (50e3, 0.4, 2), (50e3, -0.3, 2)]
+)
+def test_only_the_beacons_own_shift_is_searched_and_those_a_symbol_rate_from_it(symbol_rate, cfo, searches):
+    settings = {"channel.oscillator_ppm": 25, "air.carrier_hz": 915e6, "air.symbol_rate": symbol_rate}
+    plan = Plan(load_scenario("small", settings))
+    slot, role = plan.schedule.beacons[0], Idler("PR0", plan)
+    role.receiver = Counting()
+    burst = slot.format.modulate(plan.seal.close(Beacon.KIND, Beacon(INCARNATION, 0, 0).pack(), ANYWHERE, slot.size))
+    heard = 0.01 * np.random.default_rng(0).standard_normal(4 * slot.end, np.float32).view(np.complex64)
+    heard[1000 : 1000 + len(burst)] += burst
+    steps = role.search(0, slot.end)
+    request = next(steps)
+    while isinstance(request, Listen):
+        # What the band's filter leaves at this shift.
+        spectrum = np.fft.fft(heard) * (np.abs(np.fft.fftfreq(len(heard)) + cfo - request.shift) < 0.45)
+        turns = np.exp(2j * np.pi * (cfo - request.shift) * np.arange(len(heard)))
+        request = steps.send((np.fft.ifft(spectrum) * turns).astype(np.complex64))
+    assert request.cfo == pytest.approx(cfo, abs=1e-4)
+    assert role.receiver.searches == searches < len(plan.searches)
 
 
 def test_it_coasts_on_time_through_three_missed_beacons_again_and_again():
@@ -232,3 +269,16 @@ def test_the_front_end_tells_a_role_what_its_radio_said_of_each_burst():
         port, band_plan(scenario), roles, pytest.fail, unsent=lambda name, send: unsent.append((name, send.slot))
     ).run()
     assert left == [True, False, True] and unsent == [("PT0", "second")]
+
+
+@pytest.mark.parametrize(("version", "alike"), [(2, True), (1, False)])
+def test_packets_dropped_on_purpose_are_the_same_whatever_the_last_bit_of_their_numbers(version, alike):
+    plan = Plan(load_scenario("small", {"control.extra_loss": 0.3, "control.version": version}))
+
+    def kept(body, place):
+        with pytest.raises(StopIteration) as opened:
+            next(Idler("PR0", plan).open(Report.KIND, plan.seal.close(Report.KIND, body, place, 16), place, "report"))
+        return opened.value.value is not None
+
+    one, other = ([kept(body, Place(0, 0, slot)) for slot in range(1, 401)] for body in (b"\0", b"\1"))
+    assert (one == other) == alike and np.mean(one) == pytest.approx(0.7, abs=0.06)

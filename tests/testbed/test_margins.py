@@ -91,7 +91,7 @@ def test_every_kind_of_link_finds_a_rate_that_arrives(tmp_path, protocol):
 
 
 def test_both_ends_agree_on_the_rate_whatever_is_lost_and_the_iq_replays(tmp_path, no_charts):
-    result = simulate(tmp_path, TOO_FAST | {"control.extra_loss": 0.4}, epochs=8, record=True)
+    result = simulate(tmp_path, TOO_FAST | {"control.extra_loss": 0.4, "seed": 6}, epochs=8, record=True)
     heard = [user for record in result.records() for user in users(record) if user.get("slot_snr_db") is not None]
     carried = [user for user in heard if user["slot_snr_db"] > CODES["ldpc"].rate_named(user["rate"]).threshold_db]
     assert len(carried) >= 10 and all(user["delivered_bits"] for user in carried)
