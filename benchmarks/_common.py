@@ -12,6 +12,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from support.modem_channel import lost, noise, payloads_for, through  # pyright: ignore[reportMissingImports]
 
 __all__ = [
+    "FULL",
     "QUICK",
     "cpu_seconds",
     "in_own_process",
@@ -25,6 +26,8 @@ __all__ = [
 
 #: With --quick a benchmark only shows that it runs, and its figures mean little.
 QUICK = "--quick" in sys.argv
+#: With --full it has the size that docs/figures.md reports, which `make bench` has no time for.
+FULL = "--full" in sys.argv
 
 #: Sends something at an SNR in dB, and returns how many packets were lost, of how many.
 Trial = Callable[[float], tuple[int, int]]

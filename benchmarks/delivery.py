@@ -3,12 +3,11 @@
 Echoes are slow to simulate, so they get the first seeds only. With --full they get all, and runs have 20 epochs.
 """
 
-import sys
 import tempfile
 import time
 from typing import Any
 
-from _common import QUICK, row
+from _common import FULL, QUICK, row
 
 from relaylab.testbed import load_scenario
 from relaylab.testbed.experiment.conducting import conduct
@@ -16,7 +15,7 @@ from relaylab.testbed.experiment.warm_up import warm_up
 from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
 CODES = ("ldpc",) if QUICK else ("ldpc", "convolutional")
-SEEDS, ECHO_SEEDS, EPOCHS = (1, 1, 1) if QUICK else (10, 10, 20) if "--full" in sys.argv else (10, 3, 2)
+SEEDS, ECHO_SEEDS, EPOCHS = (1, 1, 1) if QUICK else (10, 10, 20) if FULL else (10, 3, 2)
 SMALL = {"network.secondaries": 2, "frame.per_epoch": 1} if QUICK else {}
 CHANNELS = {
     "ETU": {"channel.delay_line": "ETU"},

@@ -6,11 +6,10 @@ The channel is simulated, with unknown timing, phase and offset. --full looks fo
 import copy
 import dataclasses
 import math
-import sys
 import time
 
 import numpy as np
-from _common import QUICK, lost, payloads_for, row, snr_at_one_percent, through
+from _common import FULL, QUICK, lost, payloads_for, row, snr_at_one_percent, through
 from scipy.optimize import brentq
 from scipy.stats import norm
 
@@ -20,7 +19,7 @@ BITS = 2048
 PAYLOAD_BYTES = BITS // 8 - 4
 TARGETS_DB = {"qpsk-1/2": 2.0, "16qam-1/2": 7.2, "64qam-2/3": 15.0, "256qam-3/4": 22.0}
 PACKETS = 200 if QUICK else 2000
-FLOOR_PACKETS = 40 if QUICK else 60_000 if "--full" in sys.argv else 10_000
+FLOOR_PACKETS = 40 if QUICK else 60_000 if FULL else 10_000
 
 
 def resized(name: str) -> Code:

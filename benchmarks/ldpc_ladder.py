@@ -1,17 +1,15 @@
 """The threshold of each of the LDPC code's rates, on a simulated channel with unknown timing, phase and offset.
 
-The stated thresholds are those of --full, which takes some minutes. It also measures slots of one short packet.
+Every fifth rate. The stated thresholds are those of --full, which takes all, and slots of one short packet too.
 """
 
-import sys
 from bisect import bisect_left
 
 import numpy as np
-from _common import QUICK, lost, payloads_for, row, snr_at_one_percent, through
+from _common import FULL, QUICK, lost, payloads_for, row, snr_at_one_percent, through
 
 from relaylab.modem import CODES, Rate, SlotFormat
 
-FULL = "--full" in sys.argv
 CODE = CODES["ldpc"]
 SHORT_BYTES = (7, 32) if FULL else ()
 
@@ -38,7 +36,7 @@ def threshold_db(rng: np.random.Generator, slot: SlotFormat, packets: int, step_
 def main() -> None:
     rng, packets = np.random.default_rng(1), 40 if QUICK else 2500 if FULL else 600
     row("Simulated Es/N0 at 1% loss, dB", "stated", "whole packets", *(f"{size} bytes" for size in SHORT_BYTES))
-    for rate in [CODE.rate_named("qpsk-1/2")] if QUICK else CODE.rates:
+    for rate in [CODE.rate_named("qpsk-1/2")] if QUICK else CODE.rates[:: 1 if FULL else 5]:
         found = [threshold_db(rng, whole_packets(rate), packets, 0.1)]
         found += [threshold_db(rng, shortest_slot(rate, size), 1000, 0.4) for size in SHORT_BYTES]
         row(rate.name, rate.threshold_db, *(f"{snr_db:.2f}" for snr_db in found))

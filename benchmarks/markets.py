@@ -17,12 +17,15 @@ def main() -> None:
     for name in ("paper", "proxy", "central", "random"):
         terms = MarketTerms(algorithm=name)
         some, one = [Market.from_snr(small[n], terms) for n in range(50)], Market.from_snr(large[0], terms)
+        began = time.process_time()
+        solve(one, explain=True)
+        agents_s = time.process_time() - began
         row(
             name,
             f"{len(small) / cpu_seconds(lambda terms=terms: solve_batch(small, terms)):,.0f}",
             f"{len(some) / cpu_seconds(lambda some=some: [solve(market, explain=True) for market in some]):,.0f}",
             f"{cpu_seconds(lambda terms=terms: solve_batch(large, terms)):.3f}",
-            f"{cpu_seconds(lambda one=one: solve(one, explain=True)):.2f}",
+            f"{agents_s:.2f}",
         )
     if not QUICK:
         with tempfile.TemporaryDirectory() as folder:

@@ -1,7 +1,7 @@
 """The SNR after the equaliser beside that of a linear MMSE equaliser that knows the paths, on a simulated channel."""
 
 import numpy as np
-from _common import QUICK, payloads_for, row
+from _common import FULL, QUICK, payloads_for, row
 from support.echoes import etu, mmse_db, over, two_paths  # pyright: ignore[reportMissingImports]
 
 from relaylab.estimation import PilotEstimator, pilot_symbols
@@ -35,7 +35,7 @@ def main() -> None:
     row("Simulated means, dB", "theory−link", "slot−theory", "AF−theory", "DF−theory", "sounded−link", "foreseen−slot")
     for echo in ECHOES[1:2] if QUICK else ECHOES:
         for snr_db in (15,) if QUICK else (5, 15, 28):
-            means = np.mean([gaps_db(rng, echo, snr_db) for _ in range(2 if QUICK else 20)], axis=0)
+            means = np.mean([gaps_db(rng, echo, snr_db) for _ in range(2 if QUICK else 20 if FULL else 6)], axis=0)
             name = f"{echo[0]:+} dB, {echo[1]} symbols late" if echo else "ETU"
             row(f"{name}; links of {snr_db} dB", *(f"{mean:+.2f}" for mean in means))
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from _common import QUICK, cpu_seconds, noise, row, snr_at_one_percent, through
+from _common import FULL, QUICK, cpu_seconds, noise, row, snr_at_one_percent, through
 from _liquid import Flexframe
 
 from relaylab.modem import RATES, PacketFormat, Rate, rate_named
 
-PACKETS = 60 if QUICK else 2000
+PACKETS = 60 if QUICK else 2000 if FULL else 500
 QPSK = rate_named("qpsk-1/2")
 # In cycles/sample: ±120 kHz at 1 MS/s; a range well inside flexframe's; what is left of a known offset.
 WIDE, NARROW, KNOWN = 0.12, 0.02, 0.001
@@ -76,7 +76,7 @@ def main() -> None:
         speed = 1 / cpu_seconds(lambda link=link: link.count(quiet))
         cells = (f"{x:.2f}" for x in (speed, peer_speed, 10 * peer_speed))
         row(f"Searching noise over ±120 kHz for {rate.name}, MS/s", *cells)
-        blocks = 1 if QUICK else 100
+        blocks = 1 if QUICK else 100 if FULL else 20
         false = sum(link.count(noise(rng, len(quiet))) for _ in range(blocks))
         row(f"False {rate.name} packets in {blocks} million samples", false, "", 0)
 

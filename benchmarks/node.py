@@ -4,7 +4,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from _common import QUICK, in_own_process, row
+from _common import FULL, QUICK, in_own_process, row
 
 from relaylab.testbed import run, virtual_lab
 
@@ -27,7 +27,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, virtual_lab("small", settings, out=Path(folder, "lab.toml")) as lab:
         address = tomllib.loads(lab.read_text())["radios"]["PT0"]["address"]
         bare = float(in_own_process(BARE.format(address=address))[0])
-        result = run("small", settings, epochs=1 if QUICK else 8, lab=lab, transmit=True, out=Path(folder, "run"))
+        result = run(
+            "small", settings, epochs=1 if QUICK else 8 if FULL else 3, lab=lab, transmit=True, out=Path(folder, "run")
+        )
     row("Share of one core at 1.28 MS/s, both directions", "relaylab", "pyadi-iio alone", "target")
     for radio in result.details["radios"].values():
         row(" and ".join(radio["roles"]), f"{radio['cpu_share']:.2f}", f"{bare:.2f}", 0.5)

@@ -132,8 +132,8 @@ def main() -> None:
             trial("bench.toml on three plutos, 1 epoch", "bench", 1, "pluto", "air.turnaround_ms=160")
             return
         if len(sys.argv) == 1:
-            trial("bench.toml on three plutos, 20 epochs", "bench", 20, "pluto")
-            trial("one-radio.toml, 10 epochs", "one-radio", 10)
+            trial("bench.toml on three plutos, 10 epochs", "bench", 10, "pluto")
+            trial("one-radio.toml, 5 epochs", "one-radio", 5)
         for part in (bench, shared, largest, turnaround, mixed):
             if part.__name__ in sys.argv:
                 part()

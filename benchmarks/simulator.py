@@ -3,7 +3,7 @@
 import json
 import tempfile
 
-from _common import QUICK, in_own_process, row
+from _common import FULL, QUICK, in_own_process, row
 
 
 def measure(epochs: int, *settings: str) -> tuple[float, float, float, float]:
@@ -15,14 +15,14 @@ def measure(epochs: int, *settings: str) -> tuple[float, float, float, float]:
 
 
 def long_epoch() -> None:
-    counts, symbols = ((1, 2), 20_000) if QUICK else ((10, 1000), 200_000)
+    counts, symbols = ((1, 2), 20_000) if QUICK else ((10, 1000 if FULL else 100), 200_000)
     few, many = (measure(1, f"frame.symbols={symbols}", f"frame.per_epoch={count}")[-1] for count in counts)
     row(f"One epoch, frames of {symbols:,} symbols", *(f"{count} frames" for count in counts), "ratio")
     row("Peak memory, MiB", f"{few:.1f}", f"{many:.1f}", f"{many / few:.2f}")
 
 
 def main() -> None:
-    lengths = (1, 2) if QUICK else (20, 200)
+    lengths = (1, 2) if QUICK else (20, 200 if FULL else 40)
     if not QUICK:
         measure(1)
     short, long = map(measure, lengths)
