@@ -30,6 +30,8 @@ class Datatype:
     width: int
     """Bytes in one number."""
     order: str = "<"
+    bits: int | None = None
+    """How many bits of an integer span full scale, if not all of them."""
 
     @staticmethod
     def named(name: str) -> "Datatype | None":
@@ -62,7 +64,7 @@ class Datatype:
         with np.errstate(over="ignore", invalid="ignore"):
             values[:, :parts] = stored - half if self.kind == "u" else stored
         if self.kind != "f":
-            values *= 1 / half
+            values *= 1 / half if self.bits is None else 2.0 ** (1 - self.bits)
         return values.view(np.complex64)[:, 0]
 
     def doubt(self, data: bytes) -> str | None:

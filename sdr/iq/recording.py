@@ -31,6 +31,8 @@ class Segment:
     """The radio's own count at its first sample."""
     datetime: str | None = None
     """As the file writes it."""
+    sample_rate: float | None = None
+    """If it has a rate of its own."""
 
 
 @dataclass(frozen=True, slots=True)
