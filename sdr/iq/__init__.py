@@ -1,4 +1,4 @@
-"""IQ recordings: SigMF, WAV and raw files read in pieces, and SigMF written as it arrives."""
+"""IQ recordings: files of many kinds read in pieces, and SigMF written as it arrives."""
 
 from .datatypes import RecordingError
 from .opening import open_recording

@@ -1,5 +1,6 @@
 """SigMF archives, read in place: nothing is unpacked to disk."""
 
+import re
 import tarfile
 import zipfile
 from collections.abc import Callable
@@ -12,24 +13,36 @@ from typing import IO, cast
 from .datatypes import Datatype, RecordingError
 from .metadata import Metadata
 from .recording import READ_FAULTS, Layout
+from .source import Source
 
 SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.bz2", ".sigmf.zip", ".tar", ".tar.gz", ".tgz", ".zip")
 _MAX_MEMBERS = 100_000
+_ZIP = b"PK\x03\x04"
 
 Members = dict[PurePosixPath, tuple[int, Callable[[], IO[bytes] | None]]]
 
 
-def archive_layout(
-    file: IO[bytes], path: str, wanted: str | None, datatype: Datatype | None, resources: ExitStack
-) -> Layout:
+def is_archive(source: Source) -> bool:
+    return (source.head.startswith(_ZIP) and not is_workbook(source)) or source.head[257:262] == b"ustar"
+
+
+def is_workbook(source: Source) -> bool:
+    """Spreadsheets are zip archives too, or the compound files of Excel 97."""
+    parts = rb"\[Content_Types\]\.xml|_rels/|docProps/|xl/|mimetypeapplication/vnd\.oasis"
+    return bool(re.match(rb"(?s)PK\x03\x04.{26}(%s)|\xd0\xcf\x11\xe0\xa1\xb1" % parts, source.head))
+
+
+def archive_layout(source: Source, datatype: Datatype | None, wanted: str | None) -> Layout:
     """The archive's only recording, or the one named `wanted`."""
+    path, resources = source.path, source.resources
     try:
-        members = _members(file, resources)
+        source.file.seek(0)
+        members = _members(source.file, resources)
         # macOS adds a ._ twin of each file.
         found = [name for name in members if name.suffix == ".sigmf-meta" and not name.name.startswith("._")]
         chosen = [name for name in found if wanted in (None, name.stem, name.name)]
         if not found:
-            raise RecordingError(f"{path} is an archive with no .sigmf-meta file in it")
+            raise RecordingError(f"{path} is an archive with no .sigmf-meta file in it; unpack it")
         if len(chosen) != 1:
             names = ", ".join(name.stem for name in found[:20])
             raise RecordingError(f"{path} holds the recordings {names}; name one, as in {path}/{found[0].stem}")

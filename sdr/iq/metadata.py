@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from typing import IO, Any
 
 from .datatypes import Datatype, RecordingError
@@ -10,6 +11,8 @@ from .recording import MAX_CHANNELS, Annotation, Layout, Segment
 MAX_META_BYTES = 256 << 20
 EXTENSION = "relaylab"
 EXTENSION_VERSION = "1.0.0"
+_UNDERSTOOD = (EXTENSION, "core", "sdrangel")
+_NOT_SAMPLES = ("ntia-algorithm:data_products",)
 
 
 class Metadata:
@@ -23,9 +26,17 @@ class Metadata:
         self._annotations = self._objects(document, "annotations")
         self._check_version("SigMF", self._global.get("core:version"))
         extensions = self._global.get("core:extensions")
-        for extension in extensions if isinstance(extensions, list) else ():
-            if isinstance(extension, dict) and extension.get("name") == EXTENSION:
+        if isinstance(extensions, dict):  # before SigMF 1.0, names with a version or "optional"
+            extensions = [{"name": name, "optional": value == "optional"} for name, value in extensions.items()]
+        listed = [each for each in extensions if isinstance(each, dict)] if isinstance(extensions, list) else []
+        for extension in listed:
+            if extension.get("name") == EXTENSION:
                 self._check_version(EXTENSION, extension.get("version"))
+        self._required = [str(each.get("name")) for each in listed if each.get("optional") in (False, "false")]
+
+    @property
+    def skips_a_header(self) -> bool:
+        return any(self._count(item, "core:header_bytes") for item in self._captures)
 
     @property
     def dataset(self) -> str | None:
@@ -39,16 +50,35 @@ class Metadata:
         cause = "says that it comes without samples" if self._global.get("core:metadata_only") else "is only metadata"
         return RecordingError(f"{self.path} {cause}: its data file {name} is missing; put that beside it")
 
-    def layout(self, file: IO[bytes], size: int, datatype: Datatype | None) -> Layout:
+    def describing(self, inner: Layout) -> Layout:
+        """The layout of a data file with a header of its own, with what the metadata adds to it."""
+        outer = self.layout(inner.file, inner.end, inner.datatype)
+        inner.sample_rate = outer.sample_rate or inner.sample_rate
+        inner.segments = outer.segments or inner.segments
+        inner.annotations, inner.fields, inner.sha512 = outer.annotations, outer.fields, outer.sha512
+        inner.notes += [*outer.notes, f"The data file is {inner.format}, and was read by its own header."]
+        return inner
+
+    def _datatype(self) -> Datatype | None:
         stated = self._global.get("core:datatype")
-        datatype = datatype or (Datatype.named(stated) if isinstance(stated, str) else None)
+        datatype = Datatype.named(stated) if isinstance(stated, str) else None
+        bits = self._count(self._global, "sdrangel:rx_bits")
+        if datatype and datatype.kind == "i" and bits and 8 <= bits < 8 * datatype.width:
+            return replace(datatype, bits=bits)
+        return datatype
+
+    def layout(self, file: IO[bytes], size: int, given: Datatype | None) -> Layout:
+        own = self._datatype()
+        datatype = own if own and given == replace(own, bits=None) else given or own
         if datatype is None:
+            stated = self._global.get("core:datatype")
             raise self._wrong("core:datatype", stated, "a SigMF datatype such as cf32_le or ci16_le")
         channels = self._count(self._global, "core:num_channels")
         if channels is not None and not 1 <= channels <= MAX_CHANNELS:
             raise self._wrong("core:num_channels", channels, f"from 1 to {MAX_CHANNELS}")
         end = size - (self._count(self._global, "core:trailing_bytes") or 0)
         layout = Layout("sigmf", file, datatype, end, channels=channels or 1, fields=_fields(self._global))
+        layout.own_type = own
         rate = self._global.get("core:sample_rate")
         layout.sample_rate = _number(rate) or None
         if rate not in (None, 0) and not 1e-6 <= (layout.sample_rate or 0) <= 1e15:
@@ -64,6 +94,7 @@ class Metadata:
             count, label = self._count(item, "core:sample_count"), _text(item.get("core:label"))
             layout.annotations.append(Annotation(self._start(item) - first, count, label, _fields(item)))
         self._add_captures(layout, first)
+        self._note_extensions(layout)
         if layout.runs[-1][1] > end:
             raise RecordingError(
                 f"{self.path}: core:header_bytes and core:trailing_bytes reach past the {size:,} bytes of data; "
@@ -76,10 +107,27 @@ class Metadata:
         for item in sorted(self._captures, key=self._start):
             start, frequency = self._start(item) - first, _number(item.get("core:frequency"))
             index = self._count(item, "core:global_index")
-            layout.segments.append(Segment(start, frequency, index, _text(item.get("core:datetime"))))
+            rates = (_number(value) for key, value in item.items() if key.endswith(":sample_rate"))
+            rate = next((rate for rate in rates if rate and 1e-6 <= rate <= 1e15), None)
+            if rate and not layout.segments:
+                layout.sample_rate = rate
+            layout.segments.append(Segment(start, frequency, index, _text(item.get("core:datetime")), rate))
             if header := self._count(item, "core:header_bytes"):
                 skipped += header
                 layout.runs.append((start, start * frame + skipped))
+
+    def _note_extensions(self, layout: Layout) -> None:
+        if layout.datatype.bits and layout.datatype == layout.own_type and "sdrangel:rx_bits" in self._global:
+            layout.notes.append(f"Full scale is {layout.datatype.bits} bits, as sdrangel:rx_bits says.")
+        if products := [key for key in self._global if key in _NOT_SAMPLES]:
+            layout.notes.append(
+                f"The metadata has {products[0]}: the data may be spectra or other results, and no samples at all."
+            )
+        if unknown := [name for name in self._required if name not in _UNDERSTOOD]:
+            layout.notes.append(
+                f"The file requires SigMF extensions that relaylab does not know ({', '.join(unknown[:20])}); "
+                "its data was read as plain samples, which it may not be."
+            )
 
     def _parse(self, data: bytes) -> Any:
         if len(data) > MAX_META_BYTES:

@@ -1,126 +1,127 @@
-"""Works out what kind of recording a path names."""
+"""Opens whatever recording a path names, and settles its sample type, rate and frequency."""
 
 import os
-import stat
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import IO
 
-from .archives import SUFFIXES, archive_layout
 from .datatypes import Datatype, RecordingError
-from .metadata import Metadata
-from .recording import Layout, Recording
-from .wav import is_wav, wav_layout
+from .doubts import ROW, Doubt, doubt_about
+from .finding import RAW_TYPES, find_layout
+from .names import tuning_in, type_in
+from .recording import Layout, Recording, Segment
 
-_META, _DATA = ".sigmf-meta", ".sigmf-data"
-_CONTAINERS = ("sigmf", "wav")
-_RAW = "cf32, cs16, cs8 or cu8"
+_CONTAINERS = ("sigmf", "wav", "npy", "mat", "sdriq", "gnuradio", "text")
+_EXACT = ":exact"
+_PROBES, _PROBE_BYTES = 4, 1 << 18
 
 
 def open_recording(
     path: str | os.PathLike[str], format: str | None = None, sample_rate: float | None = None
 ) -> Recording:
-    """Opens SigMF (either file, their common name, or an archive), WAV or raw IQ.
+    """Opens SigMF, WAV, NumPy, MATLAB, .sdriq, GNU Radio, text or raw IQ, compressed or not.
 
-    `format` is the sample type of a raw file whose suffix does not give it: cf32, cs16, cs8, cu8 or a SigMF
-    datatype. It and `sample_rate` override what SigMF metadata says.
+    `format` is the sample type of a raw file whose name does not give it: cf32, cs16, cs8, cu8, sc16q11 or a SigMF
+    datatype. It and `sample_rate` override what SigMF metadata says. A type that the bytes plainly contradict gives
+    way to the likelier one, unless `format` ends in ":exact". `Recording.notes` tells of every such choice.
     """
-    datatype = Datatype.named(format) if format else None
-    if format and not datatype and format.lower() not in _CONTAINERS:
-        raise RecordingError(f"the format {format!r} is unknown; give {_RAW}, or a SigMF datatype such as ci32_le")
+    name = (format or "").strip().lower().removesuffix(_EXACT)
+    given = Datatype.named(name)
+    if format and not given and name not in _CONTAINERS:
+        raise RecordingError(f"the format {format!r} is unknown; give {RAW_TYPES}, or a SigMF datatype such as ci32_le")
     if sample_rate is not None and not 1e-6 <= sample_rate <= 1e15:
         raise RecordingError(f"a sample rate of {sample_rate:g} is impossible; give samples a second, such as 2e6")
     with ExitStack() as resources:
-        try:
-            layout = _layout(Path(path), datatype, resources)
-        except OSError as error:
-            raise RecordingError(f"{error.filename or path} cannot be read: {error.strerror}") from None
-        if sample_rate is not None:
-            if layout.sample_rate not in (None, sample_rate):
-                layout.notes.append(f"The file's own sample rate, {layout.sample_rate:g}, was overridden.")
-            layout.sample_rate = float(sample_rate)
-        recording = Recording(os.fspath(path), layout, resources)
-        # A type given for the occasion is trusted no more than a stored one: both are often wrong.
-        first = layout.runs[min(1, len(layout.runs) - 1)]
-        start = first[1] if first[0] == 0 else 0
-        until = next((run[0] for run in layout.runs if run[0]), recording.samples) * recording._frame
-        if doubt := layout.datatype.doubt(recording._bytes(start, min(until, 1 << 18))):
-            raise RecordingError(
-                f"{path} is said to hold {layout.datatype}, but {doubt}; give the right type with --format"
-                + (" or in core:datatype" if layout.format == "sigmf" else "")
-            )
-        recording._resources = resources.pop_all()
-        return recording
+        layout = _layout(path, given, resources)
+        if not (format or "").strip().lower().endswith(_EXACT) and (doubt := _doubt(path, layout)):
+            layout = _heeding(doubt, path, layout, resources)
+        _note_type(layout, Path(path).name, name)
+        _take_tuning(layout, Path(path).name, sample_rate)
+        return Recording(os.fspath(path), layout, resources.pop_all())
 
 
-def is_recording(path: str | os.PathLike[str]) -> bool:
-    """Whether the file's name, its neighbours or its first bytes show that it holds IQ."""
-    path = Path(path)
-    if _metadata_beside(path) or _in_archive(path) or Datatype.named(path.suffix[1:]):
-        return True
-    if path.name.lower().endswith((*SUFFIXES, _META, _DATA, ".sigmf-collection", ".wav")):
-        return True
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return is_wav(file.read(12))
+def _layout(path: str | os.PathLike[str], given: Datatype | None, resources: ExitStack) -> Layout:
+    layout = find_layout(Path(path), given, resources)
+    if given is None or layout.format in ("raw", "sigmf", "text"):
+        return layout
+    # A header knows how wide its numbers are, but not always their sign or scale, or that I and Q alternate.
+    own = layout.own_type = layout.datatype
+    if given.width == own.width and (given.kind == "f") == (own.kind == "f"):
+        pairs_up = given.is_complex and layout.channels == 1 and len(layout.runs) == 1
+        bits = given.bits or (own.bits if given.kind == own.kind else None)
+        layout.datatype = replace(own, is_complex=own.is_complex or pairs_up, kind=given.kind, bits=bits)
+    return layout
 
 
-def _metadata_beside(path: Path) -> Path | None:
-    """Names may hold dots, so only a SigMF suffix is ever cut off."""
-    if path.suffix.lower() == _META:
-        return path
-    stem = path.name[: -len(_DATA)] if path.suffix.lower() == _DATA else path.name
-    if path.is_dir():
+def _doubt(path: str | os.PathLike[str], layout: Layout) -> Doubt | None:
+    recording = Recording(os.fspath(path), layout, ExitStack())
+    frame = layout.datatype.size * layout.channels
+    count = max(_PROBE_BYTES // frame // ROW, 1) * ROW
+    starts = range(0, recording.samples, max(count, recording.samples // _PROBES // ROW * ROW))
+    data = b"".join(recording._stored(start, count) for start in starts)
+    free = layout.format in ("raw", "sigmf")
+    doubt = doubt_about(layout.datatype, data, sign_only=not free or layout.channels > 1)
+    if doubt and not free and (doubt.likelier or layout.datatype).width != layout.datatype.width:
         return None
-    for suffix in (_META, _META.upper()):
-        if (metadata := path.parent / (stem + suffix)).is_file():
-            return metadata
-    return None
+    return doubt
 
 
-def _in_archive(path: Path) -> bool:
-    return path.parent.name.lower().endswith(SUFFIXES) and path.parent.is_file()
+def _heeding(doubt: Doubt, path: str | os.PathLike[str], layout: Layout, resources: ExitStack) -> Layout:
+    stated, likelier = layout.datatype, doubt.likelier
+    said = f"is said to hold {stated.name}, but {doubt.reason}"
+    if not doubt.certain or (layout.format not in ("raw", "sigmf") and not likelier):
+        advice = f"; if it is {likelier.name}, which is likelier, give that as --format" if likelier else ""
+        layout.doubt = f"The file {said}{advice}."
+        layout.notes.append(layout.doubt)
+        return layout
+    # SigMF counts its captures and annotations in samples, so metadata with the wrong size is wrong throughout.
+    if likelier is None or (layout.format == "sigmf" and likelier.size != stated.size and likelier != layout.own_type):
+        raise RecordingError(
+            f"{path} {said}; give the right type{f', probably {likelier.name},' if likelier else ''} with --format"
+            + (" or in core:datatype" if layout.format == "sigmf" else "")
+        )
+    if layout.format == "sigmf":
+        layout = _layout(path, likelier, resources)
+    layout.datatype = likelier
+    layout.doubt = f"The file {said}, so it was read as {likelier.name}; --format {stated.name}{_EXACT} forbids that."
+    layout.notes.append(layout.doubt)
+    return layout
 
 
-def _open(path: Path, resources: ExitStack) -> tuple[IO[bytes], int]:
-    status = path.stat()
-    if not stat.S_ISREG(status.st_mode):
-        raise RecordingError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or device'}; name a file")
-    return resources.enter_context(path.open("rb")), status.st_size
+def _note_type(layout: Layout, file_name: str, format: str) -> None:
+    """Says where --format had no effect, and where it overrode the file."""
+    used, given = layout.datatype, Datatype.named(format)
+    own = type_in(file_name) if layout.format == "raw" else layout.own_type
+    if layout.doubt and used != given:
+        pass
+    elif format in _CONTAINERS and format != layout.format:
+        layout.notes.append(f"--format {format} does not apply: by its content the file is {layout.format}.")
+    elif given and own and used != own:
+        layout.notes.append(f"The file's own type, {own.name}, was overridden by --format {format}.")
+    elif given and replace(used, order="<") != replace(given, order="<"):
+        layout.notes.append(f"--format {format} does not apply: the file is {layout.format} and holds {used.name}.")
+    if not used.is_complex and layout.channels == 1 and layout.format not in ("sigmf", "wav"):
+        paired = replace(used, is_complex=True).name
+        layout.notes.append(f"The samples were read as real, without Q; if I and Q alternate, give --format {paired}.")
 
 
-def _layout(path: Path, datatype: Datatype | None, resources: ExitStack) -> Layout:
-    if _in_archive(path):
-        file, _ = _open(path.parent, resources)
-        return archive_layout(file, str(path.parent), path.name, datatype, resources)
-    archived = path.name.lower().endswith(SUFFIXES) and path.is_file()
-    if not archived and (beside := _metadata_beside(path)):
-        return _pair(beside, path, datatype, resources)
-    file, size = _open(path, resources)
-    if archived:
-        return archive_layout(file, str(path), None, datatype, resources)
-    if is_wav(file.read(12)):
-        return wav_layout(file, size, str(path))
-    if datatype := datatype or Datatype.named(path.suffix[1:]):
-        return Layout("raw", file, datatype, size)
-    cause = {
-        _DATA: f"has no {path.stem}{_META} beside it",
-        ".wav": "lacks a WAV header",
-        ".sigmf-collection": "is a list of recordings, to be opened one at a time, and no raw file",
-    }.get(path.suffix.lower(), "does not show its sample type in its name or a header")
-    raise RecordingError(f"{path} {cause}; for raw IQ give --format {_RAW}")
-
-
-def _pair(meta_path: Path, named: Path, datatype: Datatype | None, resources: ExitStack) -> Layout:
-    with ExitStack() as briefly:
-        metadata = Metadata(_open(meta_path, briefly)[0], str(meta_path))
-    names = [meta_path.stem + _DATA, meta_path.stem + _DATA.upper()]
-    if metadata.dataset:
-        names.insert(0, metadata.dataset)
-    if named != meta_path:
-        names.append(named.name)
-    for name in names:
-        if (meta_path.parent / name).is_file():
-            return metadata.layout(*_open(meta_path.parent / name, resources), datatype)
-    raise metadata.missing_data(names[0])
+def _take_tuning(layout: Layout, file_name: str, sample_rate: float | None) -> None:
+    tuning, taken = tuning_in(file_name), []
+    if tuning and layout.format == "raw" and layout.datatype == type_in(file_name) and tuning.recorder == "gqrx":
+        taken.append("type")
+    if tuning and tuning.sample_rate and layout.sample_rate is None:
+        layout.sample_rate = tuning.sample_rate
+        taken += ["sample rate"] * (sample_rate is None)
+    if tuning and tuning.frequency_hz and not layout.segments:
+        layout.segments.append(Segment(0, tuning.frequency_hz))
+        taken.append("frequency")
+    if tuning and taken:
+        layout.notes.append(f"Taken from the file's name, as {tuning.recorder} writes it: {', '.join(taken)}.")
+    if sample_rate is not None:
+        if layout.sample_rate not in (None, sample_rate):
+            layout.notes.append(f"The file's own sample rate, {layout.sample_rate:g}, was overridden.")
+        layout.sample_rate = float(sample_rate)
+        layout.segments = [replace(segment, sample_rate=None) for segment in layout.segments]
+    elif len(rates := {segment.sample_rate or layout.sample_rate for segment in layout.segments} - {None}) > 1:
+        listed = ", ".join(f"{rate:g}" for rate in sorted(filter(None, rates))[:8])
+        layout.notes.append(f"The sample rate changes within the file ({listed}); the one given is the first.")

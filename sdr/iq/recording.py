@@ -8,7 +8,8 @@ import zlib
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from typing import IO, Any, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ from numpy.typing import NDArray
 from .datatypes import Datatype, RecordingError
 
 MAX_CHANNELS = 4096
+MAX_STRETCHES = 2_000_000
+"""Of samples, each behind a header of its own."""
 READ_FAULTS = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 _BLOCK_BYTES = 1 << 21
 
@@ -64,6 +67,19 @@ class Layout:
     fields: dict[str, Any] = field(default_factory=dict)
     sha512: str | None = None
     notes: list[str] = field(default_factory=list)
+    plane: int | None = None
+    """Bytes in each channel, or in all of I, where these follow one another whole and are not interleaved."""
+    own_type: Datatype | None = None
+    """What the file says, whatever the user gave."""
+    doubt: str | None = None
+    """The note that doubts the sample type, if there is one."""
+
+
+def utc_text(seconds: float) -> str | None:
+    """A Unix time as SigMF writes it; None if it cannot be one."""
+    if not 0 < seconds < 1e11:
+        return None
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
 
 class Recording:
@@ -76,7 +92,7 @@ class Recording:
         whole, spare = divmod(layout.end - layout.runs[-1][1], self._frame)
         self.path = path
         self.format = layout.format
-        """ "sigmf", "wav" or "raw"."""
+        """ "sigmf", "wav", "npy", "mat", "sdriq", "gnuradio", "text" or "raw"."""
         self.datatype = str(layout.datatype)
         self.samples = layout.runs[-1][0] + whole
         """In each channel."""
@@ -100,17 +116,38 @@ class Recording:
             raise RecordingError(f"{self.path} has no channel {channel}; they run from 0 to {self.channels - 1}")
         if start < 0 or count < 0:
             raise ValueError(f"cannot read {count} samples from {start}")
+        stop, step = min(start + count, self.samples), max(_BLOCK_BYTES // self._frame, 1)
+        parts = [self._decoded(first, min(step, stop - first), channel) for first in range(start, stop, step)]
+        return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.complex64), *parts])
+
+    def _decoded(self, start: int, count: int, channel: int) -> NDArray[np.complex64]:
+        datatype, plane = self._layout.datatype, self._layout.plane
+        if plane is None:
+            return datatype.decode(self._stored(start, count), self.channels, channel)
+
+        def from_plane(number: int, part: Datatype) -> NDArray[np.complex64]:
+            offset = self._layout.runs[0][1] + number * plane + start * part.size
+            return part.decode(self._bytes(offset, count * part.size), 1, 0)
+
+        if self.channels > 1:
+            return from_plane(channel, datatype)
+        real = replace(datatype, is_complex=False)
+        samples = from_plane(0, real)
+        samples.imag = from_plane(1, real).real
+        return samples
+
+    def _stored(self, start: int, count: int) -> bytes:
+        """The bytes of these samples, without the headers between them."""
         runs, stop = self._layout.runs, min(start + count, self.samples)
         parts = []
         while start < stop:
             run = bisect_right(runs, start, key=lambda run: run[0]) - 1
-            until = min(stop, start + max(_BLOCK_BYTES // self._frame, 1))
-            if run + 1 < len(runs):
-                until = min(until, runs[run + 1][0])
-            data = self._bytes(runs[run][1] + (start - runs[run][0]) * self._frame, (until - start) * self._frame)
-            parts.append(self._layout.datatype.decode(data, self.channels, channel))
+            until = min(stop, runs[run + 1][0]) if run + 1 < len(runs) else stop
+            parts.append(
+                self._bytes(runs[run][1] + (start - runs[run][0]) * self._frame, (until - start) * self._frame)
+            )
             start = until
-        return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.complex64), *parts])
+        return b"".join(parts)
 
     def blocks(self, size: int = 1 << 18, channel: int = 0) -> Iterator[NDArray[np.complex64]]:
         """The whole of one channel, `size` samples at a time."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...estimation import Detection, LinkRow, LinkWriter
 from ...sdr.iq import Recording, RecordingError, open_recording
-from ...sdr.iq.opening import is_recording
+from ...sdr.iq.finding import shows_its_type
 from ..errors import InputError
 from .manifest import read_manifest
 
@@ -152,7 +152,7 @@ class _Search:
         self._max_cfo_hz, self._symbol_rate = max_cfo_hz, symbol_rate
         self.snr_kind: SnrKind = "per_sample" if symbol_rate is None else "es_n0"
         try:
-            opened = open_recording(pilot, pilot_format or (None if is_recording(pilot) else format))
+            opened = open_recording(pilot, pilot_format or (None if shows_its_type(Path(pilot)) else format))
         except RecordingError as error:
             raise InputError(str(error).replace("--format", "--pilot-format")) from None
         with opened:

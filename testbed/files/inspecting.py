@@ -11,13 +11,13 @@ import numpy as np
 
 from ...estimation import read_capture
 from ...sdr.iq import Recording, open_recording
-from ...sdr.iq.opening import is_recording
+from ...sdr.iq.finding import is_binary, shows_its_type
 from ..errors import InputError
 from ..results.side_files import LEDGER, LINKS, coverage
 from ..results.store import Census, read_info
 from ..results.summary import load_run
 
-_SNIFF_BYTES = 4096
+_TABLES = (".csv", ".tsv", ".txt", ".k7", ".xlsx", ".xls", ".ods")
 
 
 @dataclass(frozen=True)
@@ -80,25 +80,15 @@ def inspect(
         return _run(path if path.is_dir() else path.parent)
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder without a run.json; name a run folder, a recording or a capture")
-    if format is None and not is_recording(path) and not _is_binary(path):
+    if format is None and not shows_its_type(path) and not _may_be_raw(path):
         return _capture(path, noise_dbm)
     with open_recording(path, format, sample_rate) as recording:
         return _recording(recording, progress)
 
 
-def _is_binary(path: Path) -> bool:
+def _may_be_raw(path: Path) -> bool:
     """Raw IQ of an unknown type should be asked for its type, not for a CSV header."""
-    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".k7", ".gz", ".xlsx", ".xls", ".ods"):
-        return False
-    if not os.path.isfile(path):
-        return False
-    with path.open("rb") as file:
-        head = file.read(_SNIFF_BYTES)
-    if head.startswith(b"\x1f\x8b\x08"):
-        return False
-    letters = head.replace(b"\0", b"")
-    plain = sum(32 <= byte < 127 or byte in b"\t\r\n" for byte in letters)
-    return bool(head) and plain <= 0.75 * len(letters)
+    return not {suffix.lower() for suffix in path.suffixes[-2:]} & set(_TABLES) and is_binary(path)
 
 
 def _capture(path: Path, noise_dbm: float) -> CaptureSummary:
@@ -143,14 +133,13 @@ def _recording(recording: Recording, progress: Callable[[int, int], None] | None
         notes.append("The first channel is silent." if recording.samples else "The file holds no samples.")
     if recording.checksum_matches() is False:
         notes.append("The data does not match its core:sha512: it was changed or damaged after it was described.")
-    rate = recording.sample_rate
     return RecordingSummary(
         format=recording.format,
         datatype=recording.datatype,
         samples=recording.samples,
         channels=recording.channels,
-        sample_rate=rate,
-        seconds=recording.samples / rate if rate else None,
+        sample_rate=recording.sample_rate,
+        seconds=_seconds(recording),
         frequency_hz=recording.segments[0].frequency_hz if recording.segments else None,
         power_dbfs=round(10 * math.log10(energy / (done - broken)), 3) if energy else None,
         peak_dbfs=round(10 * math.log10(peak), 3) if energy else None,
@@ -158,6 +147,16 @@ def _recording(recording: Recording, progress: Callable[[int, int], None] | None
         annotations=len(recording.annotations),
         notes=tuple(notes),
     )
+
+
+def _seconds(recording: Recording) -> float | None:
+    if not (rate := recording.sample_rate):
+        return None
+    if all(segment.sample_rate in (None, rate) for segment in recording.segments):
+        return recording.samples / rate
+    starts = [0, *(min(segment.sample_start, recording.samples) for segment in recording.segments), recording.samples]
+    rates = [rate, *(segment.sample_rate or rate for segment in recording.segments)]
+    return float(np.sum(np.diff(starts) / rates))
 
 
 def _run(path: str | os.PathLike[str]) -> dict[str, Any]:

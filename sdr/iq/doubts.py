@@ -1,0 +1,183 @@
+"""Whether bytes look like samples of the type that they are said to be, and which type is likelier.
+
+Samples cluster in size, so the right type describes their bytes in the fewest bits: each number costs the entropy of
+its size and of its trailing zeros, plus the bits between. Signed and unsigned are told apart separately: the wrong
+one moves the crowded middle of the range to its two ends.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .datatypes import Datatype
+
+ROW = 48
+"""Bytes that hold whole samples of every type."""
+_MOST_ROWS = 512
+_FEWEST_ROWS = 8
+_CERTAIN, _LIKELY = 0.2, 0.06
+"""Bits saved on each byte."""
+_FEW_LEVELS = 16
+_CANDIDATES = [Datatype(True, kind, 1) for kind in "iu"] + [
+    Datatype(True, kind, width, order)
+    for order in "<>"
+    for kind, widths in (("f", (4, 8)), ("i", (2, 3, 4)), ("u", (2, 3, 4)))
+    for width in widths
+]
+
+
+@dataclass(frozen=True)
+class Doubt:
+    reason: str
+    likelier: Datatype | None = None
+    certain: bool = True
+    """The stated type cannot be right."""
+
+
+def doubt_about(stated: Datatype, data: bytes, *, sign_only: bool = False) -> Doubt | None:
+    """`data` may be several stretches of a file, each of whole ROWs."""
+    rows = np.frombuffer(data, np.uint8, len(data) // ROW * ROW).reshape(-1, ROW)
+    rows = rows[(rows != rows[:, :1]).any(axis=1)]  # silence fits every type
+    busy = rows[:: -(-len(rows) // _MOST_ROWS) or 1].tobytes()
+    enough = len(rows) >= _FEWEST_ROWS
+    with np.errstate(invalid="ignore", over="ignore"):
+        if stated.kind == "f":
+            return _about_floats(stated, busy if enough else data[: len(data) // 8 * 8], enough)
+        if not enough:
+            return None
+        return (None if sign_only else _cheaper(stated, busy, _CANDIDATES)) or _about_range(stated, busy)
+
+
+def _about_floats(stated: Datatype, data: bytes, enough: bool) -> Doubt | None:
+    if stated.width == 8 and _are_singles(data, stated.order):
+        singles = replace(stated, width=4)
+        other = _cheaper(singles, data, _CANDIDATES) if enough and not _sane(singles, data) else None
+        return other or Doubt("its bytes are 32-bit floats (complex64)", singles)
+    sizes = _sizes(stated, data)
+    if enough:
+        # Only other floats can pass for sane ones.
+        others = [each for each in _CANDIDATES if each.kind == "f" or not _sane(stated, data)]
+        if found := _cheaper(stated, data, others):
+            return found
+    # A filter's tail may be tiny, but no signal is at once that small and absurdly large.
+    if len(sizes) >= 16 and (np.mean(sizes > 1e18) > 0.02 or np.mean(sizes < 1e-36) > 0.9):
+        return Doubt("read that way its values are absurd")
+    if len(sizes) >= 16 and not 1e-15 < sizes.max() < 1e12:
+        return Doubt(f"no radio gives a peak of {20 * np.log10(float(sizes.max())):+.0f} dBFS", certain=False)
+    return None
+
+
+def _sizes(datatype: Datatype, data: bytes) -> NDArray[np.floating]:
+    sizes = np.abs(np.frombuffer(data, f"{datatype.order}f{datatype.width}"))
+    return sizes[np.isfinite(sizes) & (sizes > 0)]
+
+
+def _sane(datatype: Datatype, data: bytes) -> bool:
+    sizes = _sizes(datatype, data)
+    return bool(len(sizes) and np.mean(sizes > 1e10) < 0.01 and np.mean(sizes > 1e-20) > 0.9)
+
+
+def _are_singles(data: bytes, order: str) -> bool:
+    """The lower half of a true double is arbitrary bits, or mostly zeros; here it is as good a float as the upper."""
+    halves = np.abs(np.frombuffer(data, f"{order}f4")).reshape(-1, 2)[:, :: 1 if order == "<" else -1]
+    lower, upper = halves[halves[:, 0] != 0].T
+    if len(lower) < 8:
+        return False
+    if np.array_equal(np.unique(lower), np.unique(upper)):
+        return True
+    return len(np.unique(lower)) >= 8 and bool(np.mean((lower > 1e-12) & (lower < 1e10)) > 0.95)
+
+
+def _cheaper(stated: Datatype, data: bytes, candidates: list[Datatype]) -> Doubt | None:
+    own = _numbers(stated, data)
+    if len(np.unique(own)) <= _FEW_LEVELS and (stated.kind != "f" or _sane(stated, data)) and stated.width > 1:
+        return None  # bare symbols, whose bytes are as cheap in any type
+    rivals = [each for each in candidates if (each.kind == "f", each.width) != (stated.kind == "f", stated.width)]
+    rivals += [each for each in candidates if each.width == stated.width and each.order != stated.order]
+    costs = {each: _cost(each, data) for each in rivals if _is_signal(each, data)}
+    if not costs:
+        return None
+    best = min(costs, key=lambda each: costs[each])
+    readings = [stated] if stated.kind == "f" else [stated, _other_sign(stated)]
+    saved = (min(_cost(each, data) for each in readings) - costs[best] - 64) / len(data)
+    if saved < _LIKELY:
+        return None
+    if best.kind != "f" and _wraps(best, data)[0]:
+        best = _other_sign(best)
+    kind = {"f": "floats", "i": "signed integers", "u": "unsigned integers"}[best.kind]
+    order = "big-endian " if best.order == ">" else "little-endian " if stated.order == ">" and best.width > 1 else ""
+    reason = f"its bytes look like {order}{8 * best.width}-bit {kind}"
+    return Doubt(reason, replace(best, is_complex=stated.is_complex), saved >= _CERTAIN)
+
+
+def _numbers(datatype: Datatype, data: bytes) -> NDArray[np.floating] | NDArray[np.int64]:
+    """Floats as they are, and integers from the middle of their range."""
+    if datatype.kind == "f":
+        return np.frombuffer(data, f"{datatype.order}f{datatype.width}")
+    digits = np.frombuffer(data, np.uint8).reshape(-1, datatype.width)[:, :: 1 if datatype.order == "<" else -1]
+    words = np.pad(digits, ((0, 0), (0, 8 - datatype.width))).copy(order="C").view("<i8")[:, 0]
+    half = 1 << (8 * datatype.width - 1)
+    return (words if datatype.kind == "u" else words ^ half) - half
+
+
+def _is_signal(datatype: Datatype, data: bytes) -> bool:
+    """A likelier type must give sane values of both signs."""
+    if datatype.kind == "f" and not _sane(datatype, data):
+        return False
+    numbers = _numbers(datatype, data)
+    above, below = np.count_nonzero(numbers > 0), np.count_nonzero(numbers < 0)
+    return min(above, below) > 0.05 * (above + below)
+
+
+def _cost(datatype: Datatype, data: bytes) -> float:
+    """Bits that describe the data as numbers of this type."""
+    if datatype.kind == "f":
+        words = np.frombuffer(data, f"{datatype.order}i{datatype.width}").astype(np.int64)
+        digits = 23 if datatype.width == 4 else 52
+        size = (words >> digits) & ((1 << (8 * datatype.width - 1 - digits)) - 1)
+        lowest = words & ((1 << digits) - 1) | 1 << digits
+        length = np.full(len(words), digits + 1)
+    else:
+        lowest = words = np.abs(_numbers(datatype, data)).astype(np.int64)
+        size = length = np.frexp(words.astype(float))[1]
+    zeros = np.frexp((lowest & -lowest).astype(float))[1]
+    _, counts = np.unique(size * 64 + zeros, return_counts=True)
+    between = np.maximum(length - zeros - 1, 0).sum() + np.count_nonzero(words)
+    return float(counts @ np.log2(len(words) / counts) + between + 2 * len(counts))
+
+
+def _other_sign(datatype: Datatype) -> Datatype:
+    return replace(datatype, kind="i" if datatype.kind == "u" else "u", bits=None)
+
+
+def _wraps(datatype: Datatype, data: bytes) -> tuple[bool, bool]:
+    """Whether the ends of the range are crowded and its middle is not, and whether clipping cannot explain that."""
+    numbers = _numbers(datatype, data) / 2.0 ** (8 * datatype.width - 1)
+    ends, middle = np.mean(np.abs(numbers) > 7 / 8), np.mean(np.abs(numbers) < 1 / 8)
+    levels = len(np.unique(numbers))
+    bare_symbols = levels <= _FEW_LEVELS and numbers.min() > -1
+    wraps = bool(ends > 0.05 and middle < ends / 5 and not bare_symbols)
+    # Clipping piles values on the very ends, and leaves the rest of the range evenly filled.
+    inside = np.abs(numbers[(numbers > numbers.min()) & (numbers < numbers.max())])
+    return wraps, bool(wraps and len(inside) and np.mean(inside < 1 / 8) < np.mean(inside > 7 / 8) / 20)
+
+
+def _about_range(stated: Datatype, data: bytes) -> Doubt | None:
+    wraps, certain = _wraps(stated, data)
+    if wraps:
+        other = _other_sign(stated)
+        reason = "its values crowd both ends of the range, as " + ("signed" if other.kind == "i" else "unsigned")
+        return Doubt(f"{reason} ones do when misread" + ("" if certain else ", or clipped ones"), other, certain)
+    numbers = _numbers(stated, data)
+    if stated.bits and np.abs(numbers).max() > stated.full_scale:
+        reason = f"its values pass that type's full scale of {stated.full_scale:,.0f}"
+        return Doubt(reason, replace(stated, bits=None))
+    if (
+        stated.bits is None
+        and (stated.kind, stated.width) == ("i", 2)
+        and np.mean(np.abs(numbers + 0.5) == 2047.5) > 1e-3
+        and np.abs(numbers).max() <= 2048
+    ):
+        return Doubt("its values are clipped at 12 bits", replace(stated, bits=12), certain=False)
+    return None

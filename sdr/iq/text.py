@@ -1,0 +1,207 @@
+"""IQ written out as text: columns of I and Q, or complex numbers such as 1-2j and 1-2i."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .datatypes import Datatype, RecordingError
+from .recording import Layout
+from .source import HEAD_BYTES, Source
+
+MAX_TEXT_BYTES = 1 << 30
+_PIECE = 1 << 20
+_COMMENT = re.compile(r"^[ \t]*(?:[#%]|//|sep=).*", re.MULTILINE)
+_SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ij]\b)")
+_BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]", " "))
+_HEADINGS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
+_FLOATS = Datatype(True, "f", 4)
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """How the numbers stand in the text."""
+
+    decimal_comma: bool
+    is_complex: bool
+    columns: int = 0
+    """In each line; 0 if all the samples share one."""
+    used: tuple[int, ...] = (0,)
+    heading: str = ""
+
+    def cleaned(self, text: str) -> str:
+        text = _COMMENT.sub("", text) if any(mark in text for mark in ("#", "%", "//", "sep=")) else text
+        text = (text.replace(",", ".") if self.decimal_comma else text).translate(_BLANKED)
+        if self.is_complex:
+            text = _SPACED_SIGN.sub(r"\1", text.replace("+-", "-"))
+            text = re.sub(r"i\b", "j", text)
+        return text
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8-sig"
+
+
+def is_text(source: Source) -> bool:
+    text = source.head.decode(_encoding(source.head), "replace")
+    plain = sum(" " <= letter <= "~" or letter in "\t\r\n" for letter in text)
+    worded = len(re.findall(r"[\w.][ ,;\t\r\n]", text, re.ASCII))
+    return worded >= max(2, len(text) / 200) and plain > 0.9 * len(text) and not re.search(r"[\0-\x08\x7f]", text)
+
+
+def is_iq_text(source: Source) -> bool:
+    return is_text(source) and _shape(source.head) is not None
+
+
+def _shape(head: bytes) -> _Shape | None:
+    text = _COMMENT.sub("", head.decode(_encoding(head), "replace").replace("\r", "\n"))
+    lines = [line for line in text.split("\n") if line.strip()]
+    if len(head) == HEAD_BYTES and lines:
+        lines = lines[:-1] or [re.sub(r"[,;\s][^,;ij]*[ij]?\)?$", "", lines[0])]
+    if not lines:
+        return None
+    last = lines[-1].strip()
+    comma = "." not in last and bool(re.search(r"\d,\d", last)) and bool(re.search(r'[;\t|]|\d +-?\d|","', last))
+    comma = comma or any(re.search(r'\d,\d[^"]*(;|",")|(;|",").*\d,\d', line) for line in lines[1:50])
+    shape = _Shape(comma, bool(re.search(r"\d\.?[ij]\b", last)))
+    names = _headings(lines[0])
+    heading = lines.pop(0) if names else ""
+    try:
+        rows = np.array([[complex(cell) for cell in shape.cleaned(line).split()] for line in lines[:1]])
+    except ValueError:
+        return None
+    if not rows.size:
+        return None
+    columns = rows.shape[1]
+    if names:
+        used = next(((names.index(i), names.index(q)) for i, q in _HEADINGS if i in names and q in names), None)
+        if shape.is_complex and columns <= 2:
+            used = (columns - 1,)
+        elif used and len(names) + 1 == columns:  # pandas leaves its index unnamed
+            used = (used[0] + 1, used[1] + 1)
+        return replace(shape, columns=columns, used=used, heading=heading) if used and max(used) < columns else None
+    if len(lines) == 1 and columns > 4:
+        return shape
+    if shape.is_complex or columns <= 2:
+        return replace(shape, columns=columns, used=tuple(range(columns)))
+    counted = _rises([shape.cleaned(line).split()[:1] for line in lines])
+    if columns == 3 and counted:
+        return replace(shape, columns=3, used=(1, 2))
+    return replace(shape, columns=4, used=(0, 1, 2, 3)) if columns == 4 and not counted else None
+
+
+def _headings(line: str) -> list[str]:
+    """The names in a line of headings; none in a line of numbers."""
+    cells = re.split(r"[,;\t|]", line) if re.search(r"[,;\t|]", line) else line.split()
+    names = [re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell.lower()) for cell in cells]
+    worded = any(re.match(r"(?!nan|inf)[a-z]", name) for name in names)
+    return [re.sub(r"data|samples?|part", "", name) or name for name in names if name] if worded else []
+
+
+def _rises(cells: list[list[str]]) -> bool:
+    try:
+        steps = np.diff(np.array(cells, float).ravel())
+    except ValueError:
+        return False
+    return bool(len(steps) and steps.min() >= 0 and steps.any())
+
+
+def text_layout(source: Source, given: Datatype | None) -> Layout:
+    shape = _shape(source.head)
+    assert shape
+    if source.size() > MAX_TEXT_BYTES:
+        raise RecordingError(
+            f"{source.path} is over {MAX_TEXT_BYTES >> 30} GiB, the limit for IQ as text; "
+            "save it as raw IQ, which may be of any size"
+        )
+    file, low, high, whole = source.scratch(), 0.0, 0.0, not shape.is_complex
+    for numbers in _numbers(source, shape):
+        with np.errstate(over="ignore"):
+            file.write(numbers.astype("<c8" if shape.is_complex else "<f4").tobytes())
+        if whole := whole and np.array_equal(numbers, numbers.round()):
+            low, high = min(low, numbers.min(initial=0)), max(high, numbers.max(initial=0))
+    paired = not shape.is_complex and len(shape.used) > 1
+    layout = Layout("text", file, replace(_FLOATS, is_complex=shape.is_complex or paired), file.tell())
+    layout.channels = len(shape.used) // (1 + paired)
+    if len(shape.used) < shape.columns:
+        read = " and ".join(str(column + 1) for column in shape.used)
+        layout.notes.append(f"Of its {shape.columns} columns only {read} were read, as I and Q.")
+    if not layout.datatype.is_complex and given and given.is_complex:
+        layout.datatype = _FLOATS
+    if whole and not (given and given.kind == "f"):
+        _as_integers(layout, source.scratch(), given, low, high)
+    return layout
+
+
+def _as_integers(layout: Layout, file: IO[bytes], given: Datatype | None, low: float, high: float) -> None:
+    """Text does not say its full scale. bladeRF-cli, which writes most such files, and the Pluto both use 2,048."""
+    guesses = [Datatype(True, "u", 1)] * (low >= 0 and high > 128) + [Datatype(True, "i", 2, bits=12)]
+    guesses += [Datatype(True, "i", 2), Datatype(True, "i", 4)]
+    if given and given.width != 3:
+        guesses.insert(0, given)
+    for guess in guesses:
+        middle = guess.full_scale * (guess.kind == "u")
+        if middle - guess.full_scale <= low and high <= middle + guess.full_scale - (guess.bits is None):
+            break
+    else:
+        return
+    if guess != given:
+        layout.notes.append(
+            f"The numbers are whole, and were read as {guess.name}, with a full scale of {guess.full_scale:,.0f}; "
+            "--format sets another."
+        )
+    layout.file.seek(0)
+    while data := layout.file.read(_PIECE):
+        numbers = np.frombuffer(data, "<f4").astype(float).clip(max=2.0 ** (8 * guess.width - (guess.kind == "i")) - 1)
+        file.write(numbers.astype(f"{guess.order}{guess.kind}{guess.width}").tobytes())
+    layout.file, layout.end = file, file.tell()
+    layout.datatype = replace(guess, is_complex=layout.datatype.is_complex)
+
+
+def _numbers(source: Source, shape: _Shape) -> Iterator[NDArray[np.float64] | NDArray[np.complex128]]:
+    source.file.seek(0)
+    reader = io.TextIOWrapper(source.file, _encoding(source.head), "replace")
+    line, heading, rest = 1, shape.heading, ""
+    kind = complex if shape.is_complex else float
+    try:
+        while (piece := reader.read(_PIECE)) or rest:
+            text = rest + piece
+            ends = "\n" if shape.columns else ("ij" if shape.is_complex else " \t;" + "," * (not shape.decimal_comma))
+            cut = max(map(text.rfind, ends)) + 1 if piece else len(text)
+            if not cut and len(text) > _PIECE:
+                raise RecordingError(f"{source.path}, line {line:,}: is far longer than the lines before it")
+            text, rest = text[:cut], text[cut:]
+            if heading and heading in text:
+                text, heading = re.sub(f"(?m)^{re.escape(heading)}$", "", text, count=1), ""
+            cleaned = shape.cleaned(text)
+            if cleaned.strip():
+                try:
+                    rows = np.loadtxt(io.StringIO(cleaned), kind, comments=None, ndmin=2)
+                except ValueError:
+                    rows = None
+                if rows is None or shape.columns not in (0, rows.shape[1]):
+                    raise _fault(source.path, text, line, shape)
+                yield rows[:, shape.used] if shape.columns else rows
+            line += text.count("\n")
+    finally:
+        reader.detach()
+
+
+def _fault(path: str, text: str, first: int, shape: _Shape) -> RecordingError:
+    wanted = f"{shape.columns} number{'s' * (shape.columns > 1)}" if shape.columns else "numbers"
+    for number, line in enumerate(text.split("\n"), first):
+        if cleaned := shape.cleaned(line).strip():
+            try:
+                count = np.loadtxt([cleaned], complex if shape.is_complex else float, comments=None).size
+            except ValueError:
+                count = -1
+            if count < 0 or shape.columns not in (0, count):
+                return RecordingError(f"{path}, line {number:,}: {line.strip()[:60]!r} is not {wanted}; mend the line")
+    return RecordingError(f"{path} has lines of different lengths from line {first:,} on; give one sample a line")
