@@ -12,54 +12,50 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..links import PER_SAMPLE, plain_cell
-from ..text import ReadError, decode, read_bytes
+from ..text import ReadError, read_bytes
 from . import times
 from .capture import Indices, LinkCapture, Readings, SnrKind, link_numbers
-from .numbers import MAX_DB, decibels
-from .table import Table, find_header, read_table, require, squeeze
+from .headings import CAPTURE_SPELLINGS, Columns, open_table
+from .levels import LEVELS, doubt_snrs, lost_rows, noise_under, read_levels, strength_note
+from .numbers import MAX_DB
+from .table import Column, Table, read_table, require, squeeze
 from .utah import looks_like_matrix, read_utah
 
 MAX_CAPTURE_BYTES = 256 << 20
 MAX_NAMES = 4096
 
-LINK_SPELLINGS = times.SPELLINGS | {
-    "tx": ("tx", "transmitter", "sender", "src", "source", "from"),
-    "rx": ("rx", "receiver", "dst", "destination", "to"),
-    "band": ("band", "channel", "frequency", "freq"),
-}
-_SPELLINGS = LINK_SPELLINGS | {
-    "snr_db": ("snrdb", "snr"),
-    "rssi_dbm": ("rssidbm", "rssi", "meanrssi"),
-    "mean_snr_db": ("meansnrdb", "meansnr"),
-    "std_db": ("stddb", "std"),
-    "snr_kind": ("snrkind",),
-}
-_LEVELS = ("snr_db", "rssi_dbm", "mean_snr_db", "std_db")
 
+def read_capture(
+    path: str | os.PathLike[str], noise_dbm: float = -95, *, columns: Columns | None = None
+) -> LinkCapture:
+    """Reads a table of links (CSV or .xlsx), a K7 trace or a Utah matrix, gzipped or not.
 
-def read_capture(path: str | os.PathLike[str], noise_dbm: float = -95) -> LinkCapture:
-    """Reads relaylab's CSV, a K7 trace or a Utah matrix, gzipped or not.
-
-    Where the file holds signal strengths, SNR is the strength less `noise_dbm`.
+    Where the file holds signal strengths, SNR is the strength less `noise_dbm`. `columns` gives the headings that are
+    not recognised, as in {"tx": "node", "snr": "quality"}.
     """
     if not abs(noise_dbm) <= MAX_DB:
         raise ReadError(f"a noise level of {noise_dbm} dBm is impossible; give one such as -95")
     name = os.fspath(path)
-    text = decode(_unzip(read_bytes(path, MAX_CAPTURE_BYTES), name), name)
-    if header := find_header(text, name, _SPELLINGS):
+    text, header, notes = open_table(
+        _unzip(read_bytes(path, MAX_CAPTURE_BYTES), name), name, CAPTURE_SPELLINGS, columns
+    )
+    if header:
         strengths = "rssi_dbm" in header.places and "snr_db" not in header.places
-        require(header, name, ("time", "tx", "rx", "band", "rssi_dbm" if strengths else "snr_db"))
+        require(header, name, ("time", "tx", "rx", "rssi_dbm" if strengths else "snr_db"))
         capture = _from_table(read_table(text, name, header), _k7_header(text), noise_dbm)
     elif looks_like_matrix(text):
         capture = read_utah(text, name, noise_dbm)
+        capture = replace(capture, notes=(*capture.notes, strength_note(noise_dbm)))
     else:
         what = "has no header line" if text.strip() else "is empty"
         raise ReadError(
-            f"{name} {what}; a link capture is CSV under the header time,tx,rx,band,snr_db, a K7 trace or a Utah matrix"
+            f"{name} {what}; a link capture is a table under time,tx,rx,band,snr_db (--column maps other headings), "
+            "a K7 trace or a Utah matrix"
         )
-    return replace(capture, notes=(*capture.notes, *_gaps(capture, noise_dbm)))
+    return replace(capture, notes=(*notes, *capture.notes, *_gaps(capture)))
 
 
 def _unzip(data: bytes, path: str) -> bytes:
@@ -85,7 +81,7 @@ def _k7_header(text: str) -> dict[str, Any] | None:
 
 def name_in(cell: str) -> str:
     if not (name := plain_cell(cell)):
-        raise ValueError("is empty; every row needs its tx, rx and band")
+        raise ValueError("is empty; every row needs one")
     # macOS writes an accent as a letter of its own.
     return unicodedata.normalize("NFC", name)
 
@@ -97,8 +93,18 @@ def _k7_name(cell: str) -> str:
 
 def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> LinkCapture:
     notes = table.notes
-    time = times.read_times(table, _LEVELS)
-    names = {part: table.parse(part, name_in if k7 is None else _k7_name) for part in ("tx", "rx", "band")}
+    time = times.read_times(table, LEVELS)
+    lost = lost_rows(table)
+    # A gateway's log has packets whose sender it could not read.
+    logged = "status" in table.columns
+    if logged:
+        _forget_garbled_senders(table, lost)
+    parsers = dict.fromkeys(("tx", "rx", "band"), name_in if k7 is None else _k7_name)
+    if logged:
+        parsers["tx"] = lambda cell: name_in(cell) if plain_cell(cell) else ""
+    if "band" not in table.columns:
+        table.columns["band"], parsers["band"] = Column("band", [""], np.zeros(len(time), np.intc)), str
+    names = {part: table.parse(part, parser) for part, parser in parsers.items()}
     if names["band"] == [""]:
         names["band"] = ["all"]
         notes.append("No row names a channel, so the capture has one band, 'all'.")
@@ -107,14 +113,18 @@ def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> Li
         _indices(names[part], order)[table.columns[part].codes]
         for part, order in (("tx", nodes), ("rx", nodes), ("band", bands))
     )
-    levels = {name: table.numbers(name, decibels) for name in _LEVELS if name in table.columns}
-    kind = _snr_kind(table)
-    snr_db = np.round(levels["rssi_dbm"] - noise_dbm, 6) if kind == "strength" else levels["snr_db"]
+    levels, kind = read_levels(table, lost), _snr_kind(table)
+    if kind == "strength":
+        snr_db = np.round(levels["rssi_dbm"] - noise_under(levels["rssi_dbm"], table, noise_dbm), 6)
+    else:
+        doubt_snrs(snr_db := levels["snr_db"], table)
 
     named = (tx >= 0) & (rx >= 0) & (band >= 0)
     kept = named & (tx != rx)
     if unnamed := np.count_nonzero(~named):
-        notes.append(f"Rows that name no channel or no node (summaries over them) were left out: {unnamed:,}.")
+        notes.append(
+            f"Rows that name no channel or no node (summaries, or unreadable packets) were left out: {unnamed:,}."
+        )
     if loops := np.count_nonzero(named & ~kept):
         notes.append(f"Rows from a node to itself were left out: {loops:,}.")
     if np.isnan(snr_db[kept]).all():
@@ -128,6 +138,13 @@ def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> Li
             notes.append(f"The header lists channels that have no rows: {', '.join(lacking[:32])}.")
     form = "csv" if k7 is None else "k7"
     return LinkCapture(table.path, form, nodes, bands, len(time), kind, tuple(notes), readings)
+
+
+def _forget_garbled_senders(table: Table, lost: NDArray[np.bool_]) -> None:
+    """A packet that failed its check may bear any address, so one seen nowhere else names no node."""
+    tx, rx = table.columns["tx"], table.columns["rx"]
+    known = {tx.cells[code] for code in np.unique(tx.codes[~lost])}.union(rx.cells)
+    tx.blank(~np.array([cell in known for cell in tx.cells])[tx.codes])
 
 
 def _snr_kind(table: Table) -> SnrKind:
@@ -166,12 +183,10 @@ def _indices(names: list[str], order: tuple[str, ...]) -> Indices:
     return np.array([index.get(name, -1) for name in names], np.intp)
 
 
-def _gaps(capture: LinkCapture, noise_dbm: float) -> Iterable[str]:
+def _gaps(capture: LinkCapture) -> Iterable[str]:
     readings, nodes = capture._readings, len(capture.nodes)
     heard = ~np.isnan(readings.snr_db)
     links = link_numbers(readings, nodes)
-    if capture.snr_kind == "strength":
-        yield f"The file holds signal strengths, not SNRs; the noise was taken to be {noise_dbm:g} dBm."
     if capture.snr_kind == "per_sample":
         yield "The SNRs are per sample, not Es/N0."
     if unheard := np.count_nonzero(~heard):

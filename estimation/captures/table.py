@@ -42,6 +42,13 @@ class Column:
     cells: list[str]
     codes: NDArray[np.intc]
 
+    def blank(self, rows: NDArray[np.bool_]) -> None:
+        """Empties these rows' cells, so that nothing in them is parsed."""
+        if rows.any():
+            cells = [*self.cells, ""]
+            used, codes = np.unique(np.where(rows, len(self.cells), self.codes), return_inverse=True)
+            self.cells, self.codes = [cells[code] for code in used], codes.astype(np.intc)
+
 
 @dataclass
 class Table:
@@ -78,6 +85,9 @@ class Header:
     cells: list[str]
     places: dict[str, int]
 
+    def listed(self) -> str:
+        return ", ".join(quote(cell.strip()) for cell in self.cells[:30] if cell.strip())
+
 
 def lines_of(text: str) -> Iterator[str]:
     # str.splitlines would also break at form feeds and the like, and copy the whole file.
@@ -111,7 +121,8 @@ def find_header(text: str, path: str, spellings: Spellings) -> Header | None:
 def require(header: Header, path: str, names: Sequence[str]) -> None:
     if lacking := [name for name in names if name not in header.places]:
         raise ReadError(
-            f"{path}, line {header.line}: the header has no column {', '.join(lacking)}; it needs {','.join(names)}"
+            f"{path}, line {header.line}: the header has no column {', '.join(lacking)}; it needs {','.join(names)}. "
+            f"If one of {header.listed()} is meant, say which: --column {lacking[0]}=HEADING"
         )
 
 

@@ -10,6 +10,11 @@ from numpy.typing import NDArray
 from .numbers import Mark, decimal_mark, is_number, number, tidy
 from .table import Table, quote, squeeze
 
+_COUNTS = ("seq", "seqno", "seqnum", "sequence", "sequencenumber", "packet", "packetid", "frame", "fcnt", "counter")
+_PARTS_OF_A_SECOND = {
+    f"{word}{unit}": 1000**power for word in ("time", "timestamp") for power, unit in enumerate(("ms", "us", "ns"), 1)
+}
+_DAY = 86400
 SPELLINGS = {
     "time": (
         "time",
@@ -22,6 +27,9 @@ SPELLINGS = {
         "datetime",
         "t",
         "date",
+        *("utctimestamp", "timestamputc", "utc", "utctime", "localtime", "unixtime", "epochtime", "ts", "seconds"),
+        *("timestamps", "timestampms", "timeus", "timestampus", "timens", "timestampns", "elapsed", "elapseds"),
+        *("rxtime", "receivedat", "frametimeepoch", "frametimerelative", *_COUNTS),
     ),
     "date": ("date",),
 }
@@ -68,7 +76,9 @@ def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64
         if is_number(text) != numeric and numeric:
             raise table.error("time", cell, "is not a number of seconds, as the first row's time is")
     if not numeric:
-        return _dates(table, texts)[column.codes]
+        return _dates(table, texts)
+    if squeeze(column.heading) in _COUNTS:
+        table.notes.append(f"The file has no times, so each step of {quote(column.heading)} counts as a second.")
     others = (tidy(cell) for name in levels if name in table.columns for cell in table.columns[name].cells)
     mark: Mark | None = (
         decimal_mark(texts.values(), grouped=True)
@@ -82,7 +92,7 @@ def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64
             raise ValueError("is too large for seconds; if it is in milliseconds, name the column time_ms")
         return value / scale
 
-    scale = 1000 if squeeze(column.heading) == "timems" else 1
+    scale = _PARTS_OF_A_SECOND.get(squeeze(column.heading), 1)
     return table.numbers("time", seconds)
 
 
@@ -113,7 +123,29 @@ def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
         if len(set(possible[0])) > 1:
             raise table.error("time", cell, f"is ambiguous: is the day or the month first? Please {_MEND}")
         table.notes.append(f"{quote(cell)} was read day first; all rows are on that date, so no interval changes.")
-    return np.array(possible[0], np.float64) * 86400 + [moment.seconds for moment in moments]
+    seconds = np.array(possible[0], np.float64) * _DAY + [moment.seconds for moment in moments]
+    seconds = seconds[table.columns["time"].codes]
+    if not moments[0].dated and (days := _days_passed(table, seconds)).any():
+        table.notes.append(f"The times of day were taken to pass midnight, so that they lie on {days.max() + 1} days.")
+        return seconds + days * _DAY
+    return seconds
+
+
+def _days_passed(table: Table, seconds: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Midnight shows as a step back of over half a day. The rows may be in order of time, or of link and then time."""
+    late = seconds > _DAY / 2
+    if np.all(np.abs(seconds - late * _DAY) < _DAY / 16) and late.any():
+        return (~late).astype(np.int64)  # all are close to one midnight, in whatever order
+    in_file = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)
+    if not in_file[-1]:
+        return in_file
+    codes = np.array([table.columns[name].codes for name in ("tx", "rx", "band") if name in table.columns])
+    order = np.lexsort(codes)
+    first = np.r_[True, np.diff(codes[:, order]).any(axis=0)]
+    steps = np.cumsum(seconds[order] - np.where(first, seconds[0], np.roll(seconds[order], 1)) < -_DAY / 2)
+    in_link = np.empty_like(in_file)
+    in_link[order] = steps - np.maximum.accumulate(np.where(first, np.r_[0, steps[:-1]], 0))
+    return in_file if in_link.max() == in_file[-1] else in_link
 
 
 def _moment(text: str) -> _Moment:

@@ -39,7 +39,7 @@ def is_matlab(source: Source) -> bool:
         return True
     # Version 4 has no mark of its own: a type, a shape, whether it is complex, then its name.
     return bool(
-        re.match(rb"(?s)[\x00\x0a\x14\x1e\x28\x32]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]\w*\0", source.head)
+        re.match(rb"(?s)[\x00\x0a\x14\x1e\x28\x32]\0{3}.{8}[\0\x01]\0{3}[\x02-\x40]\0{3}[A-Za-z]\w*\0", source.head)
     )
 
 

@@ -37,14 +37,15 @@ _UNREAD = {
     rb"\x04\x22\x4d\x18": "compressed with LZ4; unpack it with lz4 -d",
     rb"7z\xbc\xaf\x27\x1c|Rar!\x1a\x07": "a 7-Zip or RAR archive; unpack it",
     rb"\x1f\x8b\x08[\x00-\x1f]": "compressed twice; unpack it once",
-    rb"fLaC[\x00\x80]|OggS\x00|FORM.{4}AIF[FC]|riff\x2e\x91\xcf\x11|ID3[\2-\4]\0|caff\0\1": "audio, but not WAV; save it as WAV",
+    rb"fLaC[\0\x80]|OggS\0|FORM.{4}AIF[FC]|ID3[\x02-\x04]\0|caff\0\x01": "audio, but not WAV; save it as WAV",
+    rb"riff\x2e\x91\xcf\x11": "a Wave64 file; save it as RF64 or raw IQ",
     rb"BLUE(EEEI|IEEE)": f"a MIDAS BLUE file; {_EXPORT}",
     rb"TDSm.{4}[\x68\x69]\x12": f"a LabVIEW TDMS file; {_EXPORT}",
     rb"\{TYPE: ?SMU-": f"a Rohde & Schwarz waveform; {_EXPORT}",
     rb"ZIQ_": f"a SatDump ZIQ file; {_EXPORT}",
     rb"PAR1\x15|ARROW1\0": f"a Parquet or Arrow table; {_EXPORT}, or its links as CSV",
-    rb"\x80[\4\5]\x95.{4}\0{4}[\x8c\]}(]|\x80[\2\3](cnumpy|[\]}]q\0)": f"a Python pickle, which can run code; {_EXPORT}",
-    rb"\xd4\xc3\xb2\xa1\2\0|\x4d\x3c\xb2\xa1\2\0|\xa1\xb2\xc3\xd4\0\2|\x0a\x0d\x0d\x0a.{4}\x4d\x3c": "a packet capture, not IQ",
+    rb"\x80[\x04\x05]\x95.{4}\0{4}[\x8c\]}(]|\x80[\x02\x03]cnumpy": f"a Python pickle, which can run code; {_EXPORT}",
+    rb"(\xd4\xc3|\x4d\x3c)\xb2\xa1\x02\0|\n\r\r\n.{4}\x4d\x3c": "a packet capture; export its links as CSV",
     rb"%PDF-\d|\x89PNG\r\n|\xff\xd8\xff[\xe0\xe1]..(JFIF|Exif)": "a document or a picture, not IQ",
 }
 

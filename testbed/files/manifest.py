@@ -4,11 +4,12 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...estimation import read_text
-from ...estimation.captures.reader import LINK_SPELLINGS, name_in
-from ...estimation.captures.table import find_header, read_table, require
+from ...estimation.captures.headings import LINK_SPELLINGS, Columns, open_table
+from ...estimation.captures.reader import name_in
+from ...estimation.captures.table import read_table, require
 from ...estimation.captures.times import read_times
 from ...estimation.links import plain_cell
+from ...estimation.text import MAX_TEXT_BYTES, read_bytes
 from ..errors import InputError
 
 _COLUMNS = ("file", "time", "tx", "rx", "band")
@@ -25,13 +26,13 @@ class Entry:
     band: str
 
 
-def read_manifest(path: str | os.PathLike[str]) -> tuple[list[Entry], list[str]]:
+def read_manifest(path: str | os.PathLike[str], columns: Columns | None = None) -> tuple[list[Entry], list[str]]:
     """Its rows, with file names taken from the manifest's own folder, and notes on what was left out."""
-    name, text = os.fspath(path), read_text(path)
-    header = find_header(text, name, _SPELLINGS)
+    name = os.fspath(path)
+    text, header, notes = open_table(read_bytes(path, MAX_TEXT_BYTES), name, _SPELLINGS, columns)
     if header is None:
         raise InputError(f"{name} has no header line; a manifest is CSV under {','.join(_COLUMNS)}")
-    require(header, name, _COLUMNS)
+    require(header, name, _COLUMNS[:-1])
     table = read_table(text, name, header)
 
     def file_in(cell: str) -> Path:
@@ -48,5 +49,6 @@ def read_manifest(path: str | os.PathLike[str]) -> tuple[list[Entry], list[str]]
     paths = table.parse("file", file_in)
     files = [paths[code] for code in table.columns["file"].codes]
     times, lines = read_times(table).tolist(), table.lines.tolist()
-    rows = zip(lines, files, times, column("tx"), column("rx"), column("band"), strict=True)
-    return [Entry(*row) for row in rows], table.notes
+    bands = column("band") if "band" in table.columns else ["all"] * len(lines)
+    rows = zip(lines, files, times, column("tx"), column("rx"), bands, strict=True)
+    return [Entry(*row) for row in rows], notes + table.notes
