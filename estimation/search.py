@@ -19,6 +19,7 @@ _THRESHOLD = 27.0
 _HINT_THRESHOLD = 13.0
 _MAX_HINTS = 32
 _SHORT_SHARE = 0.02
+_CARRIER_SHARES = (0.1, 0.8)
 _NEAR_CFO, _NEAR_STEPS = 0.02, 32
 
 
@@ -50,6 +51,7 @@ class PilotFinder:
         self._lag = 1 + int(np.argmax(likeness <= max(0.3, likeness.min())))
         products = _products(self._pilot, self._lag)
         self._products = np.asarray(fft.fft(products / max(np.linalg.norm(products), 1e-30), self._size)).conj()
+        self._carrier = _split_carrier(self._pilot, self._size)
 
     def find(self, blocks: Iterable[ArrayLike]) -> Iterator[Detection]:
         """Occurrences that lie wholly within the stream, in order. How it is cut into blocks does not matter."""
@@ -74,16 +76,33 @@ class PilotFinder:
         scaled = (values / peak).astype(np.complex64)
         spectrum, energy = np.asarray(fft.fft(scaled, self._size)), _energies(scaled, self._length)
         best, best_shift = np.zeros(len(energy), np.float32), np.zeros(len(energy), np.int64)
+        plain = np.zeros(len(energy), bool)
         for shift in sorted(self._shifts | self._hints(scaled) if self._wide else self._shifts):
-            share, needed = _match(np.roll(spectrum, -shift) * self._spectrum, energy, self._length, _THRESHOLD)
-            better = np.flatnonzero(share > needed)
+            shifted = np.roll(spectrum, -shift)
+            share, needed = _match(shifted * self._spectrum, energy, self._length, _THRESHOLD)
+            passed = share > needed
+            plain |= passed
+            if self._carrier:
+                passed |= self._passes_without_carrier(shifted, energy)
+            better = np.flatnonzero(passed)
             better = better[share[better] > best[better]]
             best[better], best_shift[better] = share[better], shift
         for place in _peaks(best, self._apart):
             if own_from <= place < own_until:
-                cfo = int(best_shift[place]) / self._size
-                if found := self._waveform.fit(values[place : place + self._length], first + place, cfo):
+                cfo, stretch = int(best_shift[place]) / self._size, values[place : place + self._length]
+                if found := self._waveform.fit(stretch, first + place, cfo, among_others=not plain[place]):
                     yield found
+
+    def _passes_without_carrier(self, spectrum: NDArray[np.complexfloating], energy: Floats) -> NDArray[np.bool_]:
+        """Every burst of a keyed carrier matches the pilot's carrier, so on a busy channel chance explains much.
+
+        With the carrier taken out of both the pilot and each stretch, only the keying is compared.
+        """
+        assert self._carrier
+        carrier, keying = self._carrier
+        held = np.abs(np.asarray(fft.ifft(spectrum * carrier, overwrite_x=True))[: len(energy)]) ** 2
+        share, needed = _match(spectrum * keying, np.maximum(energy - held, 1e-3 * energy), self._length, _THRESHOLD)
+        return share > needed
 
     def _hints(self, block: Samples) -> set[int]:
         """Shifts outside the near range at which the pilot seems to be."""
@@ -99,6 +118,17 @@ class PilotFinder:
             if abs(cfo) > self.near_cfo:
                 shifts.add(round(cfo * self._size / self._stride) * self._stride)
         return shifts
+
+
+def _split_carrier(pilot: Samples, size: int) -> tuple[Samples, Samples] | None:
+    """Conjugate spectra of the pilot's strongest line and of the rest, each of unit energy, if both are much of it."""
+    lines = np.abs(np.asarray(fft.fft(pilot, size))) ** 2 / len(pilot)
+    if not _CARRIER_SHARES[0] < lines.max() < _CARRIER_SHARES[1]:
+        return None
+    tone = np.exp(2j * np.pi * int(lines.argmax()) / size * np.arange(len(pilot))) / math.sqrt(len(pilot))
+    rest = pilot - tone * np.vdot(tone, pilot)
+    carrier, keying = (np.asarray(fft.fft(part / np.linalg.norm(part), size)).conj() for part in (tone, rest))
+    return carrier.astype(np.complex64), keying.astype(np.complex64)
 
 
 def _products(samples: Samples, lag: int) -> Samples:

@@ -81,8 +81,11 @@ class Waveform:
             gram[first + lag, first] = gram[first, first + lag].conj()
         return gram
 
-    def fit(self, received: Complex, place: int, cfo: float) -> Detection | None:
-        """Measures the samples that line up with the pilot at `place`; None if only part of it is there."""
+    def fit(self, received: Complex, place: int, cfo: float, among_others: bool = False) -> Detection | None:
+        """Measures the samples that line up with the pilot at `place`; None if only part of it is there.
+
+        `among_others`: bursts much like the pilot are about, so each of its pulses must be there too.
+        """
         time = np.arange(len(received)) - (len(received) - 1) / 2
         inner = slice(self._reach, self._reach + self._rows)
         dc, signal, noise, taps = 0j, 0.0, 0.0, 1
@@ -101,6 +104,8 @@ class Waveform:
             if step**2 * spread + abs(shift) ** 2 * self._rows < 0.05 * noise:
                 break
         if not self._is_whole((received - dc) * np.exp(-2j * np.pi * cfo * time)):
+            return None
+        if among_others and self._lacks_a_pulse((received - dc) * np.exp(-2j * np.pi * cfo * time)):
             return None
         snr = signal / self._on / noise
         snr_db, std_db = 10 * math.log10(snr), cramer_rao_db(snr, max(self._on - taps, 1))
@@ -122,6 +127,15 @@ class Waveform:
         _, size, signal, noise, channel = min(choices, key=lambda choice: choice[0])
         pilot = self.samples[self._reach - size : self._reach + size + self._rows]
         return np.convolve(pilot, channel[::-1], "valid"), signal, noise, 2 * size + 1
+
+    def _lacks_a_pulse(self, values: Complex) -> bool:
+        """Whether a sample falls short of what the nearest three paths give, by much and beyond the noise."""
+        paths = np.stack([np.roll(self.samples, lag) for lag in (-1, 0, 1)], axis=1)[1:-1]
+        values = values[1:-1]
+        model = paths @ np.linalg.lstsq(paths, values)[0]
+        short = ((model - values) * np.exp(-1j * np.angle(model))).real
+        noise = np.median(np.abs(values - model)) / 1.177  # in one dimension, from the median of a Rayleigh
+        return bool(short.max() > max(4.5 * noise, 0.33 * np.abs(model).max()))
 
     def _is_whole(self, values: Complex) -> bool:
         """Another field of a packet may share a stretch with the pilot; then some quarter does not match."""

@@ -88,6 +88,7 @@ class Recording:
     def __init__(self, path: str, layout: Layout, resources: ExitStack) -> None:
         self._layout = layout
         self._resources = resources
+        self._doubt = layout.doubt
         self._frame = layout.datatype.size * layout.channels
         whole, spare = divmod(layout.end - layout.runs[-1][1], self._frame)
         self.path = path

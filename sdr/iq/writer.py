@@ -5,8 +5,10 @@ lists end in a stretch of blanks that new entries overwrite, and the file is rep
 only when one runs out.
 """
 
+import hashlib
 import json
 import os
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from .datatypes import RecordingError
 from .metadata import EXTENSION, EXTENSION_VERSION
+from .recording import utc_text
 
 _PAGE = 4096  # a kill can split a write only where it crosses from one page to the next
 
@@ -35,7 +38,8 @@ class SigmfWriter:
     """Writes `path`.sigmf-data (cf32_le, so samples read back exactly) and `path`.sigmf-meta.
 
     Keys of `fields`, here and in `append`, go into the relaylab namespace unless they have a prefix of their
-    own, as "core:description" does. An existing recording is never overwritten.
+    own, as "core:description" does. An existing recording is never overwritten. Each capture is dated by this
+    host's clock, and `close` adds the data's SHA-512.
     """
 
     def __init__(
@@ -61,6 +65,8 @@ class SigmfWriter:
         self._meta: IO[bytes] | None = None
         self._captures, self._annotations = _List("captures"), _List("annotations")
         self._tuning: tuple[int | None, float | None] | None = None
+        self._rate, self._digest = sample_rate, hashlib.sha512()
+        self._clock: tuple[int, float] | None = None
         self.samples = 0
         """How many have been written."""
         try:
@@ -89,7 +95,12 @@ class SigmfWriter:
         start, entries = self.samples, []
         tuning = (None if index is None else int(index) - start, frequency_hz)
         if tuning != self._tuning and len(window):
-            capture = {"core:sample_start": start, "core:global_index": index, "core:frequency": frequency_hz}
+            capture: dict[str, Any] = {
+                "core:sample_start": start,
+                "core:global_index": index,
+                "core:frequency": frequency_hz,
+            }
+            capture["core:datetime"] = utc_text(self._time_of(index, len(window)))
             entries.append((self._captures, _encode({k: v for k, v in capture.items() if v is not None})))
         if label is not None or fields:
             place = {"core:sample_start": start, "core:sample_count": len(window)}
@@ -97,13 +108,23 @@ class SigmfWriter:
             entries.append((self._annotations, _encode(_prefixed(fields) | place | named)))
         # Samples go first, so that the metadata never speaks of any that are not there.
         self._data.seek(start * window.itemsize)
-        _write_all(self._data, window.tobytes())
+        _write_all(self._data, data := window.tobytes())
+        self._digest.update(data)
         self.samples += len(window)
         for target, entry in entries:
             self._add(target, entry)
         if len(window):
             self._tuning = tuning
         return start
+
+    def _time_of(self, index: int | None, count: int) -> float:
+        """The first window ends now. From there the radio's count keeps the time, unless it starts again."""
+        if index is None or self._clock is None or index < self._clock[0]:
+            seconds = time.time() - count / self._rate
+        else:
+            seconds = self._clock[1] + (index - self._clock[0]) / self._rate
+        self._clock = None if index is None else (int(index), seconds)
+        return seconds
 
     def _add(self, target: _List, entry: bytes) -> None:
         entry = (b",\n" if target.used > target.start else b"\n") + entry
@@ -152,11 +173,12 @@ class SigmfWriter:
             file.write(self._meta.read(min(1 << 20, part.used - offset)))
 
     def close(self) -> None:
-        """Drops the blanks from the metadata. The recording is whole without this."""
+        """Adds the checksum and drops the blanks from the metadata. The recording is whole without this."""
         if self._data.closed:
             return
         try:
             self._data.truncate(self.samples * 8)
+            self._global = _encode(json.loads(self._global) | {"core:sha512": self._digest.hexdigest()})
             self._rewrite(roomy=False)
         except OSError:
             pass  # on a full disk the padded metadata stays, and is as valid

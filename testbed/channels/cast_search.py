@@ -95,7 +95,7 @@ def search_cast(
         if value > best:
             best, best_order = value, order
     if not best:
-        raise InputError(_what_is_lacking(capture, snr_db))
+        raise InputError(_what_is_lacking(capture, snr_db, list(dict.fromkeys(bands[:primaries]))))
     names = [nodes[node] for node in best_order] + [nodes[best_order[1]]]
     first = 2 * primaries
     return (
@@ -104,16 +104,25 @@ def search_cast(
     )
 
 
-def _what_is_lacking(capture: LinkCapture, snr_db: NDArray[np.float64]) -> str:
+def searched_part(capture: LinkCapture) -> str:
+    """Empty if the search takes in every node."""
+    count = len(capture.nodes)
+    return f"the {_MOST_NODES} best-heard of its {count:,} nodes" if count > _MOST_NODES else ""
+
+
+def _what_is_lacking(capture: LinkCapture, snr_db: NDArray[np.float64], bands: Sequence[str]) -> str:
     heard = (~np.isnan(snr_db)).any(axis=0).astype(int)
     triangles = int((heard * (heard @ heard)).sum())
+    limits = [searched_part(capture), f"the band(s) {', '.join(bands)}" * (len(bands) < len(capture.bands))]
+    searched = f" only {' and '.join(filter(None, limits))} were searched, and there" if any(limits) else ""
+    others = "; --primary and --secondary may name any of its nodes" * bool(searched_part(capture))
     if not triangles:
         return (
-            f"{capture.path} has no three nodes with a direct link, a first hop and a second hop on one band, "
-            "so no cast can be found; try --band, or give --primary and --secondary to take an absent link as unheard"
+            f"{capture.path}:{searched} it has no three nodes with a direct link, a first hop and a second hop on one "
+            f"band. Try --band, or give --primary and --secondary, with which an absent link is unheard{others}"
         )
     return (
-        f"{capture.path}: no cast was found in which a lease is feasible. In its {triangles:,} triangles of links "
-        "the direct link is too strong beside the two hops, or the relay reaches no receiver of its own. "
-        "Try --primary-offset-db -10, or another --band"
+        f"{capture.path}:{searched} no cast was found in which a lease is feasible. In {triangles:,} triangles of "
+        "links the direct link is too strong beside the two hops, or the relay reaches no receiver of its own. "
+        f"Try --primary-offset-db -10, or another --band{others}"
     )

@@ -4,7 +4,7 @@ import math
 import os
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..jsonl import Json
 from ..protocol.blame import blame_named_code
 from ..protocol.links import link_arrays
-from .cast_search import Pair, search_cast
+from .cast_search import Pair, search_cast, searched_part
 from .followed import followed, in_a_capture
 
 Floats = NDArray[np.float64]
@@ -43,6 +43,8 @@ class Cast:
     """Es/N0 is a per-sample SNR times this."""
     measured_fading: bool = False
     """With partial knowledge, expect the second hop to vary as it does in the capture."""
+    columns: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """Headings that are not recognised, as for `read_capture`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +129,7 @@ def _flags(primaries: Sequence[Pair], secondaries: Sequence[Pair]) -> str:
 def cast_capture(path: str | os.PathLike[str], scenario: Scenario, cast: Cast | None = None) -> CastCapture:
     cast = cast or Cast()
     _check(cast)
-    capture = read_capture(path, cast.noise_dbm)
+    capture = read_capture(path, cast.noise_dbm, columns=cast.columns)
     notes = list(capture.notes)
     bands = [_spelled(band, capture.bands) for band in cast.bands]
     bands = bands or [band for band in capture.bands if band.casefold() != "control"] or list(capture.bands)
@@ -153,6 +155,8 @@ def cast_capture(path: str | os.PathLike[str], scenario: Scenario, cast: Cast | 
         notes.append(
             f"The cast was selected by a search for feasible, contested leases: {_flags(primaries, secondaries)}. "
             "It is the most favourable that was found, so these results are not typical of the capture."
+            + f" Only {searched_part(capture)} were searched."
+            * bool(searched_part(capture))
         )
     if len(bands) < len(primaries):
         notes.append(

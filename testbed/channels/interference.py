@@ -1,6 +1,7 @@
 """What an interferer sends: a loop of samples at the band rate, and how much of it a receiver's filter passes."""
 
 import hashlib
+import logging
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ MAX_SAMPLES = 1 << 24
 _NOISE_SAMPLES, _SHORTEST_LOOP, _LEAST_SAMPLES = 1 << 18, 1 << 13, 32
 # With less of its power in the band, what would be turned up is a recording's rounding error.
 _LEAST_SHARE = 1e-6
+
+_log = logging.getLogger(__name__)
 
 
 class Waveform(NamedTuple):
@@ -54,6 +57,8 @@ def _levelled(spectrum: NDArray[np.complex64]) -> tuple[Samples, Samples]:
 def _read(path: str, sample_rate: float | None, band_rate: float) -> tuple[Samples, int]:
     """The first channel's samples, and how many they come to at the band rate."""
     with open_recording(path, sample_rate=sample_rate) as recording:
+        for note in recording.notes:
+            _log.warning("%s: %s", path, note)
         if not recording.sample_rate:
             raise RecordingError(f"{path} does not give its sample rate; add sample_rate to the event")
         count = round(recording.samples * band_rate / recording.sample_rate)

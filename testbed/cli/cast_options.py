@@ -21,6 +21,10 @@ Bands = Annotated[list[str] | None, typer.Option("--band", metavar="NAME", help=
 NoiseDbm = Annotated[
     float, typer.Option("--noise-dbm", metavar="DBM", help="Noise level, for traces of signal strength.")
 ]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="NAME=HEADING", help="A table's own heading for time, tx, rx, band, snr, rssi…"),
+]
 PrimaryOffset = Annotated[float, typer.Option("--primary-offset-db", metavar="DB", help="Added to the PTs' power.")]
 SecondaryOffset = Annotated[float, typer.Option("--secondary-offset-db", metavar="DB", help="Added to the STs' power.")]
 SamplesPerSymbol = Annotated[
@@ -40,6 +44,17 @@ def _pairs(given: list[str] | None) -> tuple[tuple[str, str], ...]:
     return tuple((tx, rx) for tx, rx in rows)
 
 
+def columns_from(given: list[str] | None) -> dict[str, str]:
+    columns = {}
+    for text in given or ():
+        name, equals, heading = text.partition("=")
+        if not equals or name in columns:
+            problem = "names a column a second time" if equals else "lacks its ="
+            raise InputError(f"--column {text!r} {problem}; write each once, as in --column tx='node MAC'")
+        columns[name] = heading
+    return columns
+
+
 def cast_from(options: dict[str, Any]) -> "Cast":
     """From a command's parsed options."""
     from ..channels.casting import Cast
@@ -49,5 +64,6 @@ def cast_from(options: dict[str, Any]) -> "Cast":
         primaries=_pairs(options["primary"]),
         secondaries=_pairs(options["secondary"]),
         bands=tuple(options["band"] or ()),
+        columns=columns_from(options["column"]),
         **{name: options[name] for name in plain},
     )

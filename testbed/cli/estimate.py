@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..errors import InputError
+from .cast_options import Columns, columns_from
 from .common import Json, console, print_json
 from .inspect import Format, SampleRate, terminal_progress
 
@@ -24,7 +25,9 @@ def command(
         Path,
         typer.Option("--pilot", metavar="FILE", help="The samples that were sent, at the recording's rate."),
     ],
-    recording: Annotated[Path | None, typer.Argument(metavar="[RECORDING]", help="SigMF, WAV or raw IQ.")] = None,
+    recording: Annotated[
+        Path | None, typer.Argument(metavar="[RECORDING]", help="IQ in any kind of file that inspect reads.")
+    ] = None,
     manifest: Annotated[
         Path | None,
         typer.Option("--manifest", metavar="CSV", help="Many recordings, under the header file,time,tx,rx,band."),
@@ -33,6 +36,7 @@ def command(
         Path | None,
         typer.Option("--out", metavar="FILE", help="A new file for a manifest's capture; else it is printed."),
     ] = None,
+    column: Columns = None,
     format: Format = None,
     sample_rate: SampleRate = None,
     pilot_format: Annotated[
@@ -66,11 +70,13 @@ def command(
     }
     if manifest is not None and recording is None:
         with terminal_progress("Recordings") as progress:
-            survey = estimate_manifest(manifest, pilot, out, progress=progress, **options)
+            survey = estimate_manifest(manifest, pilot, out, columns=columns_from(column), progress=progress, **options)
         _show_survey(survey, out, json)
     elif recording is not None and manifest is None:
         if out is not None:
             raise InputError("--out is for the capture that --manifest makes; use --json to keep one result")
+        if column:
+            raise InputError("--column is for the headings of a --manifest")
         with terminal_progress("Samples") as progress:
             result = estimate(recording, pilot, progress=progress, **options)
         if json:

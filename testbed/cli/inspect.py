@@ -8,11 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
+from .cast_options import Columns, NoiseDbm, columns_from
 from .common import Json, console, print_json, progress
 
 Format = Annotated[
     str | None,
-    typer.Option("--format", metavar="TYPE", help="Of raw IQ: cf32, cs16, cs8, cu8, or a SigMF datatype."),
+    typer.Option("--format", metavar="TYPE", help="Of raw IQ: cf32, cs16, cs8, cu8, sc16q11 or a SigMF datatype."),
 ]
 SampleRate = Annotated[
     float | None,
@@ -31,9 +32,8 @@ def command(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="An IQ recording, a link capture or a run folder.")],
     format: Format = None,
     sample_rate: SampleRate = None,
-    noise_dbm: Annotated[
-        float, typer.Option("--noise-dbm", metavar="DBM", help="Noise level, for traces of signal strength.")
-    ] = -95,
+    column: Columns = None,
+    noise_dbm: NoiseDbm = -95,
     json: Json = False,
 ) -> None:
     """Show what a recording, a link capture or a run holds.
@@ -43,7 +43,14 @@ def command(
     from ..files import inspect
 
     with terminal_progress("Reading") as report:
-        summary = inspect(path, format=format, sample_rate=sample_rate, noise_dbm=noise_dbm, progress=report)
+        summary = inspect(
+            path,
+            format=format,
+            sample_rate=sample_rate,
+            noise_dbm=noise_dbm,
+            columns=columns_from(column),
+            progress=report,
+        )
     facts = dict(summary) if isinstance(summary, dict) else summary.to_json()
     if json:
         print_json(facts)

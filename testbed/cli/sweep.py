@@ -43,6 +43,7 @@ def command(
     primary: casts.Primaries = None,
     secondary: casts.Secondaries = None,
     band: casts.Bands = None,
+    column: casts.Columns = None,
     noise_dbm: casts.NoiseDbm = -95,
     primary_offset_db: casts.PrimaryOffset = 0,
     secondary_offset_db: casts.SecondaryOffset = 0,

@@ -110,6 +110,8 @@ def sweep(
 
         campaign = Campaign(lab, transmit, base, [settings | point for point in points], outage_rate)
 
+    # The columns only choose the readings, which the digest covers.
+    cast_used = links and {key: value for key, value in asdict(links.cast).items() if key != "columns"}
     definition = {
         "grid": grid,
         "order of keys": list(grid),
@@ -120,7 +122,7 @@ def sweep(
         "code": digests,
         "outage_rate": outage_rate,
         "lab": lab and str(lab),
-        "capture": links and {"sha256": hashlib.sha256(links.snr_db.tobytes()).hexdigest(), "cast": asdict(links.cast)},
+        "capture": links and {"sha256": hashlib.sha256(links.snr_db.tobytes()).hexdigest(), "cast": cast_used},
     }
     world = ("replayed links, " if links else "") + ("modelled" if level == "model" else "simulated")
     folder = SweepFolder(out, definition, base, "campaign" if campaign else world, notes)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -75,7 +75,8 @@ def estimate(
 ) -> Estimate:
     """Finds the waveform in the file `pilot` in a recording of any size. `progress` gets (samples done, all)."""
     search = _Search(pilot, pilot_format, format, sample_rate, channel, max_cfo_hz, symbol_rate)
-    return search.run(recording, progress)
+    result = search.run(recording, progress)
+    return replace(result, notes=(*result.notes, *search.pilot_notes))
 
 
 def estimate_manifest(
@@ -89,14 +90,16 @@ def estimate_manifest(
     channel: int = 0,
     max_cfo_hz: float | None = None,
     symbol_rate: float | None = None,
+    columns: Mapping[str, str] | None = None,
     progress: Progress | None = None,
 ) -> Survey:
     """Measures each recording of a manifest (CSV: file,time,tx,rx,band) and writes a link capture to `out`."""
     if out is not None and (os.path.lexists(out) or not Path(out).parent.is_dir()):
         problem = "exists already" if os.path.lexists(out) else "is in a folder that does not exist"
         raise InputError(f"{out} {problem}; give --out the name of a new file")
-    entries, notes = read_manifest(manifest)
+    entries, notes = read_manifest(manifest, columns)
     search = _Search(pilot, pilot_format, format, sample_rate, channel, max_cfo_hz, symbol_rate)
+    doubted = set()
     # A wrong name on the last line should not wait for all the others to be searched.
     for entry in entries:
         try:
@@ -104,14 +107,19 @@ def estimate_manifest(
                 search.prepare(recording)
         except (RecordingError, InputError) as error:
             raise InputError(f"{manifest}, line {entry.line}: {error}") from None
+        if recording._doubt:
+            doubted.add(entry.line)
+    notes += search.pilot_notes
     links, unheard = [], []
     for done, entry in enumerate(entries, 1):
         result = search.run(entry.file, None)
         notes += [f"{entry.file}: {note}" for note in result.notes]
         snr_db, std_db = _combine(result.detections)
-        links.append(LinkRow(entry.time, entry.tx, entry.rx, entry.band, snr_db, None, std_db))
-        if snr_db is None:
-            unheard.append(entry.line)
+        if snr_db is None and entry.line in doubted:
+            notes.append(f"{entry.file} has no row: the pilot was not found, but that may be the fault of its type.")
+        else:
+            links.append(LinkRow(entry.time, entry.tx, entry.rx, entry.band, snr_db, None, std_db))
+            unheard += [entry.line] * (snr_db is None)
         if progress:
             progress(done, len(entries))
     if unheard:
@@ -163,6 +171,7 @@ class _Search:
                 )
             self._pilot, self._pilot_rate = opened.read(0, opened.samples), opened.sample_rate
         self._pilot_path = pilot
+        self.pilot_notes = [f"The pilot {pilot}: {note.replace('--format', '--pilot-format')}" for note in opened.notes]
         self._finders: dict[float | None, PilotFinder] = {}
         self._finder(None)
 
@@ -210,6 +219,8 @@ class _Search:
                         progress(done, recording.samples)
 
             found = [replace(one, snr_db=round(one.snr_db + gain_db, 2)) for one in finder.find(blocks())]
+            if any(segment.sample_rate not in (None, rate) for segment in recording.segments):
+                notes.append("The pilot can be found only where the recording has the pilot's own rate.")
         if broken:
             notes.append(f"Samples that are not finite numbers were taken as zero: {broken:,}.")
         if not found and recording.samples < len(self._pilot):

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from ...estimation import read_capture
 from ...sdr.iq import Recording, open_recording
-from ...sdr.iq.finding import is_binary, shows_its_type
+from ...sdr.iq.finding import is_binary, is_raw, shows_its_type
 from ..errors import InputError
 from ..results.side_files import LEDGER, LINKS, coverage
 from ..results.store import Census, read_info
@@ -72,6 +72,7 @@ def inspect(
     format: str | None = None,
     sample_rate: float | None = None,
     noise_dbm: float = -95,
+    columns: Mapping[str, str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> RecordingSummary | CaptureSummary | dict[str, Any]:
     """Describes IQ, a link capture, or a run folder (as a dict). `progress` gets (samples done, all)."""
@@ -80,8 +81,10 @@ def inspect(
         return _run(path if path.is_dir() else path.parent)
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder without a run.json; name a run folder, a recording or a capture")
-    if format is None and not shows_its_type(path) and not _may_be_raw(path):
-        return _capture(path, noise_dbm)
+    if columns or (not shows_its_type(path) and not (is_raw(path) if format else _may_be_raw(path))):
+        summary = _capture(path, noise_dbm, columns)
+        idle = [flag for flag, value in (("--format", format), ("--sample-rate", sample_rate)) if value is not None]
+        return replace(summary, notes=(*summary.notes, *(f"{flag} does not apply to a link capture." for flag in idle)))
     with open_recording(path, format, sample_rate) as recording:
         return _recording(recording, progress)
 
@@ -91,8 +94,8 @@ def _may_be_raw(path: Path) -> bool:
     return not {suffix.lower() for suffix in path.suffixes[-2:]} & set(_TABLES) and is_binary(path)
 
 
-def _capture(path: Path, noise_dbm: float) -> CaptureSummary:
-    capture = read_capture(path, noise_dbm)
+def _capture(path: Path, noise_dbm: float, columns: Mapping[str, str] | None) -> CaptureSummary:
+    capture = read_capture(path, noise_dbm, columns=columns)
     readings = capture._readings
     low, middle, high = np.nanpercentile(readings.snr_db, [0, 50, 100]).round(2).tolist()
     return CaptureSummary(
@@ -129,6 +132,10 @@ def _recording(recording: Recording, progress: Callable[[int, int], None] | None
     notes = list(recording.notes)
     if broken:
         notes.append(f"Samples that are not finite numbers were left out of the power: {broken:,}.")
+    if peak > 1e4 and not recording._doubt:
+        notes.append(
+            "The values lie far above a full scale of 1. They may be a converter's counts, which is no harm to SNRs."
+        )
     if not energy:
         notes.append("The first channel is silent." if recording.samples else "The file holds no samples.")
     if recording.checksum_matches() is False:

@@ -53,7 +53,7 @@ def test_it_gives_the_clean_files_result(tmp_path, kind):
     [
         (f"{HEAD}\n01/02/2024 10:00,a,b,1,5\n02/01/2024 10:00,a,b,1,6\n", "01/02/2024"),
         (f"{HEAD}\n0,a,b,1,strong\n", "line 2"),
-        ("time,tx,rx,snr_db\n0,a,b,5\n", "band"),
+        ("time,tx,band,snr_db\n0,a,1,5\n", "no column rx.*--column rx="),
         ("", "empty"),
     ],
 )

@@ -223,5 +223,5 @@ class Player:
     def _samples(self) -> Recording:
         if self._recording is None:
             meta = self._path.with_name(self._path.name.removesuffix(JOURNAL) + ".sigmf-meta")
-            self._recording = self._files.enter_context(open_recording(meta))
+            self._recording = self._files.enter_context(open_recording(meta, "cf32:exact"))
         return self._recording

@@ -76,6 +76,7 @@ class Emulation(Section):
     primaries: tuple[tuple[Text, Text], ...] = ()
     secondaries: tuple[tuple[Text, Text], ...] = ()
     bands: tuple[Text, ...] = ()
+    columns: dict[str, Text] = Field(default={})
     noise_dbm: float = -95.0
     primary_offset_db: float = 0.0
     secondary_offset_db: float = 0.0
