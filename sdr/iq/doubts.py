@@ -5,6 +5,7 @@ its size and of its trailing zeros, plus the bits between. Signed and unsigned a
 one moves the crowded middle of the range to its two ends.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from .datatypes import Datatype
 ROW = 48
 """Bytes that hold whole samples of every type."""
 _MOST_ROWS = 512
-_FEWEST_ROWS = 8
+_FEWEST_ROWS, _AMPLE_ROWS = 8, 32
 _CERTAIN, _LIKELY = 0.2, 0.06
 """Bits saved on each byte."""
 _FEW_LEVELS = 16
@@ -35,10 +36,12 @@ class Doubt:
     """The stated type cannot be right."""
 
 
-def doubt_about(stated: Datatype, data: bytes, *, sign_only: bool = False) -> Doubt | None:
-    """`data` may be several stretches of a file, each of whole ROWs."""
-    rows = np.frombuffer(data, np.uint8, len(data) // ROW * ROW).reshape(-1, ROW)
-    rows = rows[(rows != rows[:, :1]).any(axis=1)]  # silence fits every type
+def doubt_about(stated: Datatype, probes: Iterable[bytes], more: Iterable[bytes], *, sign_only: bool) -> Doubt | None:
+    """Judges by `probes`, stretches of the file that start on a whole ROW; if they are silent, by the first of `more`."""
+    data = b"".join(probes)
+    rows = _busy_rows(data)
+    if len(rows) < _AMPLE_ROWS:
+        rows = next((found for found in map(_busy_rows, more) if len(found) >= _AMPLE_ROWS), rows)
     busy = rows[:: -(-len(rows) // _MOST_ROWS) or 1].tobytes()
     enough = len(rows) >= _FEWEST_ROWS
     with np.errstate(invalid="ignore", over="ignore"):
@@ -47,6 +50,12 @@ def doubt_about(stated: Datatype, data: bytes, *, sign_only: bool = False) -> Do
         if not enough:
             return None
         return (None if sign_only else _cheaper(stated, busy, _CANDIDATES)) or _about_range(stated, busy)
+
+
+def _busy_rows(data: bytes) -> NDArray[np.uint8]:
+    """Silence fits every type."""
+    rows = np.frombuffer(data, np.uint8, len(data) // ROW * ROW).reshape(-1, ROW)
+    return rows[(rows[:, 8:] != rows[:, :-8]).any(axis=1)]
 
 
 def _about_floats(stated: Datatype, data: bytes, enough: bool) -> Doubt | None:
@@ -93,9 +102,11 @@ def _cheaper(stated: Datatype, data: bytes, candidates: list[Datatype]) -> Doubt
     own = _numbers(stated, data)
     if len(np.unique(own)) <= _FEW_LEVELS and (stated.kind != "f" or _sane(stated, data)) and stated.width > 1:
         return None  # bare symbols, whose bytes are as cheap in any type
+    if not own[1::2].any():
+        return None  # a real signal, with Q left at zero
     rivals = [each for each in candidates if (each.kind == "f", each.width) != (stated.kind == "f", stated.width)]
     rivals += [each for each in candidates if each.width == stated.width and each.order != stated.order]
-    costs = {each: _cost(each, data) for each in rivals if _is_signal(each, data)}
+    costs = {each: _cost(each, data) for each in rivals if _is_signal(each, data) and _parts_differ(stated, each, data)}
     if not costs:
         return None
     best = min(costs, key=lambda each: costs[each])
@@ -123,11 +134,25 @@ def _numbers(datatype: Datatype, data: bytes) -> NDArray[np.floating] | NDArray[
 
 def _is_signal(datatype: Datatype, data: bytes) -> bool:
     """A likelier type must give sane values of both signs."""
-    if datatype.kind == "f" and not _sane(datatype, data):
-        return False
+    if datatype.kind == "f":
+        if not _sane(datatype, data):
+            return False
+        low, high = np.percentile(_sizes(datatype, data), [25, 75])
+        if high > 4096 * low:
+            return False
     numbers = _numbers(datatype, data)
     above, below = np.count_nonzero(numbers > 0), np.count_nonzero(numbers < 0)
     return min(above, below) > 0.05 * (above + below)
+
+
+def _parts_differ(stated: Datatype, rival: Datatype, data: bytes) -> bool:
+    """If numbers are wider than stated, their first and last parts are unlike, as I and Q are not."""
+    if rival.width <= stated.width or rival.width % stated.width:
+        return True
+    tops = np.frombuffer(data, np.uint8).reshape(-1, rival.width) >> 4
+    counts = np.array([np.bincount(column, minlength=16) for column in tops.T])
+    unlike = np.abs(counts[: stated.width] - counts[-stated.width :]).sum(axis=1).max()
+    return bool(unlike > 0.3 * len(tops) + 8 * len(tops) ** 0.5)
 
 
 def _cost(datatype: Datatype, data: bytes) -> float:
@@ -157,10 +182,11 @@ def _wraps(datatype: Datatype, data: bytes) -> tuple[bool, bool]:
     ends, middle = np.mean(np.abs(numbers) > 7 / 8), np.mean(np.abs(numbers) < 1 / 8)
     levels = len(np.unique(numbers))
     bare_symbols = levels <= _FEW_LEVELS and numbers.min() > -1
-    wraps = bool(ends > 0.05 and middle < ends / 5 and not bare_symbols)
+    hollow = (ends > 0.05 and middle < ends / 5) or np.mean(np.abs(numbers) > 0.6) > 0.9
+    wraps = bool(hollow and not bare_symbols)
     # Clipping piles values on the very ends, and leaves the rest of the range evenly filled.
     inside = np.abs(numbers[(numbers > numbers.min()) & (numbers < numbers.max())])
-    return wraps, bool(wraps and len(inside) and np.mean(inside < 1 / 8) < np.mean(inside > 7 / 8) / 20)
+    return wraps, bool(wraps and ends > 0.05 and len(inside) and np.mean(inside < 1 / 8) < np.mean(inside > 7 / 8) / 20)
 
 
 def _about_range(stated: Datatype, data: bytes) -> Doubt | None:

@@ -14,6 +14,8 @@ from .recording import Layout, Recording, Segment
 _CONTAINERS = ("sigmf", "wav", "npy", "mat", "sdriq", "gnuradio", "text")
 _EXACT = ":exact"
 _PROBES, _PROBE_BYTES = 4, 1 << 18
+_SILENCE_BYTES = 256 << 20
+"""How far a file is searched for something to judge its type by."""
 
 
 def open_recording(
@@ -54,13 +56,16 @@ def _layout(path: str | os.PathLike[str], given: Datatype | None, resources: Exi
 
 
 def _doubt(path: str | os.PathLike[str], layout: Layout) -> Doubt | None:
+    if layout.format == "text":
+        return None
     recording = Recording(os.fspath(path), layout, ExitStack())
     frame = layout.datatype.size * layout.channels
     count = max(_PROBE_BYTES // frame // ROW, 1) * ROW
     starts = range(0, recording.samples, max(count, recording.samples // _PROBES // ROW * ROW))
-    data = b"".join(recording._stored(start, count) for start in starts)
+    everywhere = range(0, min(recording.samples, _SILENCE_BYTES // frame), count)
+    probes, more = ((recording._stored(start, count) for start in places) for places in (starts, everywhere))
     free = layout.format in ("raw", "sigmf")
-    doubt = doubt_about(layout.datatype, data, sign_only=not free or layout.channels > 1)
+    doubt = doubt_about(layout.datatype, probes, more, sign_only=not free or layout.channels > 1)
     if doubt and not free and (doubt.likelier or layout.datatype).width != layout.datatype.width:
         return None
     return doubt

@@ -52,7 +52,7 @@ def _encoding(head: bytes) -> str:
 def is_text(source: Source) -> bool:
     text = source.head.decode(_encoding(source.head), "replace")
     plain = sum(" " <= letter <= "~" or letter in "\t\r\n" for letter in text)
-    worded = len(re.findall(r"[\w.][ ,;\t\r\n]", text, re.ASCII))
+    worded = len(re.findall(r"[\w.)\]\"][ ,;\t\r\n]", text, re.ASCII))
     return worded >= max(2, len(text) / 200) and plain > 0.9 * len(text) and not re.search(r"[\0-\x08\x7f]", text)
 
 
@@ -126,7 +126,7 @@ def text_layout(source: Source, given: Datatype | None) -> Layout:
         with np.errstate(over="ignore"):
             file.write(numbers.astype("<c8" if shape.is_complex else "<f4").tobytes())
         if whole := whole and np.array_equal(numbers, numbers.round()):
-            low, high = min(low, numbers.min(initial=0)), max(high, numbers.max(initial=0))
+            low, high = min(low, float(numbers.real.min(initial=0))), max(high, float(numbers.real.max(initial=0)))
     paired = not shape.is_complex and len(shape.used) > 1
     layout = Layout("text", file, replace(_FLOATS, is_complex=shape.is_complex or paired), file.tell())
     layout.channels = len(shape.used) // (1 + paired)
@@ -144,7 +144,7 @@ def _as_integers(layout: Layout, file: IO[bytes], given: Datatype | None, low: f
     """Text does not say its full scale. bladeRF-cli, which writes most such files, and the Pluto both use 2,048."""
     guesses = [Datatype(True, "u", 1)] * (low >= 0 and high > 128) + [Datatype(True, "i", 2, bits=12)]
     guesses += [Datatype(True, "i", 2), Datatype(True, "i", 4)]
-    if given and given.width != 3:
+    if given and given.width != 3 and (given.kind != "u" or high >= given.full_scale):
         guesses.insert(0, given)
     for guess in guesses:
         middle = guess.full_scale * (guess.kind == "u")

@@ -1,0 +1,138 @@
+"""A file is read right whatever --format says, or the doubt is named; and a right type is not doubted."""
+
+import numpy as np
+import pytest
+from support.iq_files import CONTAINERS, TYPES, pairs_of, write
+
+from relaylab.sdr.iq import RecordingError, open_recording
+
+FORMATS = (None, *TYPES, "ci24", "cu32", "cf64_be", "rf32", "ri16", "ru8", "sigmf", "wav")
+SHAPES = ("noise", "tone", "symbols", "shaped", "bursts")
+
+
+def signal(rng, shape, level_db, count=4096):
+    """As a receiver gives it: with noise, and a little off centre."""
+    noise = rng.standard_normal(2 * count).view(complex) / 2**0.5
+    symbols, turn = 1j ** (rng.integers(4, size=count) + 0.5), np.exp(1j * rng.uniform(-0.3, 0.3) * np.arange(count))
+    wanted = {
+        "noise": noise[::-1],
+        "tone": turn,
+        "symbols": symbols,
+        "shaped": np.convolve(np.kron(symbols[: count // 4], [2, 0, 0, 0]), np.hanning(9) / 3**0.5, "same") * turn,
+        "bursts": noise[::-1] * (np.arange(count) % 1024 < 400),
+    }[shape]
+    return 10 ** (level_db / 20) * (wanted + 0.1 * noise + 0.02)
+
+
+def read(path, format=None):
+    with open_recording(path, format) as recording:
+        return recording.read(0, recording.samples), " ".join(recording.notes)
+
+
+def same(samples, meant):
+    return samples.shape == meant.shape and np.allclose(samples, meant, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_one_signal_in_every_container_and_type_under_every_format(tmp_path, size, container):
+    right = named = 0
+    for seed in range(size(1, 20)):
+        for kind in CONTAINERS[container][0]:
+            rng = np.random.default_rng([seed, *container.encode(), *kind.encode()])
+            pairs, meant = pairs_of(signal(rng, rng.choice(SHAPES), rng.uniform(-24, -12)), kind)
+            path = write(tmp_path, container, pairs, kind)
+            assert same(read(path, kind)[0], meant)
+            for format in FORMATS:
+                case = seed, kind, format
+                try:
+                    samples, notes = read(path, format)
+                except RecordingError as error:
+                    samples, notes = np.empty(0), str(error)
+                if same(samples, meant):
+                    right += 1
+                elif container == "text" and format in TYPES and format != kind:
+                    # Text has no scale of its own, so the numbers are on the one that was asked for.
+                    _, scale, middle = TYPES[format]
+                    assert same(samples, (pairs - float(middle)) / scale @ [1, 1j]) or "full scale" in notes, case
+                elif container.startswith("raw") and (kind, format) == ("sc16q11", "cs16") and not notes:
+                    # The same bytes are a true cs16 recording, 24 dB weaker.
+                    assert same(16 * samples, meant), case
+                else:
+                    assert "--format" in notes, case
+                    named += 1
+            for file in tmp_path.iterdir():
+                file.unlink()
+    print(f"{container}: {right} right, {named} with the doubt named")
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_a_right_type_is_never_overruled_or_doubted(tmp_path, size, kind):
+    rng, path = np.random.default_rng([16, *kind.encode()]), tmp_path / f"x.{kind}"
+    for _ in range(size(2, 20)):
+        for shape in SHAPES:
+            for level_db in (-70, -50, -40, -30, -20, -10, -6, -3):
+                pairs, meant = pairs_of(signal(rng, shape, level_db, int(rng.choice([64, 256, 4096]))), kind)
+                pairs.tofile(path)
+                samples, notes = read(path)
+                assert same(samples, meant) and not notes, (shape, level_db, len(pairs), notes)
+
+
+@pytest.mark.parametrize("kind", TYPES)
+def test_what_is_made_to_be_sent_is_not_doubted(tmp_path, kind):
+    rng, time, path = np.random.default_rng(3), np.arange(2048), tmp_path / f"x.{kind}"
+    made = {
+        "BPSK": rng.choice([-1.0, 1.0], 2048) + 0j,
+        "QPSK": rng.choice([-1.0, 1.0], (2048, 2)) @ [1, 1j],
+        "16-QAM": rng.choice([-1, -1 / 3, 1 / 3, 1], (2048, 2)) @ [1, 1j],
+        "keyed": rng.choice([0.0, 1.0], 2048) + 0j,
+        "chirp": np.exp(1j * np.pi * time**2 / 2048),
+        "tone": np.exp(2j * np.pi * time / 16),
+        "real": np.cos(0.1234 * time) + 0j,
+        "ramp": time / 2048 * (1 + 1j),
+        "pulse": np.exp(-(((time - 1024) / 100) ** 2)) * np.exp(0.3j * time),
+    }
+    for name, samples in made.items():
+        for amplitude in (127 / 128, 0.7071, 0.5, 0.25, 0.03):
+            pairs, meant = pairs_of(amplitude * samples, kind)
+            pairs.tofile(path)
+            got, notes = read(path)
+            assert same(got, meant) and not notes, (name, amplitude, notes)
+
+
+@pytest.mark.parametrize("kind", ["cu8", "cs8", "cs16"])
+@pytest.mark.parametrize("level_db", [0, 6, 12, 30, 80])
+def test_a_clipped_recording_keeps_its_type(tmp_path, kind, level_db):
+    pairs, meant = pairs_of(signal(np.random.default_rng(5), "noise", level_db), kind)
+    pairs.tofile(tmp_path / "x.bin")
+    samples, notes = read(tmp_path / "x.bin", kind)
+    assert same(samples, meant) and (not notes or "clipped" in notes)
+
+
+@pytest.mark.parametrize(
+    ("kind", "scale", "said", "likelier"),
+    [
+        ("cf64", 1, "cf32", "cf64"),
+        ("cf64", 2048, "cf32", "cf64"),
+        ("cf32", 2048, "cf64", "cf32"),
+        ("cf32", 1, "cs16", "cf32"),
+        ("cf32", 1, "cu8", "cf32"),
+        ("cs16", 1, "cf32", "cs16"),
+        ("cs8", 1, "cu8", "cs8"),
+        ("cu8", 1, "cs8", "cu8"),
+        ("cs16", 1, "sc16q11", "cs16"),
+    ],
+)
+@pytest.mark.parametrize("silence", [0, 600_000])
+def test_the_likelier_type_is_read_and_named(tmp_path, kind, scale, said, likelier, silence):
+    samples = np.r_[np.zeros(silence), signal(np.random.default_rng(1), "noise", -20) * scale]
+    pairs, meant = pairs_of(samples.round() if scale > 1 else samples, kind)
+    pairs.tofile(tmp_path / "x.bin")
+    got, notes = read(tmp_path / "x.bin", said)
+    assert same(got, meant) and f"read as {likelier};" in notes
+    with open_recording(tmp_path / "x.bin", f"{said}:exact") as forced:
+        assert forced.samples == pairs.nbytes // (2 * np.dtype(TYPES[said][0]).itemsize) and not forced.notes
+
+
+def test_an_impossible_power_is_named(tmp_path):
+    np.save(tmp_path / "x.npy", signal(np.random.default_rng(1), "tone", 300).astype(np.complex64))
+    assert "no radio gives a peak of +30" in read(tmp_path / "x.npy")[1]
