@@ -180,8 +180,9 @@ def _wraps(datatype: Datatype, data: bytes) -> tuple[bool, bool]:
     """Whether the ends of the range are crowded and its middle is not, and whether clipping cannot explain that."""
     numbers = _numbers(datatype, data) / 2.0 ** (8 * datatype.width - 1)
     ends, middle = np.mean(np.abs(numbers) > 7 / 8), np.mean(np.abs(numbers) < 1 / 8)
-    levels = len(np.unique(numbers))
-    bare_symbols = levels <= _FEW_LEVELS and numbers.min() > -1
+    levels = np.unique(_numbers(datatype, data))
+    # Noise fills neighbouring levels; the two ends of the range are neighbours in the other type.
+    bare_symbols = len(levels) <= _FEW_LEVELS and numbers.min() > -1 and not (np.diff(levels) == 1).any()
     hollow = (ends > 0.05 and middle < ends / 5) or np.mean(np.abs(numbers) > 0.6) > 0.9
     wraps = bool(hollow and not bare_symbols)
     # Clipping piles values on the very ends, and leaves the rest of the range evenly filled.

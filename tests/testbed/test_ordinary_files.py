@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import mode_s
+from support.network import assert_refused
 
 from relaylab.sdr.iq import open_recording
-from relaylab.testbed import estimate
+from relaylab.testbed import estimate, estimate_manifest
 
 CLOSE = {"power_dbfs": 0.05, "seconds": 1e-9, "cfo": 5e-4, "snr_db": 0.5}
 
@@ -62,3 +63,25 @@ def test_a_keyed_pilot_is_not_found_in_what_does_not_hold_it(shared, tmp_path, b
     }[background]
     (samples / 100).astype(np.complex64).tofile(tmp_path / "air.cf32")
     assert estimate(tmp_path / "air.cf32", shared / "data/ordinary/start.cf32").detections == ()
+
+
+def test_doubts_about_a_pilot_and_a_manifests_recordings_reach_the_user(shared, tmp_path):
+    data = shared / "data/ordinary"
+    np.fromfile(data / "pilot.cf32", np.complex64).astype(complex).tofile(tmp_path / "pilot.cf32")
+    noise = np.random.default_rng(2).standard_normal(8192)
+    (1e15 * noise).astype(np.float32).tofile(tmp_path / "odd.cf32")
+    (0.01 * noise).astype(np.float32).tofile(tmp_path / "quiet.cf32")
+    rows = [f"{data / 'pluto.cf32'},0,a,b", "odd.cf32,0,a,c", "quiet.cf32,0,a,d"]
+    (tmp_path / "all.csv").write_text("file,time,tx,rx\n" + "\n".join(rows))
+    survey = estimate_manifest(tmp_path / "all.csv", tmp_path / "pilot.cf32")
+    assert {link.rx: link.snr_db for link in survey.links} == {"b": pytest.approx(15, abs=0.5), "d": None}
+    notes = " ".join(survey.notes)
+    assert "--pilot-format cf32:exact" in notes and "odd.cf32 has no row" in notes
+
+
+def test_a_search_among_thousands_of_nodes_says_how_few_it_tried(cli, tmp_path):
+    pairs = [f"{time},tag{n},gate{n},20" for n in range(1000) for time in range(3)]
+    (tmp_path / "x.csv").write_text("\n".join(["time,tx,rx,snr", *pairs, "0,p,r,0", "0,p,s,25", "0,s,r,25"]))
+    assert_refused(cli("replay", "x.csv", "--level", "model"), "only the 64 best-heard of its 2,003 nodes")
+    result = cli("replay", "x.csv", "--level", "model", "--primary", "p,r", "--secondary", "s,r", "--json")
+    assert json.loads(result.stdout)["leased_share"] == 1

@@ -1,0 +1,155 @@
+"""Link tables as loggers and spreadsheets write them."""
+
+import datetime
+import json
+from itertools import permutations
+
+import numpy as np
+import openpyxl
+import pytest
+from support.network import assert_refused
+
+from relaylab.estimation import ReadError, read_capture
+
+
+def capture_of(tmp_path, text, **options):
+    (tmp_path / "x.csv").write_text(text)
+    return read_capture(tmp_path / "x.csv", **options)
+
+
+def readings(capture):
+    return [None if np.isnan(value) else value for value in capture._readings.snr_db.tolist()]
+
+
+def rows(heading, cells):
+    return f"time,tx,rx,{heading}\n" + "".join(f"{time},a,b,{cell}\n" for time, cell in enumerate(cells))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "time,tx,rx,band,snr",
+        "Timestamp,Source Address,Destination Address,Freq (MHz),SINR (dB)",
+        "ts,src_id,dst_id,ch,rxSnr",
+        "UTC timestamp,node MAC,gateway ID,frequency,lsnr",
+    ],
+)
+def test_common_headings(tmp_path, header):
+    capture = capture_of(tmp_path, f"{header}\n3,a,b,868,5\n")
+    assert (capture.nodes, capture.bands, capture.snapshots().snr_db[0, 0, 0, 1]) == (("a", "b"), ("868",), 5)
+
+
+def test_without_a_band_there_is_one(tmp_path):
+    capture = capture_of(tmp_path, "time,tx,rx,snr_db\n0,a,b,5\n")
+    assert capture.bands == ("all",) and readings(capture) == [5]
+
+
+def test_any_heading_can_be_mapped(cli, tmp_path):
+    lines = [f"{t},{a},{b},{25 if 'b' in a + b else 0},-70" for t in range(3) for a, b in permutations("abcd", 2)]
+    (tmp_path / "x.csv").write_text("wann,von,zu,Güte,rssi\n" + "\n".join(lines))
+    mapped = [word for pair in ("time=wann", "TX=von", "rx=zu", "snr=güte") for word in ("--column", pair)]
+    assert json.loads(cli("inspect", "x.csv", *mapped, "--json").stdout)["min_snr_db"] == 0
+    assert json.loads(cli("inspect", "x.csv", *mapped[:-2], "--json").stdout)["min_snr_db"] == 25
+    assert json.loads(cli("replay", "x.csv", "--level", "model", *mapped, "--json").stdout)["epochs"] == 3
+    assert_refused(cli("inspect", "x.csv"), "--column")
+    assert_refused(cli("inspect", "x.csv", *mapped, "--column", "band=Kanal"), "'wann', 'von'")
+    assert_refused(cli("inspect", "x.csv", "--column", "colour=von"), "time, date, tx")
+    assert_refused(cli("inspect", "x.csv", "--column", "von"), "lacks its =")
+
+
+def test_a_mapped_column_outranks_the_usual_one(tmp_path):
+    text = rows("snr,rssi,error", ["5,-70,0", "6,-71,1"])
+    assert readings(capture_of(tmp_path, text, columns={"rssi": "rssi"})) == [25, None]
+    assert readings(capture_of(tmp_path, text, columns={"lost": ""})) == [5, 6]
+
+
+@pytest.mark.parametrize(
+    ("heading", "arrived", "lost"),
+    [
+        ("received", "True", "False"),
+        ("received", "12", "0"),
+        ("CRC OK", "1.0", "0.0"),
+        ("lost", "no", "YES"),
+        ("error", "0", "1"),
+        ("status", "CRC_OK ", "CRC_BAD"),
+        ("result", "success", "timeout"),
+    ],
+)
+def test_a_lost_packet_has_no_reading(tmp_path, heading, arrived, lost):
+    capture = capture_of(tmp_path, rows(f"snr,{heading}", [f"5,{arrived}", f"7,{lost}", f"-9999,{lost}"]))
+    assert readings(capture) == [5, None, None] and f"{heading!r} marks as lost" in " ".join(capture.notes)
+
+
+@pytest.mark.parametrize(("heading", "cell"), [("error", "0.1"), ("error", "-1"), ("status", "1"), ("loss", "87")])
+def test_a_column_that_means_something_else_loses_nothing(tmp_path, heading, cell):
+    capture = capture_of(tmp_path, rows(f"snr,{heading}", ["5,0", f"7,{cell}"]))
+    assert readings(capture) == [5, 7] and "not used" in " ".join(capture.notes)
+
+
+def test_garbled_packets_make_no_nodes(tmp_path):
+    text = "time,node MAC,gateway ID,status,snr\n0,a,g,CRC_OK,5\n1,9f3,g,CRC_BAD,-12\n2,,g,CRC_OK,4\n3,a,g,CRC_BAD,-9\n"
+    capture = capture_of(tmp_path, text)
+    assert capture.nodes == ("a", "g") and readings(capture) == [5, None]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "right", "noted"),
+    [
+        ("rssi", [-70, 127, -80], [25, None, 15], "127 was taken"),
+        ("rssi", [0, 0, -80], [None, None, 15], "0 was taken"),
+        ("rssi", [-70, -128, -80], [25, None, 15], "-128 was taken"),
+        ("rssi", [-125, -128, -110], [-30, -33, -15], "-95 dBm"),
+        ("rssi", [-3, 0, -8], [92, 95, 87], "-95 dBm"),
+        ("rssi", [30, 0, 128], [30, 0, None], "cannot be dBm"),
+        ("snr", [50, 0, 127], [50, 0, None], "127 was taken"),
+        ("snr,rssi", ["0,-90", "0,0", "4,0"], [0, None, 4], "0 was taken"),
+        ("snr", [-70, -80], [-70, -80], "rssi=snr"),
+    ],
+)
+def test_stand_ins_and_scales(tmp_path, heading, cells, right, noted):
+    capture = capture_of(tmp_path, rows(heading, cells))
+    assert readings(capture) == right and noted in " ".join(capture.notes)
+
+
+def test_strengths_on_a_scale_of_their_own_need_its_noise(tmp_path):
+    with pytest.raises(ReadError, match="70 to 80, cannot be dBm"):
+        capture_of(tmp_path, rows("rssi", [70, 80]))
+    assert readings(capture_of(tmp_path, rows("rssi", [70, 80]), noise_dbm=60)) == [10, 20]
+
+
+@pytest.mark.parametrize(
+    ("hours", "senders", "right"),
+    [
+        ([23, 23.5, 0, 0.5], "aaaa", [23, 23.5, 24, 24.5]),
+        ([0.5, 0, 23.5], "aaa", [24.5, 24, 23.5]),
+        ([18, 23, 4, 18, 23, 4], "aaaaaa", [18, 23, 28, 42, 47, 52]),
+        ([18, 23, 4, 18, 23, 4], "aaaccc", [18, 23, 28, 18, 23, 28]),
+        ([18, 18, 4, 4, 22, 3, 3], "acacaac", [18, 18, 28, 28, 46, 51, 51]),
+        ([6, 13, 20, 6, 13, 20], "aaaccc", [6, 13, 20, 6, 13, 20]),
+        ([6, 20], "aa", [6, 20]),
+    ],
+)
+def test_times_of_day_pass_midnight(tmp_path, hours, senders, right):
+    lines = [f"{int(h):02}:{int(h % 1 * 60):02}:00,{tx},b,5\n" for h, tx in zip(hours, senders, strict=True)]
+    capture = capture_of(tmp_path, "time,tx,rx,snr\n" + "".join(lines))
+    assert (capture._readings.time / 3600).tolist() == right
+    assert ("midnight" in " ".join(capture.notes)) == (hours != right)
+
+
+def test_a_workbook(tmp_path):
+    book, start = openpyxl.Workbook(), datetime.datetime(2024, 2, 1, 23, 59, 59)
+    book.active.append(["Roof survey"])
+    sheet = book.create_sheet("Links")
+    sheet.append(["Measured in February"])
+    sheet.append(["Time", "From", "To", "Channel", "SNR (dB)", "Received"])
+    sheet.append([start, "hall, east", 7, 11.0, 12.5, True])
+    sheet.append([start + datetime.timedelta(seconds=2.5), "hall, east", 7, 11, 3, False])
+    sheet.append([start + datetime.timedelta(seconds=4), "hall, east", 7, 11])
+    book.save(tmp_path / "x.xlsx")
+    capture = read_capture(tmp_path / "x.xlsx")
+    assert (capture.nodes, capture.bands, readings(capture)) == (("7", "hall, east"), ("11",), [12.5, None, None])
+    assert np.diff(capture._readings.time).tolist() == [2.5, 1.5] and "sheet 'Links'" in capture.notes[0]
+    sheet["E4"], sheet["F4"] = "twelve", True
+    book.save(tmp_path / "x.xlsx")
+    with pytest.raises(ReadError, match="line 4: SNR .dB. 'twelve'"):
+        read_capture(tmp_path / "x.xlsx")
