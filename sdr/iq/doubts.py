@@ -37,7 +37,7 @@ class Doubt:
 
 
 def doubt_about(stated: Datatype, probes: Iterable[bytes], more: Iterable[bytes], *, sign_only: bool) -> Doubt | None:
-    """Judges by `probes`, stretches of the file that start on a whole ROW; if they are silent, by the first of `more`."""
+    """Judges by `probes`, stretches that start on a whole ROW; if they are silent, by one of `more`."""
     data = b"".join(probes)
     rows = _busy_rows(data)
     if len(rows) < _AMPLE_ROWS:

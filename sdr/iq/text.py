@@ -36,7 +36,7 @@ class _Shape:
 
     def cleaned(self, text: str) -> str:
         text = _COMMENT.sub("", text) if any(mark in text for mark in ("#", "%", "//", "sep=")) else text
-        text = (text.replace(",", ".") if self.decimal_comma else text).translate(_BLANKED)
+        text = (re.sub(r"(?<=\d),(?=\d)", ".", text) if self.decimal_comma else text).translate(_BLANKED)
         if self.is_complex:
             text = _SPACED_SIGN.sub(r"\1", text.replace("+-", "-"))
             text = re.sub(r"i\b", "j", text)
@@ -46,6 +46,9 @@ class _Shape:
 def _encoding(head: bytes) -> str:
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if not any(high_bytes):
+            return encoding
     return "utf-8-sig"
 
 
@@ -87,7 +90,7 @@ def _shape(head: bytes) -> _Shape | None:
         elif used and len(names) + 1 == columns:  # pandas leaves its index unnamed
             used = (used[0] + 1, used[1] + 1)
         return replace(shape, columns=columns, used=used, heading=heading) if used and max(used) < columns else None
-    if len(lines) == 1 and columns > 4:
+    if len(lines) == 1 and (columns > 4 or shape.is_complex):
         return shape
     if shape.is_complex or columns <= 2:
         return replace(shape, columns=columns, used=tuple(range(columns)))

@@ -151,5 +151,5 @@ def test_a_workbook(tmp_path):
     assert np.diff(capture._readings.time).tolist() == [2.5, 1.5] and "sheet 'Links'" in capture.notes[0]
     sheet["E4"], sheet["F4"] = "twelve", True
     book.save(tmp_path / "x.xlsx")
-    with pytest.raises(ReadError, match="line 4: SNR .dB. 'twelve'"):
+    with pytest.raises(ReadError, match=r"line 4: SNR \(dB\) 'twelve'"):
         read_capture(tmp_path / "x.xlsx")

@@ -173,7 +173,7 @@ def test_long_text_and_a_bad_line_deep_in_it(tmp_path):
     lines = [f"{z.real:.9f},{z.imag:.9f}" for z in samples]
     assert np.allclose(opened(tmp_path / "x.csv", "\n".join(lines).encode())[1], samples)
     lines[60_000] = "0.5"
-    with pytest.raises(RecordingError, match="line 60,001: '0.5' is not 2 numbers"):
+    with pytest.raises(RecordingError, match=r"line 60,001: '0\.5' is not 2 numbers"):
         opened(tmp_path / "x.csv", "\n".join(lines).encode())
 
 

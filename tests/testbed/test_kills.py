@@ -93,8 +93,12 @@ def test_no_epoch_is_ever_stored_before_its_mark(watched):
 def test_a_kill_before_the_first_epoch_ends_is_refused_in_words(watched, tmp_path):
     result, states = watched
     for number in [*range(1, 30), first_with(states, 1) - 1]:
-        with pytest.raises(InputError):
-            replay(restore(result, states[number], tmp_path / str(number)), level="iq", out=tmp_path / "again")
+        folder = restore(result, states[number], tmp_path / str(number))
+        for epochs in (None, 1):
+            with pytest.raises(InputError) as refusal:
+                replay(folder, level="iq", epochs=epochs, out=tmp_path / "again")
+            assert "--epochs" not in str(refusal.value)
+    assert "ended before its first epoch did" in str(refusal.value)
 
 
 def behind(watched, folder, names, info):
