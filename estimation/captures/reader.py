@@ -102,9 +102,8 @@ def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> Li
     parsers = dict.fromkeys(("tx", "rx", "band"), name_in if k7 is None else _k7_name)
     if logged:
         parsers["tx"] = lambda cell: name_in(cell) if plain_cell(cell) else ""
-    if "band" not in table.columns:
-        table.columns["band"], parsers["band"] = Column("band", [""], np.zeros(len(time), np.intc)), str
-    names = {part: table.parse(part, parser) for part, parser in parsers.items()}
+    names = {part: table.parse(part, parser) if part in table.columns else [""] for part, parser in parsers.items()}
+    table.columns.setdefault("band", Column("band", [""], np.zeros(len(time), np.intc)))
     if names["band"] == [""]:
         names["band"] = ["all"]
         notes.append("No row names a channel, so the capture has one band, 'all'.")

@@ -136,7 +136,7 @@ def _days_passed(table: Table, seconds: NDArray[np.float64]) -> NDArray[np.int64
     late = seconds > _DAY / 2
     if np.all(np.abs(seconds - late * _DAY) < _DAY / 16) and late.any():
         return (~late).astype(np.int64)  # all are close to one midnight, in whatever order
-    in_file = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)
+    in_file = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2).astype(np.int64)
     if not in_file[-1]:
         return in_file
     codes = np.array([table.columns[name].codes for name in ("tx", "rx", "band") if name in table.columns])

@@ -142,7 +142,7 @@ def _is_signal(datatype: Datatype, data: bytes) -> bool:
             return False
     numbers = _numbers(datatype, data)
     above, below = np.count_nonzero(numbers > 0), np.count_nonzero(numbers < 0)
-    return min(above, below) > 0.05 * (above + below)
+    return bool(min(above, below) > 0.05 * (above + below))
 
 
 def _parts_differ(stated: Datatype, rival: Datatype, data: bytes) -> bool:
