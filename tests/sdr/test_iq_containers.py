@@ -6,6 +6,7 @@ import io
 import json
 import pickle
 import struct
+import subprocess
 import time
 from datetime import datetime
 
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.io
 import sigmf
+from support.flowgraphs import GNURADIO
 from support.iq_files import CONTAINERS, RATE, chunk, gnuradio_header, pairs_of, sdriq, sigmf_meta, wav, write
 
 from relaylab.sdr.iq import RecordingError, SigmfWriter, open_recording
@@ -254,3 +256,31 @@ def test_our_sigmf_is_dated_and_has_its_checksum(tmp_path, monkeypatch):
     assert stored == hashlib.sha512(NOISE.astype("<c8").tobytes()).hexdigest()
     dates = [datetime.fromisoformat(capture["core:datetime"]).timestamp() for capture in theirs.get_captures()]
     assert dates == [1_699_999_999.5, 1_700_000_001.75]
+
+
+META_SINK = """
+import sys
+import numpy as np, pmt
+from gnuradio import blocks, gr
+
+def tuned(at, hz):
+    return gr.tag_utils.python_to_tag((at, pmt.intern("rx_freq"), pmt.from_double(hz), pmt.PMT_NIL))
+
+source = blocks.vector_source_c(np.fromfile("sent.cf32", np.complex64), False, 1, [tuned(0, 915e6), tuned(1200, 916e6)])
+extra = pmt.dict_add(pmt.make_dict(), pmt.intern("gains"), pmt.init_f32vector(3, [1, 2, 3]))
+sink = blocks.file_meta_sink(8, "x.dat", 1e6, 1, blocks.GR_FILE_FLOAT, True, 500, extra, sys.argv[1] == "True")
+graph = gr.top_block()
+graph.connect(source, sink)
+graph.run()
+sink.close()
+"""
+
+
+@pytest.mark.parametrize("detached", [False, True])
+def test_files_from_gnuradio_itself(tmp_path, need, detached):
+    need((GNURADIO / "grcc").exists(), "GNU Radio in .gnuradio or $RELAYLAB_GNURADIO (see CONTRIBUTING.md)")
+    NOISE.astype(np.complex64).tofile(tmp_path / "sent.cf32")
+    subprocess.run([GNURADIO / "python", "-c", META_SINK, str(detached)], cwd=tmp_path, check=True, timeout=120)
+    recording, samples, notes = opened(tmp_path / "x.dat")
+    assert np.array_equal(samples, NOISE.astype(np.complex64)) and recording.sample_rate == 1e6 and not notes
+    assert [(each.sample_start, each.frequency_hz) for each in recording.segments] == [(0, 915e6), (1200, 916e6)]
