@@ -19,7 +19,7 @@ _THRESHOLD = 27.0
 _HINT_THRESHOLD = 13.0
 _MAX_HINTS = 32
 _SHORT_SHARE = 0.02
-_CARRIER_SHARES = (0.1, 0.8)
+_CARRIER_SHARES = (0.2, 0.8)
 _NEAR_CFO, _NEAR_STEPS = 0.02, 32
 
 
@@ -121,9 +121,10 @@ class PilotFinder:
 
 
 def _split_carrier(pilot: Samples, size: int) -> tuple[Samples, Samples] | None:
-    """Conjugate spectra of the pilot's strongest line and of the rest, each of unit energy, if both are much of it."""
+    """Conjugate spectra of a keyed pilot's carrier and of the rest, each of unit energy; None for any other."""
     lines = np.abs(np.asarray(fft.fft(pilot, size))) ** 2 / len(pilot)
-    if not _CARRIER_SHARES[0] < lines.max() < _CARRIER_SHARES[1]:
+    keyed = np.abs(pilot).std() > 0.6 * np.abs(pilot).mean()
+    if not keyed or not _CARRIER_SHARES[0] < lines.max() < _CARRIER_SHARES[1]:
         return None
     tone = np.exp(2j * np.pi * int(lines.argmax()) / size * np.arange(len(pilot))) / math.sqrt(len(pilot))
     rest = pilot - tone * np.vdot(tone, pilot)

@@ -1,6 +1,7 @@
 """The headings under which loggers and people write each column of a link table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ..text import ReadError
 from . import times
@@ -35,8 +36,22 @@ CAPTURE_SPELLINGS = LINK_SPELLINGS | {
     "mean_snr_db": ("meansnrdb", "meansnr"),
     "std_db": ("stddb", "std"),
     "snr_kind": ("snrkind",),
-    "received": ("received", "success", "delivered", "crcok", "crcvalid", "fcsok", "rxok", "ok", "valid"),
-    "lost": ("lost", "error", "dropped", "missed", "crcerror", "crcfail", "crcbad", "timeout", "failed", "loss"),
+    "received": ("received", "success", "delivered", "crcok", "crcvalid", "fcsok", "rxok", "ok", "valid", "pdr", "prr"),
+    "lost": (
+        "lost",
+        "islost",
+        "packetlost",
+        "pktlost",
+        "error",
+        "dropped",
+        "missed",
+        "crcerror",
+        "crcfail",
+        "crcbad",
+        "timeout",
+        "failed",
+        "loss",
+    ),
     "status": ("status", "crcstatus", "crc", "result", "outcome"),
 }
 _SHORT = {"snr": "snr_db", "rssi": "rssi_dbm"}
@@ -46,9 +61,11 @@ def open_table(
     data: bytes, path: str, spellings: Spellings, columns: Columns | None
 ) -> tuple[str, Header | None, list[str]]:
     """The text of a file or workbook, its header, and notes. The user's `columns` replace the usual headings."""
-    chosen = {}
+    chosen, per_second = {}, None
     for role, heading in (columns or {}).items():
         name = _SHORT.get(role.strip().lower(), role.strip().lower())
+        if name in ("time_ms", "time_us", "time_ns"):
+            name, per_second = "time", times.parts_of_a_second(name)
         if name not in spellings:
             raise ReadError(f"--column {role} is unknown; the columns are {', '.join(spellings)}")
         chosen[name] = heading
@@ -68,4 +85,4 @@ def open_table(
         if heading and (header is None or name not in header.places):
             has = f"; its headings are {header.listed()}" if header else ", or too few others that are known"
             raise ReadError(f"{path} has no column {quote(heading)} for --column {name}{has}")
-    return text, header, notes
+    return text, header and replace(header, per_second=per_second), notes

@@ -15,10 +15,16 @@ LEVELS = ("snr_db", "rssi_dbm", "mean_snr_db", "std_db")
 _YES, _NO = {"true", "t", "yes", "y", "1", "wahr", "vrai"}, {"false", "f", "no", "n", "0", "falsch", "faux"}
 _ARRIVED = re.compile(r"(crc|fcs|rx)?(ok|good|valid|pass(ed)?|success(ful)?|received|delivered|ack(ed)?)|nocrc")
 _LOST = re.compile(r"(crc|fcs|rx)?(bad|err(or)?|fail(ed|ure)?|invalid|lost|timeout|timedout|dropped|missed|noack)")
-_STAND_INS = {"rssi_dbm": (0, 127, 128, 255, -127, -128, -200, -255), "snr_db": (99, 127, 128, 255, -99, -127, -128)}
+_STAND_INS = {
+    "rssi_dbm": (0, -1, 127, 128, 255, -127, -128, -200, -255),
+    "snr_db": (99, 127, 128, 255, -99, -127, -128),
+}
 _GAP_DB = {"rssi_dbm": 10, "snr_db": 40}
 """A stand-in lies at least this far beyond every real reading."""
-_HIGHEST_DBM = 0
+_WEAKEST_GAP_DB = 25
+"""LoRa really hears -128 dBm."""
+_FAR_STAND_IN = re.compile(r"[+-]?(9{3,}|3276[78]|65535)([.,][09]*)?")
+_HIGHEST_DBM, _IMPOSSIBLE_DBM = 0, 30
 _MOST_OVER_NOISE = 45
 
 
@@ -27,13 +33,16 @@ def lost_rows(table: Table) -> NDArray[np.bool_]:
     for role in ("received", "lost", "status"):
         if column := table.columns.get(role):
             marks = [_marks_lost(role, cell) for cell in column.cells]
-            if None in marks:
-                table.notes.append(
-                    f"The column {quote(column.heading)} was not used to find lost packets: "
-                    f"{quote(column.cells[marks.index(None)].strip())} does not say whether one arrived."
-                )
-            elif count := np.count_nonzero(marked := np.array(marks)[column.codes]):
-                table.notes.append(f"Rows that {quote(column.heading)} marks as lost have no reading: {count:,}.")
+            marked, heading = np.array([bool(mark) for mark in marks])[column.codes], quote(column.heading)
+            unclear = quote(column.cells[marks.index(None)].strip()) if None in marks else None
+            # Words mean what they say, but one odd number shows that the column is no flag.
+            if marked.all() or (unclear and (role != "status" or not marked.any())):
+                cause = f"{unclear} does not say whether one arrived" if unclear else "it would mark every row"
+                table.notes.append(f"The column {heading} was not used to find lost packets: {cause}.")
+            elif count := np.count_nonzero(marked):
+                table.notes.append(f"Rows that {heading} marks as lost have no reading: {count:,}.")
+                if unclear:
+                    table.notes.append(f"Rows with other words in {heading}, such as {unclear}, keep their readings.")
                 lost |= marked
     return lost
 
@@ -44,9 +53,9 @@ def _marks_lost(role: str, cell: str) -> bool | None:
         return False
     if _LOST.fullmatch(word):
         return True
-    if role == "status":  # 0 is success to some and failure to others
-        return None
     if is_number(number := tidy(cell)):
+        if role == "status":  # 0 is success to some and failure to others
+            return None
         if role == "received":  # perhaps a count of packets
             return not word.strip("0")
         word = number.removesuffix(".0")
@@ -57,8 +66,22 @@ def read_levels(table: Table, lost: NDArray[np.bool_]) -> dict[str, Levels]:
     """Each column of decibels, NaN where a row has no reading."""
     levels = {}
     for name in (name for name in LEVELS if name in table.columns):
-        table.columns[name].blank(lost)
-        levels[name] = table.numbers(name, decibels)
+        column = table.columns[name]
+        column.blank(lost)
+        far = [cell for cell in column.cells if _FAR_STAND_IN.fullmatch(tidy(cell))]
+        if far:
+            column.blank(unheard := np.array([cell in far for cell in column.cells])[column.codes])
+            _note_stand_in(table, name, far[0].strip(), unheard)
+        try:
+            levels[name] = table.numbers(name, decibels)
+        except ReadError:
+            if name != "rssi_dbm" or np.isnan(levels.get("snr_db", np.nan)).all():
+                raise
+            del table.columns[name]  # it is not needed beside SNRs, and may be something else
+    if "rssi_dbm" in levels and np.isnan(levels.get("snr_db", 0)).all():
+        del levels["snr_db"], table.columns["snr_db"]
+    elif "snr_db" in levels and not np.nan_to_num(levels.get("rssi_dbm", 1)).any():
+        del levels["rssi_dbm"]  # a radio that reports no strengths
     for name in (name for name in _STAND_INS if name in levels):
         for value in _stand_ins(levels[name], name):
             unheard = levels[name] == value
@@ -67,19 +90,26 @@ def read_levels(table: Table, lost: NDArray[np.bool_]) -> dict[str, Levels]:
                 unheard &= levels["snr_db"] == 0
                 levels["snr_db"][unheard] = np.nan
             levels[name][unheard] = np.nan
-            if count := np.count_nonzero(unheard):
-                heading = quote(table.columns[name].heading)
-                table.notes.append(f"In {heading}, {value} was taken to stand for no reading. Such rows: {count:,}.")
+            _note_stand_in(table, name, f"{value:g}", unheard)
     return levels
 
 
-def _stand_ins(values: Levels, name: str) -> list[int]:
-    usual = _STAND_INS[name]
+def _note_stand_in(table: Table, name: str, value: str, rows: NDArray[np.bool_]) -> None:
+    if count := np.count_nonzero(rows):
+        heading = quote(table.columns[name].heading)
+        table.notes.append(f"In {heading}, {value} was taken to stand for no reading. Such rows: {count:,}.")
+
+
+def _stand_ins(values: Levels, name: str) -> list[float]:
+    usual = [value for value in _STAND_INS[name] if (values == value).any()]
     real = values[~np.isin(values, usual) & ~np.isnan(values)]
-    low, high = (real.min() - _GAP_DB[name], real.max() + _GAP_DB[name]) if len(real) else (np.inf, -np.inf)
     # On a scale that is not dBm, 0 may well be the weakest reading.
-    in_dbm = not len(real) or np.median(real) < _HIGHEST_DBM
-    return [value for value in usual if not low < value < high and (value or in_dbm) and (values == value).any()]
+    in_dbm = name == "rssi_dbm" and (not len(real) or np.median(real) < _HIGHEST_DBM)
+    impossible = np.unique(real[real > _IMPOSSIBLE_DBM]).tolist() if in_dbm else []
+    real = real[~np.isin(real, impossible)]
+    low = real.min(initial=np.inf) - max(_GAP_DB[name], _WEAKEST_GAP_DB)
+    high = real.max(initial=-np.inf) + _GAP_DB[name]
+    return [*(value for value in usual if not low < value < high and (abs(value) > 1 or in_dbm)), *impossible]
 
 
 def strength_note(noise_dbm: float) -> str:

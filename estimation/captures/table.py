@@ -57,6 +57,7 @@ class Table:
     columns: dict[str, Column]
     lines: NDArray[np.intc]
     notes: list[str] = field(default_factory=list)
+    per_second: int | None = None
 
     def error(self, name: str, cell: str, problem: str) -> ReadError:
         """Names the first line on which that cell stands in that column."""
@@ -84,6 +85,8 @@ class Header:
     separator: str
     cells: list[str]
     places: dict[str, int]
+    per_second: int | None = None
+    """Units of the time column in a second, if the user said."""
 
     def listed(self) -> str:
         return ", ".join(quote(cell.strip()) for cell in self.cells[:30] if cell.strip())
@@ -143,7 +146,7 @@ def read_table(text: str, path: str, header: Header) -> Table:
         name: Column(header.cells[place].strip(), list(distinct[name]), np.asarray(codes[name], np.intc))
         for name, place in header.places.items()
     }
-    return Table(path, header.separator, columns, np.asarray(lines, np.intc), notes)
+    return Table(path, header.separator, columns, np.asarray(lines, np.intc), notes, header.per_second)
 
 
 def _rows(text: str, path: str, header: Header, notes: list[str]) -> Iterator[tuple[int, list[str]]]:

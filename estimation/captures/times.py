@@ -11,9 +11,6 @@ from .numbers import Mark, decimal_mark, is_number, number, tidy
 from .table import Table, quote, squeeze
 
 _COUNTS = ("seq", "seqno", "seqnum", "sequence", "sequencenumber", "packet", "packetid", "frame", "fcnt", "counter")
-_PARTS_OF_A_SECOND = {
-    f"{word}{unit}": 1000**power for word in ("time", "timestamp") for power, unit in enumerate(("ms", "us", "ns"), 1)
-}
 _DAY = 86400
 SPELLINGS = {
     "time": (
@@ -26,8 +23,9 @@ SPELLINGS = {
         "timestamp",
         "datetime",
         "t",
+        *("utc", "utctime", "localtime", "timeofday"),
         "date",
-        *("utctimestamp", "timestamputc", "utc", "utctime", "localtime", "unixtime", "epochtime", "ts", "seconds"),
+        *("utctimestamp", "timestamputc", "unixtime", "epochtime", "ts", "seconds"),
         *("timestamps", "timestampms", "timeus", "timestampus", "timens", "timestampns", "elapsed", "elapseds"),
         *("rxtime", "receivedat", "frametimeepoch", "frametimerelative", *_COUNTS),
     ),
@@ -89,11 +87,20 @@ def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64
     def seconds(cell: str) -> float:
         value = number(texts[cell], mark)
         if abs(value) > 1e12 * scale:
-            raise ValueError("is too large for seconds; if it is in milliseconds, name the column time_ms")
+            raise ValueError("is too large for seconds; if it is in milliseconds, give --column time_ms=HEADING")
         return value / scale
 
-    scale = _PARTS_OF_A_SECOND.get(squeeze(column.heading), 1)
+    scale = table.per_second or parts_of_a_second(column.heading)
     return table.numbers("time", seconds)
+
+
+def parts_of_a_second(heading: str) -> int:
+    """By the unit at the end of a heading, as in time_ms and t (µs)."""
+    words = re.findall(r"[^\W_]+", tidy(heading))
+    unit = re.sub(r"^time(stamp)?", "", words[-1]) if words else ""
+    return {"ms": 10**3, "msec": 10**3, "millis": 10**3, "us": 10**6, "μs": 10**6, "usec": 10**6, "ns": 10**9}.get(
+        unit, 1
+    )
 
 
 def _join_date(table: Table) -> None:
@@ -125,27 +132,41 @@ def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
         table.notes.append(f"{quote(cell)} was read day first; all rows are on that date, so no interval changes.")
     seconds = np.array(possible[0], np.float64) * _DAY + [moment.seconds for moment in moments]
     seconds = seconds[table.columns["time"].codes]
-    if not moments[0].dated and (days := _days_passed(table, seconds)).any():
+    if moments[0].dated:
+        return seconds
+    links = np.array([table.columns[name].codes for name in ("tx", "rx", "band") if name in table.columns])
+    steps = np.diff(seconds)
+    newest_first = np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0)
+    way = -1 if newest_first else 1
+    days = _days_passed(links[:, ::way], seconds[::way])[::way]
+    seconds = seconds + days * _DAY
+    if days.any():
         table.notes.append(f"The times of day were taken to pass midnight, so that they lie on {days.max() + 1} days.")
-        return seconds + days * _DAY
+    order = np.lexsort(links)
+    if ((way * np.diff(seconds[order]) < -3600) & ~np.diff(links[:, order]).any(axis=0)).any():
+        table.notes.append("A link's times of day step back by hours. If a night lies between them, add their dates.")
     return seconds
 
 
-def _days_passed(table: Table, seconds: NDArray[np.float64]) -> NDArray[np.int64]:
+def _midnights(steps: NDArray[np.float64]) -> NDArray[np.int64]:
+    """A step forward of nearly a whole day is a row that was written a moment late."""
+    return np.cumsum((steps < -_DAY / 2).astype(np.int64) - (steps > _DAY - 600))
+
+
+def _days_passed(links: NDArray[np.intc], seconds: NDArray[np.float64]) -> NDArray[np.int64]:
     """Midnight shows as a step back of over half a day. The rows may be in order of time, or of link and then time."""
     late = seconds > _DAY / 2
     if np.all(np.abs(seconds - late * _DAY) < _DAY / 16) and late.any():
         return (~late).astype(np.int64)  # all are close to one midnight, in whatever order
-    in_file = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2).astype(np.int64)
-    if not in_file[-1]:
+    in_file = _midnights(np.diff(seconds, prepend=seconds[0])).clip(min=0)
+    if not in_file.any():
         return in_file
-    codes = np.array([table.columns[name].codes for name in ("tx", "rx", "band") if name in table.columns])
-    order = np.lexsort(codes)
-    first = np.r_[True, np.diff(codes[:, order]).any(axis=0)]
-    steps = np.cumsum(seconds[order] - np.where(first, seconds[0], np.roll(seconds[order], 1)) < -_DAY / 2)
+    order = np.lexsort(links)
+    first = np.r_[True, np.diff(links[:, order]).any(axis=0)]
+    passed = _midnights(seconds[order] - np.where(first, seconds[0], np.roll(seconds[order], 1)))
     in_link = np.empty_like(in_file)
-    in_link[order] = steps - np.maximum.accumulate(np.where(first, np.r_[0, steps[:-1]], 0))
-    return in_file if in_link.max() == in_file[-1] else in_link
+    in_link[order] = (passed - np.r_[0, passed[:-1]][first][np.cumsum(first) - 1]).clip(min=0)
+    return in_file if in_link.max() == in_file.max() else in_link
 
 
 def _moment(text: str) -> _Moment:

@@ -5,7 +5,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import datetime, time, timedelta
 
 from ..text import ReadError, decode
 
@@ -48,12 +48,14 @@ def _sheets(data: bytes, path: str) -> dict[str, str]:
         with warnings.catch_warnings(action="ignore"):
             for sheet in load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
-                text, width = io.StringIO(), 0
+                text, rows, width = io.StringIO(), [], 0
                 for row in sheet.iter_rows(values_only=True):
+                    rows.append([*map(_cell, row)])
                     width = max(width, len(row))
-                    if (cells := cells + width + 1) > _MAX_CELLS:
+                    if cells + len(rows) * (width + 1) > _MAX_CELLS:
                         raise ValueError(f"it has over {_MAX_CELLS:,} cells, the limit")
-                    csv.writer(text, lineterminator="\n").writerow([*map(_cell, row), *[""] * (width - len(row))])
+                cells += len(rows) * (width + 1)
+                csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
                 sheets[sheet.title] = text.getvalue()
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise ReadError(f"{path} cannot be read as a workbook ({error}); save it again, or as CSV") from None
@@ -61,6 +63,8 @@ def _sheets(data: bytes, path: str) -> dict[str, str]:
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, datetime) and value.time() == time():
+        value = value.date()
     if isinstance(value, timedelta):
         value = value.total_seconds()
     if isinstance(value, float) and value.is_integer():

@@ -63,6 +63,8 @@ def _npy_layout(source: Source, size: int) -> Layout:
     shape, by_columns, dtype = _npy_header(source.file, source.path)
     start = source.file.tell()
     if dtype.names and len(dtype.names) == 2 and dtype[0] == dtype[1] and dtype.itemsize == 2 * dtype[0].itemsize:
+        if _plain(dtype.names[0]) in (q for _, q in _PARTS):
+            raise RecordingError(f"{source.path} holds records with Q before I; save them as complex numbers")
         # UHD's sc16 is a record of two numbers.
         shape, dtype = (*shape, 2), dtype[0]
     if dtype.kind not in "iufc":
@@ -175,11 +177,14 @@ def matlab_layout(source: Source, wanted: str | None) -> Layout:
 
 
 def _flattened(variables: Mapping[str, Any], prefix: str = "") -> dict[str, np.ndarray]:
-    """The fields of a struct are named as in MATLAB, with a dot."""
+    """The fields of a struct are named with a dot, and the items of a cell or struct array as name-1, name-2."""
     arrays = {}
     for name, value in variables.items():
         if isinstance(value, dict):
             arrays |= _flattened(value, f"{prefix}{name}.")
+        elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+            items = value.ravel() if isinstance(value, np.ndarray) else value
+            arrays |= _flattened({f"{name}-{number}": item for number, item in enumerate(items, 1)}, prefix)
         elif isinstance(value, np.ndarray | np.number | int | float | complex) and not name.startswith("__"):
             arrays[prefix + name] = np.asarray(value)
     return arrays
@@ -200,7 +205,10 @@ def _choose(kinds: Mapping[str, tuple[int, str]], wanted: str | None, path: str)
         return (wanted,)
     if not arrays:
         raise RecordingError(f"{path} holds no array of numbers")
+    # A short complex array beside a long real one is a pilot or a channel, and not the recording.
+    longest = max(kinds[name][0] for name in arrays)
     complexes = [name for name in arrays if kinds[name][1] == "c"]
+    complexes *= any(2 * kinds[name][0] > longest for name in complexes)
     if wanted is None:
         if len(complexes or arrays) == 1:
             return ((complexes or arrays)[0],)
@@ -232,7 +240,10 @@ def _describe(
 ) -> None:
     if others := [name for name, (size, _) in kinds.items() if size > 1 and name not in chosen]:
         layout.notes.append(f"The samples are those of {' and '.join(chosen)}; not read: {', '.join(others[:20])}.")
-    plain = {_plain(name): name for name, value in scalars.items() if 1e-6 <= value <= 1e15}
+    # One in the samples' own struct outranks one outside any, which outranks those of other structs.
+    struct = chosen[0].rpartition(".")[0]
+    ranked = sorted(scalars, key=lambda name: (name.rpartition(".")[0] == struct, "." not in name))
+    plain = {_plain(name): name for name in ranked if 1e-6 <= scalars[name] <= 1e15}
     if rate := next((plain[name] for name in _RATES if name in plain), None):
         layout.sample_rate = float(scalars[rate])
         layout.notes.append(f"The sample rate is taken from the variable {rate}.")

@@ -45,6 +45,9 @@ def doubt_about(stated: Datatype, probes: Iterable[bytes], more: Iterable[bytes]
     busy = rows[:: -(-len(rows) // _MOST_ROWS) or 1].tobytes()
     enough = len(rows) >= _FEWEST_ROWS
     with np.errstate(invalid="ignore", over="ignore"):
+        floats = _plain_floats(stated, busy) if enough else None
+        if floats and (floats.width == stated.width or not sign_only):
+            return None if floats == stated else _looks_like(floats, stated, certain=True)
         if stated.kind == "f":
             return _about_floats(stated, busy if enough else data[: len(data) // 8 * 8], enough)
         if not enough:
@@ -56,6 +59,43 @@ def _busy_rows(data: bytes) -> NDArray[np.uint8]:
     """Silence fits every type."""
     rows = np.frombuffer(data, np.uint8, len(data) // ROW * ROW).reshape(-1, ROW)
     return rows[(rows[:, 8:] != rows[:, :-8]).any(axis=1)]
+
+
+def _plain_floats(stated: Datatype, data: bytes) -> Datatype | None:
+    """The floats that these bytes plainly are. Integers hardly ever keep every exponent in a radio's range."""
+    for order in dict.fromkeys((stated.order, "<", ">")):
+        singles, doubles = (Datatype(stated.is_complex, "f", width, order) for width in (4, 8))
+        fitting = [each for each in (singles, doubles) if _in_radio_range(each, data)]
+        if len(fitting) == 2:
+            # Round doubles have next to nothing in their lower halves, and read as singles between 1.25 and 10.
+            lower = np.frombuffer(data, f"{order}u4")[order == ">" :: 2]
+            round_ones = len(np.unique(lower & 0x7FFFFFFF)) <= 2 and len(np.unique(lower >> 31)) == 1
+            if not round_ones:
+                fitting = [stated if stated == doubles and _parts_differ(singles, doubles, data) else singles]
+            elif stated in fitting and (order == ">" or np.median(_sizes(doubles, data)) < 0.03):
+                return stated if stated == doubles or order == ">" else None
+        if not fitting:
+            continue
+        floats = fitting[-1]
+        if stated.kind == "f":
+            return floats if floats == stated or floats.order == stated.order or not _sane(stated, data) else None
+        own = _numbers(stated, data)
+        if (
+            own[1::2].any()
+            and _parts_differ(stated, floats, data)
+            and (floats.width > stated.width or len(np.unique(own)) > 4)
+        ):
+            return floats
+    return None
+
+
+def _in_radio_range(datatype: Datatype, data: bytes) -> bool:
+    numbers = np.abs(_numbers(datatype, data))
+    sizes = numbers[numbers != 0]
+    if not len(sizes) or np.mean((sizes > 1e-12) & (sizes < 1e10)) < 0.995:
+        return False
+    low, high = np.nanpercentile(sizes, [25, 75])
+    return bool(high < 256 * low)
 
 
 def _about_floats(stated: Datatype, data: bytes, enough: bool) -> Doubt | None:
@@ -116,10 +156,26 @@ def _cheaper(stated: Datatype, data: bytes, candidates: list[Datatype]) -> Doubt
         return None
     if best.kind != "f" and _wraps(best, data)[0]:
         best = _other_sign(best)
-    kind = {"f": "floats", "i": "signed integers", "u": "unsigned integers"}[best.kind]
-    order = "big-endian " if best.order == ">" else "little-endian " if stated.order == ">" and best.width > 1 else ""
-    reason = f"its bytes look like {order}{8 * best.width}-bit {kind}"
-    return Doubt(reason, replace(best, is_complex=stated.is_complex), saved >= _CERTAIN)
+    return _looks_like(best, stated, saved >= _CERTAIN and _has_low_part(stated, best, data))
+
+
+def _looks_like(likelier: Datatype, stated: Datatype, certain: bool) -> Doubt:
+    kind = {"f": "floats", "i": "signed integers", "u": "unsigned integers"}[likelier.kind]
+    order = {"<": "little-endian ", ">": "big-endian "}[likelier.order] * (likelier.order != stated.order)
+    reason = f"its bytes look like {order * (likelier.width > 1)}{8 * likelier.width}-bit {kind}"
+    return Doubt(reason, replace(likelier, is_complex=stated.is_complex), certain)
+
+
+def _has_low_part(stated: Datatype, rival: Datatype, data: bytes) -> bool:
+    """A strong I beside a weak Q is cheap as one wider integer too, but is neither even nor the whole of its value."""
+    if "f" in (stated.kind, rival.kind) or rival.width < stated.width:
+        return True
+    bits = 8 * (stated.width if stated.width < rival.width else 1)
+    numbers = _numbers(rival, data).astype(np.int64)
+    tops = (numbers >> (bits - 4)) & 15
+    uneven = np.abs(np.bincount(tops, minlength=16) / len(tops) - 1 / 16).sum()
+    small = np.mean(np.abs(numbers) < 1 << (bits - 1))
+    return bool(uneven < 0.2 + 4 / len(tops) ** 0.5 or not tops.any() or small > 0.7)
 
 
 def _numbers(datatype: Datatype, data: bytes) -> NDArray[np.floating] | NDArray[np.int64]:
@@ -151,7 +207,8 @@ def _parts_differ(stated: Datatype, rival: Datatype, data: bytes) -> bool:
         return True
     tops = np.frombuffer(data, np.uint8).reshape(-1, rival.width) >> 4
     counts = np.array([np.bincount(column, minlength=16) for column in tops.T])
-    unlike = np.abs(counts[: stated.width] - counts[-stated.width :]).sum(axis=1).max()
+    part = stated.width * (2 if rival.width >= 4 * stated.width else 1)  # a whole sample, if two fit
+    unlike = np.abs(counts[:part] - counts[-part:]).sum(axis=1).max()
     return bool(unlike > 0.3 * len(tops) + 8 * len(tops) ** 0.5)
 
 
@@ -185,9 +242,11 @@ def _wraps(datatype: Datatype, data: bytes) -> tuple[bool, bool]:
     bare_symbols = len(levels) <= _FEW_LEVELS and numbers.min() > -1 and not (np.diff(levels) == 1).any()
     hollow = (ends > 0.05 and middle < ends / 5) or np.mean(np.abs(numbers) > 0.6) > 0.9
     wraps = bool(hollow and not bare_symbols)
-    # Clipping piles values on the very ends, and leaves the rest of the range evenly filled.
+    # Misread noise is densest at the very ends. Clipping piles values on them, and a strong signal stops short of them.
     inside = np.abs(numbers[(numbers > numbers.min()) & (numbers < numbers.max())])
-    return wraps, bool(wraps and ends > 0.05 and len(inside) and np.mean(inside < 1 / 8) < np.mean(inside > 7 / 8) / 20)
+    counts = np.histogram(inside, 16, (0, 1))[0]
+    densest = counts[-1] > 0.7 * counts.max() and 20 * counts[:2].sum() < counts[-2:].sum()
+    return wraps, bool(wraps and densest and (datatype.width > 1 or numbers.min() == -1))
 
 
 def _about_range(stated: Datatype, data: bytes) -> Doubt | None:
@@ -195,7 +254,9 @@ def _about_range(stated: Datatype, data: bytes) -> Doubt | None:
     if wraps:
         other = _other_sign(stated)
         reason = "its values crowd both ends of the range, as " + ("signed" if other.kind == "i" else "unsigned")
-        return Doubt(f"{reason} ones do when misread" + ("" if certain else ", or clipped ones"), other, certain)
+        return Doubt(
+            f"{reason} ones do when misread" + ("" if certain else ", or very strong or clipped ones"), other, certain
+        )
     numbers = _numbers(stated, data)
     if stated.bits and np.abs(numbers).max() > stated.full_scale:
         reason = f"its values pass that type's full scale of {stated.full_scale:,.0f}"

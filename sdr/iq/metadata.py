@@ -107,7 +107,7 @@ class Metadata:
         for item in sorted(self._captures, key=self._start):
             start, frequency = self._start(item) - first, _number(item.get("core:frequency"))
             index = self._count(item, "core:global_index")
-            rates = (_number(value) for key, value in item.items() if key.endswith(":sample_rate"))
+            rates = (_number(item.get(key)) for key in ("sdrangel:sample_rate", "core:sample_rate"))
             rate = next((rate for rate in rates if rate and 1e-6 <= rate <= 1e15), None)
             if rate and not layout.segments:
                 layout.sample_rate = rate

@@ -5,6 +5,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .datatypes import Datatype, RecordingError
 from .doubts import ROW, Doubt, doubt_about
 from .finding import RAW_TYPES, find_layout
@@ -48,7 +51,7 @@ def _layout(path: str | os.PathLike[str], given: Datatype | None, resources: Exi
         return layout
     # A header knows how wide its numbers are, but not always their sign or scale, or that I and Q alternate.
     own = layout.own_type = layout.datatype
-    if given.width == own.width and (given.kind == "f") == (own.kind == "f"):
+    if given.width == own.width and (layout.format == "wav" or (given.kind == "f") == (own.kind == "f")):
         pairs_up = given.is_complex and layout.channels == 1 and len(layout.runs) == 1
         bits = given.bits or (own.bits if given.kind == own.kind else None)
         layout.datatype = replace(own, is_complex=own.is_complex or pairs_up, kind=given.kind, bits=bits)
@@ -56,9 +59,13 @@ def _layout(path: str | os.PathLike[str], given: Datatype | None, resources: Exi
 
 
 def _doubt(path: str | os.PathLike[str], layout: Layout) -> Doubt | None:
+    recording = Recording(os.fspath(path), layout, ExitStack())
+    if layout.format in ("text", "npy", "mat") and _counts_up(recording.read(0, 256)):
+        return Doubt(
+            "the numbers read as I only rise, as a column of times does; save the samples alone", certain=False
+        )
     if layout.format == "text":
         return None
-    recording = Recording(os.fspath(path), layout, ExitStack())
     frame = layout.datatype.size * layout.channels
     count = max(_PROBE_BYTES // frame // ROW, 1) * ROW
     starts = range(0, recording.samples, max(count, recording.samples // _PROBES // ROW * ROW))
@@ -69,6 +76,12 @@ def _doubt(path: str | os.PathLike[str], layout: Layout) -> Doubt | None:
     if doubt and not free and (doubt.likelier or layout.datatype).width != layout.datatype.width:
         return None
     return doubt
+
+
+def _counts_up(samples: NDArray[np.complex64]) -> bool:
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(samples)
+        return len(steps) >= 16 and bool((steps.real >= 0).all() and steps.real.any() and not (steps.imag > 0).all())
 
 
 def _heeding(doubt: Doubt, path: str | os.PathLike[str], layout: Layout, resources: ExitStack) -> Layout:
@@ -105,7 +118,9 @@ def _note_type(layout: Layout, file_name: str, format: str) -> None:
         layout.notes.append(f"The file's own type, {own.name}, was overridden by --format {format}.")
     elif given and replace(used, order="<") != replace(given, order="<"):
         layout.notes.append(f"--format {format} does not apply: the file is {layout.format} and holds {used.name}.")
-    if not used.is_complex and layout.channels == 1 and layout.format not in ("sigmf", "wav"):
+    if not used.is_complex and layout.format == "wav":
+        layout.notes.append("The tracks do not pair up as I and Q, so each was read as a real signal.")
+    elif not used.is_complex and layout.channels == 1 and layout.format != "sigmf":
         paired = replace(used, is_complex=True).name
         layout.notes.append(f"The samples were read as real, without Q; if I and Q alternate, give --format {paired}.")
 

@@ -20,6 +20,9 @@ _COMMENT = re.compile(r"^[ \t]*(?:[#%]|//|sep=).*", re.MULTILINE)
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ij]\b)")
 _BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]", " "))
 _HEADINGS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
+_COUNTS = ("", "t", "time", "n", "index")
+_KNOWN = {*(name for pair in _HEADINGS for name in pair), "phase", "angle", "magnitude", "amplitude", "frequency"}
+_IMAGINARY = re.compile(r"\d\.?[ij]\b")
 _FLOATS = Datatype(True, "f", 4)
 
 
@@ -52,52 +55,70 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def is_text(source: Source) -> bool:
-    text = source.head.decode(_encoding(source.head), "replace")
+def _lettered(head: bytes) -> str:
+    """The start of a text file; empty for any other."""
+    text = head.decode(_encoding(head), "replace")
     plain = sum(" " <= letter <= "~" or letter in "\t\r\n" for letter in text)
-    worded = len(re.findall(r"[\w.)\]\"][ ,;\t\r\n]", text, re.ASCII))
-    return worded >= max(2, len(text) / 200) and plain > 0.9 * len(text) and not re.search(r"[\0-\x08\x7f]", text)
+    return text if plain > 0.9 * len(text) and not re.search(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f\x7f]", text) else ""
+
+
+def is_text(source: Source) -> bool:
+    """Weak samples about a DC offset may all be letters, but not with line ends and no other control codes."""
+    return bool(re.search(r"\w\W*[\r\n]", _lettered(source.head)))
 
 
 def is_iq_text(source: Source) -> bool:
-    return is_text(source) and _shape(source.head) is not None
+    return bool(re.search(r"\d[ij)\"]*[,;\s]", _lettered(source.head))) and _shape(source.head) is not None
 
 
 def _shape(head: bytes) -> _Shape | None:
-    text = _COMMENT.sub("", head.decode(_encoding(head), "replace").replace("\r", "\n"))
-    lines = [line for line in text.split("\n") if line.strip()]
+    text = head.decode(_encoding(head), "replace").replace("\r", "\n")
+    lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip()]
     if len(head) == HEAD_BYTES and lines:
-        lines = lines[:-1] or [re.sub(r"[,;\s][^,;ij]*[ij]?\)?$", "", lines[0])]
+        lines = lines[:-1] or [re.sub(r"[^ij)]*$" if _IMAGINARY.search(text) else r"[^,;\s]*$", "", lines[0])]
     if not lines:
         return None
     last = lines[-1].strip()
-    comma = "." not in last and bool(re.search(r"\d,\d", last)) and bool(re.search(r'[;\t|]|\d +-?\d|","', last))
-    comma = comma or any(re.search(r'\d,\d[^"]*(;|",")|(;|",").*\d,\d', line) for line in lines[1:50])
-    shape = _Shape(comma, bool(re.search(r"\d\.?[ij]\b", last)))
-    names = _headings(lines[0])
-    heading = lines.pop(0) if names else ""
+    parted = r'[;\t|]|","' + r"|\d +-?\d" * (last.count(",") <= 4)
+    comma = "." not in last and bool(re.search(r"\d,\d", last) and re.search(parted, last))
+    comma = comma or any(
+        re.search(r'\d,\d[^"]*(;|",")|(;|",").*\d,\d', line) for line in lines[1:50] if len(line) < 999
+    )
+    shape = _Shape(comma, bool(_IMAGINARY.search(last)))
+    # pandas numbers the columns that have no names.
+    numbered = len(lines) > 1 and bool(re.fullmatch(r"[,;]?0([,;]1)?", lines[0]))
+    numbered = numbered and (lines[0][0] != "0" or bool(re.search(r"[.j]", lines[1])))
+    names = ["i", "q"][: len(re.findall(r"\d", lines[0]))] if numbered else _headings(lines[0])
+    shape = replace(shape, heading=lines.pop(0) if names else "")
     try:
-        rows = np.array([[complex(cell) for cell in shape.cleaned(line).split()] for line in lines[:1]])
+        first = np.array([complex(cell) for cell in shape.cleaned(lines[0]).split()] if lines else [])
     except ValueError:
         return None
-    if not rows.size:
+    if not (columns := len(first)):
         return None
-    columns = rows.shape[1]
+    # numpy.savetxt writes its headings as a comment.
+    remarked = [_headings(match[0].lstrip("#%/ \t")) for match in _COMMENT.finditer(text)]
+    names = names or next((each for each in remarked if len(each) == columns and _KNOWN.intersection(each)), [])
     if names:
-        used = next(((names.index(i), names.index(q)) for i, q in _HEADINGS if i in names and q in names), None)
-        if shape.is_complex and columns <= 2:
-            used = (columns - 1,)
-        elif used and len(names) + 1 == columns:  # pandas leaves its index unnamed
-            used = (used[0] + 1, used[1] + 1)
-        return replace(shape, columns=columns, used=used, heading=heading) if used and max(used) < columns else None
-    if len(lines) == 1 and (columns > 4 or shape.is_complex):
+        used = _named_columns([""] * (columns - len(names) == 1) + names, shape.is_complex)
+        return replace(shape, columns=columns, used=used) if used and max(used) < columns else None
+    if shape.is_complex and len(lines) == 1:
         return shape
+    if len(lines) <= 2 and columns > 4:
+        # A row of a Utah matrix holds strengths, which are negative or 127.
+        return shape if shape.is_complex or np.mean((first.real > 0) & (first.real != 127)) > 0.2 else None
     if shape.is_complex or columns <= 2:
         return replace(shape, columns=columns, used=tuple(range(columns)))
     counted = _rises([shape.cleaned(line).split()[:1] for line in lines])
     if columns == 3 and counted:
         return replace(shape, columns=3, used=(1, 2))
     return replace(shape, columns=4, used=(0, 1, 2, 3)) if columns == 4 and not counted else None
+
+
+def _named_columns(names: list[str], is_complex: bool) -> tuple[int, ...]:
+    if is_complex:
+        return tuple(place for place, name in enumerate(names) if name not in _COUNTS)
+    return next(((names.index(i), names.index(q)) for i, q in _HEADINGS if i in names and q in names), ())
 
 
 def _headings(line: str) -> list[str]:
@@ -134,8 +155,8 @@ def text_layout(source: Source, given: Datatype | None) -> Layout:
     layout = Layout("text", file, replace(_FLOATS, is_complex=shape.is_complex or paired), file.tell())
     layout.channels = len(shape.used) // (1 + paired)
     if len(shape.used) < shape.columns:
-        read = " and ".join(str(column + 1) for column in shape.used)
-        layout.notes.append(f"Of its {shape.columns} columns only {read} were read, as I and Q.")
+        unread = ", ".join(str(column + 1) for column in range(shape.columns) if column not in shape.used)
+        layout.notes.append(f"Of its {shape.columns} columns, these are no samples and were left out: {unread}.")
     if not layout.datatype.is_complex and given and given.is_complex:
         layout.datatype = _FLOATS
     if whole and not (given and given.kind == "f"):
@@ -171,7 +192,7 @@ def _as_integers(layout: Layout, file: IO[bytes], given: Datatype | None, low: f
 def _numbers(source: Source, shape: _Shape) -> Iterator[NDArray[np.float64] | NDArray[np.complex128]]:
     source.file.seek(0)
     reader = io.TextIOWrapper(source.file, _encoding(source.head), "replace")
-    line, heading, rest = 1, shape.heading, ""
+    line, heading, rest, tail = 1, shape.heading, "", ""
     kind = complex if shape.is_complex else float
     try:
         while (piece := reader.read(_PIECE)) or rest:
@@ -184,7 +205,10 @@ def _numbers(source: Source, shape: _Shape) -> Iterator[NDArray[np.float64] | ND
             if heading and heading in text:
                 text, heading = re.sub(f"(?m)^{re.escape(heading)}$", "", text, count=1), ""
             cleaned = shape.cleaned(text)
+            if not shape.columns and re.search(r"\S\s*\n\s*\S", tail + cleaned):
+                raise RecordingError(f"{source.path} has several long rows; transpose it, so that a line is a sample")
             if cleaned.strip():
+                tail = cleaned[len(cleaned.rstrip()) - 1 :]
                 try:
                     rows = np.loadtxt(io.StringIO(cleaned), kind, comments=None, ndmin=2)
                 except ValueError:

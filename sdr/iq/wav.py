@@ -12,6 +12,7 @@ _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _KINDS = {(_PCM, 1): "u", (_PCM, 2): "i", (_PCM, 3): "i", (_PCM, 4): "i", (_FLOAT, 4): "f", (_FLOAT, 8): "f"}
 _DESCRIPTIONS = (b"fmt ", b"ds64", b"auxi")
 _DESCRIPTION_BYTES = 1 << 14
+_LARGEST_TAG = 1 << 20
 _CHUNK_NAME = re.compile(rb"[A-Za-z_][\w ]{3}")
 
 
@@ -50,6 +51,9 @@ def wav_layout(source: Source) -> Layout:
             stretches.append((offset, length))
         elif name in _DESCRIPTIONS:
             chunks.setdefault(name, file.read(min(length, _DESCRIPTION_BYTES)))
+        elif name in (b"RIFF", b"RF64") or length > _LARGEST_TAG:
+            what = "Another WAV file" if name in (b"RIFF", b"RF64") else f"A chunk named {name.decode('latin-1')!r}"
+            notes.append(f"{what} of {length:,} bytes, at byte {offset - 8:,}, was left out.")
         elif name == bytes(4):
             break
         offset += length + length % 2
@@ -92,8 +96,6 @@ def _format(file: IO[bytes], chunks: dict[bytes, bytes], order: str, path: str) 
     datatype = Datatype(paired, _KINDS[code, width], width, order if width > 1 else "<")
     layout = Layout("wav", file, datatype, 0, channels=tracks // 2 if paired else tracks)
     layout.sample_rate = float(rate) or None
-    if not paired:
-        layout.notes.append("The tracks do not pair up as I and Q, so each was read as a real signal.")
     _add_tuning(layout, chunks.get(b"auxi", b""))
     return layout
 

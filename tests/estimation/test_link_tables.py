@@ -10,6 +10,7 @@ import pytest
 from support.network import assert_refused
 
 from relaylab.estimation import ReadError, read_capture
+from relaylab.testbed import inspect
 
 
 def capture_of(tmp_path, text, **options):
@@ -153,3 +154,56 @@ def test_a_workbook(tmp_path):
     book.save(tmp_path / "x.xlsx")
     with pytest.raises(ReadError, match=r"line 4: SNR \(dB\) 'twelve'"):
         read_capture(tmp_path / "x.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "right"),
+    [
+        ("snr_db,signal", ["5,QPSK", "6,QPSK"], [5, 6]),
+        ("rssi_dbm,sinr", ["-70,", "-80,"], [25, 15]),
+        ("snr_db,timeout", ["5,1", "6,1"], [5, 6]),
+        ("snr_db,rssi", ["0,0", "6,0"], [0, 6]),
+        ("rssi", [-110, -128], [-15, -33]),
+        ("rssi", [-60, -61, -62, 100, -1, 0, -999], [35, 34, 33, None, None, None, None]),
+        ("snr,is_lost", ["5,False", "6,True"], [5, None]),
+        ("snr,crc", ["5,True", "6,False"], [5, None]),
+        ("snr,status", ["5,OK", "6,LOST", "7,DUP"], [5, None, 7]),
+    ],
+)
+def test_further_columns_take_only_what_they_should(tmp_path, heading, cells, right):
+    assert readings(capture_of(tmp_path, rows(heading, cells))) == right
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "columns", "steps"),
+    [
+        ("time", ["03:00:00", "01:00:00", "23:00:00", "21:00:00", "20:00:00"], {}, [-7200, -7200, -7200, -3600]),
+        ("time", ["21:00:00", "23:59:58", "00:00:01", "23:59:59", "00:00:02"], {}, [10798, 3, -2, 3]),
+        ("date,utc", ["2024-01-01,23:59:58", "2024-01-02,00:00:01"], {}, [3]),
+        ("t_ms", ["1000", "3500"], {"time": "t_ms"}, [2.5]),
+        ("timestamp", ["1700000000000", "1700000002500"], {"time_ms": "timestamp"}, [2.5]),
+    ],
+)
+def test_orders_and_units_of_time(tmp_path, header, cells, columns, steps):
+    capture = capture_of(tmp_path, f"{header},tx,rx,snr\n" + "".join(f"{c},a,b,5\n" for c in cells), columns=columns)
+    assert np.diff(capture._readings.time).tolist() == steps
+
+
+def test_a_night_between_two_rows_is_doubted(tmp_path):
+    text = "time,tx,rx,snr\n18:00:00,a,b,5\n18:10:00,a,b,5\n08:00:00,a,b,5\n"
+    assert "add their dates" in " ".join(capture_of(tmp_path, text).notes)
+
+
+def test_a_workbook_with_dates_beside_times_and_a_remark(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["date", "time", "tx", "rx", "snr"])
+    book.active.append([datetime.date(2024, 1, 1), datetime.time(23, 59), "a", "b", 5, None, "door open"])
+    book.active.append([datetime.date(2024, 1, 2), datetime.time(0, 1), "a", "b", 6])
+    book.save(tmp_path / "x.xlsx")
+    assert np.diff(read_capture(tmp_path / "x.xlsx")._readings.time).tolist() == [120]
+
+
+def test_a_utah_matrix_with_long_rows_is_no_iq(tmp_path):
+    np.savetxt(tmp_path / "x.txt", [[-60] * (16 * 23 * 22) + [1000 * row] for row in range(3)], "%d")
+    summary = inspect(tmp_path / "x.txt")
+    assert (summary.format, summary.rows, summary.max_snr_db) == ("utah", 3, 35)

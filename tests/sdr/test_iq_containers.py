@@ -11,6 +11,7 @@ import time
 from datetime import datetime
 
 import numpy as np
+import pandas
 import pytest
 import scipy.io
 import sigmf
@@ -284,3 +285,48 @@ def test_files_from_gnuradio_itself(tmp_path, need, detached):
     recording, samples, notes = opened(tmp_path / "x.dat")
     assert np.array_equal(samples, NOISE.astype(np.complex64)) and recording.sample_rate == 1e6 and not notes
     assert [(each.sample_start, each.frequency_hz) for each in recording.segments] == [(0, 915e6), (1200, 916e6)]
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda path: pandas.DataFrame(np.c_[NOISE.real, NOISE.imag]).to_csv(path, index=False),
+        lambda path: pandas.DataFrame(np.c_[NOISE.real, NOISE.imag]).to_csv(path),
+        lambda path: pandas.Series(NOISE).to_csv(path, index=False),
+        lambda path: pandas.Series(NOISE).to_csv(path),
+        lambda path: pandas.DataFrame({"ch0": NOISE, "ch1": -NOISE}).to_csv(path),
+        lambda path: np.savetxt(path, np.c_[NOISE.imag, NOISE.real], header="Q,I"),
+    ],
+)
+def test_text_from_pandas_and_numpy(tmp_path, save):
+    save(tmp_path / "x.csv")
+    assert np.allclose(opened(tmp_path / "x.csv")[1], NOISE)
+
+
+def test_columns_that_are_not_i_and_q(tmp_path):
+    np.savetxt(tmp_path / "x.txt", np.c_[np.abs(NOISE), np.angle(NOISE)], header="magnitude,phase")
+    with pytest.raises(RecordingError, match="not IQ"):
+        opened(tmp_path / "x.txt")
+    for count in (50, 2048):
+        np.savetxt(tmp_path / "x.txt", [NOISE.real[:count], NOISE.imag[:count]])
+        with pytest.raises(RecordingError, match="transpose"):
+            opened(tmp_path / "x.txt")
+    np.save(tmp_path / "x.npy", np.c_[np.arange(len(NOISE)) / 1e6, NOISE.real])
+    assert "column of times" in opened(tmp_path / "x.npy")[2]
+
+
+def test_the_long_array_is_the_recording(tmp_path):
+    path = tmp_path / "x.mat"
+    scipy.io.savemat(path, {"I": NOISE.real, "Q": NOISE.imag, "pilot": NOISE[:64], "fs": 1e6, "old": {"fs": 5e3}})
+    recording, samples, _ = opened(path)
+    assert np.allclose(samples, NOISE) and recording.sample_rate == 1e6
+    scipy.io.savemat(path, {"t": np.arange(2048.0), "rx": np.array([{"iq": NOISE}, {"iq": -NOISE}])})
+    with pytest.raises(RecordingError, match="name one"):
+        opened(path)
+    assert np.allclose(opened(path / "rx-2.iq")[1], -NOISE)
+
+
+def test_wav_files_joined_or_with_floats_called_integers(tmp_path):
+    assert "Another WAV file" in opened(tmp_path / "x.wav", 2 * wav(PAIRS))[2]
+    _, samples, notes = opened(tmp_path / "x.wav", wav(pairs_of(NOISE, "cf32")[0].view("<i4")))
+    assert np.allclose(samples, NOISE) and "read as cf32" in notes

@@ -136,3 +136,39 @@ def test_the_likelier_type_is_read_and_named(tmp_path, kind, scale, said, likeli
 def test_an_impossible_power_is_named(tmp_path):
     np.save(tmp_path / "x.npy", signal(np.random.default_rng(1), "tone", 300).astype(np.complex64))
     assert "no radio gives a peak of +30" in read(tmp_path / "x.npy")[1]
+
+
+def test_real_recordings_under_every_format(tmp_path, shared, size):
+    """POWDER's floats are a few dozen levels of a converter."""
+    powder = sorted((shared / "data/powder/iq").glob("*.cf32"))
+    files = [(path, "cf32") for path in powder[:: size(12, 1)]] + [(shared / "data/adsb/modes1.bin", "cu8")]
+    for source, kind in files:
+        (path := tmp_path / "x.bin").write_bytes(source.read_bytes())
+        dtype, scale, middle = TYPES[kind]
+        meant = (np.fromfile(path, dtype).astype(float) - middle).view(complex) / scale
+        for format in TYPES:
+            samples, notes = read(path, format)
+            assert same(samples, meant) and bool(notes) == (format != kind), (source.name, format, notes)
+
+
+@pytest.mark.parametrize("kind", ["cs8", "cu8", "cs16", "cf32", "cf64"])
+def test_lopsided_strong_and_offset_signals_keep_their_type(tmp_path, kind):
+    rng = np.random.default_rng(8)
+    noise, bits = rng.standard_normal(8192).view(complex) / 2**0.5, rng.choice([-1.0, 1.0], (4096, 2))
+    made = [0.5 * (bits[:, 0] * np.exp(1j * turn) + level * noise) for turn in (0, 0.17) for level in (0.03, 0.1, 0.3)]
+    made += [0.92 * bits @ [1, 1j] + 0.05 * noise, np.convolve(bits @ [1, 1j], [0.02, 0.95, 0.02], "same")]
+    made += [(41 + 41j + 5 * noise) / TYPES[kind][1], (1 + 1j) * 0.3 + 0.01 * noise]
+    for number, samples in enumerate(made):
+        pairs, meant = pairs_of(samples, kind)
+        for container in ("raw, named", "sigmf"):
+            assert same(read(write(tmp_path, container, pairs, kind))[0], meant), number
+
+
+@pytest.mark.parametrize("scale", [1, 0.5, 0.5**0.5, 0.3, 2**14])
+@pytest.mark.parametrize("axes", [[1, 1j], [1, 0]])
+def test_a_pilot_of_bare_symbols_in_another_type(tmp_path, scale, axes):
+    pilot = scale * np.random.default_rng(4).choice([-1.0, 1.0], (256, 2)) @ np.array(axes, complex)
+    pilot.tofile(tmp_path / "x.cf32")
+    assert same(read(tmp_path / "x.cf32")[0], pilot)
+    pilot.astype(np.complex64).tofile(tmp_path / "x.cs16")
+    assert same(read(tmp_path / "x.cs16")[0], pilot)
