@@ -53,7 +53,7 @@ def read_capture(
         what = "has no header line" if text.strip() else "is empty"
         raise ReadError(
             f"{name} {what}; a link capture is a table under time,tx,rx,band,snr_db (--column maps other headings), "
-            "a K7 trace or a Utah matrix"
+            "a K7 trace or a Utah matrix. IQ as text is two columns of numbers from its first line on"
         )
     return replace(capture, notes=(*notes, *capture.notes, *_gaps(capture)))
 

@@ -22,7 +22,7 @@ Spellings = Mapping[str, Sequence[str]]
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 100
 _END = "\0"  # decoded text never holds it
-_REMARK = re.compile(r"\s*(#|//|[-=+|:_ ]{3,}$)")
+_REMARK = re.compile(r"\s*(#(?!N/A|NV\b|[A-Z/0]+[!?])|//|[-=+|:_ ]{3,}$)")
 
 
 def squeeze(heading: str) -> str:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import IO
 
 import numpy as np
@@ -16,9 +17,10 @@ from .source import HEAD_BYTES, Source
 
 MAX_TEXT_BYTES = 1 << 30
 _PIECE = 1 << 20
-_COMMENT = re.compile(r"^[ \t]*(?:[#%]|//|sep=).*", re.MULTILINE)
+_TITLE_LINES = 50
+_COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|sep=).*", re.MULTILINE)
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ij]\b)")
-_BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]", " "))
+_BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]", " ") | {"−": "-"})
 _HEADINGS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
 _COUNTS = ("", "t", "time", "n", "index")
 _KNOWN = {*(name for pair in _HEADINGS for name in pair), "phase", "angle", "magnitude", "amplitude", "frequency"}
@@ -36,6 +38,8 @@ class _Shape:
     """In each line; 0 if all the samples share one."""
     used: tuple[int, ...] = (0,)
     heading: str = ""
+    title: tuple[str, ...] = ()
+    """Lines of words above the table."""
 
     def cleaned(self, text: str) -> str:
         text = _COMMENT.sub("", text) if any(mark in text for mark in ("#", "%", "//", "sep=")) else text
@@ -50,7 +54,7 @@ def _encoding(head: bytes) -> str:
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if not any(high_bytes):
+        if high_bytes.count(0) > 0.9 * len(high_bytes):
             return encoding
     return "utf-8-sig"
 
@@ -58,7 +62,7 @@ def _encoding(head: bytes) -> str:
 def _lettered(head: bytes) -> str:
     """The start of a text file; empty for any other."""
     text = head.decode(_encoding(head), "replace")
-    plain = sum(" " <= letter <= "~" or letter in "\t\r\n" for letter in text)
+    plain = sum(" " <= letter <= "~" or letter in "\t\r\n−" for letter in text)
     return text if plain > 0.9 * len(text) and not re.search(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f\x7f]", text) else ""
 
 
@@ -85,11 +89,13 @@ def _shape(head: bytes) -> _Shape | None:
         re.search(r'\d,\d[^"]*(;|",")|(;|",").*\d,\d', line) for line in lines[1:50] if len(line) < 999
     )
     shape = _Shape(comma, bool(_IMAGINARY.search(last)))
+    title = _title(lines, shape)
+    lines = lines[len(title) :]
     # pandas numbers the columns that have no names.
     numbered = len(lines) > 1 and bool(re.fullmatch(r"[,;]?0([,;]1)?", lines[0]))
     numbered = numbered and (lines[0][0] != "0" or bool(re.search(r"[.j]", lines[1])))
     names = ["i", "q"][: len(re.findall(r"\d", lines[0]))] if numbered else _headings(lines[0])
-    shape = replace(shape, heading=lines.pop(0) if names else "")
+    shape = replace(shape, title=title, heading=lines.pop(0) if names else "")
     try:
         first = np.array([complex(cell) for cell in shape.cleaned(lines[0]).split()] if lines else [])
     except ValueError:
@@ -113,6 +119,16 @@ def _shape(head: bytes) -> _Shape | None:
     if columns == 3 and counted:
         return replace(shape, columns=3, used=(1, 2))
     return replace(shape, columns=4, used=(0, 1, 2, 3)) if columns == 4 and not counted else None
+
+
+def _title(lines: list[str], shape: _Shape) -> tuple[str, ...]:
+    """The worded lines at the top, except a last one that has a name for each column."""
+    worded = list(takewhile(lambda line: _headings(line) or not shape.cleaned(line).strip(), lines[:_TITLE_LINES]))
+    if not worded or len(worded) == len(lines):
+        return ()
+    names, columns = _headings(worded[-1]), len(shape.cleaned(lines[len(worded)]).split())
+    is_heading = len(names) == columns or _KNOWN.intersection(names) or (shape.is_complex and len(names) < columns)
+    return tuple(worded[:-1] if is_heading else worded)
 
 
 def _named_columns(names: list[str], is_complex: bool) -> tuple[int, ...]:
@@ -154,6 +170,8 @@ def text_layout(source: Source, given: Datatype | None) -> Layout:
     paired = not shape.is_complex and len(shape.used) > 1
     layout = Layout("text", file, replace(_FLOATS, is_complex=shape.is_complex or paired), file.tell())
     layout.channels = len(shape.used) // (1 + paired)
+    if shape.title:
+        layout.notes.append(f"The lines above the samples were left out, from {shape.title[0].strip()[:60]!r} on.")
     if len(shape.used) < shape.columns:
         unread = ", ".join(str(column + 1) for column in range(shape.columns) if column not in shape.used)
         layout.notes.append(f"Of its {shape.columns} columns, these are no samples and were left out: {unread}.")
@@ -192,7 +210,7 @@ def _as_integers(layout: Layout, file: IO[bytes], given: Datatype | None, low: f
 def _numbers(source: Source, shape: _Shape) -> Iterator[NDArray[np.float64] | NDArray[np.complex128]]:
     source.file.seek(0)
     reader = io.TextIOWrapper(source.file, _encoding(source.head), "replace")
-    line, heading, rest, tail = 1, shape.heading, "", ""
+    line, above, rest, tail = 1, [*shape.title, shape.heading], "", ""
     kind = complex if shape.is_complex else float
     try:
         while (piece := reader.read(_PIECE)) or rest:
@@ -202,8 +220,8 @@ def _numbers(source: Source, shape: _Shape) -> Iterator[NDArray[np.float64] | ND
             if not cut and len(text) > _PIECE:
                 raise RecordingError(f"{source.path}, line {line:,}: is far longer than the lines before it")
             text, rest = text[:cut], text[cut:]
-            if heading and heading in text:
-                text, heading = re.sub(f"(?m)^{re.escape(heading)}$", "", text, count=1), ""
+            while text and above:
+                text = re.sub(f"(?m)^{re.escape(above.pop())}$", "", text, count=1)
             cleaned = shape.cleaned(text)
             if not shape.columns and re.search(r"\S\s*\n\s*\S", tail + cleaned):
                 raise RecordingError(f"{source.path} has several long rows; transpose it, so that a line is a sample")

@@ -207,3 +207,8 @@ def test_a_utah_matrix_with_long_rows_is_no_iq(tmp_path):
     np.savetxt(tmp_path / "x.txt", [[-60] * (16 * 23 * 22) + [1000 * row] for row in range(3)], "%d")
     summary = inspect(tmp_path / "x.txt")
     assert (summary.format, summary.rows, summary.max_snr_db) == ("utah", 3, 35)
+
+
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    with pytest.raises(ReadError, match="line 3: time '#REF!'"):
+        capture_of(tmp_path, "time,tx,rx,snr\n0,a,b,5\n#REF!,a,b,6\n")

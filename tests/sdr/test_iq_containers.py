@@ -158,6 +158,8 @@ def test_a_matlab_struct(tmp_path):
         ",I,Q\n0,0.5,-0.25\n1,-0.125,0.01\n",
         "Time (s),I (V),Q (V)\n0,0.5,-0.25\n1e-6,-0.125,0.01\n",
         "0,0.5,-0.25\n1,-0.125,0.01\n",
+        "Roof, on 1 May\nGain 30\n0.5,\u22120.25\n\u22120.125,0.01\n",
+        "Roof\n,\nQ,I\n-0.25,0.5\n0.01,-0.125\n",
         "0.5-0.25i\n-0.125+0.01i\n",
         "0.5 - 0.25i\n-0.125 + 0.01i\n",
         " (0.5+-0.25j)\n (-0.125+1e-2j)\n",
@@ -175,6 +177,9 @@ def test_long_text_and_a_bad_line_deep_in_it(tmp_path):
     assert np.allclose(opened(tmp_path / "x.csv")[1], samples)
     lines = [f"{z.real:.9f},{z.imag:.9f}" for z in samples]
     assert np.allclose(opened(tmp_path / "x.csv", "\n".join(lines).encode())[1], samples)
+    lines[60_000] = "#N/A,0.5"
+    with pytest.raises(RecordingError, match="line 60,001: '#N/A"):
+        opened(tmp_path / "x.csv", "\n".join(lines).encode())
     lines[60_000] = "0.5"
     with pytest.raises(RecordingError, match=r"line 60,001: '0\.5' is not 2 numbers"):
         opened(tmp_path / "x.csv", "\n".join(lines).encode())
