@@ -127,7 +127,12 @@ def _title(lines: list[str], shape: _Shape) -> tuple[str, ...]:
     if not worded or len(worded) == len(lines):
         return ()
     names, columns = _headings(worded[-1]), len(shape.cleaned(lines[len(worded)]).split())
-    is_heading = len(names) == columns or _KNOWN.intersection(names) or (shape.is_complex and len(names) < columns)
+    fits = len(names) == columns or (len(names) > columns and re.search(r"[,;\t|]", worded[-1]))
+    is_heading = (
+        (fits and not any(map(str.isdigit, names)))
+        or _KNOWN.intersection(names)
+        or (shape.is_complex and len(names) < columns)
+    )
     return tuple(worded[:-1] if is_heading else worded)
 
 
