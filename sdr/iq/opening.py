@@ -51,7 +51,7 @@ def _layout(path: str | os.PathLike[str], given: Datatype | None, resources: Exi
         return layout
     # A header knows how wide its numbers are, but not always their sign or scale, or that I and Q alternate.
     own = layout.own_type = layout.datatype
-    if given.width == own.width and (layout.format == "wav" or (given.kind == "f") == (own.kind == "f")):
+    if given.width == own.width and (given.kind == "f") == (own.kind == "f"):
         pairs_up = given.is_complex and layout.channels == 1 and len(layout.runs) == 1
         bits = given.bits or (own.bits if given.kind == own.kind else None)
         layout.datatype = replace(own, is_complex=own.is_complex or pairs_up, kind=given.kind, bits=bits)
