@@ -66,7 +66,8 @@ def main() -> None:
         shares = (f"{runs.mean('delivered_rate') / runs.mean(whole):.1%}" for runs in shannon)
         row(f"Primaries' delivered over {label}", *shares, "55%")
     row("Primaries' goodput, kbit/s", *(f"{runs.goodput_bps('primaries') / 1e3:.0f}" for runs in shannon))
-    row("Air time over processor time", *(f"{runs.air_seconds / runs.cpu_seconds:.2f}" for runs in shannon), 2)
+    speeds = (f"{runs.air_seconds / runs.cpu_seconds:.2f}" for runs in shannon)
+    row("Air time over processor time, with each run's start", *speeds, "2 with --full")
     row(
         "Leases that keep both minimums, modem rates",
         *(Runs(c, {"market.rates": "modem"}).kept() for c in CODES),

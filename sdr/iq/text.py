@@ -112,7 +112,7 @@ def _shape(head: bytes) -> _Shape | None:
         return shape
     if len(lines) <= 2 and columns > 4:
         # A row of a Utah matrix holds strengths, which are negative or 127.
-        return shape if shape.is_complex or np.mean((first.real > 0) & (first.real != 127)) > 0.2 else None
+        return shape if shape.is_complex or np.mean((np.real(first) > 0) & (first != 127)) > 0.2 else None
     if shape.is_complex or columns <= 2:
         return replace(shape, columns=columns, used=tuple(range(columns)))
     counted = _rises([shape.cleaned(line).split()[:1] for line in lines])
