@@ -224,8 +224,10 @@ def test_radios_need_leave_to_transmit(tmp_path):
     assert not (tmp_path / "o").exists()
 
 
-def test_virtual_radios_lose_what_the_simulation_loses_on_the_same_fades(measure, pluto_library, size):
-    options = {"packets": size(60, 250), "offsets_db": {"direct": -5}, "seed": 4}
+def test_virtual_radios_lose_what_the_simulation_loses_on_the_same_fades(measure, pluto_library):
+    # The fades are the same but the noise is not, and a packet's EVM jumps by 10 dB when the relay just decodes it.
+    # A median needs hundreds of packets to hold still.
+    options = {"packets": 400, "offsets_db": {"direct": -5}, "seed": 4}
     radios, simulated = measure("df", 6, lab="virtual", **options), measure("df", 6, **options)
     (real,), (twin,) = radios.points, simulated.points
     assert radios.world == "simulated (virtual radios) with emulated fading"
