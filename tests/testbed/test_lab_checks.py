@@ -1,6 +1,9 @@
 """doctor, sound and virtual-lab."""
 
 import json
+import re
+import signal
+from pathlib import Path
 
 import pytest
 from support.labs import BRIEF, LEASING, THREE, bench, process, until
@@ -88,3 +91,19 @@ def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
     links = {(row["tx"], row["rx"]): row["snr_db"] for row in json.loads(done.stdout)["links"]}
     wanted = {("PT0", "PR0"): -3, ("PT0", "ST0"): 16, ("ST0", "PR0"): 20, ("ST0", "SR0"): 18}
     assert len(links) == 12 and {link: links[link] for link in wanted} == pytest.approx(wanted, abs=1)
+
+
+def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp_path):
+    with bench(tmp_path / "lab.toml"), process("doctor", "lab.toml", "-v", cwd=tmp_path) as controller:
+        said = ""
+        while not ((pid := re.search(r"one: It runs in process (\d+)", said)) and "loading the modem" in said):
+            line = controller.stderr.readline()
+            assert line, said
+            said += line
+        controller.send_signal(signal.SIGSTOP)
+        until(lambda: ") Z " in Path(f"/proc/{pid[1]}/stat").read_text(encoding="utf-8"), 120)
+        controller.send_signal(signal.SIGCONT)
+        said = controller.stderr.read()
+        assert controller.wait() == 0, said
+    assert re.search(r"one was interrupted while it started \(.*the controller.*\)", said), said
+    assert "one, two, three: ready" in said

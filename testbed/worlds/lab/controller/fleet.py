@@ -41,6 +41,7 @@ from ..messages.reports import (
     Tag,
     Unsilenced,
 )
+from ..node.line import SILENCE_S
 from ..node.process import GRACE_S, RECORDING_GRACE_S
 from ..node.server import Node, make_router, watch_connection
 from ..scribe import Scribe
@@ -59,11 +60,13 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Gone:
-    """A radio's process or its node has ended. ``for_good``: it will not be started again."""
+    """A radio's process or its node has ended. ``for_good``: it will not be started again. ``interrupted``: it only
+    missed the controller, as when a host stands still, and is being started again."""
 
     cause: str
     clean: bool = False
     for_good: bool = False
+    interrupted: bool = False
 
 
 class News(NamedTuple):
@@ -202,6 +205,9 @@ class Fleet:
                         ready[name] = report
                     case Failed():
                         failed[name] = report
+                    case Gone(cause, interrupted=True):
+                        _log.warning("%s was interrupted while it started (%s), and starts again.", name, cause)
+                        ready.pop(name, None)
                     case Gone(cause):
                         failed.setdefault(name, Failed(f"{name} ended early: {cause}"))
                     case Reached(step):
@@ -259,7 +265,7 @@ class Fleet:
                 if dealer in ready:
                     self._take(host, *self._receive(host))
                 elif host in self._sessions and time.monotonic() - self._heard[host] > _NODE_SILENCE_S:
-                    self._lose(host)
+                    self._lose(host, Gone("its node stopped answering"))
         self._fetch_recordings()
         self._send(self._hosts, Leave())
 
@@ -309,7 +315,7 @@ class Fleet:
         self._heard[host] = time.monotonic()
         if isinstance(report, Session):
             if self._sessions.get(host) != report.session:
-                self._lose(host)
+                self._lose(host, Gone("its node lost touch with the controller", interrupted=not self._stopping))
                 self._sessions[host] = report.session
                 for name in [name for name, radio in self._radios.items() if radio.host == host]:
                     self._radios[name].restarts = 0
@@ -327,11 +333,12 @@ class Fleet:
                 self._send(self._hosts, Tell(None, TakePacket(key, packet)))
                 return
             case Exited(cause, clean):
-                again = self._started and isinstance(radio.job.task, RunTask) and not radio.failed
+                if clean and not self._stopping:
+                    cause += f", as it does after {SILENCE_S:g} s without the controller"
+                again = (isinstance(radio.job.task, RunTask) if self._started else clean) and not radio.failed
                 given_up = again and radio.restarts == _MAX_RESTARTS
-                self._gone(
-                    name, Gone(cause + f", and after {_MAX_RESTARTS} restarts it stays off" * given_up, clean, given_up)
-                )
+                cause += f", and after {_MAX_RESTARTS} restarts it stays off" * given_up
+                self._gone(name, Gone(cause, clean, given_up, interrupted=clean and again and not given_up))
                 if again and not given_up:
                     radio.restarts += 1
                     self._open(name)
@@ -352,10 +359,10 @@ class Fleet:
             self._send([radio.host], Open(name, radio.life, job))
             self._news.put(News(name, Reached("loading")))
 
-    def _lose(self, host: str | None) -> None:
+    def _lose(self, host: str | None, gone: Gone) -> None:
         self._sessions.pop(host, None)
         for name in [name for name, radio in self._radios.items() if radio.host == host]:
-            self._gone(name, Gone("its node stopped answering"))
+            self._gone(name, gone)
 
     def _gone(self, name: str, gone: Gone) -> None:
         if self._radios[name].running:
