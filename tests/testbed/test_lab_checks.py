@@ -3,8 +3,8 @@
 import json
 import re
 import signal
-from pathlib import Path
 
+import psutil
 import pytest
 from support.labs import BRIEF, LEASING, THREE, bench, process, until
 from support.network import assert_refused, assert_sound
@@ -101,7 +101,7 @@ def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp
             assert line, said
             said += line
         controller.send_signal(signal.SIGSTOP)
-        until(lambda: ") Z " in Path(f"/proc/{pid[1]}/stat").read_text(encoding="utf-8"), 120)
+        until(lambda: psutil.Process(int(pid[1])).status() == psutil.STATUS_ZOMBIE, 120)
         controller.send_signal(signal.SIGCONT)
         said = controller.stderr.read()
         assert controller.wait() == 0, said
