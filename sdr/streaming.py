@@ -7,13 +7,13 @@ A turnaround is divided so:
 
 import logging
 import threading
-import time
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from .awake import awake_s
 from .bands import Samples
 from .device import LOCKSTEP_FIRMWARE, DeviceRadio, RadioSettings, TransmitPermit
 from .errors import RadioError, SilenceError
@@ -238,7 +238,7 @@ class Driver(DeviceRadio):
     def _check_threads(self) -> None:
         """A vendor's library can hang in a call that has no timeout."""
         self._empty_reads += not self._inbox
-        waited_s = max(self._empty_reads * _MOMENT_S, time.monotonic() - self._feeding_since if self._feeding else 0)
+        waited_s = max(self._empty_reads * _MOMENT_S, awake_s() - self._feeding_since if self._feeding else 0)
         if waited_s > (_LOCKSTEP_HUNG_S if self.lockstep else _HUNG_S):
             raise RadioError(f"{self.settings.name} stopped answering (nothing for {waited_s:.0f} s); check its cable")
 
@@ -288,7 +288,7 @@ class Driver(DeviceRadio):
                     self._news.wait(None if at is None else (at - self._present()) / self.sample_rate)
                 if self._closed:
                     return
-                self._feeding, self._feeding_since = True, time.monotonic()
+                self._feeding, self._feeding_since = True, awake_s()
             self._feed()
 
     def _due(self) -> bool:

@@ -7,13 +7,13 @@ to a ``Worker`` process.
 import logging
 import queue
 import threading
-import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
+from ...sdr.awake import awake_s
 from ..errors import InputError, RunError
 from .pools import Outcomes
 from .trials import Outcome, Trial
@@ -80,7 +80,7 @@ class _Conversation(threading.Thread):
         super().__init__(daemon=True)
         self._trials, self._address = iter(trials), address
         self.answers = queue.SimpleQueue[Outcome | BaseException | None]()
-        self.stopped, self.heard_at, self.had_workers_at = threading.Event(), time.monotonic(), time.monotonic()
+        self.stopped, self.heard_at, self.had_workers_at = threading.Event(), awake_s(), awake_s()
 
     def run(self) -> None:
         from distributed import Client, KilledWorker
@@ -115,9 +115,9 @@ class _Conversation(threading.Thread):
             with suppress(queue.Empty):
                 pending.remove(future := ended.get(timeout=0 if batch else _POLL_S))
                 self.answers.put(future.result())
-            if time.monotonic() > asked_at + 1:
+            if awake_s() > asked_at + 1:
                 has_workers = client.nthreads()
-                self.heard_at = asked_at = time.monotonic()
+                self.heard_at = asked_at = awake_s()
                 self.had_workers_at = asked_at if has_workers else self.had_workers_at
 
 
@@ -147,7 +147,7 @@ def run_on_cluster(trials: Iterable[Trial], scheduler: str) -> Outcomes:
                 try:
                     answer = talk.answers.get(timeout=_POLL_S)
                 except queue.Empty:
-                    if time.monotonic() > talk.heard_at + _SILENCE_S:
+                    if awake_s() > talk.heard_at + _SILENCE_S:
                         raise RunError(f"the dask scheduler at {scheduler} was silent for {_SILENCE_S:g} s") from None
                     deserted = talk.heard_at > talk.had_workers_at + _NO_WORKERS_S
                     if deserted and not warned:

@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+import time
 
 import psutil
 import pytest
@@ -11,6 +12,7 @@ from support.network import assert_refused, assert_sound
 
 from relaylab.estimation import read_capture
 from relaylab.testbed import Cast, doctor, replay, run, sound
+from relaylab.testbed.worlds.lab.doctor.findings import Finding, advice
 
 pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")
 
@@ -32,6 +34,12 @@ def test_without_transmit_the_doctor_only_listens_and_names_a_missing_radio(cli,
         "only listened",
     ):
         assert words in " ".join(done.stdout.split())
+
+
+@pytest.mark.parametrize("text", ["one ended early", "one ended early."])
+def test_the_last_advice_is_in_whole_sentences(text):
+    (last,) = advice([Finding("warning", "gain", "two is faint."), Finding("fault", "device", text)])
+    assert last.text == "Mend this first: one ended early. What else is wrong may follow from it."
 
 
 def test_the_doctor_names_a_wrong_gain_antenna_and_offset_and_clipping(tmp_path):
@@ -93,7 +101,8 @@ def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
     assert len(links) == 12 and {link: links[link] for link in wanted} == pytest.approx(wanted, abs=1)
 
 
-def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp_path):
+@pytest.mark.parametrize("longer_s", [0, 5], ids=["until a radio gives up", "longer than a node may be silent"])
+def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp_path, longer_s):
     with bench(tmp_path / "lab.toml"), process("doctor", "lab.toml", "-v", cwd=tmp_path) as controller:
         said = ""
         while not ((pid := re.search(r"one: It runs in process (\d+)", said)) and "loading the modem" in said):
@@ -102,6 +111,7 @@ def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp
             said += line
         controller.send_signal(signal.SIGSTOP)
         until(lambda: psutil.Process(int(pid[1])).status() == psutil.STATUS_ZOMBIE, 120)
+        time.sleep(longer_s)
         controller.send_signal(signal.SIGCONT)
         said = controller.stderr.read()
         assert controller.wait() == 0, said

@@ -1,11 +1,11 @@
 """The controller's loop in a run."""
 
 import logging
-import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Protocol
 
+from .....sdr.awake import awake_s
 from ....config.names import TIMEKEEPER
 from ....errors import RunError
 from ....experiment.events import SpectrumMeasured
@@ -54,7 +54,7 @@ class Controller:
         roles: Mapping[str, list[str]],
         radios: Radios,
         experiment: Experiment,
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = awake_s,
     ) -> None:
         self._roles, self._radios, self._experiment, self._clock = roles, radios, experiment, clock
         self._keeper = next(name for name in roles if TIMEKEEPER in roles[name])

@@ -3,7 +3,6 @@
 import logging
 import secrets
 import threading
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple, Self
 import zmq
 
 from .....matching import code_digest
+from .....sdr.awake import awake_s
 from ....config.scenario import Scenario, named_code
 from ....errors import RunError
 from ....frontend.bands import band_plan
@@ -241,12 +241,12 @@ class Fleet:
         for socket in (self._ear, *self._dealers.values()):
             poller.register(socket, zmq.POLLIN)
         while not self._stopping or any(radio.running for radio in self._radios.values()):
-            if time.monotonic() > leave_at or self._abandoned:
+            if awake_s() > leave_at or self._abandoned:
                 running = [name for name, radio in self._radios.items() if radio.running]
                 _log.warning("%s did not confirm the stop; check that it is silent.", ", ".join(running))
                 break
-            if time.monotonic() >= beat_at:
-                beat_at = time.monotonic() + _BEAT_S
+            if awake_s() >= beat_at:
+                beat_at = awake_s() + _BEAT_S
                 self._send(self._hosts, Alive())
             ready = dict(poller.poll(50))
             if self._ear in ready:
@@ -260,11 +260,11 @@ class Fleet:
                     case Stop():
                         self._send(self._hosts, order)
                         recording = any(radio.job.records for radio in self._radios.values())
-                        self._stopping, leave_at = True, time.monotonic() + _STOP_S + RECORDING_GRACE_S * recording
+                        self._stopping, leave_at = True, awake_s() + _STOP_S + RECORDING_GRACE_S * recording
             for host, dealer in self._dealers.items():
                 if dealer in ready:
                     self._take(host, *self._receive(host))
-                elif host in self._sessions and time.monotonic() - self._heard[host] > _NODE_SILENCE_S:
+                elif host in self._sessions and awake_s() - self._heard[host] > _NODE_SILENCE_S:
                     self._lose(host, Gone("its node stopped answering"))
         self._fetch_recordings()
         self._send(self._hosts, Leave())
@@ -284,10 +284,10 @@ class Fleet:
 
     def _ask(self, host: str, order: ListFiles | ReadFile) -> NodeReport:
         """A request and its answer, once the radios have stopped."""
-        order, began = replace(order, ask=secrets.token_hex(4)), time.monotonic()
+        order, began = replace(order, ask=secrets.token_hex(4)), awake_s()
         self._send(self._hosts, Alive())
         self._send([host], order)
-        while time.monotonic() - began < (_CONNECT_S if host in self._sessions else 0) and not self._abandoned:
+        while awake_s() - began < (_CONNECT_S if host in self._sessions else 0) and not self._abandoned:
             if not self._dealers[host].poll(round(1e3 * _BEAT_S)):
                 self._send(self._hosts, Alive())
                 continue
@@ -312,7 +312,7 @@ class Fleet:
         if isinstance(report, Busy):
             self._busy.add(host)
             return
-        self._heard[host] = time.monotonic()
+        self._heard[host] = awake_s()
         if isinstance(report, Session):
             if self._sessions.get(host) != report.session:
                 self._lose(host, Gone("its node lost touch with the controller", interrupted=not self._stopping))

@@ -1,9 +1,9 @@
 """Radios that work command by command, each of which they answer."""
 
-import time
 from collections.abc import Iterable
 from typing import Self, TypeVar
 
+from .....sdr.awake import awake_s
 from ....config.scenario import Scenario
 from ....errors import RunError
 from ....experiment.warm_up import warm_up
@@ -44,7 +44,7 @@ class Questions:
 
     def ask(self, radios: Iterable[str], command: SurveyCommand | LinkCommand, kind: type[_Found]) -> dict[str, _Found]:
         """What each of these radios found."""
-        radios, answers, began = list(radios), dict[str, _Found](), time.monotonic()
+        radios, answers, began = list(radios), dict[str, _Found](), awake_s()
         told = began
         for radio in radios:
             self._fleet.tell(radio, command)
@@ -59,11 +59,11 @@ class Questions:
                         raise report.error()
                     case Gone(cause) if radio in self.radios:
                         raise RunError(f"{radio} was lost: {cause}")
-            if time.monotonic() - told > _TELL_S:
-                told = time.monotonic()
+            if awake_s() - told > _TELL_S:
+                told = awake_s()
                 STATUS.info(
                     "Waiting for %s to %s.", ", ".join(name for name in radios if name not in answers), command.do
                 )
-            if time.monotonic() - began > _ANSWER_S:
+            if awake_s() - began > _ANSWER_S:
                 raise RunError(f"{min(set(radios) - set(answers))} did not answer in {_ANSWER_S:.0f} s")
         return {radio: answers[radio] for radio in radios}

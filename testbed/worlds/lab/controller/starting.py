@@ -1,8 +1,8 @@
 """Shows which radio is at which step of its start."""
 
-import time
 from collections.abc import Iterable
 
+from .....sdr.awake import awake_s
 from ....logs import STATUS
 
 _STEPS = {
@@ -21,19 +21,19 @@ _COMPILING_AFTER_S = 15.0
 class StartUp:
     def __init__(self, radios: Iterable[str]) -> None:
         self.steps = dict.fromkeys(radios, "connecting")
-        self._began = self._shown_at = time.monotonic()
+        self._began = self._shown_at = awake_s()
         self._shown = dict(self.steps)
 
     @property
     def waited_s(self) -> float:
-        return time.monotonic() - self._began
+        return awake_s() - self._began
 
     def show(self, last: bool = False) -> None:
         """A line when something has changed, and every few seconds when nothing has."""
-        since_s = time.monotonic() - self._shown_at
+        since_s = awake_s() - self._shown_at
         if not last and since_s < (_AT_MOST_EVERY_S if self.steps != self._shown else _AT_LEAST_EVERY_S):
             return
-        self._shown, self._shown_at = dict(self.steps), time.monotonic()
+        self._shown, self._shown_at = dict(self.steps), awake_s()
         groups = {words: [radio for radio, at in self.steps.items() if at == step] for step, words in _STEPS.items()}
         text = "; ".join(f"{', '.join(radios)}: {words}" for words, radios in groups.items() if radios)
         slow = "loading" in self.steps.values() and self.waited_s > _COMPILING_AFTER_S

@@ -96,7 +96,7 @@ def advice(found: Sequence[Finding]) -> Iterator[Finding]:
     faults, warnings = ([one for one in found if one.level == level] for level in ("fault", "warning"))
     if troubles := faults or warnings:
         more = " What else is wrong may follow from it." * (len(faults) + len(warnings) > 1)
-        yield Finding("warning", "advice", f"Mend this first: {troubles[0].text}{more}")
+        yield Finding("warning", "advice", f"Mend this first: {troubles[0].text.removesuffix('.')}.{more}")
 
 
 def of_links(

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 from .....sdr import Channeliser, RadioError
+from .....sdr.awake import awake_s
 from .....sdr.streaming import Driver
 from ..capacity import why_it_loses
 from ..messages.reports import Figures, HealthReport
@@ -61,7 +62,7 @@ class Health:
 
 def settle(port: Channeliser, radio: Driver, going_on: Callable[[], bool]) -> bool:
     """Streams until the radio is ready and steady. False if it was told to stop first."""
-    health, began, rate = Health(port, radio), time.monotonic(), port.plan.band_rate
+    health, began, rate = Health(port, radio), awake_s(), port.plan.band_rate
     losses, lost_at, steady_from = 0, -math.inf, None
     while going_on():
         port.pump()
@@ -73,7 +74,7 @@ def settle(port: Channeliser, radio: Driver, going_on: Callable[[], bool]) -> bo
         steady_s = 0.0 if steady_from is None else (port.now - steady_from) / rate
         if steady_s >= (_LOCKSTEP_STEADY_S if radio.lockstep else _STEADY_S) and port.ready:
             return True
-        waited_s = port.now / rate if radio.lockstep else time.monotonic() - began
+        waited_s = port.now / rate if radio.lockstep else awake_s() - began
         if waited_s > _PATIENCE_S and (port.now - lost_at < 2 * _STEADY_S * rate or steady_from is not None):
             lost = in_words({fault: faults[fault] for fault in LOSSES}) or "it is always behind"
             raise RadioError(
