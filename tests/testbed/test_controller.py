@@ -111,6 +111,12 @@ def test_a_radio_that_comes_back_joins_the_next_epoch(lab):
     ]
 
 
+def test_a_radio_can_come_back_before_the_first_epoch(tmp_path):
+    lab = Script(tmp_path)
+    lab.say("b", Gone("unplugged"), READY)
+    assert lab.told[-1] == ("b", Go(0)) and lab.all(Remarked)[-1].text == "b came back before the first epoch."
+
+
 def test_the_timekeeper_is_waited_for_just_so_long(lab):
     lab.say("a", Gone("unplugged"))
     assert len(lab.records) == 1

@@ -174,7 +174,8 @@ class Controller:
                 self._awaited.discard(radio)
             case Ready():
                 self._accounts.describe(radio, report)
-                experiment.remark(text := f"{radio} came back after epoch {self._begun} had begun.")
+                when = "before the first epoch" if self._begun < 0 else f"after epoch {self._begun} had begun"
+                experiment.remark(text := f"{radio} came back {when}.")
                 STATUS.info("%s", text)
                 self._go(radio)
             case Failed(fatal=True):
