@@ -2,7 +2,7 @@
 
 Samples cluster in size, so the right type describes their bytes in the fewest bits: each number costs the entropy of
 its size and of its trailing zeros, plus the bits between. Signed and unsigned are told apart separately: the wrong
-one moves the crowded middle of the range to its two ends.
+one moves the crowded middle of the range to its two ends. Carriers, which defeat both, are told by their shape.
 """
 
 from collections.abc import Iterable
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from .carriers import is_ring, scatter
 from .datatypes import Datatype
 
 ROW = 48
@@ -20,12 +21,15 @@ _FEWEST_ROWS, _AMPLE_ROWS = 8, 32
 _CERTAIN, _LIKELY = 0.2, 0.06
 """Bits saved on each byte."""
 _FEW_LEVELS = 16
+_SPREAD = 256
+"""Between the quartiles of a signal's sizes, unless it comes in strong bursts."""
 _CANDIDATES = [Datatype(True, kind, 1) for kind in "iu"] + [
     Datatype(True, kind, width, order)
     for order in "<>"
     for kind, widths in (("f", (4, 8)), ("i", (2, 3, 4)), ("u", (2, 3, 4)))
     for width in widths
 ]
+_INTEGERS = [each for each in _CANDIDATES if each.kind != "f"]
 
 
 @dataclass(frozen=True)
@@ -46,13 +50,23 @@ def doubt_about(stated: Datatype, probes: Iterable[bytes], more: Iterable[bytes]
     enough = len(rows) >= _FEWEST_ROWS
     with np.errstate(invalid="ignore", over="ignore"):
         floats = _plain_floats(stated, busy) if enough else None
-        if floats and (floats.width == stated.width or not sign_only):
+        carrier = _as_carrier(stated, busy) if enough and stated.kind != "f" else None
+        if floats and (floats.width == stated.width or not sign_only) and not (carrier and carrier.width < 4):
             return None if floats == stated else _looks_like(floats, stated, certain=True)
         if stated.kind == "f":
             return _about_floats(stated, busy if enough else data[: len(data) // 8 * 8], enough)
         if not enough:
             return None
-        return (None if sign_only else _cheaper(stated, busy, _CANDIDATES)) or _about_range(stated, busy)
+        other = None if sign_only else _other_width(stated, carrier, busy)
+        rivals = [_other_sign(stated)] if sign_only else _INTEGERS
+        return other or _about_range(stated, busy) or _as_ring(stated, busy, rivals)
+
+
+def doubt_power(sizes: NDArray[np.floating]) -> Doubt | None:
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if len(sizes) >= 16 and not 1e-15 < sizes.max() < 1e12:
+        return Doubt(f"no radio gives a peak of {20 * np.log10(float(sizes.max())):+.0f} dBFS", certain=False)
+    return None
 
 
 def _busy_rows(data: bytes) -> NDArray[np.uint8]:
@@ -65,14 +79,16 @@ def _plain_floats(stated: Datatype, data: bytes) -> Datatype | None:
     """The floats that these bytes plainly are. Integers hardly ever keep every exponent in a radio's range."""
     for order in dict.fromkeys((stated.order, "<", ">")):
         singles, doubles = (Datatype(stated.is_complex, "f", width, order) for width in (4, 8))
-        fitting = [each for each in (singles, doubles) if _in_radio_range(each, data)]
+        # Round doubles have next to nothing in their lower halves, and read as singles between 1.25 and 10.
+        lower = np.frombuffer(data, f"{order}u4")[order == ">" :: 2]
+        round_ones = len(np.unique(lower & 0x7FFFFFFF)) <= 2 and len(np.unique(lower >> 31)) == 1
+        fitting = [singles] * _in_radio_range(singles, data)
+        fitting += [doubles] * _in_radio_range(doubles, data, np.inf if fitting and round_ones else _SPREAD)
         if len(fitting) == 2:
-            # Round doubles have next to nothing in their lower halves, and read as singles between 1.25 and 10.
-            lower = np.frombuffer(data, f"{order}u4")[order == ">" :: 2]
-            round_ones = len(np.unique(lower & 0x7FFFFFFF)) <= 2 and len(np.unique(lower >> 31)) == 1
             if not round_ones:
-                fitting = [stated if stated == doubles and _parts_differ(singles, doubles, data) else singles]
-            elif stated in fitting and (order == ">" or np.median(_sizes(doubles, data)) < 0.03):
+                stays = stated == doubles and _parts_differ(singles, doubles, data) and not _are_singles(data, order)
+                fitting = [doubles if stays else singles]
+            elif stated in fitting and (order == ">" or _are_weak_symbols(doubles, data)):
                 return stated if stated == doubles or order == ">" else None
         if not fitting:
             continue
@@ -89,13 +105,19 @@ def _plain_floats(stated: Datatype, data: bytes) -> Datatype | None:
     return None
 
 
-def _in_radio_range(datatype: Datatype, data: bytes) -> bool:
+def _are_weak_symbols(doubles: Datatype, data: bytes) -> bool:
+    """As singles these are symbols of up to 1, on Q alone."""
+    sizes = _sizes(doubles, data)
+    return bool(np.median(sizes) < 0.03 and len(np.unique(sizes)) <= _FEW_LEVELS)
+
+
+def _in_radio_range(datatype: Datatype, data: bytes, spread: float = _SPREAD) -> bool:
     numbers = np.abs(_numbers(datatype, data))
     sizes = numbers[numbers != 0]
     if not len(sizes) or np.mean((sizes > 1e-12) & (sizes < 1e10)) < 0.995:
         return False
     low, high = np.nanpercentile(sizes, [25, 75])
-    return bool(high < 256 * low)
+    return bool(high < spread * low)
 
 
 def _about_floats(stated: Datatype, data: bytes, enough: bool) -> Doubt | None:
@@ -112,9 +134,7 @@ def _about_floats(stated: Datatype, data: bytes, enough: bool) -> Doubt | None:
     # A filter's tail may be tiny, but no signal is at once that small and absurdly large.
     if len(sizes) >= 16 and (np.mean(sizes > 1e18) > 0.02 or np.mean(sizes < 1e-36) > 0.9):
         return Doubt("read that way its values are absurd")
-    if len(sizes) >= 16 and not 1e-15 < sizes.max() < 1e12:
-        return Doubt(f"no radio gives a peak of {20 * np.log10(float(sizes.max())):+.0f} dBFS", certain=False)
-    return None
+    return doubt_power(sizes)
 
 
 def _sizes(datatype: Datatype, data: bytes) -> NDArray[np.floating]:
@@ -138,12 +158,16 @@ def _are_singles(data: bytes, order: str) -> bool:
     return len(np.unique(lower)) >= 8 and bool(np.mean((lower > 1e-12) & (lower < 1e10)) > 0.95)
 
 
-def _cheaper(stated: Datatype, data: bytes, candidates: list[Datatype]) -> Doubt | None:
+def _is_made(stated: Datatype, data: bytes) -> bool:
+    """Bare symbols, whose bytes are as cheap in any type, or a real signal with Q left at zero."""
     own = _numbers(stated, data)
-    if len(np.unique(own)) <= _FEW_LEVELS and (stated.kind != "f" or _sane(stated, data)) and stated.width > 1:
-        return None  # bare symbols, whose bytes are as cheap in any type
-    if not own[1::2].any():
-        return None  # a real signal, with Q left at zero
+    bare = len(np.unique(own)) <= _FEW_LEVELS and (stated.kind != "f" or _sane(stated, data)) and stated.width > 1
+    return bare or not own[1::2].any()
+
+
+def _cheaper(stated: Datatype, data: bytes, candidates: list[Datatype]) -> Doubt | None:
+    if _is_made(stated, data):
+        return None
     rivals = [each for each in candidates if (each.kind == "f", each.width) != (stated.kind == "f", stated.width)]
     rivals += [each for each in candidates if each.width == stated.width and each.order != stated.order]
     costs = {each: _cost(each, data) for each in rivals if _is_signal(each, data) and _parts_differ(stated, each, data)}
@@ -157,6 +181,46 @@ def _cheaper(stated: Datatype, data: bytes, candidates: list[Datatype]) -> Doubt
     if best.kind != "f" and _wraps(best, data)[0]:
         best = _other_sign(best)
     return _looks_like(best, stated, saved >= _CERTAIN and _has_low_part(stated, best, data))
+
+
+def _other_width(stated: Datatype, carrier: Datatype | None, data: bytes) -> Doubt | None:
+    if carrier is None:
+        return _cheaper(stated, data, _CANDIDATES)
+    if carrier != stated:
+        return _cheaper(stated, data, [carrier]) or _looks_like(carrier, stated, certain=False)
+    # A slow tone or a weak carrier in narrower numbers may pass for a carrier in these.
+    even = [each for each in _INTEGERS if each.width < stated.width and scatter(_samples(each, data)).is_even]
+    narrower = _cheaper(stated, data, even)
+    return narrower and replace(narrower, certain=False)
+
+
+def _as_carrier(stated: Datatype, data: bytes) -> Datatype | None:
+    """The integers that draw a carrier best. Pairs of them draw it too, so the narrowest are taken."""
+    own_noise, _, draws = scatter(_samples(stated, data))
+    noises = {stated: own_noise / 256**stated.width} if draws else {}
+    for rival in _INTEGERS if not _is_made(stated, data) else ():
+        noise, _, draws = scatter(_samples(rival, data))
+        # Read in pairs, the noise of one number falls in the upper half.
+        fits = own_noise > 64 if rival.width < stated.width else rival.width == stated.width
+        fits = draws and (fits or (rival.width > stated.width and _has_low_part(stated, rival, data)))
+        # With the wrong sign, weak noise lies in the four corners, as QPSK does.
+        if fits and not _wraps(rival, data)[0]:
+            noises.setdefault(rival, noise / 256**rival.width)
+    clean = [each for each, noise in noises.items() if noise < 4 * min(noises.values())]
+    best = min(clean, key=lambda each: each.width, default=None)
+    if best is None or best == stated or best.width < stated.width:
+        return best
+    other_sign = best.width == stated.width and best.order == stated.order
+    return best if 4 * noises[best] < own_noise / 256**stated.width and not other_sign else None
+
+
+def _as_ring(stated: Datatype, data: bytes, rivals: list[Datatype]) -> Doubt | None:
+    ring = next((each for each in (stated, *rivals) if is_ring(_samples(each, data))), stated)
+    return None if ring == stated else _looks_like(ring, stated, certain=False)
+
+
+def _samples(datatype: Datatype, data: bytes) -> NDArray[np.complex128]:
+    return _numbers(datatype, data).astype(float).view(complex).reshape(len(data) // ROW, -1)
 
 
 def _looks_like(likelier: Datatype, stated: Datatype, certain: bool) -> Doubt:

@@ -172,3 +172,65 @@ def test_a_pilot_of_bare_symbols_in_another_type(tmp_path, scale, axes):
     assert same(read(tmp_path / "x.cf32")[0], pilot)
     pilot.astype(np.complex64).tofile(tmp_path / "x.cs16")
     assert same(read(tmp_path / "x.cs16")[0], pilot)
+
+
+@pytest.mark.parametrize("scale", [1, 1 / 2048])
+@pytest.mark.parametrize("on", [500, 1000, 1400])
+@pytest.mark.parametrize("strength", [100, 1000, 30_000])
+def test_round_doubles_with_bursts_far_above_the_noise(tmp_path, scale, on, strength):
+    rng = np.random.default_rng(2)
+    bursts = strength * np.exp(2j * np.pi * rng.random(20_000)) * (np.arange(20_000) % 2000 < on)
+    samples = scale * (bursts + 1.5 * rng.standard_normal(40_000).view(complex)).round()
+    samples.tofile(tmp_path / "x.bin")
+    for said in ("cf64", "cf32", "cs16"):
+        got, notes = read(tmp_path / "x.bin", said)
+        assert same(got, samples) and bool(notes) == (said != "cf64"), said
+
+
+def carriers(noise, count=4096):
+    """On a shared clock a carrier stands still or drifts, at any phase, bare or keyed."""
+    rng = np.random.default_rng(9)
+    keyings = {
+        "bare": 1,
+        "BPSK": rng.choice([-1, 1], count),
+        "QPSK": 1j ** rng.integers(4, size=count),
+        "on and off": np.repeat(rng.integers(2, size=64), count // 64),
+    }
+    for name, keying in keyings.items():
+        for degrees in (0, 10, 34, 90, 135, 200, 270):
+            for drift in (0, 0.3):
+                phase = np.radians(degrees) + drift * np.arange(count) / count
+                samples = 0.5 * keying * np.exp(1j * phase) + noise * rng.standard_normal(2 * count).view(complex)
+                yield (name, degrees, drift), samples
+
+
+@pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.parametrize("noise", [0.005, 0.01, 0.03])
+def test_a_carrier_without_an_offset_keeps_its_type(tmp_path, kind, noise):
+    for case, samples in carriers(noise):
+        pairs, meant = pairs_of(samples, kind)
+        pairs.tofile(tmp_path / "x.bin")
+        got, notes = read(tmp_path / "x.bin", kind)
+        assert same(got, meant) and not notes, (case, notes)
+
+
+@pytest.mark.parametrize(
+    ("kind", "said"), [("cf32", "cf64"), ("cf32", "cs16"), ("cf64", "cf32"), ("cs16", "cs8"), ("cs8", "cs16")]
+)
+def test_a_carrier_in_another_type_is_doubted(tmp_path, kind, said):
+    for case, samples in carriers(0.01):
+        pairs_of(samples, kind)[0].tofile(tmp_path / "x.bin")
+        assert kind in read(tmp_path / "x.bin", said)[1], case
+
+
+@pytest.mark.parametrize(("kind", "said"), [("cs16", "cu8"), ("cs16", "cs8"), ("cs8", "cu8"), ("cu8", "cs8")])
+@pytest.mark.parametrize("amplitude", [0.5, 0.7, 0.9])
+def test_a_strong_constant_envelope_shows_its_type(tmp_path, kind, said, amplitude):
+    rng = np.random.default_rng(6)
+    for steps in (np.full(4096, 0.1234), np.repeat(rng.choice([-0.3, 0.3], 512), 8)):
+        samples = amplitude * np.exp(1j * steps.cumsum()) + 0.02 * rng.standard_normal(8192).view(complex)
+        pairs, meant = pairs_of(samples, kind)
+        pairs.tofile(tmp_path / "x.bin")
+        got, notes = read(tmp_path / "x.bin", kind)
+        assert same(got, meant) and not notes
+        assert kind in read(tmp_path / "x.bin", said)[1]
