@@ -203,21 +203,26 @@ def _choose(kinds: Mapping[str, tuple[int, str]], wanted: str | None, path: str)
     arrays = [name for name, (size, kind) in kinds.items() if size != 1 and kind in "iufcV"]
     if wanted in arrays:
         return (wanted,)
+    if fields := {name: kinds[name] for name in arrays if name.startswith(f"{wanted}.")}:
+        return _choose(fields, None, path)
     if not arrays:
         raise RecordingError(f"{path} holds no array of numbers")
     # A short complex array beside a long real one is a pilot or a channel, and not the recording.
     longest = max(kinds[name][0] for name in arrays)
-    complexes = [name for name in arrays if kinds[name][1] == "c"]
-    complexes *= any(2 * kinds[name][0] > longest for name in complexes)
+    every_complex = [name for name in arrays if kinds[name][1] == "c"]
+    complexes = every_complex * any(2 * kinds[name][0] > longest for name in every_complex)
     if wanted is None:
         if len(complexes or arrays) == 1:
             return ((complexes or arrays)[0],)
-        plain = {_plain(name): name for name in arrays}
+        plain = [_plain(name) for name in arrays]
         for i, q in _PARTS:
-            if not complexes and i in plain and q in plain:
-                return plain[i], plain[q]
-    example = max(complexes or arrays, key=lambda name: kinds[name][0])
-    raise RecordingError(f"{path} holds the arrays {', '.join(arrays[:20])}; name one, as in {path}/{example}")
+            if not complexes and plain.count(i) == plain.count(q) == 1:
+                return arrays[plain.index(i)], arrays[plain.index(q)]
+    likely = [max(each, key=lambda name: kinds[name][0]) for each in (every_complex, complexes or arrays) if each]
+    halves = {half for pair in _PARTS for half in pair}
+    named = dict.fromkeys((name.rpartition(".")[0] or name) if _plain(name) in halves else name for name in likely)
+    examples = " or ".join(f"{path}/{name}" for name in named)
+    raise RecordingError(f"{path} holds the arrays {', '.join(arrays[:20])}; name one, as in {examples}")
 
 
 def _plain(name: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .datatypes import Datatype, RecordingError
-from .doubts import ROW, Doubt, doubt_about
+from .doubts import ROW, Doubt, doubt_about, doubt_power
 from .finding import RAW_TYPES, find_layout
 from .names import tuning_in, type_in
 from .recording import Layout, Recording, Segment
@@ -65,7 +65,7 @@ def _doubt(path: str | os.PathLike[str], layout: Layout) -> Doubt | None:
             "the numbers read as I only rise, as a column of times does; save the samples alone", certain=False
         )
     if layout.format == "text":
-        return None
+        return doubt_power(np.abs(recording.read(0, _PROBE_BYTES).view(np.float32)))
     frame = layout.datatype.size * layout.channels
     count = max(_PROBE_BYTES // frame // ROW, 1) * ROW
     starts = range(0, recording.samples, max(count, recording.samples // _PROBES // ROW * ROW))
@@ -81,7 +81,10 @@ def _doubt(path: str | os.PathLike[str], layout: Layout) -> Doubt | None:
 def _counts_up(samples: NDArray[np.complex64]) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.diff(samples)
-        return len(steps) >= 16 and bool((steps.real >= 0).all() and steps.real.any() and not (steps.imag > 0).all())
+        if len(steps) < 16 or (steps.imag > 0).all():
+            return False
+        # Seconds since 1970 stand still in 32 bits.
+        return bool((steps.real >= 0).all() and (steps.real.any() or samples[0].real > 1e9))
 
 
 def _heeding(doubt: Doubt, path: str | os.PathLike[str], layout: Layout, resources: ExitStack) -> Layout:

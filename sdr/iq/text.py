@@ -18,11 +18,10 @@ from .source import HEAD_BYTES, Source
 MAX_TEXT_BYTES = 1 << 30
 _PIECE = 1 << 20
 _TITLE_LINES = 50
-_COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|sep=).*", re.MULTILINE)
+_COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+[!?](?! +[^\W\d]))|%|//|sep=).*", re.MULTILINE)
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ij]\b)")
 _BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]", " ") | {"−": "-"})
 _HEADINGS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
-_COUNTS = ("", "t", "time", "n", "index")
 _KNOWN = {*(name for pair in _HEADINGS for name in pair), "phase", "angle", "magnitude", "amplitude", "frequency"}
 _IMAGINARY = re.compile(r"\d\.?[ij]\b")
 _FLOATS = Datatype(True, "f", 4)
@@ -105,15 +104,19 @@ def _shape(head: bytes) -> _Shape | None:
     # numpy.savetxt writes its headings as a comment.
     remarked = [_headings(match[0].lstrip("#%/ \t")) for match in _COMMENT.finditer(text)]
     names = names or next((each for each in remarked if len(each) == columns and _KNOWN.intersection(each)), [])
+    if shape.is_complex:
+        if not names and (len(lines) == 1 or (len(lines) == 2 and columns > 4)):
+            return shape
+        rows = [shape.cleaned(line).split()[:columns] for line in lines]
+        used = {place for row in rows for place, cell in enumerate(row) if cell.endswith("j")}
+        return replace(shape, columns=columns, used=tuple(sorted(used))) if used else None
     if names:
-        used = _named_columns([""] * (columns - len(names) == 1) + names, shape.is_complex)
+        used = _named_columns([""] * (columns - len(names) == 1) + names)
         return replace(shape, columns=columns, used=used) if used and max(used) < columns else None
-    if shape.is_complex and len(lines) == 1:
-        return shape
     if len(lines) <= 2 and columns > 4:
         # A row of a Utah matrix holds strengths, which are negative or 127.
-        return shape if shape.is_complex or np.mean((np.real(first) > 0) & (first != 127)) > 0.2 else None
-    if shape.is_complex or columns <= 2:
+        return shape if np.mean((np.real(first) > 0) & (first != 127)) > 0.2 else None
+    if columns <= 2:
         return replace(shape, columns=columns, used=tuple(range(columns)))
     counted = _rises([shape.cleaned(line).split()[:1] for line in lines])
     if columns == 3 and counted:
@@ -127,19 +130,28 @@ def _title(lines: list[str], shape: _Shape) -> tuple[str, ...]:
     if not worded or len(worded) == len(lines):
         return ()
     names, columns = _headings(worded[-1]), len(shape.cleaned(lines[len(worded)]).split())
-    fits = len(names) == columns or (len(names) > columns and re.search(r"[,;\t|]", worded[-1]))
+    parted, rows_parted = (bool(re.search(r"[,;\t|]", line)) for line in lines[len(worded) - 1 : len(worded) + 1])
+    fits = len(names) >= columns if parted else len(names) == columns and not rows_parted
+    has_value = any(re.fullmatch(r"\d+(e\d+)?([kmg]?hz)?", name) for name in names)
     is_heading = (
-        (fits and not any(map(str.isdigit, names)))
-        or _KNOWN.intersection(names)
+        _named_columns(names)
+        or ((fits or _KNOWN.intersection(names)) and not has_value)
         or (shape.is_complex and len(names) < columns)
     )
     return tuple(worded[:-1] if is_heading else worded)
 
 
-def _named_columns(names: list[str], is_complex: bool) -> tuple[int, ...]:
-    if is_complex:
-        return tuple(place for place, name in enumerate(names) if name not in _COUNTS)
-    return next(((names.index(i), names.index(q)) for i, q in _HEADINGS if i in names and q in names), ())
+def _named_columns(names: list[str]) -> tuple[int, ...]:
+    """The places of I and Q, for each channel, under headings such as I,Q or I0,Q0,I1,Q1 or rx_re,rx_im."""
+    pairs = {}
+    for place, name in enumerate(names):
+        partners = [q + name.removeprefix(i) for i, q in _HEADINGS if name.startswith(i)]
+        partners += [name.removesuffix(i) + q for i, q in _HEADINGS if name.endswith(i)]
+        # Some loggers give each channel the same two headings.
+        free = [other for other, each in enumerate(names) if each in partners and other not in pairs.values()]
+        if free:
+            pairs[place] = free[0]
+    return tuple(place for pair in pairs.items() for place in pair)
 
 
 def _headings(line: str) -> list[str]:
@@ -204,6 +216,8 @@ def _as_integers(layout: Layout, file: IO[bytes], given: Datatype | None, low: f
             f"The numbers are whole, and were read as {guess.name}, with a full scale of {guess.full_scale:,.0f}; "
             "--format sets another."
         )
+    if guess.kind == "i" and low >= 0 and high > 255:
+        layout.notes.append("No number is negative. If they are unsigned, their middle is still in them, as DC.")
     layout.file.seek(0)
     while data := layout.file.read(_PIECE):
         numbers = np.frombuffer(data, "<f4").astype(float).clip(max=2.0 ** (8 * guess.width - (guess.kind == "i")) - 1)

@@ -164,6 +164,13 @@ def test_a_matlab_struct(tmp_path):
         "0.5 - 0.25i\n-0.125 + 0.01i\n",
         " (0.5+-0.25j)\n (-0.125+1e-2j)\n",
         "0.5-0.25i,-0.125+0.01i\n",
+        "timestamp,iq\n1700000000.000001,0.5-0.25j\n1700000000.000002,-0.125+0.01j\n",
+        "0,0.5-0.25j,30\n1,-0.125+0.01j,30\n",
+        "Roof capture\n0.5,-0.25\n-0.125,0.01\n",
+        "Frequency,2400000000\n0.5,-0.25\n-0.125,0.01\n",
+        "I0,Q0\n0.5,-0.25\n-0.125,0.01\n",
+        "rssi,rx_q,rx_i\n-70,-0.25,0.5\n-71,0.01,-0.125\n",
+        "0.5,-0.25\n#NOTE! moved the antenna\n-0.125,0.01\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
@@ -318,6 +325,37 @@ def test_columns_that_are_not_i_and_q(tmp_path):
             opened(tmp_path / "x.txt")
     np.save(tmp_path / "x.npy", np.c_[np.arange(len(NOISE)) / 1e6, NOISE.real])
     assert "column of times" in opened(tmp_path / "x.npy")[2]
+
+
+def test_text_with_two_channels(tmp_path):
+    table = np.c_[NOISE.real, NOISE.imag, NOISE.imag, -NOISE.real]
+    np.savetxt(tmp_path / "x.csv", table, delimiter=",", header="ch0_re,ch0_im,ch1_re,ch1_im", comments="")
+    assert np.allclose(opened(tmp_path / "x.csv", channel=1)[1], -1j * NOISE)
+
+
+@pytest.mark.parametrize(
+    ("columns", "named"),
+    [
+        ((1.7e9 + np.arange(len(NOISE)) / 1e6, NOISE.real), "column of times"),
+        ((1e20 * NOISE.real, 1e20 * NOISE.imag), "no radio gives a peak"),
+        (((2048 + 2048 * NOISE.real).round(), (2048 + 2048 * NOISE.imag).round()), "If they are unsigned"),
+    ],
+)
+def test_text_is_doubted_too(tmp_path, columns, named):
+    np.savetxt(tmp_path / "x.txt", np.transpose(columns))
+    assert named in opened(tmp_path / "x.txt")[2]
+
+
+def test_the_advice_names_what_may_be_the_samples(tmp_path):
+    path = tmp_path / "x.mat"
+    scipy.io.savemat(path, {"rx": NOISE, "bits": np.ones(4 * len(NOISE))})
+    with pytest.raises(RecordingError, match=r"as in \S+/rx or \S+/bits$"):
+        opened(path)
+    pairs = [{"I": sign * NOISE.real, "Q": sign * NOISE.imag} for sign in (1, -1)]
+    scipy.io.savemat(path, {"rx": np.array(pairs)})
+    with pytest.raises(RecordingError, match=r"as in \S+/rx-1$"):
+        opened(path)
+    assert np.allclose(opened(path / "rx-1")[1], NOISE) and np.allclose(opened(path / "rx-2")[1], -NOISE)
 
 
 def test_the_long_array_is_the_recording(tmp_path):
