@@ -66,6 +66,8 @@ def open_table(
         name = _SHORT.get(role.strip().lower(), role.strip().lower())
         if name in ("time_ms", "time_us", "time_ns"):
             name, per_second = "time", times.parts_of_a_second(name)
+        elif name == "time":
+            per_second = times.parts_of_a_second(heading)
         if name not in spellings:
             raise ReadError(f"--column {role} is unknown; the columns are {', '.join(spellings)}")
         chosen[name] = heading

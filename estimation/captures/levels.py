@@ -17,7 +17,7 @@ _ARRIVED = re.compile(r"(crc|fcs|rx)?(ok|good|valid|pass(ed)?|success(ful)?|rece
 _LOST = re.compile(r"(crc|fcs|rx)?(bad|err(or)?|fail(ed|ure)?|invalid|lost|timeout|timedout|dropped|missed|noack)")
 _STAND_INS = {
     "rssi_dbm": (0, -1, 127, 128, 255, -127, -128, -200, -255),
-    "snr_db": (99, 127, 128, 255, -99, -127, -128),
+    "snr_db": (99, 99.9, 127, 128, 255, -99, -99.9, -100, -127, -128, -200, -255),
 }
 _GAP_DB = {"rssi_dbm": 10, "snr_db": 40}
 """A stand-in lies at least this far beyond every real reading."""
@@ -26,6 +26,7 @@ _WEAKEST_GAP_DB = 25
 _FAR_STAND_IN = re.compile(r"[+-]?(9{3,}|3276[78]|65535)([.,][09]*)?")
 _HIGHEST_DBM, _IMPOSSIBLE_DBM = 0, 30
 _MOST_OVER_NOISE = 45
+_TOO_MANY_ZEROS = 8
 
 
 def lost_rows(table: Table) -> NDArray[np.bool_]:
@@ -35,6 +36,8 @@ def lost_rows(table: Table) -> NDArray[np.bool_]:
             marks = [_marks_lost(role, cell) for cell in column.cells]
             marked, heading = np.array([bool(mark) for mark in marks])[column.codes], quote(column.heading)
             unclear = quote(column.cells[marks.index(None)].strip()) if None in marks else None
+            if marked.all() and all(_LOST.fullmatch(squeeze(cell)) for cell in column.cells):
+                raise ReadError(f"{table.path}: {heading} marks every row as lost; --column {role}= ignores it")
             # Words mean what they say, but one odd number shows that the column is no flag.
             if marked.all() or (unclear and (role != "status" or not marked.any())):
                 cause = f"{unclear} does not say whether one arrived" if unclear else "it would mark every row"
@@ -64,21 +67,18 @@ def _marks_lost(role: str, cell: str) -> bool | None:
 
 def read_levels(table: Table, lost: NDArray[np.bool_]) -> dict[str, Levels]:
     """Each column of decibels, NaN where a row has no reading."""
-    levels = {}
+    levels: dict[str, Levels] = {}
     for name in (name for name in LEVELS if name in table.columns):
         column = table.columns[name]
         column.blank(lost)
+        # Strengths are not needed beside SNRs, and the column may be something else.
+        beside_snrs = name == "rssi_dbm" and not np.isnan(levels.get("snr_db", np.nan)).all()
         far = [cell for cell in column.cells if _FAR_STAND_IN.fullmatch(tidy(cell))]
         if far:
             column.blank(unheard := np.array([cell in far for cell in column.cells])[column.codes])
-            _note_stand_in(table, name, far[0].strip(), unheard)
-        try:
-            levels[name] = table.numbers(name, decibels)
-        except ReadError:
-            if name != "rssi_dbm" or np.isnan(levels.get("snr_db", np.nan)).all():
-                raise
-            del table.columns[name]  # it is not needed beside SNRs, and may be something else
-    if "rssi_dbm" in levels and np.isnan(levels.get("snr_db", 0)).all():
+            _note_stand_in(table, name, far[0].strip(), _drop_snrs(levels, unheard) if beside_snrs else unheard)
+        levels[name] = table.numbers(name, _decibels_or_none if beside_snrs else decibels)
+    if "snr_db" in levels and _gives_no_snrs(levels, table):
         del levels["snr_db"], table.columns["snr_db"]
     elif "snr_db" in levels and not np.nan_to_num(levels.get("rssi_dbm", 1)).any():
         del levels["rssi_dbm"]  # a radio that reports no strengths
@@ -86,12 +86,52 @@ def read_levels(table: Table, lost: NDArray[np.bool_]) -> dict[str, Levels]:
         for value in _stand_ins(levels[name], name):
             unheard = levels[name] == value
             if name == "rssi_dbm" and "snr_db" in levels:
-                # An SNR beside a strength of none is a reading of its own, unless it is a stand-in too.
-                unheard &= levels["snr_db"] == 0
-                levels["snr_db"][unheard] = np.nan
+                unheard = _drop_snrs(levels, unheard)
             levels[name][unheard] = np.nan
             _note_stand_in(table, name, f"{value:g}", unheard)
+    _doubt_weakest(table, levels)
     return levels
+
+
+def _decibels_or_none(cell: str) -> float:
+    try:
+        return decibels(cell)
+    except ValueError:
+        return np.nan
+
+
+def _drop_snrs(levels: dict[str, Levels], no_strength: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """An SNR beside a strength of none is a reading of its own, unless it is a stand-in too. Gives the rows dropped."""
+    unheard = no_strength & (levels["snr_db"] == 0)
+    levels["snr_db"][unheard] = np.nan
+    return unheard
+
+
+def _gives_no_snrs(levels: dict[str, Levels], table: Table) -> bool:
+    """Whether the strengths must serve, since some radios leave their SNRs empty or at 0."""
+    snrs = levels["snr_db"][~np.isnan(levels["snr_db"])]
+    if not len(snrs):
+        return "rssi_dbm" in levels
+    if len(snrs) < _TOO_MANY_ZEROS or snrs.any():
+        return False
+    strengths = levels.get("rssi_dbm", np.empty(0))
+    serve = len(np.unique(strengths[strengths < _HIGHEST_DBM])) > 2
+    outcome = "so the strengths were read instead" if serve else "as from a radio that measures none"
+    table.notes.append(f"Every SNR in {quote(table.columns['snr_db'].heading)} is 0, {outcome}.")
+    return serve
+
+
+def _doubt_weakest(table: Table, levels: dict[str, Levels]) -> None:
+    """A usual stand-in that is apart from the other strengths, but not far enough to be sure."""
+    if "snr_db" in levels or "rssi_dbm" not in levels:
+        return
+    weakest = np.unique(levels["rssi_dbm"])[:2]
+    usual = weakest[0] in (-100, -110, -120, -127, -128, -200, -255)
+    if usual and weakest[-1] - weakest[0] >= _GAP_DB["rssi_dbm"]:
+        table.notes.append(
+            f"In {quote(table.columns['rssi_dbm'].heading)}, {weakest[0]:g} lies {weakest[1] - weakest[0]:g} dB below "
+            "every other strength, and was kept. If it stands for no reading, empty those cells."
+        )
 
 
 def _note_stand_in(table: Table, name: str, value: str, rows: NDArray[np.bool_]) -> None:
@@ -104,8 +144,11 @@ def _stand_ins(values: Levels, name: str) -> list[float]:
     usual = [value for value in _STAND_INS[name] if (values == value).any()]
     real = values[~np.isin(values, usual) & ~np.isnan(values)]
     # On a scale that is not dBm, 0 may well be the weakest reading.
-    in_dbm = name == "rssi_dbm" and (not len(real) or np.median(real) < _HIGHEST_DBM)
-    impossible = np.unique(real[real > _IMPOSSIBLE_DBM]).tolist() if in_dbm else []
+    too_high = np.unique(real[real > _IMPOSSIBLE_DBM])
+    # One such value may fill most rows, as 100 does in tables of Wi-Fi fingerprints.
+    telling = real[real <= _IMPOSSIBLE_DBM] if len(too_high) == 1 and real.min() < _HIGHEST_DBM else real
+    in_dbm = name == "rssi_dbm" and (not len(telling) or np.median(telling) < _HIGHEST_DBM)
+    impossible = too_high.tolist() if in_dbm else []
     real = real[~np.isin(real, impossible)]
     low = real.min(initial=np.inf) - max(_GAP_DB[name], _WEAKEST_GAP_DB)
     high = real.max(initial=-np.inf) + _GAP_DB[name]

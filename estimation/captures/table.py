@@ -22,7 +22,7 @@ Spellings = Mapping[str, Sequence[str]]
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 100
 _END = "\0"  # decoded text never holds it
-_REMARK = re.compile(r"\s*(#(?!N/A|NV\b|[A-Z/0]+[!?])|//|[-=+|:_ ]{3,}$)")
+_REMARK = re.compile(r"\s*(#(?!N/A|NV\b|[A-Z/0]+[!?](?! +[^\W\d]))|//|[-=+|:_ ]{3,}$)")
 
 
 def squeeze(heading: str) -> str:
@@ -57,7 +57,7 @@ class Table:
     columns: dict[str, Column]
     lines: NDArray[np.intc]
     notes: list[str] = field(default_factory=list)
-    per_second: int | None = None
+    per_second: float | None = None
 
     def error(self, name: str, cell: str, problem: str) -> ReadError:
         """Names the first line on which that cell stands in that column."""
@@ -85,8 +85,8 @@ class Header:
     separator: str
     cells: list[str]
     places: dict[str, int]
-    per_second: int | None = None
-    """Units of the time column in a second, if the user said."""
+    per_second: float | None = None
+    """Units of the time column in a second, if the user chose that column."""
 
     def listed(self) -> str:
         return ", ".join(quote(cell.strip()) for cell in self.cells[:30] if cell.strip())

@@ -12,24 +12,23 @@ from .table import Table, quote, squeeze
 
 _COUNTS = ("seq", "seqno", "seqnum", "sequence", "sequencenumber", "packet", "packetid", "frame", "fcnt", "counter")
 _DAY = 86400
-SPELLINGS = {
-    "time": (
-        "time",
-        "times",
-        "timesec",
-        "timeseconds",
-        "timems",
-        "timeutc",
-        "timestamp",
-        "datetime",
-        "t",
-        *("utc", "utctime", "localtime", "timeofday"),
-        "date",
-        *("utctimestamp", "timestamputc", "unixtime", "epochtime", "ts", "seconds"),
-        *("timestamps", "timestampms", "timeus", "timestampus", "timens", "timestampns", "elapsed", "elapseds"),
-        *("rxtime", "receivedat", "frametimeepoch", "frametimerelative", *_COUNTS),
-    ),
-    "date": ("date",),
+_USUAL = (
+    *("time", "times", "timesec", "timeseconds", "timems", "timeutc", "timestamp", "datetime", "t"),
+    *("utc", "utctime", "localtime", "timeofday"),
+)
+_RARER = (
+    *("utctimestamp", "timestamputc", "unixtime", "epochtime", "ts", "seconds"),
+    *("timestamps", "timestampms", "timeus", "timestampus", "timens", "timestampns", "elapsed", "elapseds"),
+    *("rxtime", "receivedat", "frametimeepoch", "frametimerelative"),
+)
+"""A date outranks these only if it has the time of day."""
+SPELLINGS = {"time": (*_USUAL, *_RARER, "date", *_COUNTS), "date": ("date",)}
+_PER_SECOND = {
+    **dict.fromkeys(("h", "hr", "hours"), 1 / 3600),
+    **dict.fromkeys(("min", "mins", "minutes"), 1 / 60),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e3),
+    **dict.fromkeys(("us", "μs", "usec", "micros", "microseconds"), 1e6),
+    **dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds"), 1e9),
 }
 
 _MEND = "write seconds, or ISO 8601 such as 2024-02-01T13:05:00"
@@ -91,26 +90,53 @@ def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64
         return value / scale
 
     scale = table.per_second or parts_of_a_second(column.heading)
-    return table.numbers("time", seconds)
+    times = table.numbers("time", seconds)
+    _doubt_restarts(table, times)
+    return times
 
 
-def parts_of_a_second(heading: str) -> int:
-    """By the unit at the end of a heading, as in time_ms and t (µs)."""
-    words = re.findall(r"[^\W_]+", tidy(heading))
+def _links(table: Table) -> NDArray[np.intc]:
+    return np.array([table.columns[name].codes for name in ("tx", "rx", "band") if name in table.columns])
+
+
+def _doubt_restarts(table: Table, times: NDArray[np.float64]) -> None:
+    """Seconds of the day fall back at midnight, and counters when they wrap."""
+    order = np.lexsort(links := _links(table))
+    steps = np.where(np.diff(links[:, order]).any(axis=0), 0, np.diff(times[order]))
+    falls = steps < -np.ptp(times) / 2
+    if falls.any() and np.count_nonzero(steps > 0) > 3 * np.count_nonzero(steps < 0):
+        heading, line = quote(table.columns["time"].heading), table.lines[order[1:][falls]].min()
+        table.notes.append(
+            f"A link's {heading} falls back on line {line}, and the rows were sorted by it. "
+            "If it starts again there, as at midnight, make it count on."
+        )
+
+
+def parts_of_a_second(heading: str) -> float:
+    """By the unit at the end of a heading, as in time_ms, elapsedMs and t (µs)."""
+    words = re.findall(r"[^\W_]+", tidy(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)))
     unit = re.sub(r"^time(stamp)?", "", words[-1]) if words else ""
-    return {"ms": 10**3, "msec": 10**3, "millis": 10**3, "us": 10**6, "μs": 10**6, "usec": 10**6, "ns": 10**9}.get(
-        unit, 1
-    )
+    return _PER_SECOND.get(unit, 1)
 
 
 def _join_date(table: Table) -> None:
     """A date in one column and the time of day in another become one cell."""
     days, clock = table.columns.pop("date", None), table.columns["time"]
-    if days is None or days.heading == clock.heading or not _CLOCK.fullmatch(tidy(clock.cells[0])):
+    if days is None or days.heading == clock.heading:
+        return
+    if squeeze(clock.heading) in _RARER and not table.per_second and _has_time_of_day(tidy(days.cells[0])):
+        table.columns["time"] = days
+        return
+    if not _CLOCK.fullmatch(tidy(clock.cells[0])):
         return
     pairs, codes = np.unique(np.stack([days.codes, clock.codes], axis=1), axis=0, return_inverse=True)
     clock.cells = [f"{days.cells[day]} {clock.cells[time]}" for day, time in pairs.tolist()]
     clock.codes = codes.ravel().astype(np.intc)
+
+
+def _has_time_of_day(text: str) -> bool:
+    """A number may be seconds since 1970, but not one such as 20240201."""
+    return bool(_CLOCK.search(text) or _COMPACT.match(text) or (is_number(text) and not re.fullmatch(r"\d{8}", text)))
 
 
 def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
@@ -134,7 +160,7 @@ def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
     seconds = seconds[table.columns["time"].codes]
     if moments[0].dated:
         return seconds
-    links = np.array([table.columns[name].codes for name in ("tx", "rx", "band") if name in table.columns])
+    links = _links(table)
     steps = np.diff(seconds)
     newest_first = np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0)
     way = -1 if newest_first else 1

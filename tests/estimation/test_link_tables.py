@@ -105,6 +105,14 @@ def test_garbled_packets_make_no_nodes(tmp_path):
         ("snr", [50, 0, 127], [50, 0, None], "127 was taken"),
         ("snr,rssi", ["0,-90", "0,0", "4,0"], [0, None, 4], "0 was taken"),
         ("snr", [-70, -80], [-70, -80], "rssi=snr"),
+        ("snr,rssi", ["0,-90", "0,-999", "4,-999"], [0, None, 4], "-999 was taken"),
+        ("snr,rssi", ["0,-90", "0,0", "4,ERR"], [0, None, 4], "0 was taken"),
+        ("snr", [12, 99.9, -100, -200, 3], [12, None, None, None, 3], "99.9 was taken"),
+        ("rssi", [100, 100, -80, 100, -60], [None, None, 15, None, 35], "100 was taken"),
+        ("rssi", [-60, -128, -105], [35, -33, -10], "-128 lies 23 dB below"),
+        ("rssi", [-60, -100, -45], [35, -5, 50], "-100 lies 40 dB below"),
+        ("snr,rssi", [f"0,{-70 - n}" for n in range(8)], list(range(25, 17, -1)), "strengths were read instead"),
+        ("snr", [0] * 8, [0] * 8, "measures none"),
     ],
 )
 def test_stand_ins_and_scales(tmp_path, heading, cells, right, noted):
@@ -182,11 +190,45 @@ def test_further_columns_take_only_what_they_should(tmp_path, heading, cells, ri
         ("date,utc", ["2024-01-01,23:59:58", "2024-01-02,00:00:01"], {}, [3]),
         ("t_ms", ["1000", "3500"], {"time": "t_ms"}, [2.5]),
         ("timestamp", ["1700000000000", "1700000002500"], {"time_ms": "timestamp"}, [2.5]),
+        ("elapsedMs", ["1000", "3500"], {"time": "elapsedMs"}, [2.5]),
+        ("Time (min)", ["1", "3.5"], {"time": "Time (min)"}, [150]),
+        ("date,ts", ["2024-01-01,1704067200", "2024-01-01,1704067203"], {}, [3]),
+        ("date,elapsed_s", ["2024-01-01,0.5", "2024-01-01,3"], {}, [2.5]),
+        ("date,rx_time", ["2024-01-01,23:59:58", "2024-01-03,00:00:01"], {}, [86403]),
+        ("date,elapsed", ["2024-01-01 10:00:00,0.5", "2024-01-01 10:00:07,0.25"], {}, [7]),
+        ("date,elapsed", ["2024-01-01 10:00:00,0.5", "2024-01-01 10:00:07,3"], {"time": "elapsed"}, [2.5]),
+        ("date,seq", ["2024-01-01,1", "2024-01-02,2"], {}, [86400]),
     ],
 )
 def test_orders_and_units_of_time(tmp_path, header, cells, columns, steps):
     capture = capture_of(tmp_path, f"{header},tx,rx,snr\n" + "".join(f"{c},a,b,5\n" for c in cells), columns=columns)
     assert np.diff(capture._readings.time).tolist() == steps
+
+
+@pytest.mark.parametrize(
+    ("heading", "times", "line"),
+    [
+        ("time", [86397, 86398, 86399, 0, 1, 2], 5),
+        ("time", [235958, 235959, 0, 1, 2, 3], 4),
+        ("seq", [252, 253, 254, 255, 0, 1], 6),
+        ("time", [5, 4, 3, 2, 1, 0], None),
+        ("time", [3, 0, 5, 1, 4, 2], None),
+        ("time", [0, 1, 3, 2, 4, 5], None),
+    ],
+)
+def test_numbers_that_start_again_are_doubted(tmp_path, heading, times, line):
+    text = f"{heading},tx,rx,snr\n" + "".join(f"{time},{tx},b,5\n" for tx in "ac" for time in times)
+    notes = " ".join(capture_of(tmp_path, text).notes)
+    assert f"falls back on line {line}," in notes if line else "falls back" not in notes
+
+
+def test_a_log_of_nothing_but_failures_has_no_readings(tmp_path):
+    with pytest.raises(ReadError, match="'status' marks every row as lost"):
+        capture_of(tmp_path, rows("snr,status", ["5,CRC_BAD", "6,CRC_BAD"]))
+
+
+def test_a_comment_may_shout(tmp_path):
+    assert readings(capture_of(tmp_path, "time,tx,rx,snr\n0,a,b,5\n#NOTE! moved the antenna\n1,a,b,6\n")) == [5, 6]
 
 
 def test_a_night_between_two_rows_is_doubted(tmp_path):
