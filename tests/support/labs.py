@@ -4,11 +4,13 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import psutil
 import tomli_w
 
 from relaylab.sdr import BandPlan, Channel, Impairments
@@ -95,12 +97,33 @@ def bench(
 
 
 @contextmanager
-def process(*arguments, cwd=None):
-    with subprocess.Popen([*RELAYLAB, *map(str, arguments)], cwd=cwd, stderr=subprocess.PIPE, text=True) as child:
+def process(*arguments, cwd=None, stdout=None):
+    command = [*RELAYLAB, *map(str, arguments)]
+    with subprocess.Popen(command, cwd=cwd, stdout=stdout, stderr=subprocess.PIPE, text=True) as child:
         try:
             yield child
         finally:
             child.kill()
+
+
+def heard(child, enough=None, seconds=300):
+    """What a process writes to stderr until that is enough, or else until it ends."""
+    said, timer = "", threading.Timer(seconds, child.kill)
+    timer.start()
+    try:
+        while not (enough and enough(said)) and (line := child.stderr.readline()):
+            said += line
+    finally:
+        timer.cancel()
+    assert not enough or enough(said), said
+    return said
+
+
+def runs(pid):
+    try:
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 @contextmanager

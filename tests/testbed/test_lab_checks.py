@@ -5,9 +5,8 @@ import re
 import signal
 import time
 
-import psutil
 import pytest
-from support.labs import BRIEF, LEASING, THREE, bench, process, until
+from support.labs import BRIEF, LEASING, THREE, bench, heard, node, process, runs, until
 from support.network import assert_refused, assert_sound
 
 from relaylab.estimation import read_capture
@@ -104,16 +103,51 @@ def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
 @pytest.mark.parametrize("longer_s", [0, 5], ids=["until a radio gives up", "longer than a node may be silent"])
 def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp_path, longer_s):
     with bench(tmp_path / "lab.toml"), process("doctor", "lab.toml", "-v", cwd=tmp_path) as controller:
-        said = ""
-        while not ((pid := re.search(r"one: It runs in process (\d+)", said)) and "loading the modem" in said):
-            line = controller.stderr.readline()
-            assert line, said
-            said += line
+        said = heard(controller, lambda said: "one: It runs in process" in said and "loading the modem" in said)
         controller.send_signal(signal.SIGSTOP)
-        until(lambda: psutil.Process(int(pid[1])).status() == psutil.STATUS_ZOMBIE, 120)
+        until(lambda: not runs(re.search(r"one: It runs in process (\d+)", said)[1]), 120)
         time.sleep(longer_s)
         controller.send_signal(signal.SIGCONT)
-        said = controller.stderr.read()
+        said = heard(controller)
         assert controller.wait() == 0, said
     assert re.search(r"one was interrupted while it started \(.*the controller.*\)", said), said
     assert "one, two, three: ready" in said
+
+
+def test_radios_that_get_ready_while_the_controller_stands_still_start_again_together(tmp_path):
+    path = tmp_path / "lab.toml"
+    with (
+        bench(path, hosts=dict.fromkeys(THREE, "far")),
+        node(path, "far"),
+        process("doctor", path, "-v") as controller,
+    ):
+        said = heard(controller, lambda said: "It is open" in said)
+        controller.send_signal(signal.SIGSTOP)
+        until(lambda: not any(map(runs, re.findall(r"It runs in process (\d+)", said))), 120)
+        controller.send_signal(signal.SIGCONT)
+        said = heard(controller)
+        assert controller.wait() == 0, said
+    again = said[said.index("was interrupted while it started") :]
+    steps = re.findall(r"(?m)^.*Radios at.*$", again)
+    assert "one, two, three: ready" in steps[-1]
+    assert not [line for line in steps if "loading" in line and re.search("opening|timing", line)]
+
+
+def test_a_radio_that_could_not_be_silenced_while_it_started_is_a_fault(tmp_path):
+    path = tmp_path / "lab.toml"
+    with (
+        bench(path) as lab,
+        (tmp_path / "out").open("w") as out,
+        process("doctor", path, "-v", "--transmit", "--json", stdout=out) as controller,
+    ):
+        said = heard(controller, lambda said: "two: It is open" in said)
+        controller.send_signal(signal.SIGSTOP)
+        lab.devices["two"].refuse("powerdown")
+        until(lambda: not any(map(runs, re.findall(r"It runs in process (\d+)", said))), 120)
+        controller.send_signal(signal.SIGCONT)
+        heard(controller, lambda said: "could not silence it" in said)
+        lab.devices["two"]._refused.clear()
+        heard(controller)
+        assert controller.wait() == 1
+    findings = json.loads((tmp_path / "out").read_text())["findings"]
+    assert {finding["level"] for finding in findings if finding["topic"] == "silence"} == {"fault"}

@@ -80,13 +80,16 @@ class _Radio:
     job: Job
     life: int = 0
     running: bool = False
-    loaded: bool = False
+    loading: bool = True
+    waiting: bool = False
     failed: bool = False
     restarts: int = 0
 
 
-class _Release:
-    """Radios that have loaded may open their devices."""
+class _Excuse(NamedTuple):
+    """The others need not wait for these radios to load."""
+
+    failed: frozenset[str]
 
 
 class Fleet:
@@ -125,9 +128,10 @@ class Fleet:
         self._sessions: dict[str | None, str] = {}
         self._heard: dict[str | None, float] = {}
         self._busy: set[str | None] = set()
-        self._orders: SimpleQueue[Tell | Stop | _Release] = SimpleQueue()
+        self._orders: SimpleQueue[Tell | Stop | _Excuse] = SimpleQueue()
         self._news: SimpleQueue[News | RunError] = SimpleQueue()
-        self._released = self._started = self._stopping = self._abandoned = False
+        self._excused = frozenset[str]()
+        self._started = self._stopping = self._abandoned = False
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -177,7 +181,7 @@ class Fleet:
         dealer.connect("inproc://local" if host is None else "tcp://{}:{}".format(*endpoint(self._lab, host)))
         return dealer
 
-    def _order(self, order: Tell | Stop | _Release) -> None:
+    def _order(self, order: Tell | Stop | _Excuse) -> None:
         self._orders.put(order)
         self._bell.send(b"")
 
@@ -197,8 +201,20 @@ class Fleet:
 
     def start(self, tolerant: bool = False) -> tuple[dict[str, Ready], dict[str, Failed]]:
         """Waits until each radio is ready or, if ``tolerant``, has failed."""
+        unsilenced: list[News] = []
+        try:
+            ready, failed = self._gather(tolerant, unsilenced)
+        finally:
+            for news in unsilenced:
+                self._news.put(news)
+        for radio in self._radios.values():
+            radio.restarts = 0
+        self._started = True
+        return ready, failed
+
+    def _gather(self, tolerant: bool, unsilenced: list[News]) -> tuple[dict[str, Ready], dict[str, Failed]]:
         start, ready, failed = StartUp(self._radios), dict[str, Ready](), dict[str, Failed]()
-        while len(ready) + len(failed) < len(self._radios):
+        while not start.is_current() or len(ready) + len(failed) < len(self._radios):
             for name, report in self.news():
                 match report:
                     case Ready():
@@ -212,18 +228,21 @@ class Fleet:
                         failed.setdefault(name, Failed(f"{name} ended early: {cause}"))
                     case Reached(step):
                         start.steps[name] = step
+                    case Unsilenced():
+                        unsilenced.append(News(name, report))
             for name, radio in self._radios.items():
                 if name not in ready and start.waited_s > (_START_S if radio.host in self._heard else _CONNECT_S):
                     failed.setdefault(name, Failed(self._why_silent(name, radio.host)))
             ready = {name: state for name, state in ready.items() if name not in failed}
             start.steps |= dict.fromkeys(ready, "ready") | dict.fromkeys(failed, "failed")
-            if not self._released and not {"connecting", "loading"} & set(start.steps.values()):
-                # No radio streams while others load, which takes all of a small host's cores.
-                self._order(_Release())
-            start.show(last=bool(failed and not tolerant) or len(ready) + len(failed) == len(self._radios))
             if failed and not tolerant:
+                start.show(last=True)
                 raise next(iter(failed.values())).error()
-        self._started = True
+            if failed.keys() != self._excused:
+                self._order(_Excuse(frozenset(failed)))
+            if len(ready) + len(failed) < len(self._radios):
+                start.show()
+        start.show(last=True)
         return ready, failed
 
     def _why_silent(self, radio: str, host: str | None) -> str:
@@ -252,9 +271,9 @@ class Fleet:
             if self._ear in ready:
                 self._ear.recv()
                 match order := self._orders.get():
-                    case _Release():
-                        self._released = True
-                        self._release(*self._radios)
+                    case _Excuse(failed):
+                        self._excused = failed
+                        self._release()
                     case Tell(to):
                         self._send([self._radios[to].host] if to else self._hosts, order)
                     case Stop():
@@ -296,10 +315,12 @@ class Fleet:
                 return answer
         raise OSError("the fetching was interrupted" if self._abandoned else "its node does not answer")
 
-    def _release(self, *names: str) -> None:
-        for name in names:
-            if (radio := self._radios[name]).loaded and self._released:
-                radio.loaded = False
+    def _release(self) -> None:
+        """At the start no radio streams while others load, which takes all of a small host's cores."""
+        loading = {name for name, radio in self._radios.items() if radio.loading}
+        for name, radio in self._radios.items() if self._started or loading <= self._excused else ():
+            if radio.waiting:
+                radio.waiting = False
                 self._send([radio.host], Tell(name, Start()))
 
     def _send(self, hosts: list[str | None], order: Order) -> None:
@@ -334,7 +355,7 @@ class Fleet:
                 return
             case Exited(cause, clean):
                 if clean and not self._stopping:
-                    cause += f", as it does after {SILENCE_S:g} s without the controller"
+                    cause += f", as it does on a signal or after {SILENCE_S:g} s without the controller"
                 again = (isinstance(radio.job.task, RunTask) if self._started else clean) and not radio.failed
                 given_up = again and radio.restarts == _MAX_RESTARTS
                 cause += f", and after {_MAX_RESTARTS} restarts it stays off" * given_up
@@ -347,14 +368,14 @@ class Fleet:
                 radio.failed |= report.fatal
                 radio.running &= not report.refused
             case Reached("loaded"):
-                radio.loaded = True
-                self._release(name)
+                radio.loading, radio.waiting = False, True
+                self._release()
         self._news.put(News(name, report))
 
     def _open(self, name: str) -> None:
         radio = self._radios[name]
         if not self._stopping:
-            radio.life, radio.running, radio.loaded = radio.life + 1, True, False
+            radio.life, radio.running, radio.loading, radio.waiting = radio.life + 1, True, True, False
             job = replace(radio.job, log_level=min(_log.getEffectiveLevel(), logging.INFO))
             self._send([radio.host], Open(name, radio.life, job))
             self._news.put(News(name, Reached("loading")))

@@ -1,5 +1,6 @@
-"""Shows which radio is at which step of its start."""
+"""Follows and shows which radio is at which step of its start."""
 
+import time
 from collections.abc import Iterable
 
 from .....sdr.awake import awake_s
@@ -16,6 +17,7 @@ _STEPS = {
 }
 _AT_MOST_EVERY_S, _AT_LEAST_EVERY_S = 0.5, 5.0
 _COMPILING_AFTER_S = 15.0
+_STALL_S, _CATCH_UP_S = 1.0, 2.0
 
 
 class StartUp:
@@ -23,6 +25,14 @@ class StartUp:
         self.steps = dict.fromkeys(radios, "connecting")
         self._began = self._shown_at = awake_s()
         self._shown = dict(self.steps)
+        self._looked_at, self._current_at = time.monotonic(), self._began
+
+    def is_current(self) -> bool:
+        """Not just after a stall: a radio may then be known as ready, and have given up on the controller since."""
+        before, self._looked_at = self._looked_at, time.monotonic()
+        if self._looked_at - before > _STALL_S:
+            self._current_at = awake_s() + _CATCH_UP_S
+        return awake_s() >= self._current_at
 
     @property
     def waited_s(self) -> float:
