@@ -77,7 +77,9 @@ def read_levels(table: Table, lost: NDArray[np.bool_]) -> dict[str, Levels]:
         if far:
             column.blank(unheard := np.array([cell in far for cell in column.cells])[column.codes])
             _note_stand_in(table, name, far[0].strip(), _drop_snrs(levels, unheard) if beside_snrs else unheard)
-        levels[name] = table.numbers(name, _decibels_or_none if beside_snrs else decibels)
+        if beside_snrs:
+            _blank_unreadable(table, levels["snr_db"])
+        levels[name] = table.numbers(name, decibels)
     if "snr_db" in levels and _gives_no_snrs(levels, table):
         del levels["snr_db"], table.columns["snr_db"]
     elif "snr_db" in levels and not np.nan_to_num(levels.get("rssi_dbm", 1)).any():
@@ -93,11 +95,21 @@ def read_levels(table: Table, lost: NDArray[np.bool_]) -> dict[str, Levels]:
     return levels
 
 
-def _decibels_or_none(cell: str) -> float:
-    try:
-        return decibels(cell)
-    except ValueError:
-        return np.nan
+def _blank_unreadable(table: Table, snrs: Levels) -> None:
+    column, odd = table.columns["rssi_dbm"], []
+    for code, cell in enumerate(column.cells):
+        try:
+            decibels(cell)
+        except ValueError:
+            odd.append(code)
+    rows = np.isin(column.codes, odd)
+    if (doubtful := rows & (snrs == 0)).any():
+        cell = quote(column.cells[column.codes[doubtful][0]])
+        table.notes.append(
+            f"In {quote(column.heading)}, {cell} is no strength. SNRs of 0 beside such cells were kept: "
+            f"{np.count_nonzero(doubtful):,}."
+        )
+    column.blank(rows)
 
 
 def _drop_snrs(levels: dict[str, Levels], no_strength: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -135,8 +135,9 @@ def _join_date(table: Table) -> None:
 
 
 def _has_time_of_day(text: str) -> bool:
-    """A number may be seconds since 1970, but not one such as 20240201."""
-    return bool(_CLOCK.search(text) or _COMPACT.match(text) or (is_number(text) and not re.fullmatch(r"\d{8}", text)))
+    """A number may be seconds since 1970, but not 20240201 or a spreadsheet's 45323."""
+    precise = is_number(text) and not re.fullmatch(r"\d{1,8}", text)
+    return bool(precise or _CLOCK.search(text) or _COMPACT.match(text))
 
 
 def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
