@@ -66,8 +66,6 @@ def open_table(
         name = _SHORT.get(role.strip().lower(), role.strip().lower())
         if name in ("time_ms", "time_us", "time_ns"):
             name, per_second = "time", times.parts_of_a_second(name)
-        elif name == "time":
-            per_second = times.parts_of_a_second(heading)
         if name not in spellings:
             raise ReadError(f"--column {role} is unknown; the columns are {', '.join(spellings)}")
         chosen[name] = heading
@@ -87,4 +85,6 @@ def open_table(
         if heading and (header is None or name not in header.places):
             has = f"; its headings are {header.listed()}" if header else ", or too few others that are known"
             raise ReadError(f"{path} has no column {quote(heading)} for --column {name}{has}")
+    if header and chosen.get("time") and per_second is None:
+        per_second = times.parts_of_a_second(header.cells[header.places["time"]])
     return text, header and replace(header, per_second=per_second), notes

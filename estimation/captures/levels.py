@@ -24,7 +24,7 @@ _GAP_DB = {"rssi_dbm": 10, "snr_db": 40}
 _WEAKEST_GAP_DB = 25
 """LoRa really hears -128 dBm."""
 _FAR_STAND_IN = re.compile(r"[+-]?(9{3,}|3276[78]|65535)([.,][09]*)?")
-_HIGHEST_DBM, _IMPOSSIBLE_DBM = 0, 30
+_SURELY_DBM, _HIGHEST_DBM, _IMPOSSIBLE_DBM = -20, 0, 30
 _MOST_OVER_NOISE = 45
 _TOO_MANY_ZEROS = 8
 
@@ -74,25 +74,29 @@ def read_levels(table: Table, lost: NDArray[np.bool_]) -> dict[str, Levels]:
         # Strengths are not needed beside SNRs, and the column may be something else.
         beside_snrs = name == "rssi_dbm" and not np.isnan(levels.get("snr_db", np.nan)).all()
         far = [cell for cell in column.cells if _FAR_STAND_IN.fullmatch(tidy(cell))]
-        if far:
-            column.blank(unheard := np.array([cell in far for cell in column.cells])[column.codes])
-            _note_stand_in(table, name, far[0].strip(), _drop_snrs(levels, unheard) if beside_snrs else unheard)
+        column.blank(unheard := np.array([cell in far for cell in column.cells])[column.codes])
         if beside_snrs:
             _blank_unreadable(table, levels["snr_db"])
         levels[name] = table.numbers(name, decibels)
+        if far and not (beside_snrs and np.isnan(levels[name]).all()):
+            _note_stand_in(table, name, far[0].strip(), _drop_snrs(levels, unheard) if beside_snrs else unheard)
+    _drop_stand_ins(table, levels, "snr_db")
     if "snr_db" in levels and _gives_no_snrs(levels, table):
         del levels["snr_db"], table.columns["snr_db"]
     elif "snr_db" in levels and not np.nan_to_num(levels.get("rssi_dbm", 1)).any():
         del levels["rssi_dbm"]  # a radio that reports no strengths
-    for name in (name for name in _STAND_INS if name in levels):
-        for value in _stand_ins(levels[name], name):
-            unheard = levels[name] == value
-            if name == "rssi_dbm" and "snr_db" in levels:
-                unheard = _drop_snrs(levels, unheard)
-            levels[name][unheard] = np.nan
-            _note_stand_in(table, name, f"{value:g}", unheard)
+    _drop_stand_ins(table, levels, "rssi_dbm")
     _doubt_weakest(table, levels)
     return levels
+
+
+def _drop_stand_ins(table: Table, levels: dict[str, Levels], name: str) -> None:
+    for value in _stand_ins(levels[name], name) if name in levels else ():
+        unheard = levels[name] == value
+        if name == "rssi_dbm" and "snr_db" in levels:
+            unheard = _drop_snrs(levels, unheard)
+        levels[name][unheard] = np.nan
+        _note_stand_in(table, name, f"{value:g}", unheard)
 
 
 def _blank_unreadable(table: Table, snrs: Levels) -> None:
@@ -158,7 +162,7 @@ def _stand_ins(values: Levels, name: str) -> list[float]:
     # On a scale that is not dBm, 0 may well be the weakest reading.
     too_high = np.unique(real[real > _IMPOSSIBLE_DBM])
     # One such value may fill most rows, as 100 does in tables of Wi-Fi fingerprints.
-    telling = real[real <= _IMPOSSIBLE_DBM] if len(too_high) == 1 and real.min() < _HIGHEST_DBM else real
+    telling = real[real <= _IMPOSSIBLE_DBM] if len(too_high) == 1 and real.min() < _SURELY_DBM else real
     in_dbm = name == "rssi_dbm" and (not len(telling) or np.median(telling) < _HIGHEST_DBM)
     impossible = too_high.tolist() if in_dbm else []
     real = real[~np.isin(real, impossible)]
@@ -174,7 +178,7 @@ def strength_note(noise_dbm: float) -> str:
 def noise_under(strengths: Levels, table: Table, noise_dbm: float) -> float:
     """What to take from the strengths to get SNRs."""
     heard, heading = strengths[~np.isnan(strengths)], quote(table.columns["rssi_dbm"].heading)
-    if not len(heard) or np.median(heard) <= _HIGHEST_DBM or noise_dbm > -20:
+    if not len(heard) or np.median(heard) <= _HIGHEST_DBM or noise_dbm > _SURELY_DBM:
         table.notes.append(strength_note(noise_dbm))
         return noise_dbm
     what = f"strengths in {heading}, {heard.min():g} to {heard.max():g}, cannot be dBm"

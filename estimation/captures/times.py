@@ -1,14 +1,15 @@
 """A table's times, as seconds or as dates in the usual spellings."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .numbers import Mark, decimal_mark, is_number, number, tidy
-from .table import Table, quote, squeeze
+from .table import Column, Table, quote, squeeze
 
 _COUNTS = ("seq", "seqno", "seqnum", "sequence", "sequencenumber", "packet", "packetid", "frame", "fcnt", "counter")
 _DAY = 86400
@@ -63,7 +64,7 @@ def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64
 
     The columns in `levels` help to tell which decimal mark the file uses.
     """
-    _join_date(table)
+    days = _join_date(table)
     column = table.columns["time"]
     texts = {cell: re.sub(r"(?<=\d) ?(s|sec)$", "", tidy(cell)) for cell in column.cells}
     numeric = is_number(texts[column.cells[0]])
@@ -91,8 +92,24 @@ def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64
 
     scale = table.per_second or parts_of_a_second(column.heading)
     times = table.numbers("time", seconds)
+    if days:
+        times = _on_their_days(table, days, times)
     _doubt_restarts(table, times)
     return times
+
+
+def _on_their_days(table: Table, days: Column, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Seconds that start again with each date count from that date."""
+    spans = sorted((times[rows].min(), times[rows].max()) for rows in _rows_by_cell(days))
+    if times.max() > _DAY or all(one[1] < other[0] for one, other in pairwise(spans)):
+        return times
+    starts = read_times(replace(table, columns=table.columns | {"time": days}))
+    table.notes.append(f"{quote(table.columns['time'].heading)} was taken to count from each {quote(days.heading)}.")
+    return times + starts * (_DAY if is_number(tidy(days.cells[0])) else 1)
+
+
+def _rows_by_cell(column: Column) -> list[NDArray[np.intp]]:
+    return np.split(np.argsort(column.codes), np.cumsum(np.bincount(column.codes))[:-1])
 
 
 def _links(table: Table) -> NDArray[np.intc]:
@@ -119,19 +136,21 @@ def parts_of_a_second(heading: str) -> float:
     return _PER_SECOND.get(unit, 1)
 
 
-def _join_date(table: Table) -> None:
-    """A date in one column and the time of day in another become one cell."""
+def _join_date(table: Table) -> Column | None:
+    """A date in one column and the time of day in another become one cell. Gives dates that seconds may count from."""
     days, clock = table.columns.pop("date", None), table.columns["time"]
     if days is None or days.heading == clock.heading:
-        return
-    if squeeze(clock.heading) in _RARER and not table.per_second and _has_time_of_day(tidy(days.cells[0])):
+        return None
+    rare = squeeze(clock.heading) in _RARER and not table.per_second
+    if rare and _has_time_of_day(tidy(days.cells[0])):
         table.columns["time"] = days
-        return
+        return None
     if not _CLOCK.fullmatch(tidy(clock.cells[0])):
-        return
+        return days if rare else None
     pairs, codes = np.unique(np.stack([days.codes, clock.codes], axis=1), axis=0, return_inverse=True)
     clock.cells = [f"{days.cells[day]} {clock.cells[time]}" for day, time in pairs.tolist()]
     clock.codes = codes.ravel().astype(np.intc)
+    return None
 
 
 def _has_time_of_day(text: str) -> bool:

@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import permutations
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -203,7 +204,7 @@ def _choose(kinds: Mapping[str, tuple[int, str]], wanted: str | None, path: str)
     arrays = [name for name, (size, kind) in kinds.items() if size != 1 and kind in "iufcV"]
     if wanted in arrays:
         return (wanted,)
-    if fields := {name: kinds[name] for name in arrays if name.startswith(f"{wanted}.")}:
+    if fields := {name: kinds[name] for name in arrays if wanted and name.startswith(f"{wanted}.")}:
         return _choose(fields, None, path)
     if not arrays:
         raise RecordingError(f"{path} holds no array of numbers")
@@ -214,15 +215,29 @@ def _choose(kinds: Mapping[str, tuple[int, str]], wanted: str | None, path: str)
     if wanted is None:
         if len(complexes or arrays) == 1:
             return ((complexes or arrays)[0],)
-        plain = [_plain(name) for name in arrays]
-        for i, q in _PARTS:
-            if not complexes and plain.count(i) == plain.count(q) == 1:
-                return arrays[plain.index(i)], arrays[plain.index(q)]
+        if not complexes and (pair := _pair({name: kinds[name][0] for name in arrays})):
+            return pair
     likely = [max(each, key=lambda name: kinds[name][0]) for each in (every_complex, complexes or arrays) if each]
     halves = {half for pair in _PARTS for half in pair}
     named = dict.fromkeys((name.rpartition(".")[0] or name) if _plain(name) in halves else name for name in likely)
     examples = " or ".join(f"{path}/{name}" for name in named)
     raise RecordingError(f"{path} holds the arrays {', '.join(arrays[:20])}; name one, as in {examples}")
+
+
+def _pair(sizes: Mapping[str, int]) -> tuple[str, str] | None:
+    """I and Q of one struct: much the longest such two, or else those outside any struct."""
+    halves = [name for name in sizes if any(_plain(name) in pair for pair in _PARTS)]
+    pairs = [
+        (i, q)
+        for i, q in permutations(halves, 2)
+        if (_plain(i), _plain(q)) in _PARTS and i.rpartition(".")[0] == q.rpartition(".")[0]
+    ]
+    # An index named i may stand beside I and Q.
+    pairs = [(i, q) for i, q in pairs if i.islower() == q.islower()] or pairs
+    longest = max((sizes[i] for i, _ in pairs), default=0)
+    pairs = [(i, q) for i, q in pairs if 2 * sizes[i] > longest]
+    outside = [(i, q) for i, q in pairs if "." not in i]
+    return (outside or pairs)[0] if outside or len(pairs) == 1 else None
 
 
 def _plain(name: str) -> str:

@@ -187,11 +187,16 @@ def _other_width(stated: Datatype, carrier: Datatype | None, data: bytes) -> Dou
     if carrier is None:
         return _cheaper(stated, data, _CANDIDATES)
     if carrier != stated:
-        return _cheaper(stated, data, [carrier]) or _looks_like(carrier, stated, certain=False)
+        no_wider = [each for each in _INTEGERS if stated.width < each.width < carrier.width]
+        return _cheaper(stated, data, [carrier, *no_wider]) or _looks_like(carrier, stated, certain=False)
     # A slow tone or a weak carrier in narrower numbers may pass for a carrier in these.
     even = [each for each in _INTEGERS if each.width < stated.width and scatter(_samples(each, data)).is_even]
     narrower = _cheaper(stated, data, even)
-    return narrower and replace(narrower, certain=False)
+    if narrower is None or narrower.likelier is None:
+        return None
+    samples = _samples(narrower.likelier, data) / 2.0 ** (8 * narrower.likelier.width - 1)
+    centred = abs(samples.mean()) < np.abs(samples).mean() / 2 and np.median(np.abs(samples)) < 0.4
+    return replace(narrower, certain=narrower.certain and bool(centred))
 
 
 def _as_carrier(stated: Datatype, data: bytes) -> Datatype | None:

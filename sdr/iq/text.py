@@ -23,6 +23,7 @@ _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ij]\b
 _BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]", " ") | {"−": "-"})
 _HEADINGS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
 _KNOWN = {*(name for pair in _HEADINGS for name in pair), "phase", "angle", "magnitude", "amplitude", "frequency"}
+_QUANTITIES = {"mag", "ang", "deg", "freq", "power", "level", "time", "voltage"}
 _IMAGINARY = re.compile(r"\d\.?[ij]\b")
 _FLOATS = Datatype(True, "f", 4)
 
@@ -78,7 +79,9 @@ def _shape(head: bytes) -> _Shape | None:
     text = head.decode(_encoding(head), "replace").replace("\r", "\n")
     lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip()]
     if len(head) == HEAD_BYTES and lines:
-        lines = lines[:-1] or [re.sub(r"[^ij)]*$" if _IMAGINARY.search(text) else r"[^,;\s]*$", "", lines[0])]
+        cut = lines.pop()
+        if not lines or (all(map(_headings, lines)) and len(cut) > HEAD_BYTES // 8):  # the samples share one line
+            lines.append(re.sub(r"[^ij)]*$" if _IMAGINARY.search(text) else r"[^,;\s]*$", "", cut))
     if not lines:
         return None
     last = lines[-1].strip()
@@ -105,11 +108,10 @@ def _shape(head: bytes) -> _Shape | None:
     remarked = [_headings(match[0].lstrip("#%/ \t")) for match in _COMMENT.finditer(text)]
     names = names or next((each for each in remarked if len(each) == columns and _KNOWN.intersection(each)), [])
     if shape.is_complex:
-        if not names and (len(lines) == 1 or (len(lines) == 2 and columns > 4)):
+        if (len(lines) == 1 and (not names or columns > 4)) or (len(lines) == 2 and not names and columns > 4):
             return shape
-        rows = [shape.cleaned(line).split()[:columns] for line in lines]
-        used = {place for row in rows for place, cell in enumerate(row) if cell.endswith("j")}
-        return replace(shape, columns=columns, used=tuple(sorted(used))) if used else None
+        used = _complex_columns([shape.cleaned(line).split() for line in lines], columns)
+        return replace(shape, columns=columns, used=used) if used else None
     if names:
         used = _named_columns([""] * (columns - len(names) == 1) + names)
         return replace(shape, columns=columns, used=used) if used and max(used) < columns else None
@@ -130,19 +132,34 @@ def _title(lines: list[str], shape: _Shape) -> tuple[str, ...]:
     if not worded or len(worded) == len(lines):
         return ()
     names, columns = _headings(worded[-1]), len(shape.cleaned(lines[len(worded)]).split())
-    parted, rows_parted = (bool(re.search(r"[,;\t|]", line)) for line in lines[len(worded) - 1 : len(worded) + 1])
+    parted, rows_parted = re.search(r"[,;\t|]", worded[-1]), re.search(r"[,;|]", lines[len(worded)])
+    known = (_KNOWN | _QUANTITIES if len(names) == columns else _KNOWN).intersection(names)
     fits = len(names) >= columns if parted else len(names) == columns and not rows_parted
     has_value = any(re.fullmatch(r"\d+(e\d+)?([kmg]?hz)?", name) for name in names)
     is_heading = (
         _named_columns(names)
-        or ((fits or _KNOWN.intersection(names)) and not has_value)
+        or len(known) > 1
+        or ((fits or known) and not has_value)
         or (shape.is_complex and len(names) < columns)
     )
     return tuple(worded[:-1] if is_heading else worded)
 
 
+def _complex_columns(rows: list[list[str]], columns: int) -> tuple[int, ...]:
+    """Not those of real numbers, nor times that were made complex to share an array with the samples."""
+    used = []
+    for place in range(columns):
+        cells = [row[place] for row in rows if len(row) > place]
+        reals = [re.fullmatch(r"(.*[\d.])[+-]0[.0]*([eE][+-]?0+)?j", cell) for cell in cells]
+        counts = columns > 1 and all(reals) and _rises([[real[1]] for real in reals if real])
+        used += [place] * (any(cell.endswith("j") for cell in cells) and not counts)
+    return tuple(used)
+
+
 def _named_columns(names: list[str]) -> tuple[int, ...]:
     """The places of I and Q, for each channel, under headings such as I,Q or I0,Q0,I1,Q1 or rx_re,rx_im."""
+    plain = next((pair for pair in _HEADINGS if set(pair) <= set(names)), None)
+    names = [name if not plain or name in plain else "" for name in names]
     pairs = {}
     for place, name in enumerate(names):
         partners = [q + name.removeprefix(i) for i, q in _HEADINGS if name.startswith(i)]
@@ -187,6 +204,10 @@ def text_layout(source: Source, given: Datatype | None) -> Layout:
     paired = not shape.is_complex and len(shape.used) > 1
     layout = Layout("text", file, replace(_FLOATS, is_complex=shape.is_complex or paired), file.tell())
     layout.channels = len(shape.used) // (1 + paired)
+    if layout.channels > 1 and shape.heading:
+        layout.notes.append(
+            f"Under {shape.heading.strip()[:80]!r}, {layout.channels} channels were read, from the left."
+        )
     if shape.title:
         layout.notes.append(f"The lines above the samples were left out, from {shape.title[0].strip()[:60]!r} on.")
     if len(shape.used) < shape.columns:

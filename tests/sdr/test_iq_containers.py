@@ -9,6 +9,7 @@ import struct
 import subprocess
 import time
 from datetime import datetime
+from itertools import product
 
 import numpy as np
 import pandas
@@ -168,6 +169,8 @@ def test_a_matlab_struct(tmp_path):
         "0,0.5-0.25j,30\n1,-0.125+0.01j,30\n",
         "Roof capture\n0.5,-0.25\n-0.125,0.01\n",
         "Frequency,2400000000\n0.5,-0.25\n-0.125,0.01\n",
+        "tx_i,tx_q,I,Q\n1,1,0.5,-0.25\n1,-1,-0.125,0.01\n",
+        "t,iq\n0+0i,0.5-0.25i\n1+0i,-0.125+0.01i\n",
         "I0,Q0\n0.5,-0.25\n-0.125,0.01\n",
         "rssi,rx_q,rx_i\n-70,-0.25,0.5\n-71,0.01,-0.125\n",
         "0.5,-0.25\n#NOTE! moved the antenna\n-0.125,0.01\n",
@@ -306,6 +309,8 @@ def test_files_from_gnuradio_itself(tmp_path, need, detached):
         lambda path: pandas.DataFrame(np.c_[NOISE.real, NOISE.imag]).to_csv(path),
         lambda path: pandas.Series(NOISE).to_csv(path, index=False),
         lambda path: pandas.Series(NOISE).to_csv(path),
+        lambda path: np.savetxt(path, np.c_[np.arange(len(NOISE)) / 1e6, NOISE], delimiter=",", header="time,iq"),
+        lambda path: np.savetxt(path, [NOISE], delimiter=",", header="Roof capture", comments=""),
         lambda path: pandas.DataFrame({"ch0": NOISE, "ch1": -NOISE}).to_csv(path),
         lambda path: np.savetxt(path, np.c_[NOISE.imag, NOISE.real], header="Q,I"),
     ],
@@ -319,6 +324,11 @@ def test_columns_that_are_not_i_and_q(tmp_path):
     np.savetxt(tmp_path / "x.txt", np.c_[np.abs(NOISE), np.angle(NOISE)], header="magnitude,phase")
     with pytest.raises(RecordingError, match="not IQ"):
         opened(tmp_path / "x.txt")
+    for heading, separator in product(("mag deg", "Freq(Hz) Level(dBm)", "Magnitude 1 Phase 1"), "\t,"):
+        table = np.c_[np.abs(NOISE), np.angle(NOISE)]
+        np.savetxt(tmp_path / "x.txt", table, delimiter=separator, header=heading, comments="")
+        with pytest.raises(RecordingError, match="not IQ"):
+            opened(tmp_path / "x.txt")
     for count in (50, 2048):
         np.savetxt(tmp_path / "x.txt", [NOISE.real[:count], NOISE.imag[:count]])
         with pytest.raises(RecordingError, match="transpose"):
@@ -330,7 +340,15 @@ def test_columns_that_are_not_i_and_q(tmp_path):
 def test_text_with_two_channels(tmp_path):
     table = np.c_[NOISE.real, NOISE.imag, NOISE.imag, -NOISE.real]
     np.savetxt(tmp_path / "x.csv", table, delimiter=",", header="ch0_re,ch0_im,ch1_re,ch1_im", comments="")
-    assert np.allclose(opened(tmp_path / "x.csv", channel=1)[1], -1j * NOISE)
+    _, samples, notes = opened(tmp_path / "x.csv", channel=1)
+    assert np.allclose(samples, -1j * NOISE) and "2 channels" in notes
+
+
+@pytest.mark.parametrize("name", ["cal", "None"])
+def test_i_and_q_are_paired_past_an_index_and_a_short_pair(tmp_path, name):
+    short = {"I": np.ones(8), "Q": np.ones(8)}
+    scipy.io.savemat(tmp_path / "x.mat", {"I": NOISE.real, "Q": NOISE.imag, "i": np.arange(len(NOISE)), name: short})
+    assert np.allclose(opened(tmp_path / "x.mat")[1], NOISE)
 
 
 @pytest.mark.parametrize(

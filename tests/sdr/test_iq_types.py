@@ -234,3 +234,11 @@ def test_a_strong_constant_envelope_shows_its_type(tmp_path, kind, said, amplitu
         got, notes = read(tmp_path / "x.bin", kind)
         assert same(got, meant) and not notes
         assert kind in read(tmp_path / "x.bin", said)[1]
+
+
+@pytest.mark.parametrize("steps", [3, 6, 10])
+def test_weak_unsigned_noise_is_no_carrier_in_wider_numbers(tmp_path, steps):
+    pairs, meant = pairs_of(steps / 128 * np.random.default_rng(7).standard_normal(8192).view(complex), "cu8")
+    pairs.tofile(tmp_path / "x.bin")
+    got, notes = read(tmp_path / "x.bin", "cs16")
+    assert same(got, meant) and "read as cu8" in notes
