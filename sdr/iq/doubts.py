@@ -21,6 +21,8 @@ _FEWEST_ROWS, _AMPLE_ROWS = 8, 32
 _CERTAIN, _LIKELY = 0.2, 0.06
 """Bits saved on each byte."""
 _FEW_LEVELS = 16
+_PAIRED_NOISE = 64
+"""Steps. Numbers misread in pairs show more, since the noise of one falls in the upper half."""
 _SPREAD = 256
 """Between the quartiles of a signal's sizes, unless it comes in strong bursts."""
 _CANDIDATES = [Datatype(True, kind, 1) for kind in "iu"] + [
@@ -191,7 +193,7 @@ def _other_width(stated: Datatype, carrier: Datatype | None, data: bytes) -> Dou
         return _cheaper(stated, data, [carrier, *no_wider]) or _looks_like(carrier, stated, certain=False)
     # A slow tone or a weak carrier in narrower numbers may pass for a carrier in these.
     even = [each for each in _INTEGERS if each.width < stated.width and scatter(_samples(each, data)).is_even]
-    narrower = _cheaper(stated, data, even)
+    narrower = _cheaper(stated, data, even) if scatter(_samples(stated, data)).noise > _PAIRED_NOISE else None
     if narrower is None or narrower.likelier is None:
         return None
     samples = _samples(narrower.likelier, data) / 2.0 ** (8 * narrower.likelier.width - 1)
@@ -205,11 +207,12 @@ def _as_carrier(stated: Datatype, data: bytes) -> Datatype | None:
     noises = {stated: own_noise / 256**stated.width} if draws else {}
     for rival in _INTEGERS if not _is_made(stated, data) else ():
         noise, _, draws = scatter(_samples(rival, data))
-        # Read in pairs, the noise of one number falls in the upper half.
-        fits = own_noise > 64 if rival.width < stated.width else rival.width == stated.width
-        fits = draws and (fits or (rival.width > stated.width and _has_low_part(stated, rival, data)))
+        if not draws or (rival.width < stated.width and own_noise <= _PAIRED_NOISE):
+            continue
+        if rival.width > stated.width and not (4 < noise < _PAIRED_NOISE or _has_low_part(stated, rival, data)):
+            continue
         # With the wrong sign, weak noise lies in the four corners, as QPSK does.
-        if fits and not _wraps(rival, data)[0]:
+        if not _wraps(rival, data)[0]:
             noises.setdefault(rival, noise / 256**rival.width)
     clean = [each for each, noise in noises.items() if noise < 4 * min(noises.values())]
     best = min(clean, key=lambda each: each.width, default=None)

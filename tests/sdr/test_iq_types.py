@@ -242,3 +242,10 @@ def test_weak_unsigned_noise_is_no_carrier_in_wider_numbers(tmp_path, steps):
     pairs.tofile(tmp_path / "x.bin")
     got, notes = read(tmp_path / "x.bin", "cs16")
     assert same(got, meant) and "read as cu8" in notes
+
+
+def test_a_very_clean_carrier_is_no_pair_of_bytes(tmp_path):
+    for case, samples in carriers(0.0004):
+        if not case[-1]:
+            pairs_of(samples, "cs16")[0].tofile(tmp_path / "x.bin")
+            assert not read(tmp_path / "x.bin", "cs16")[1] and "cs16" in read(tmp_path / "x.bin", "cs8")[1], case
