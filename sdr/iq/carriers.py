@@ -30,8 +30,8 @@ def scatter(rows: NDArray[np.complex128]) -> Scatter:
     return Scatter(float(means.max()), even, bool(even and gaussian and clear))
 
 
-def is_ring(samples: NDArray[np.complex128]) -> bool:
-    """One size at every phase, as a tone off the centre and FSK have."""
+def is_ring(samples: NDArray[np.complex128], spread: float = 0.07) -> bool:
+    """One size, within `spread`, at every phase, as a tone off the centre and FSK have."""
     sizes = np.abs(samples)
     phases = np.histogram(np.angle(samples), 16, (-np.pi, np.pi))[0]
-    return bool(sizes.std() < 0.07 * sizes.mean() and phases.min() > samples.size / 64)
+    return bool(sizes.std() < spread * sizes.mean() and phases.min() > samples.size / 64)

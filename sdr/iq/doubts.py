@@ -223,8 +223,9 @@ def _as_carrier(stated: Datatype, data: bytes) -> Datatype | None:
 
 
 def _as_ring(stated: Datatype, data: bytes, rivals: list[Datatype]) -> Doubt | None:
-    ring = next((each for each in (stated, *rivals) if is_ring(_samples(each, data))), stated)
-    return None if ring == stated else _looks_like(ring, stated, certain=False)
+    ring = next((each for each in rivals if is_ring(_samples(each, data))), None)
+    # Some wrong types draw the right one's ring too, and by chance a little better.
+    return _looks_like(ring, stated, certain=False) if ring and not is_ring(_samples(stated, data), 0.14) else None
 
 
 def _samples(datatype: Datatype, data: bytes) -> NDArray[np.complex128]:
