@@ -25,13 +25,15 @@ def scatter(rows: NDArray[np.complex128]) -> Scatter:
     means, roots = parts.mean(axis=1), np.sqrt((parts**2).mean(axis=1))
     even = bool(means.max() < 1.5 * means.min())
     # The RMS of Gaussian noise is 1.25 times its mean size.
-    gaussian = (1.15 * means < roots).all() and (roots < 1.45 * means + 0.2).all() and len(np.unique(noise)) > 8
-    clear = 0.4 < means.max() < np.percentile(np.abs(rows), 75) / 6
-    return Scatter(float(means.max()), even, bool(even and gaussian and clear))
+    gaussian = (1.15 * means < roots).all() and (roots < 1.45 * means + 0.2).all()
+    level = float(means.max())
+    clear = even and gaussian and 0.4 < level < np.percentile(np.abs(rows), 75) / 6 and len(np.unique(noise)) > 8
+    return Scatter(level, even, bool(clear))
 
 
 def is_ring(samples: NDArray[np.complex128], spread: float = 0.07) -> bool:
     """One size, within `spread`, at every phase, as a tone off the centre and FSK have."""
     sizes = np.abs(samples)
-    phases = np.histogram(np.angle(samples), 16, (-np.pi, np.pi))[0]
-    return bool(sizes.std() < spread * sizes.mean() and phases.min() > samples.size / 64)
+    if sizes.std() >= spread * sizes.mean():
+        return False
+    return bool(np.histogram(np.angle(samples), 16, (-np.pi, np.pi))[0].min() > samples.size / 64)

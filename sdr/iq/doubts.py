@@ -255,8 +255,11 @@ def _numbers(datatype: Datatype, data: bytes) -> NDArray[np.floating] | NDArray[
     """Floats as they are, and integers from the middle of their range."""
     if datatype.kind == "f":
         return np.frombuffer(data, f"{datatype.order}f{datatype.width}")
-    digits = np.frombuffer(data, np.uint8).reshape(-1, datatype.width)[:, :: 1 if datatype.order == "<" else -1]
-    words = np.pad(digits, ((0, 0), (0, 8 - datatype.width))).copy(order="C").view("<i8")[:, 0]
+    if datatype.width == 3:
+        digits = np.frombuffer(data, np.uint8).reshape(-1, 3)[:, :: 1 if datatype.order == "<" else -1]
+        words = digits @ np.array([1, 1 << 8, 1 << 16], np.int64)
+    else:
+        words = np.frombuffer(data, f"{datatype.order}u{datatype.width}").astype(np.int64)
     half = 1 << (8 * datatype.width - 1)
     return (words if datatype.kind == "u" else words ^ half) - half
 
