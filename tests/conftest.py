@@ -1,4 +1,5 @@
 import ctypes.util
+import gc
 import importlib.util
 import io
 import os
@@ -16,6 +17,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 # A shell starts background jobs with Ctrl-C ignored, and the processes that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Runs make many small objects, and each full collection walks all that numba, pandas and the tests have loaded.
+gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):
