@@ -8,6 +8,7 @@ import cmath
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import scipy.fft
@@ -40,8 +41,20 @@ OWN_SNR_DB = 30.0
 # Beyond this difference of rates, one set of taps no longer serves a whole run.
 _NEAR_RATIO = 3e-4
 _LARGEST_FFT = 8192
+_FFT_LANES = 4
 _WIDE = fractional_taps(2 * TAPS, USABLE_SPAN / 2)
 _HALVES = (-TAPS / 2, _WIDE[:, :TAPS].copy()), (TAPS / 2, _WIDE[:, TAPS:].copy())
+
+_Key = TypeVar("_Key")
+
+
+def _transform(fft: Callable[..., object], signals: dict[_Key, Samples]) -> dict[_Key, Samples]:
+    """Transforms them together. SciPy takes a full set of lanes in less time than two rows alone."""
+    if not signals:
+        return {}
+    rows = list(signals.values())
+    spare = -len(rows) % _FFT_LANES if len(rows) % _FFT_LANES > 1 else 0
+    return dict(zip(signals, np.asarray(fft(np.array(rows + rows[:1] * spare), overwrite_x=True)), strict=False))
 
 
 class RfChain:
@@ -145,16 +158,19 @@ class Medium:
         gains, block = self.channel.gains(middle_s), self.channel.block_at(middle_s)
         if gains is not self._gains or block != self._fading_block:
             self._gains, self._gains_s, self._fading_block, self._responses = gains, middle_s, block, {}
-        spectra = {}
+        sent = {}
         for chain in self.chains:
             begin, end = (math.ceil(chain.clock.position(at)) for at in (start_s, end_s))
             samples = chain.supply(begin, end)
             if samples is not None and chain.tx_gain:
-                spectra[chain.name] = self._radiate(chain, begin, samples, origin_s)
-        foreign = self._foreign_block(first)
+                sent[chain.name] = self._radiate(chain, begin, samples, origin_s)
+        heard, foreign = self._gather(_transform(scipy.fft.fft, sent)), self._foreign_block(first)
         for chain in self.chains:
             if chain.listening:
-                self._receive(chain, self._gather(chain, spectra, foreign) if chain.cabled else None, origin_s)
+                samples = heard.get(chain)
+                if foreign is not None and chain.cabled:
+                    samples = foreign if samples is None else samples + foreign
+                self._receive(chain, samples, origin_s)
             else:
                 chain.tail = None
         self._steps += 1
@@ -166,16 +182,19 @@ class Medium:
         if abs(hz) < (self.rate + clock.rate) / 4:
             place = clock.position(origin_s) - index
             self._carry(total, samples, place, ratio, chain.tx_gain, hz, origin_s, 1 / self.rate, chain, 1)
-        return np.asarray(scipy.fft.fft(interleaved(total), overwrite_x=True))
+        return interleaved(total)
 
-    def _gather(self, rx: RfChain, spectra: dict[str, Samples], foreign: Samples | None) -> Samples | None:
-        heard = [
-            spectrum * response for tx, spectrum in spectra.items() if (response := self._response(tx, rx)) is not None
-        ]
-        if not heard:
-            return foreign
-        samples = np.asarray(scipy.fft.ifft(sum(heard[1:], heard[0]), overwrite_x=True))
-        return samples if foreign is None else samples + foreign
+    def _gather(self, spectra: dict[str, Samples]) -> dict[RfChain, Samples]:
+        """What reaches each receiver that hears a transmitter."""
+        sums = {}
+        for rx in self.chains:
+            if rx.listening and rx.cabled:
+                heard = [
+                    one * response for tx, one in spectra.items() if (response := self._response(tx, rx)) is not None
+                ]
+                if heard:
+                    sums[rx] = sum(heard[1:], heard[0])
+        return _transform(scipy.fft.ifft, sums)
 
     def _receive(self, chain: RfChain, heard: Samples | None, origin_s: float) -> None:
         clock = chain.clock
