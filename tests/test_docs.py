@@ -95,10 +95,17 @@ def test_the_examples(name, words, tmp_path, monkeypatch, capsys):
     assert words in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "benchmarks").glob("[a-z]*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.alone] * (path.stem == "paced"))
+        for path in sorted((ROOT / "benchmarks").glob("[a-z]*.py"))
+    ],
+)
 def test_the_benchmarks_run(script, need):
     import ctypes.util
 
     need(ctypes.util.find_library("liquid") and ctypes.util.find_library("iio"), "liquid-dsp and libiio")
-    done = subprocess.run([sys.executable, script, "--quick"], capture_output=True, text=True, check=True)
+    done = subprocess.run([sys.executable, script, "--quick"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
     assert re.search(r"\d\.\d", done.stdout)

@@ -1,5 +1,6 @@
 """Judges a lab run by what left the virtual devices' ports. It takes from the run only the leases and the rounds."""
 
+import math
 from bisect import bisect_right
 from collections import defaultdict
 
@@ -46,11 +47,19 @@ def trespasses(result, lab, records=None):
         for r in radiated
         if (r.radio, r.band) == (home["timekeeper"], plan.control_band) and r.end_s - r.start_s > 0.95 * beacon_s
     ]
-    allowed = defaultdict(list, {(home[f"PT{p}"], p): [[0.0, beacons_s[0]]] for p in range(plan.primaries)})
-    end_s = 0.0
-    for record, start_s in zip(records, _epoch_starts(plan, records, beacons_s, second), strict=True):
+    # If no beacon ever left, the bands stayed their primaries' throughout.
+    end_s = beacons_s[0] if beacons_s else math.inf
+    allowed = defaultdict(list, {(home[f"PT{p}"], p): [[0.0, end_s]] for p in range(plan.primaries)})
+    epochs = zip(records, _epoch_starts(plan, records, beacons_s, second), strict=True) if beacons_s else []
+    for record, start_s in epochs:
         windows = [(f"ST{s}", band, w) for s, w in enumerate(schedule.st_soundings) for band in range(plan.primaries)]
-        whole, leased = Window(0, schedule.end(record["rounds"])), {lease["primary"] for lease in record["leases"]}
+        # An epoch has no count of rounds if no node saw its negotiation end.
+        end = (
+            round(record["air_seconds"] * plan.band_rate)
+            if record["rounds"] is None
+            else schedule.end(record["rounds"])
+        )
+        whole, leased = Window(0, end), {lease["primary"] for lease in record["leases"]}
         windows += [(f"PT{p}", p, w if p in leased else whole) for p, w in enumerate(schedule.pt_soundings)]
         for lease in record["leases"]:
             split = plan.frames.split(lease["share"])

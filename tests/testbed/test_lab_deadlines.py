@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import signal
+from types import SimpleNamespace
 
 import pytest
 from support.air_judge import trespasses
@@ -69,6 +70,12 @@ def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would
         relay, own = (window.length - 2 * GUARD for window in (split.relay, split.own))
         slots = (plan.frames.count - plan.frames.delay) * relay + plan.frames.count * own
         assert sum(trespasses(result, lab, records)["two"]) == pytest.approx(slots / plan.band_rate, rel=0.02)
+        records[1]["rounds"] = None
+        assert sum(trespasses(result, lab, records)["two"]) == pytest.approx(slots / plan.band_rate, rel=0.02)
+        no_beacon = SimpleNamespace(devices=lab.devices, radiated=lambda: [r for r in lab.radiated() if r.band == 0])
+        sent_s = sum(r.end_s - r.start_s for r in no_beacon.radiated() if r.radio == "two")
+        assert sent_s > slots / plan.band_rate
+        assert sum(trespasses(result, no_beacon)["two"]) == pytest.approx(sent_s, rel=0.02)
 
     for name, radio in result.details["radios"].items():
         # In lock-step, work takes no time: what is left of 70 ms after the device's 45.5 and up to two chunks.
