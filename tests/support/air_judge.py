@@ -53,13 +53,8 @@ def trespasses(result, lab, records=None):
     epochs = zip(records, _epoch_starts(plan, records, beacons_s, second), strict=True) if beacons_s else []
     for record, start_s in epochs:
         windows = [(f"ST{s}", band, w) for s, w in enumerate(schedule.st_soundings) for band in range(plan.primaries)]
-        # An epoch has no count of rounds if no node saw its negotiation end.
-        end = (
-            round(record["air_seconds"] * plan.band_rate)
-            if record["rounds"] is None
-            else schedule.end(record["rounds"])
-        )
-        whole, leased = Window(0, end), {lease["primary"] for lease in record["leases"]}
+        whole = Window(0, round((record["air_seconds"] - record["gap_seconds"]) * plan.band_rate))
+        leased = {lease["primary"] for lease in record["leases"]}
         windows += [(f"PT{p}", p, w if p in leased else whole) for p, w in enumerate(schedule.pt_soundings)]
         for lease in record["leases"]:
             split = plan.frames.split(lease["share"])
