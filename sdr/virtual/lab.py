@@ -23,6 +23,8 @@ from .usrp import VirtualUsrp
 _LOOPBACK = "127.0.0.1"
 # How far the air takes samples ahead of those it delivers: the devices' own latency.
 _FORESIGHT_S = 3e-3
+# A step costs much the same at any length, so a paced air takes fewer where its hosts have time to spare.
+_PACED_FORESIGHT_SHARE = 0.03
 
 _Device = TypeVar("_Device", bound=VirtualDevice)
 
@@ -46,6 +48,7 @@ class VirtualLab:
 
     Its air waits for the slowest host. If ``paced`` it follows the wall clock instead, and each device sits behind
     a link as slow as the real one's; then give it a process of its own, because it needs the interpreter all the time.
+    Its devices' latency is then at least 3% of ``impairments.turnaround_s``.
     """
 
     def __init__(
@@ -58,7 +61,8 @@ class VirtualLab:
         *,
         paced: bool = False,
     ) -> None:
-        foresight = max(round(_FORESIGHT_S * sample_rate), 2048)
+        foresight_s = max(_FORESIGHT_S, _PACED_FORESIGHT_SHARE * impairments.turnaround_s if paced else 0)
+        foresight = max(round(foresight_s * sample_rate), 2048)
         _compile(Medium(plan, channel, impairments, seed, sample_rate, foresight))
         self.channel = channel
         self._barrier = (Pacer if paced else Barrier)(Medium(plan, channel, impairments, seed, sample_rate, foresight))

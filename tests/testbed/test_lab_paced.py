@@ -1,6 +1,7 @@
 """Devices that follow the wall clock. These run after the others, alone, and with turnarounds that leave room.
 
-How quick a turnaround holds is for benchmarks/paced.py.
+They test what a lab does, and not how fast the computer is: unless --full is given, their air is narrow enough for a
+slow one. How wide an air and how quick a turnaround hold is for benchmarks/paced.py.
 """
 
 import json
@@ -9,25 +10,51 @@ import re
 import signal
 import time
 from datetime import datetime
+from typing import NamedTuple
 
 import pytest
 from support.air_judge import trespasses
-from support.labs import bench, process, until
+from support.labs import AIR, bench, process, until
 
 from relaylab.testbed import doctor, load_run
 
 pytestmark = [pytest.mark.alone, pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")]
-ROOMY = ["--set", "air.turnaround_ms=160", "--set", "frame={symbols=10000, per_epoch=8}"]
 
 
-def test_paced_virtual_radios_lease_by_the_wall_clock(cli):
-    done = cli("run", "small", "--lab", "virtual-paced", *ROOMY, "--epochs", 3, "--json")
+class Pace(NamedTuple):
+    air: dict
+    symbols: int
+    sample_rate: float
+    stall_ms: int
+    """Longer than the queue that feeds a transmitter, and shorter than a receiver's."""
+
+    @property
+    def options(self):
+        settings = [f"air.{key}={value}" for key, value in self.air.items()]
+        return [f"--set={setting}" for setting in (*settings, f"frame={{symbols={self.symbols}, per_epoch=8}}")]
+
+
+# In both, a relay forwards two frames late.
+WIDE = Pace(AIR | {"turnaround_ms": 160}, 10_000, 1.28e6, 200)
+NARROW = Pace(
+    {"carrier_hz": 433.92e6, "symbol_rate": 31.25e3, "band_spacing_hz": 100e3, "turnaround_ms": 320}, 5_000, 521e3, 300
+)
+
+
+@pytest.fixture
+def pace(size):
+    return size(NARROW, WIDE)
+
+
+def test_paced_virtual_radios_lease_by_the_wall_clock(cli, pace):
+    done = cli("run", "small", "--lab", "virtual-paced", *pace.options, "--epochs", 3, "--json")
+    assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     assert result["world"] == "simulated (paced virtual radios)" and result["lease_violations"] == 0
     assert result["leased_share"] > 0.6 and result["wall_seconds"] > result["air_seconds"]
     for radio in result["details"]["radios"].values():
         assert radio["link_mib_s"] < 1.05 * 20.4 and radio["round_trip_ms"] >= 0.5
-        assert radio["link_load"] == pytest.approx(2 * 4 * 1.28e6 / 2**20 / radio["link_mib_s"], rel=0.1)
+        assert radio["link_load"] == pytest.approx(2 * 4 * pace.sample_rate / 2**20 / radio["link_mib_s"], rel=0.1)
 
 
 def test_the_doctor_measures_slow_links_without_sending_and_says_what_they_can_keep(tmp_path):
@@ -44,36 +71,38 @@ def test_the_doctor_measures_slow_links_without_sending_and_says_what_they_can_k
     assert faults[0].text.startswith("none needs a sample rate of 1.28 MS/s, which is 4.9 MiB/s, and its link was meas")
 
 
-def test_a_relay_whose_process_is_stopped_for_200_ms_spills_no_more_than_it_reports_and_leases_again(tmp_path):
+def test_a_relay_whose_process_is_stopped_for_a_moment_spills_no_more_than_it_reports_and_leases_again(tmp_path, pace):
     """By the wall clock a driver reads its flags only now and then, which lock-step cannot show."""
     folder = tmp_path / "run"
-    options = [*ROOMY, "--set", "market.algorithm=proxy", "--set", "market.secondary_min_rate=8"]
+    options = [*pace.options, "--set", "market.algorithm=proxy", "--set", "market.secondary_min_rate=8"]
 
     def done():
         return (folder / "epochs.jsonl").read_bytes().count(b"\n") if (folder / "epochs.jsonl").exists() else 0
 
     with (
-        bench(tmp_path / "lab.toml", paced=True) as lab,
+        bench(tmp_path / "lab.toml", paced=True, air=pace.air) as lab,
         process("run", "--lab", "lab.toml", "--transmit", *options, "--epochs", 7, "--out", "run", cwd=tmp_path) as run,
     ):
-        for epoch, before_the_end_s in ((1, 0.55), (4, 0.4)):
+        for epoch, turnarounds_before_the_end in ((1, 3.4), (4, 2.5)):
             until(lambda epoch=epoch: done() >= epoch, 60)
             result = load_run(folder)
+            before_the_end_s = turnarounds_before_the_end * pace.air["turnaround_ms"] / 1e3
             time.sleep(next(result.records())["air_seconds"] - before_the_end_s)
             os.kill(result.details["radios"]["two"]["pid"], signal.SIGSTOP)
-            time.sleep(0.2)
+            time.sleep(pace.stall_ms / 1e3)
             os.kill(result.details["radios"]["two"]["pid"], signal.SIGCONT)
         run.communicate()
         result = load_run(folder)
-        spilled = 1.28e6 * sum(trespasses(result, lab)["two"])
+        spilled = pace.sample_rate * sum(trespasses(result, lab)["two"])
     leased, faults = [bool(record["leases"]) for record in result.records()], result.faults["two"]
     print(leased, faults, spilled)
     assert faults["underflows"] >= 2 and leased[3] and leased[6]
-    assert spilled <= faults.get("spilled_samples", 0) and result.details["radios"]["two"]["worst_stall_ms"] > 150
+    assert spilled <= faults.get("spilled_samples", 0)
+    assert result.details["radios"]["two"]["worst_stall_ms"] > pace.stall_ms - 50
 
 
 @pytest.mark.parametrize("how", ["stopped", "looping"])
-def test_a_stuck_radio_is_named_silenced_and_restarted_while_epochs_go_on_closing(tmp_path, how):
+def test_a_stuck_radio_is_named_silenced_and_restarted_while_epochs_go_on_closing(tmp_path, how, pace):
     folder, stick = tmp_path / "run", tmp_path / "stick"
     (tmp_path / "mine.py").write_text(
         "from pathlib import Path\n"
@@ -85,13 +114,13 @@ def test_a_stuck_radio_is_named_silenced_and_restarted_while_epochs_go_on_closin
         "            while True: pass\n"
         "        return super().secondary(view, memory)\n"
     )
-    options = [*ROOMY, "--set", "network.timekeeper=PR0", "--set", "market.algorithm=mine.py:Mine", "--epochs", 100]
+    options = [*pace.options, "--set=network.timekeeper=PR0", "--set=market.algorithm=mine.py:Mine", "--epochs", 100]
 
     def log():
         return (folder / "run.log").read_text(encoding="utf-8") if (folder / "run.log").exists() else ""
 
     with (
-        bench(tmp_path / "lab.toml", paced=True) as lab,
+        bench(tmp_path / "lab.toml", paced=True, air=pace.air) as lab,
         process("run", "--lab", "lab.toml", "--transmit", *options, "--out", "run", cwd=tmp_path) as controller,
     ):
         until(lambda: "PT0 leased" in log(), 60)
