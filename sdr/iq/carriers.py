@@ -13,6 +13,11 @@ class Scatter(NamedTuple):
     is_carrier: bool
 
 
+def has_few_levels(values: NDArray[np.number], most: int) -> bool:
+    """The first values nearly always show that there are more, which spares sorting them all."""
+    return all(len(np.unique(part)) <= most for part in (values[: 4 * most], values))
+
+
 def scatter(rows: NDArray[np.complex128]) -> Scatter:
     """How samples stray from a carrier that stands still: bare, keyed by quarter turns, or keyed on and off.
 
@@ -27,7 +32,7 @@ def scatter(rows: NDArray[np.complex128]) -> Scatter:
     # The RMS of Gaussian noise is 1.25 times its mean size.
     gaussian = (1.15 * means < roots).all() and (roots < 1.45 * means + 0.2).all()
     level = float(means.max())
-    clear = even and gaussian and 0.4 < level < np.percentile(np.abs(rows), 75) / 6 and len(np.unique(noise)) > 8
+    clear = even and gaussian and 0.4 < level < np.percentile(np.abs(rows), 75) / 6 and not has_few_levels(noise, 8)
     return Scatter(level, even, bool(clear))
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .carriers import is_ring, scatter
+from .carriers import has_few_levels, is_ring, scatter
 from .datatypes import Datatype
 
 ROW = 48
@@ -83,7 +83,7 @@ def _plain_floats(stated: Datatype, data: bytes) -> Datatype | None:
         singles, doubles = (Datatype(stated.is_complex, "f", width, order) for width in (4, 8))
         # Round doubles have next to nothing in their lower halves, and read as singles between 1.25 and 10.
         lower = np.frombuffer(data, f"{order}u4")[order == ">" :: 2]
-        round_ones = len(np.unique(lower & 0x7FFFFFFF)) <= 2 and len(np.unique(lower >> 31)) == 1
+        round_ones = has_few_levels(lower & 0x7FFFFFFF, 2) and len(np.unique(lower >> 31)) == 1
         fitting = [singles] * _in_radio_range(singles, data)
         fitting += [doubles] * _in_radio_range(doubles, data, np.inf if fitting and round_ones else _SPREAD)
         if len(fitting) == 2:
@@ -101,7 +101,7 @@ def _plain_floats(stated: Datatype, data: bytes) -> Datatype | None:
         if (
             own[1::2].any()
             and _parts_differ(stated, floats, data)
-            and (floats.width > stated.width or len(np.unique(own)) > 4)
+            and (floats.width > stated.width or not has_few_levels(own, 4))
         ):
             return floats
     return None
@@ -110,7 +110,7 @@ def _plain_floats(stated: Datatype, data: bytes) -> Datatype | None:
 def _are_weak_symbols(doubles: Datatype, data: bytes) -> bool:
     """As singles these are symbols of up to 1, on Q alone."""
     sizes = _sizes(doubles, data)
-    return bool(np.median(sizes) < 0.03 and len(np.unique(sizes)) <= _FEW_LEVELS)
+    return bool(np.median(sizes) < 0.03 and has_few_levels(sizes, _FEW_LEVELS))
 
 
 def _in_radio_range(datatype: Datatype, data: bytes, spread: float = _SPREAD) -> bool:
@@ -163,7 +163,7 @@ def _are_singles(data: bytes, order: str) -> bool:
 def _is_made(stated: Datatype, data: bytes) -> bool:
     """Bare symbols, whose bytes are as cheap in any type, or a real signal with Q left at zero."""
     own = _numbers(stated, data)
-    bare = len(np.unique(own)) <= _FEW_LEVELS and (stated.kind != "f" or _sane(stated, data)) and stated.width > 1
+    bare = has_few_levels(own, _FEW_LEVELS) and (stated.kind != "f" or _sane(stated, data)) and stated.width > 1
     return bare or not own[1::2].any()
 
 
@@ -311,11 +311,11 @@ def _other_sign(datatype: Datatype) -> Datatype:
 
 def _wraps(datatype: Datatype, data: bytes) -> tuple[bool, bool]:
     """Whether the ends of the range are crowded and its middle is not, and whether clipping cannot explain that."""
-    numbers = _numbers(datatype, data) / 2.0 ** (8 * datatype.width - 1)
+    steps = _numbers(datatype, data)
+    numbers = steps / 2.0 ** (8 * datatype.width - 1)
     ends, middle = np.mean(np.abs(numbers) > 7 / 8), np.mean(np.abs(numbers) < 1 / 8)
-    levels = np.unique(_numbers(datatype, data))
     # Noise fills neighbouring levels; the two ends of the range are neighbours in the other type.
-    bare_symbols = len(levels) <= _FEW_LEVELS and numbers.min() > -1 and not (np.diff(levels) == 1).any()
+    bare_symbols = has_few_levels(steps, _FEW_LEVELS) and numbers.min() > -1 and 1 not in np.diff(np.unique(steps))
     hollow = (ends > 0.05 and middle < ends / 5) or np.mean(np.abs(numbers) > 0.6) > 0.9
     wraps = bool(hollow and not bare_symbols)
     # Misread noise is densest at the very ends. Clipping piles values on them, and a strong signal stops short of them.

@@ -62,8 +62,9 @@ def _encoding(head: bytes) -> str:
 def _lettered(head: bytes) -> str:
     """The start of a text file; empty for any other."""
     text = head.decode(_encoding(head), "replace")
-    plain = sum(" " <= letter <= "~" or letter in "\t\r\n−" for letter in text)
-    return text if plain > 0.9 * len(text) and not re.search(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f\x7f]", text) else ""
+    if re.search(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f\x7f]", text):
+        return ""
+    return text if len(re.sub(r"[^ -~\t\r\n−]+", "", text)) > 0.9 * len(text) else ""
 
 
 def is_text(source: Source) -> bool:
