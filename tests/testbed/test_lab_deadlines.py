@@ -112,12 +112,13 @@ def test_an_algorithm_that_is_slower_than_the_turnaround_misses_deadlines_by_nam
 
 
 NUMPY_ALGORITHM = """
+import gc
 import numpy as np
 from relaylab.matching.paper import Paper
 
 class Mine(Paper):
     def describe(self, message, sender):
-        print("describing")
+        print("describing, with the collector", "on" if gc.isenabled() else "off")
         return {"kind": np.int64(7), "price": np.int64(1), "share": np.float32(0.5), "bytes": np.int64(len(message))}
 """
 
@@ -138,7 +139,7 @@ def test_a_remote_host_sends_its_log_and_recordings_home_and_numpy_numbers_hang_
     for line in (
         "away: two is starting",
         "away/two: | [INFO] [virtual] Detected Device",
-        "one: | describing",
+        "one: | describing, with the collector on",
     ):
         assert line in log and line not in done.stderr
     assert "one, two, three: ready" in done.stderr or "two, one, three: ready" in done.stderr

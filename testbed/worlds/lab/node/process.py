@@ -109,7 +109,7 @@ class RadioProcess:
     def _run(self) -> int:
         held = self._assignment.held.values()
         try:
-            child = start_python(f"{__package__}.worker", self._name, inherit=held)
+            child = start_python(f"{__package__}.launch", self._name, inherit=held)
         finally:
             for descriptor in held:
                 os.close(descriptor)

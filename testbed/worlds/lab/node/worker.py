@@ -60,6 +60,7 @@ def _work(line: Line) -> None:
             make = Surveyor(assignment, job.task, line.emit)
         # A full collection of everything loaded so far would take longer than a turnaround.
         gc.freeze()
+        gc.enable()
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         line.emit(Reached("loaded"))
         if not line.await_start():
@@ -122,7 +123,3 @@ def main() -> None:
     line.close()
     # The reading thread may still hold the input, which an orderly exit would wait for.
     os._exit(code)
-
-
-if __name__ == "__main__":
-    main()
