@@ -14,7 +14,7 @@ class Scatter(NamedTuple):
 
 
 def has_few_levels(values: NDArray[np.number], most: int) -> bool:
-    """The first values nearly always show that there are more, which spares sorting them all."""
+    """Whether at most ``most`` values are distinct. The first few nearly always deny it, which spares a long sort."""
     return all(len(np.unique(part)) <= most for part in (values[: 4 * most], values))
 
 

@@ -23,7 +23,7 @@ from .usrp import VirtualUsrp
 _LOOPBACK = "127.0.0.1"
 # How far the air takes samples ahead of those it delivers: the devices' own latency.
 _FORESIGHT_S = 3e-3
-# A step costs much the same at any length, so a paced air takes fewer where its hosts have time to spare.
+# A step costs much the same at any length, so a paced air takes fewer where the turnaround is long.
 _PACED_FORESIGHT_SHARE = 0.03
 
 _Device = TypeVar("_Device", bound=VirtualDevice)
@@ -48,7 +48,7 @@ class VirtualLab:
 
     Its air waits for the slowest host. If ``paced`` it follows the wall clock instead, and each device sits behind
     a link as slow as the real one's; then give it a process of its own, because it needs the interpreter all the time.
-    Its devices' latency is then at least 3% of ``impairments.turnaround_s``.
+    Its steps then lengthen with a long turnaround, to about 3% of it and at most about 8,000 samples.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Starts a radio's process. Loading makes little garbage, so the collector rests until the worker has loaded."""
+"""Starts a radio's process. Imports make little garbage, so the collector rests until they are done."""
 
 import gc
 
@@ -6,4 +6,6 @@ if __name__ == "__main__":
     gc.disable()
     from .worker import main
 
+    gc.freeze()
+    gc.enable()
     main()

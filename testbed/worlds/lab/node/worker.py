@@ -60,7 +60,6 @@ def _work(line: Line) -> None:
             make = Surveyor(assignment, job.task, line.emit)
         # A full collection of everything loaded so far would take longer than a turnaround.
         gc.freeze()
-        gc.enable()
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         line.emit(Reached("loaded"))
         if not line.await_start():
