@@ -22,7 +22,7 @@ gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="run the statistical checks at full size")
+    parser.addoption("--full", action="store_true", help="run statistical checks and paced labs at full size")
 
 
 @pytest.fixture(scope="session")

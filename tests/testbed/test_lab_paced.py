@@ -1,7 +1,6 @@
 """Devices that follow the wall clock. These run after the others, alone, and with turnarounds that leave room.
 
-They test what a lab does, and not how fast the computer is: unless --full is given, their air is narrow enough for a
-slow one. How wide an air and how quick a turnaround hold is for benchmarks/paced.py.
+A slow computer gets a narrower air, unless --full is given. How quick a turnaround holds is for benchmarks/paced.py.
 """
 
 import json
@@ -9,6 +8,8 @@ import os
 import re
 import signal
 import time
+import timeit
+import warnings
 from datetime import datetime
 from typing import NamedTuple
 
@@ -39,11 +40,17 @@ WIDE = Pace(AIR | {"turnaround_ms": 160}, 10_000, 1.28e6, 200)
 NARROW = Pace(
     {"carrier_hz": 433.92e6, "symbol_rate": 31.25e3, "band_spacing_hz": 100e3, "turnaround_ms": 320}, 5_000, 521e3, 300
 )
+SLOW_LOOP_MS = 75
 
 
-@pytest.fixture
-def pace(size):
-    return size(NARROW, WIDE)
+@pytest.fixture(scope="module")
+def pace(request):
+    """The computer is judged by a loop that uses nothing of relaylab, so a slower relaylab earns no easier air."""
+    loop_ms = 1e3 * min(timeit.repeat("sum(n * n % 7 for n in range(1_000_000))", number=1, repeat=20))
+    if loop_ms < SLOW_LOOP_MS or request.config.getoption("--full"):
+        return WIDE
+    warnings.warn(f"paced labs get a narrow air: a loop took {loop_ms:.0f} ms, not under {SLOW_LOOP_MS}", stacklevel=1)
+    return NARROW
 
 
 def test_paced_virtual_radios_lease_by_the_wall_clock(cli, pace):
@@ -83,7 +90,7 @@ def test_a_relay_whose_process_is_stopped_for_a_moment_spills_no_more_than_it_re
         bench(tmp_path / "lab.toml", paced=True, air=pace.air) as lab,
         process("run", "--lab", "lab.toml", "--transmit", *options, "--epochs", 7, "--out", "run", cwd=tmp_path) as run,
     ):
-        for epoch, turnarounds_before_the_end in ((1, 3.4), (4, 2.5)):
+        for epoch, turnarounds_before_the_end in ((1, 550 / 160), (4, 400 / 160)):
             until(lambda epoch=epoch: done() >= epoch, 60)
             result = load_run(folder)
             before_the_end_s = turnarounds_before_the_end * pace.air["turnaround_ms"] / 1e3
