@@ -45,11 +45,14 @@ SLOW_LOOP_MS = 75
 
 @pytest.fixture(scope="module")
 def pace(request):
-    """The computer is judged by a loop that uses nothing of relaylab, so a slower relaylab earns no easier air."""
-    loop_ms = 1e3 * min(timeit.repeat("sum(n * n % 7 for n in range(1_000_000))", number=1, repeat=20))
-    if loop_ms < SLOW_LOOP_MS or request.config.getoption("--full"):
+    """The computer is judged by a loop that uses nothing of relaylab, so a slower relaylab earns no easier air.
+
+    One quick pass is enough: a quick computer can be busy for some seconds.
+    """
+    passes_ms = (1e3 * timeit.timeit("sum(n * n % 7 for n in range(1_000_000))", number=1) for _ in range(200))
+    if request.config.getoption("--full") or any(ms < SLOW_LOOP_MS for ms in passes_ms):
         return WIDE
-    warnings.warn(f"paced labs get a narrow air: a loop took {loop_ms:.0f} ms, not under {SLOW_LOOP_MS}", stacklevel=1)
+    warnings.warn(f"paced labs get the narrow air: a plain loop never took under {SLOW_LOOP_MS} ms", stacklevel=1)
     return NARROW
 
 
