@@ -113,12 +113,15 @@ def test_an_algorithm_that_is_slower_than_the_turnaround_misses_deadlines_by_nam
 
 NUMPY_ALGORITHM = """
 import gc
+import time
 import numpy as np
 from relaylab.matching.paper import Paper
 
 class Mine(Paper):
     def describe(self, message, sender):
-        print("describing, with the collector", "on" if gc.isenabled() else "off")
+        print("describing, with the collector", end=" ", flush=True)
+        time.sleep(0.02)
+        print("on" if gc.isenabled() else "off")
         return {"kind": np.int64(7), "price": np.int64(1), "share": np.float32(0.5), "bytes": np.int64(len(message))}
 """
 

@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Collection
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 from queue import SimpleQueue
 
@@ -17,6 +18,7 @@ from ..messages.reports import REPORTS, Emit, Exited, Failed, Logged, Reached, S
 from ..threads import spawn
 from . import silencer
 from .guard import STUCK_S
+from .printed import read_pieces, whole_lines
 
 # The process's own guard comes first, because it can say where the trouble is.
 _AFTER_THE_GUARD_S = 0.5
@@ -25,7 +27,6 @@ GRACE_S, RECORDING_GRACE_S = 10.0, 300.0
 # A host's first run compiles.
 _LOADING_S = 600.0
 _LOOK_S = 0.1
-_LONGEST_OUTPUT = 10_000
 
 
 def start_python(module: str, *arguments: str, inherit: Collection[int] = ()) -> subprocess.Popen[bytes]:
@@ -97,7 +98,7 @@ class RadioProcess:
             except subprocess.TimeoutExpired:
                 child.kill()
                 cause, output = f"that took more than {GRACE_S:.0f} s".encode(), child.communicate()[1]
-        self._log_output(output)
+        self._log_output(output.decode(errors="replace"))
         if child.returncode == 0:
             self._log(logging.INFO, "Its node has silenced it.")
             return
@@ -189,13 +190,13 @@ class RadioProcess:
         self._looks, self._allowed_s, self._doing = 0, seconds, doing
 
     def _read_output(self, child: subprocess.Popen[bytes]) -> None:
-        """What vendor libraries and users' code print. UHD prints single letters, and never ends the line."""
+        """What vendor libraries and users' code print."""
         assert child.stderr
-        with child.stderr as pipe:
-            while data := os.read(pipe.fileno(), _LONGEST_OUTPUT):
-                self._log_output(data)
+        pieces = SimpleQueue[bytes]()
+        spawn(f"reads {self._name}'s output", partial(read_pieces, child.stderr, pieces), self._broke)
+        for text in whole_lines(pieces):
+            self._log_output(text)
 
-    def _log_output(self, data: bytes) -> None:
-        if text := data.decode(errors="replace").strip():
-            lines = "\n".join(f"| {line}" for line in text.splitlines() if line.strip())
-            self._report(Logged(logging.INFO, lines, "relaylab.output"))
+    def _log_output(self, text: str) -> None:
+        if lines := [f"| {line.rstrip()}" for line in text.splitlines() if line.strip()]:
+            self._report(Logged(logging.INFO, "\n".join(lines), "relaylab.output"))
