@@ -81,8 +81,8 @@ class Echo:
 
 
 @contextmanager
-def gnuradio(script, *options):
-    with subprocess.Popen([GNURADIO / "python", "-I", script, *map(str, options)]) as child:
+def gnuradio(script, *options, stdout=None):
+    with subprocess.Popen([GNURADIO / "python", "-I", script, *map(str, options)], stdout=stdout) as child:
         try:
             yield child
         finally:

@@ -6,8 +6,10 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import cycle, islice
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -25,6 +27,9 @@ AIR = {"carrier_hz": 915e6, "symbol_rate": 125e3, "band_spacing_hz": 250e3}
 ALLOWED_HZ = {915e6: [[902e6, 928e6]], 433.92e6: [[433.05e6, 434.79e6]]}
 PLUTO_LEAST_RATE = 521e3
 BRIEF = {"market.algorithm": "proxy", "market.secondary_min_rate": 8.0, "frame": {"symbols": 4000, "per_epoch": 8}}
+_PORTS_EACH = 30
+_FIRST_PORT = 11_000 + os.getpid() % 300 * _PORTS_EACH
+_PORTS = cycle(range(_FIRST_PORT, _FIRST_PORT + _PORTS_EACH))
 
 
 def build_soapy_module(folder):
@@ -37,8 +42,11 @@ def build_soapy_module(folder):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Not one that was given lately, nor one that Linux or `free_ports` might give away before it is bound."""
+    for port in islice(_PORTS, _PORTS_EACH):
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port is free")
 
 
 def until(condition, seconds=300):
@@ -100,6 +108,20 @@ def bench(
         }
         path.write_text(tomli_w.dumps(data | sections), encoding="utf-8")
         yield lab
+
+
+@contextmanager
+def air_held(lab):
+    """A lock-step air stands still, as for a slow host. Radios can open, but cannot get ready."""
+    barrier, slow_host = lab._barrier, SimpleNamespace(streaming=True)
+    with barrier.lock:
+        barrier.devices.append(slow_host)
+    try:
+        yield
+    finally:
+        with barrier.lock:
+            barrier.devices.remove(slow_host)
+            barrier.lock.notify_all()
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,7 +99,7 @@ def test_the_example_serves_a_checkup_and_then_a_run_that_leaves_a_radio_idle(in
     assert result.status == "complete" and result.primary_bits > 0
 
 
-def test_each_run_of_the_example_takes_the_next_seed(installed, capfd):
+def test_each_run_of_the_example_takes_the_next_seed(installed, tmp_path):
     def first_noise(port):
         with open_radio(zmq_settings(port, 1.28e6)) as radio:
             chunks = [radio.read().samples for _ in range(20)]
@@ -106,15 +107,16 @@ def test_each_run_of_the_example_takes_the_next_seed(installed, capfd):
             time.sleep(0.5)
         return chunks[0]
 
-    def serve(port, seed):
-        until(lambda: f"seed {seed}." in capfd.readouterr().out, 60)
+    def serve(port, seed, out):
+        until(lambda: f"seed {seed}." in Path(out.name).read_text("utf-8"), 60)
         with ThreadPoolExecutor(2) as pool:
             return next(pool.map(first_noise, (port, port + 2)))
 
-    with gnuradio(EXAMPLE, "--radios", 2, "--base-port", port := free_ports(4), "--seed", 7):
-        first, second = serve(port, 7), serve(port, 8)
-    with gnuradio(EXAMPLE, "--radios", 2, "--base-port", port := free_ports(4), "--seed", 8):
-        assert np.array_equal(serve(port, 8), second) and not np.allclose(first, second)
+    two_radios = [EXAMPLE, "--radios", 2, "--base-port"]
+    with (tmp_path / "7").open("w") as out, gnuradio(*two_radios, port := free_ports(4), "--seed", 7, stdout=out):
+        first, second = serve(port, 7, out), serve(port, 8, out)
+    with (tmp_path / "8").open("w") as out, gnuradio(*two_radios, port := free_ports(4), "--seed", 8, stdout=out):
+        assert np.array_equal(serve(port, 8, out), second) and not np.allclose(first, second)
 
 
 def test_roles_that_share_a_radio_need_the_flowgraph_to_loop_it_back(installed, tmp_path, no_charts):

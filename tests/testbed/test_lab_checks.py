@@ -6,7 +6,7 @@ import signal
 import time
 
 import pytest
-from support.labs import BRIEF, LEASING, THREE, bench, heard, node, process, runs, until
+from support.labs import BRIEF, LEASING, THREE, air_held, bench, heard, node, process, runs, until
 from support.network import assert_refused, assert_sound
 
 from relaylab.estimation import read_capture
@@ -117,12 +117,13 @@ def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp
 def test_radios_that_get_ready_while_the_controller_stands_still_start_again_together(tmp_path):
     path = tmp_path / "lab.toml"
     with (
-        bench(path, hosts=dict.fromkeys(THREE, "far")),
+        bench(path, hosts=dict.fromkeys(THREE, "far")) as lab,
         node(path, "far"),
         process("doctor", path, "-v") as controller,
     ):
-        said = heard(controller, lambda said: "It is open" in said)
-        controller.send_signal(signal.SIGSTOP)
+        with air_held(lab):
+            said = heard(controller, lambda said: "It is open" in said)
+            controller.send_signal(signal.SIGSTOP)
         until(lambda: not any(map(runs, re.findall(r"It runs in process (\d+)", said))), 120)
         controller.send_signal(signal.SIGCONT)
         said = heard(controller)
@@ -140,9 +141,10 @@ def test_a_radio_that_could_not_be_silenced_while_it_started_is_a_fault(tmp_path
         (tmp_path / "out").open("w") as out,
         process("doctor", path, "-v", "--transmit", "--json", stdout=out) as controller,
     ):
-        said = heard(controller, lambda said: "two: It is open" in said)
-        controller.send_signal(signal.SIGSTOP)
-        lab.devices["two"].refuse("powerdown")
+        with air_held(lab):
+            said = heard(controller, lambda said: "two: It is open" in said)
+            controller.send_signal(signal.SIGSTOP)
+            lab.devices["two"].refuse("powerdown")
         until(lambda: not any(map(runs, re.findall(r"It runs in process (\d+)", said))), 120)
         controller.send_signal(signal.SIGCONT)
         heard(controller, lambda said: "could not silence it" in said)
