@@ -19,6 +19,8 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Runs make many small objects, and each full collection walks all that numba, pandas and the tests have loaded.
 gc.set_threshold(50_000)
+# Containers often set it, and it would hide output that users lose.
+os.environ.pop("PYTHONUNBUFFERED", None)
 
 
 def pytest_addoption(parser):

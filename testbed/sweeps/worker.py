@@ -25,7 +25,8 @@ class Worker:
             raise RunError('a worker began a sweep; in a script, call sweep() under `if __name__ == "__main__":`')
         self._scratch = tempfile.TemporaryDirectory(prefix="relaylab-", ignore_cleanup_errors=True)
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            # Unbuffered, or what a user's code printed before it crashed would be lost.
+            [sys.executable, "-P", "-u", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {_INSIDE: "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},

@@ -112,6 +112,7 @@ def test_an_algorithm_that_is_slower_than_the_turnaround_misses_deadlines_by_nam
 
 
 NUMPY_ALGORITHM = """
+import ctypes
 import gc
 import time
 import numpy as np
@@ -122,6 +123,8 @@ class Mine(Paper):
         print("describing, with the collector", end=" ", flush=True)
         time.sleep(0.02)
         print("on" if gc.isenabled() else "off")
+        ctypes.CDLL(None).puts(b"a library's line")
+        print("no end", end="")
         return {"kind": np.int64(7), "price": np.int64(1), "share": np.float32(0.5), "bytes": np.int64(len(message))}
 """
 
@@ -143,6 +146,8 @@ def test_a_remote_host_sends_its_log_and_recordings_home_and_numpy_numbers_hang_
         "away: two is starting",
         "away/two: | [INFO] [virtual] Detected Device",
         "one: | describing, with the collector on",
+        "one: | a library's line",
+        "one: | no end",
     ):
         assert line in log and line not in done.stderr
     assert "one, two, three: ready" in done.stderr or "two, one, three: ready" in done.stderr

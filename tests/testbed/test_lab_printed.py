@@ -2,17 +2,18 @@
 
 import os
 import threading
-from queue import SimpleQueue
+from queue import Empty, Queue
 
 import pytest
 
-from relaylab.testbed.worlds.lab.node.printed import LONGEST_LINE, read_pieces, whole_lines
+from relaylab.testbed.worlds.lab.node import printed
+from relaylab.testbed.worlds.lab.node.printed import LONGEST_LINE, MOST_PIECES, read_pieces, whole_lines
 
 NEVER_S = 3600
 
 
 def queued(data, step, ended=True):
-    pieces = SimpleQueue()
+    pieces = Queue()
     for piece in [data[start : start + step] for start in range(0, len(data), step)] + [b""] * ended:
         pieces.put(piece)
     return pieces
@@ -37,6 +38,37 @@ def test_letters_that_never_end_their_line_come_out_while_the_process_runs():
     assert next(lines) == "β\n"
 
 
+class Script:
+    """A queue whose pieces come at these times, and its clock."""
+
+    def __init__(self, arrivals):
+        self.arrivals, self.now = [*arrivals.items(), (99, "")], 0
+
+    def monotonic(self):
+        return self.now
+
+    def get(self, timeout):
+        if timeout is not None and self.arrivals[0][0] > self.now + timeout:
+            self.now += timeout
+            raise Empty
+        self.now, text = self.arrivals.pop(0)
+        return text.encode()
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "logged"),
+    [
+        ({0: "U", 0.2: "U", 0.4: "O", 0.6: "U", 0.8: "L"}, {0.5: "UUO", 1.1: "UL"}),
+        ({0: "a\n", 7: "b", 7.4: "c\n"}, {0: "a\n", 7.4: "bc\n"}),
+        ({0: "a", 0.4: "\nb", 0.8: "c\n"}, {0.4: "a\n", 0.8: "bc\n"}),
+    ],
+    ids=["a trickle of letters", "a line after a pause", "a line that begins with another's end"],
+)
+def test_a_line_has_half_a_second_from_its_first_letter(monkeypatch, arrivals, logged):
+    monkeypatch.setattr(printed, "time", script := Script(arrivals))
+    assert {round(script.now, 6): lines for lines in whole_lines(script)} == logged
+
+
 def test_a_line_without_an_end_is_not_hoarded():
     given = list(whole_lines(queued(b"U" * (2 * LONGEST_LINE + 5), 100), NEVER_S))
     assert given == ["U" * LONGEST_LINE, "U" * LONGEST_LINE, "U" * 5]
@@ -45,9 +77,13 @@ def test_a_line_without_an_end_is_not_hoarded():
 def test_a_pipe_is_read_to_its_end_and_closed():
     text = "".join(f"line {number} of β\n" for number in range(20_000))
     reading, writing = os.pipe()
-    pipe, pieces = os.fdopen(reading, "rb"), SimpleQueue()
+    pipe, pieces = os.fdopen(reading, "rb"), Queue(MOST_PIECES)
     threading.Thread(target=read_pieces, args=(pipe, pieces), daemon=True).start()
-    with os.fdopen(writing, "wb") as other_end:
-        other_end.write(text.encode())
+
+    def write():
+        with os.fdopen(writing, "wb") as other_end:
+            other_end.write(text.encode())
+
+    threading.Thread(target=write, daemon=True).start()
     given = list(whole_lines(pieces, NEVER_S))
     assert "".join(given) == text and all(lines.endswith("\n") for lines in given) and pipe.closed

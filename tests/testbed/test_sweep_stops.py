@@ -125,8 +125,9 @@ def test_a_silent_scheduler_is_given_up(tmp_path, monkeypatch):
     ("action", "cause"),
     [("sys.exit(0)", "sys.exit(0)"), ("os._exit(0)", "exited with code 0"), ("os.kill(os.getpid(), 9)", "signal 9")],
 )
-def test_an_algorithm_that_ends_its_process_fails_the_sweep_in_one_line(tmp_path, cli, action, cause):
+def test_an_algorithm_that_ends_its_process_fails_the_sweep_in_one_line(tmp_path, cli, capfd, action, cause):
     ended = cli(*own(tmp_path, f"print('last words'); {action}"), "--workers", 1)
     (line,) = closing_lines(ended.stderr)
     assert ended.returncode == 1 and cause in line and "mine.py" in line
+    assert "last words" in "".join(capfd.readouterr())
     assert load_sweep(tmp_path / "sweep").status == "cut short"

@@ -4,15 +4,17 @@ import codecs
 import os
 import time
 from collections.abc import Iterator
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import IO
 
 LONGEST_LINE = 10_000
+# A process that prints faster than it can be logged must wait, or its last lines would come after its end.
+MOST_PIECES = 4
 # UHD prints single letters, and never ends the line.
 _PATIENCE_S = 0.5
 
 
-def read_pieces(pipe: IO[bytes], pieces: SimpleQueue[bytes]) -> None:
+def read_pieces(pipe: IO[bytes], pieces: Queue[bytes]) -> None:
     """For a thread of its own, since Windows cannot wait on a pipe for a limited time. The last piece is empty."""
     try:
         with pipe:
@@ -22,7 +24,7 @@ def read_pieces(pipe: IO[bytes], pieces: SimpleQueue[bytes]) -> None:
         pieces.put(b"")
 
 
-def whole_lines(pieces: SimpleQueue[bytes], patience_s: float = _PATIENCE_S) -> Iterator[str]:
+def whole_lines(pieces: Queue[bytes], patience_s: float = _PATIENCE_S) -> Iterator[str]:
     """One or more lines at a time. A line is cut only once it is ``patience_s`` old or ``LONGEST_LINE`` long."""
     decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
     unended, due = "", 0.0

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 from itertools import chain
-from queue import SimpleQueue
+from queue import Queue, SimpleQueue
 
 from .....sdr import TransmitPermit, find_driver
 from ..messages.commands import COMMANDS, Command
@@ -18,7 +18,7 @@ from ..messages.reports import REPORTS, Emit, Exited, Failed, Logged, Reached, S
 from ..threads import spawn
 from . import silencer
 from .guard import STUCK_S
-from .printed import read_pieces, whole_lines
+from .printed import MOST_PIECES, read_pieces, whole_lines
 
 # The process's own guard comes first, because it can say where the trouble is.
 _AFTER_THE_GUARD_S = 0.5
@@ -33,7 +33,8 @@ def start_python(module: str, *arguments: str, inherit: Collection[int] = ()) ->
     """A module in a process of its own, out of Ctrl-C's reach, with pipes to all its streams."""
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", module, *arguments],
+        # Unbuffered, in Python and C: it ends without flushing, and what it printed last says most.
+        [sys.executable, "-P", "-u", "-m", module, *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -192,7 +193,7 @@ class RadioProcess:
     def _read_output(self, child: subprocess.Popen[bytes]) -> None:
         """What vendor libraries and users' code print."""
         assert child.stderr
-        pieces = SimpleQueue[bytes]()
+        pieces = Queue[bytes](MOST_PIECES)
         spawn(f"reads {self._name}'s output", partial(read_pieces, child.stderr, pieces), self._broke)
         for text in whole_lines(pieces):
             self._log_output(text)
