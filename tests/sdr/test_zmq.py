@@ -5,7 +5,8 @@ import time
 
 import numpy as np
 import pytest
-from support.flowgraphs import Echo, address_at, free_ports, zmq_settings
+from support.flowgraphs import Echo, address_at, zmq_settings
+from support.ports import free_ports
 from support.radios import PERMIT, newest, noise_burst, record
 
 from relaylab.sdr import RadioError, SettingsError, find_driver, open_radio, zmq_radio

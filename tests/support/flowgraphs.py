@@ -1,11 +1,10 @@
 """Flowgraphs for ZeroMQ radios: a stand-in that can misbehave, and GNU Radio's."""
 
 import os
-import socket
 import struct
 import subprocess
 import threading
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from itertools import cycle
 from pathlib import Path
 
@@ -14,18 +13,10 @@ import zmq
 
 from relaylab.sdr import BandPlan, RadioSettings
 
+from .ports import free_ports
+
 ROOT = Path(__file__).parents[2]
 GNURADIO = Path(os.environ.get("RELAYLAB_GNURADIO") or ROOT / ".gnuradio") / "bin"
-
-
-def free_ports(count):
-    """The first of adjoining ports. They lie below those that Linux gives to outgoing connections."""
-    for base in range(20_000 + os.getpid() % 300 * 40, 32_700, count):
-        with suppress(OSError), ExitStack() as stack:
-            for port in range(base, base + count):
-                stack.enter_context(socket.create_server(("127.0.0.1", port)))
-            return base
-    raise OSError("no ports are free")
 
 
 def address_at(port):

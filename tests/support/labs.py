@@ -1,13 +1,11 @@
 """Lab files for virtual devices, and the processes that serve them."""
 
 import os
-import socket
 import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager, suppress
-from itertools import cycle, islice
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,6 +16,7 @@ import tomli_w
 from relaylab.sdr import BandPlan, Channel, Impairments
 from relaylab.sdr.virtual import VirtualLab, Warts
 
+from .ports import free_ports
 from .radios import add_device
 
 RELAYLAB = [sys.executable, "-P", "-m", "relaylab.testbed.cli"]
@@ -27,9 +26,6 @@ AIR = {"carrier_hz": 915e6, "symbol_rate": 125e3, "band_spacing_hz": 250e3}
 ALLOWED_HZ = {915e6: [[902e6, 928e6]], 433.92e6: [[433.05e6, 434.79e6]]}
 PLUTO_LEAST_RATE = 521e3
 BRIEF = {"market.algorithm": "proxy", "market.secondary_min_rate": 8.0, "frame": {"symbols": 4000, "per_epoch": 8}}
-_PORTS_EACH = 30
-_FIRST_PORT = 11_000 + os.getpid() % 300 * _PORTS_EACH
-_PORTS = cycle(range(_FIRST_PORT, _FIRST_PORT + _PORTS_EACH))
 
 
 def build_soapy_module(folder):
@@ -39,14 +35,6 @@ def build_soapy_module(folder):
         ["g++", "-std=c++17", "-shared", "-fPIC", source, "-o", folder / "virtual.so", "-lSoapySDR"], check=True
     )
     os.environ["SOAPY_SDR_PLUGIN_PATH"] = str(folder)
-
-
-def free_port():
-    """Not one that was given lately, nor one that Linux or `free_ports` might give away before it is bound."""
-    for port in islice(_PORTS, _PORTS_EACH):
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            return port
-    raise OSError("no port is free")
 
 
 def until(condition, seconds=300):
@@ -103,7 +91,7 @@ def bench(
         data = {
             "air": air,
             "transmit": {"allowed_hz": ALLOWED_HZ[air["carrier_hz"]], "max_gain_db": {"pluto": -10, "b210": 60}},
-            "hosts": {host: {"address": f"tcp://127.0.0.1:{free_port()}"} for host in hosts.values()},
+            "hosts": {host: {"address": f"tcp://127.0.0.1:{free_ports(1)}"} for host in hosts.values()},
             "radios": radios,
         }
         path.write_text(tomli_w.dumps(data | sections), encoding="utf-8")

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomli_w
-from support.flowgraphs import GNURADIO, ROOT, address_at, free_ports, gnuradio, zmq_settings
+from support.flowgraphs import GNURADIO, ROOT, address_at, gnuradio, zmq_settings
 from support.labs import assert_no_losses, until
 from support.network import assert_leases_are_the_in_memory_ones, assert_refused, assert_sound
+from support.ports import free_ports
 
 from relaylab.sdr import open_radio
 from relaylab.sdr.errors import AirError

@@ -10,8 +10,9 @@ import zmq
 import zmq.auth
 from hypothesis import given
 from hypothesis import strategies as st
-from support.labs import BRIEF, bench, free_port, node
+from support.labs import BRIEF, bench, node
 from support.network import assert_refused
+from support.ports import free_ports
 
 from relaylab.testbed import InputError, init, load_scenario, make_keys, run, serve_node
 from relaylab.testbed.config.loading import shipped
@@ -149,7 +150,7 @@ def test_a_node_does_not_listen_beyond_loopback_without_keys(tmp_path, monkeypat
 
 
 def test_only_a_listed_key_gets_an_answer_and_nonsense_does_no_harm(cli, tmp_path):
-    address = f"tcp://127.0.0.1:{free_port()}"
+    address = f"tcp://127.0.0.1:{free_ports(1)}"
     path = lab_with_host(tmp_path, address)
     assert set(json.loads(cli("keys", path, "--json").stdout)) == {"controller", "far"}
     listed = zmq.auth.load_certificate(tmp_path / "keys/controller.key_secret")

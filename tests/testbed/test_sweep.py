@@ -7,8 +7,9 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 from scipy import stats
-from support.labs import free_port, process, until
+from support.labs import process, until
 from support.network import BRIEF, assert_refused
+from support.ports import free_ports
 
 from relaylab.testbed import InputError, load_sweep, sweep
 from relaylab.testbed.sweeps.grid import parse_grid
@@ -60,7 +61,7 @@ def test_intervals_are_students():
 @pytest.fixture(scope="module")
 def scheduler(tmp_path_factory):
     """A real dask scheduler and two workers on loopback."""
-    address, dask = f"tcp://127.0.0.1:{free_port()}", [sys.executable, "-m", "dask"]
+    address, dask = f"tcp://127.0.0.1:{free_ports(1)}", [sys.executable, "-m", "dask"]
     quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     commands = [[*dask, "scheduler", "--port", address.rpartition(":")[2], *quiet]]
     commands += [[*dask, "worker", address, "--no-nanny", "--nthreads", "1", *quiet]] * 2

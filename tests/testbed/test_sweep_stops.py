@@ -10,7 +10,8 @@ from contextlib import contextmanager
 
 import psutil
 import pytest
-from support.labs import RELAYLAB, free_port, until
+from support.labs import RELAYLAB, until
+from support.ports import free_ports
 
 from relaylab.testbed import RunError, load_sweep, sweep
 from relaylab.testbed.sweeps import cluster
@@ -47,7 +48,7 @@ def started(*command, **options):
 @contextmanager
 def dask(tmp_path):
     """A scheduler's process and its address, with one worker, on loopback."""
-    address, command = f"tcp://127.0.0.1:{(port := free_port())}", [sys.executable, "-m", "dask"]
+    address, command = f"tcp://127.0.0.1:{(port := free_ports(1))}", [sys.executable, "-m", "dask"]
     quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     options = {"cwd": tmp_path, "stderr": subprocess.PIPE}
     with started(*command, "scheduler", "--port", str(port), *quiet, **options) as scheduler:
