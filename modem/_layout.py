@@ -41,6 +41,11 @@ def behind(preamble: Samples, layout: Layout) -> Layout:
     return _from_template(np.concatenate([preamble, layout.template]), len(preamble) + layout.preamble)
 
 
+def data_in(body_symbols: int, pilot_spacing: int) -> int:
+    """How many of a body's symbols are no pilots."""
+    return body_symbols - len(range(pilot_spacing // 2, body_symbols, pilot_spacing))
+
+
 def body_for(data_symbols: int, pilot_spacing: int) -> int:
     """The shortest body that holds `data_symbols`."""
     return data_symbols + (data_symbols + pilot_spacing // 2 - 2) // (pilot_spacing - 1)

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate, pairwise
 
 from ._code import Code
@@ -11,7 +11,7 @@ from ._codes import code_of
 from ._codeword import Codeword, codeword
 from ._crc import CRC_BYTES
 from ._jit import Indices, Samples
-from ._layout import Layout, lay_out
+from ._layout import Layout, data_in, lay_out
 from ._rates import Rate
 from ._sequences import random_qpsk
 
@@ -43,20 +43,25 @@ class SlotPlan:
         return symbols
 
 
+def _symbols_needed(rate: Rate, payload_bytes: int) -> int:
+    code = code_of(rate)
+    return code.symbols_needed(payload_bytes + CRC_BYTES, code.modcods[rate.index])
+
+
+def packet_sizes(symbols: int, rate: Rate) -> list[int]:
+    """A slot's `packet_bytes`, without the work of planning it. Pricing asks about a thousand slots at once."""
+    modcod, needed = code_of(rate).modcods[rate.index], partial(_symbols_needed, rate)
+    whole, rest = divmod(data_in(symbols, modcod.pilot_spacing), needed(modcod.packet_bytes))
+    last = bisect_right(range(1, modcod.packet_bytes), rest, key=needed)
+    return [modcod.packet_bytes] * whole + [last] * bool(last)
+
+
 @lru_cache(maxsize=CACHED_PLANS)
 def plan_slot(symbols: int, rate: Rate) -> SlotPlan:
     code = code_of(rate)
     modcod = code.modcods[rate.index]
     layout = lay_out(random_qpsk("slot", SLOT_PREAMBLE), symbols, modcod.pilot_spacing)
-
-    def needed(payload_bytes: int) -> int:
-        return code.symbols_needed(payload_bytes + CRC_BYTES, modcod)
-
-    each = needed(modcod.packet_bytes)
-    whole, rest = divmod(len(layout.data), each)
-    sizes = [modcod.packet_bytes] * whole
-    if last := bisect_right(range(1, modcod.packet_bytes), rest, key=needed):
-        sizes.append(last)
+    sizes, each = packet_sizes(symbols, rate), _symbols_needed(rate, modcod.packet_bytes)
     # The last packet takes the symbols that are over, as extra redundancy.
     ends = [each * i for i in range(1, len(sizes))] + [len(layout.data)] * bool(sizes)
     packets = tuple(

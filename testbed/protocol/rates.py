@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from ...matching import MarketTerms, RateModel, RelayTerms, load_rates
 from ...matching.blame import users_code
-from ...modem import CODES, Code, Rate, SlotFormat
+from ...modem import CODES, Code, Rate, packet_sizes
 from ..config.scenario import Modem, Scenario
 from ..config.toml import validate
 from ..errors import InputError
@@ -70,7 +70,7 @@ def choose_relaying(
 @lru_cache(maxsize=4096)
 def _packets(symbols: int, rate: Rate) -> tuple[tuple[int, int], ...]:
     """The sizes of a slot's packets in bytes, each with its count."""
-    return tuple(Counter(SlotFormat(symbols, rate).packet_bytes).items()) if symbols >= MIN_SLOT_SYMBOLS else ()
+    return tuple(Counter(packet_sizes(symbols, rate)).items()) if symbols >= MIN_SLOT_SYMBOLS else ()
 
 
 def slot_bits(symbols: int, rate: Rate) -> int:
