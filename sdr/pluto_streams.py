@@ -56,6 +56,8 @@ class PlutoStreams(Driver):
         self._rx_timeouts = self._tx_timeouts = 0
         self._overflow_seen = self._underflow_seen = self._ran_low = False
         self._stopped = threading.Event()
+        # In lock-step the flags are looked at by the count of samples, as often as a real device's.
+        self._look_at = 0.0
         # Samples of bursts: taken to be pushed, pushed, and known to have gone into an unbroken stream.
         self._taken = self._pushed = self._confirmed = 0
         # Whether the offset is known; whether it has been since the count began; whether the stream must start again.
@@ -129,17 +131,20 @@ class PlutoStreams(Driver):
         return super()._loops() | ({} if self.lockstep else {"flags": self._watch_flags})
 
     def _watch_flags(self) -> None:
-        """Only looks, so that neither stream waits for the round trips. Each stream's own thread clears its flag."""
+        """In a thread of its own, so that neither stream waits for the round trips."""
         while not self._stopped.wait(_FLAGS_EVERY_S) and not self._closed:
-            # A device that does not answer is noticed by the streams.
-            with suppress(OSError):
-                self._overflow_seen |= bool(self._sdr._rxadc.reg_read(_STATUS) & _OVERFLOW)
-                if self._tx is not None:
-                    pushed = self._pushed
-                    if self._sdr._txdac.reg_read(_STATUS) & _UNDERFLOW:
-                        self._underflow_seen = True
-                    else:
-                        self._confirmed = max(self._confirmed, pushed)
+            self._look_at_flags()
+
+    def _look_at_flags(self) -> None:
+        """Each stream's own thread clears its flag. A device that does not answer is noticed there too."""
+        with suppress(OSError):
+            self._overflow_seen |= bool(self._sdr._rxadc.reg_read(_STATUS) & _OVERFLOW)
+            if self._tx is not None:
+                pushed = self._pushed
+                if self._sdr._txdac.reg_read(_STATUS) & _UNDERFLOW:
+                    self._underflow_seen = True
+                else:
+                    self._confirmed = max(self._confirmed, pushed)
 
     def _fetch(self) -> None:
         adc, fresh = self._sdr._rxadc, self._rx is None
@@ -147,8 +152,11 @@ class PlutoStreams(Driver):
             self._rx = self._rx or self._open_buffer(adc, self.max_chunk, self._receive_buffers)
             self._rx.refill()
             samples = np.frombuffer(self._rx.read(), "<i2") * np.float32(1 / 2048)
+            if self.lockstep and self._arrived >= self._look_at:
+                self._look_at = self._arrived + _FLAGS_EVERY_S * self.sample_rate
+                self._look_at_flags()
             overflowed = False
-            if fresh or self.lockstep or self._overflow_seen:
+            if fresh or self._overflow_seen:
                 # The converter ran while no buffer was there, so a fresh stream's flag means nothing.
                 self._overflow_seen, overflowed = False, _take_flag(adc, _OVERFLOW) and not fresh
         except OSError as error:
@@ -204,11 +212,12 @@ class PlutoStreams(Driver):
                 raise
 
     def _in_doubt(self) -> bool:
-        """After an underflow a burst would go out late. Only a queue that never ran low vouches that there was none."""
+        """After an underflow a burst would go out late. Only a queue that never ran low vouches that there was none,
+        and in lock-step no clock tells how low it ran."""
         with self._news:
-            self._ran_low |= self._fed - self._present() < _SAFE_SHARE * self._feed_lead
+            self._ran_low |= self.lockstep or self._fed - self._present() < _SAFE_SHARE * self._feed_lead
             bursting = any(index < self._fed + self.max_chunk for index, _ in self._bursts)
-            return self._spoilt or self._underflow_seen or self.lockstep or (self._ran_low and bursting)
+            return self._spoilt or self._underflow_seen or (self._ran_low and bursting)
 
     def _underflowed(self) -> bool:
         self._underflow_seen, self._ran_low, confirmed = False, False, self._confirmed
@@ -313,7 +322,7 @@ class PlutoStreams(Driver):
         self._drop_bursts_before(self._fed)
         self._lose_offset()
         self._aligned, self._timed, self._hurrying = True, True, False
-        self._news.notify_all()
+        self._wake()
 
     def _close_streams(self) -> None:
         self._stopped.set()

@@ -54,7 +54,8 @@ class Driver(DeviceRadio):
 
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
         super().__init__(settings, permit)
-        self._news, self._closing = threading.Condition(), threading.Lock()
+        lock, self._closing = threading.RLock(), threading.Lock()
+        self._news, self._to_receive, self._to_transmit = (threading.Condition(lock) for _ in range(3))
         self._threads: list[threading.Thread] = []
         self._error: BaseException | None = None
         self._inbox: deque[Chunk] = deque()
@@ -177,7 +178,7 @@ class Driver(DeviceRadio):
                 return
             with self._news:
                 super().close()
-                self._news.notify_all()
+                self._wake()
             failed = []
             for step in self._closing_steps():
                 try:
@@ -233,7 +234,7 @@ class Driver(DeviceRadio):
                 if self._inbox.popleft().resync:
                     self._unread_resyncs -= self._inbox[0].resync
                     self._inbox[0] = replace(self._inbox[0], resync=True)
-            self._news.notify_all()
+            self._wake()
 
     def _check_threads(self) -> None:
         """A vendor's library can hang in a call that has no timeout."""
@@ -263,15 +264,17 @@ class Driver(DeviceRadio):
         except BaseException as error:
             with self._news:
                 self._error = self._error or error
-                self._news.notify_all()
+                self._wake()
 
     def _receive(self) -> None:
         while True:
             with self._news:
                 self._fetching = False
                 if self.lockstep:
-                    self._news.notify_all()
-                    self._news.wait_for(lambda: self._closed or (self._arrived < self._allowed and self._fed_up()))
+                    self._wake()
+                    self._to_receive.wait_for(
+                        lambda: self._closed or (self._arrived < self._allowed and self._fed_up())
+                    )
                 if self._closed:
                     return
                 self._fetching = True
@@ -282,14 +285,26 @@ class Driver(DeviceRadio):
             with self._news:
                 self._feeding = False
                 if self.lockstep:
-                    self._news.notify_all()
+                    self._wake()
                 while not self._closed and (not self._due() or (self.lockstep and self._fetching)):
                     at = None if self.lockstep else self._wanted_at()
-                    self._news.wait(None if at is None else (at - self._present()) / self.sample_rate)
+                    self._to_transmit.wait(None if at is None else (at - self._present()) / self.sample_rate)
                 if self._closed:
                     return
                 self._feeding, self._feeding_since = True, awake_s()
             self._feed()
+
+    def _wake(self) -> None:
+        """After a change that a thread may be waiting for. In lock-step only the one whose turn it is can go on."""
+        if not self.lockstep or self._closed or self._error:
+            for waiting in (self._news, self._to_receive, self._to_transmit):
+                waiting.notify_all()
+        elif self._fetching or self._feeding:
+            return
+        elif self._due():
+            self._to_transmit.notify()
+        else:
+            (self._to_receive if self._arrived < self._allowed else self._news).notify_all()
 
     def _due(self) -> bool:
         at = self._wanted_at() if self.transmits else None
@@ -300,7 +315,7 @@ class Driver(DeviceRadio):
 
     def _allow(self, index: int) -> None:
         self._allowed = max(self._allowed, index)
-        self._news.notify_all()
+        self._wake()
 
     def _await(self, condition: Callable[[], bool]) -> bool:
         """Waits a moment for the condition and, in lock-step, for both threads to rest."""

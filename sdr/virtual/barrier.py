@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from .._medium import Medium
 
@@ -18,6 +18,14 @@ class Streamer(Protocol):
     def streaming(self) -> bool: ...
 
 
+class _Want(NamedTuple):
+    """A request that waits for the air. Each has a bell of its own, so that a step wakes only those it serves."""
+
+    device: Streamer
+    ready: Callable[[], bool]
+    bell: threading.Condition
+
+
 class Barrier:
     """Lock-step: the air moves on only while every streaming device's host is waiting for it.
 
@@ -28,10 +36,10 @@ class Barrier:
 
     def __init__(self, medium: Medium) -> None:
         self.medium = medium
-        self.lock = threading.Condition()
+        self.lock = threading.RLock()
         self.devices: list[Streamer] = []
         self.worst_lag_s = 0.0
-        self._wants: list[tuple[Streamer, Callable[[], bool]]] = []
+        self._wants: list[_Want] = []
         self._closed = False
 
     def now(self) -> float:
@@ -43,7 +51,7 @@ class Barrier:
 
     def wait(self, device: Streamer, ready: Callable[[], bool], patience_s: float | None = None) -> bool:
         """False if the air has stood still for ``patience_s`` of the wall clock."""
-        want = (device, ready)
+        want = _Want(device, ready, threading.Condition(self.lock))
         self._wants.append(want)
         try:
             while not ready():
@@ -53,25 +61,31 @@ class Barrier:
                     self._step([other for other in self._wants if other is not want])
                     continue
                 before_s = self.medium.seconds
-                if not self.lock.wait(patience_s) and self.medium.seconds == before_s:
+                if not want.bell.wait(patience_s) and self.medium.seconds == before_s:
                     return ready()
             return True
         finally:
             self._wants.remove(want)
 
     def _all_wait(self) -> bool:
-        waiting = [device for device, is_ready in self._wants if not is_ready()]
+        waiting = [want.device for want in self._wants if not want.ready()]
         return all(device in waiting for device in self.devices if device.streaming)
 
-    def _step(self, sleepers: Sequence[tuple[Streamer, Callable[[], bool]]]) -> None:
+    def _step(self, sleepers: Sequence[_Want]) -> None:
         self.medium.step()
-        if any(is_ready() for _, is_ready in sleepers):
-            self.lock.notify_all()
+        for want in sleepers:
+            if want.ready():
+                want.bell.notify()
+
+    def wake(self) -> None:
+        """For when a stream has opened or closed, so that the air may no longer be waiting for its host."""
+        for want in self._wants:
+            want.bell.notify()
 
     def close(self) -> None:
         with self.lock:
             self._closed = True
-            self.lock.notify_all()
+            self.wake()
 
 
 class Pacer(Barrier):

@@ -153,7 +153,7 @@ class VirtualDevice(ABC):
         self._capacity, self._chain.listening, self._stalled_until = capacity, capacity > 0, 0
         self._chain.tail = self._converting = None
         self._received.clear()
-        self._barrier.lock.notify_all()
+        self._barrier.wake()
 
     def _await_write(self) -> None:
         until, self._late_by = self._position + self._late_by, 0

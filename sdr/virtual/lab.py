@@ -23,8 +23,9 @@ from .usrp import VirtualUsrp
 _LOOPBACK = "127.0.0.1"
 # How far the air takes samples ahead of those it delivers: the devices' own latency.
 _FORESIGHT_S = 3e-3
-# A step costs much the same at any length, so a paced air takes fewer where the turnaround is long.
-_PACED_FORESIGHT_SHARE = 0.03
+# A step costs much the same at any length, so the air takes fewer where the turnaround is long. A paced air must
+# leave its hosts most of that time, and in lock-step they need none.
+_PACED_FORESIGHT_SHARE, _LOCKSTEP_FORESIGHT_SHARE = 0.03, 0.13
 
 _Device = TypeVar("_Device", bound=VirtualDevice)
 
@@ -48,7 +49,7 @@ class VirtualLab:
 
     Its air waits for the slowest host. If ``paced`` it follows the wall clock instead, and each device sits behind
     a link as slow as the real one's; then give it a process of its own, because it needs the interpreter all the time.
-    Its steps then lengthen with a long turnaround, to about 3% of it and at most about 8,000 samples.
+    Its steps last 13% of the turnaround, or 3% if it is paced: at least 3 ms, and at most about 8,000 samples.
     """
 
     def __init__(
@@ -61,7 +62,8 @@ class VirtualLab:
         *,
         paced: bool = False,
     ) -> None:
-        foresight_s = max(_FORESIGHT_S, _PACED_FORESIGHT_SHARE * impairments.turnaround_s if paced else 0)
+        share = _PACED_FORESIGHT_SHARE if paced else _LOCKSTEP_FORESIGHT_SHARE
+        foresight_s = max(_FORESIGHT_S, share * impairments.turnaround_s)
         foresight = max(round(foresight_s * sample_rate), 2048)
         _compile(Medium(plan, channel, impairments, seed, sample_rate, foresight))
         self.channel = channel

@@ -178,7 +178,7 @@ class VirtualPluto(VirtualDevice):
             self._partial, self._cycle, self._latency = b"", None, None
             self._chip.resume_tones()
             self._apply()
-            self._barrier.lock.notify_all()
+            self._barrier.wake()
 
     def _read(self, count: int, came_s: float) -> bytes:
         divider = self._chip.dividers[RX_STREAM]

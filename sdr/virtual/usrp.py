@@ -4,7 +4,7 @@ A reply is a code, then text. Samples follow a "write" request and a "read" repl
 connection for each stream, beside the one that holds the device. The sides of channel 1 are "rx1" and "tx1".
 """
 
-import time
+import threading
 from collections import deque
 from typing import BinaryIO, ClassVar
 
@@ -112,9 +112,7 @@ class VirtualUsrp(VirtualDevice):
         free = [one for one in self._barrier.devices if isinstance(one, VirtualUsrp) and one._holder is None]
         for device in free:
             device._holder = connection
-        until = time.monotonic() + _CLAIM_S
-        while (left_s := until - time.monotonic()) > 0:
-            self._barrier.lock.wait(left_s)
+        threading.Condition(self._barrier.lock).wait(_CLAIM_S)
         for device in free:
             device._holder = connection if device is self else None
         return True

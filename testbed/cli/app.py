@@ -1,5 +1,7 @@
 """The ``relaylab`` command. Each subcommand is the ``command`` function of the module of its name."""
 
+import atexit
+import gc
 import inspect
 import io
 import sys
@@ -91,6 +93,9 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
+    # Each full collection walks all that numba and matplotlib have loaded, and so does the last one, for nothing.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A pipe on Windows, or a plain locale, cannot hold β or every user's name.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -28,6 +28,10 @@ def command(
 
     Example: relaylab run pluto-like --epochs 5 --set market.algorithm=proxy
     """
+    if lab:
+        from ..worlds.lab.node.children import load_ahead
+
+        load_ahead()
     from ..config.loading import load_scenario
 
     # A mistake in the scenario is answered before the radio code loads.

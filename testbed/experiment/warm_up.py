@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from typing import NamedTuple
 
 from ...matching import RelayTerms
 from ...matching.solving import is_built_in
@@ -20,7 +21,27 @@ from ..roles.factory import make_role
 _LINKS = {"PT0-PR0": -5, "PT0-ST0": 15, "ST0-PR0": 20, "ST0-SR0": 20, "PT1-PR1": 10, "PT1-ST0": -5}
 
 
-def warm_up(scenario: Scenario, scoring: bool = True) -> None:
+class Rehearsal(NamedTuple):
+    """All of a scenario that decides which kernels it needs."""
+
+    algorithm: str
+    relay_json: str
+    code: str
+    fairness: bool
+    moving: bool
+    noisy: bool
+
+    def built_in(self) -> "Rehearsal":
+        """The nearest that loads no code of a user's."""
+        users = ":" in json.loads(self.relay_json)["protocol"]
+        return self._replace(relay_json=RelayTerms().model_dump_json()) if users else self
+
+
+def warm_up(scenario: Scenario) -> None:
+    rehearse(rehearsal_of(scenario), scoring=True)
+
+
+def rehearsal_of(scenario: Scenario) -> Rehearsal:
     # A user's algorithm may keep state of its own, so a built-in one stands in for it.
     algorithm = scenario.market.algorithm if is_built_in(scenario.market.algorithm) else "paper"
     # Fixed leases are for the user's network, and need no kernel of their own.
@@ -31,14 +52,13 @@ def warm_up(scenario: Scenario, scoring: bool = True) -> None:
     )
     # A user's scheme may work with no other tau than its scenario's.
     relay = scenario.relay if ":" in scenario.relay.protocol else RelayTerms(protocol=scenario.relay.protocol)
-    _rehearse(algorithm, relay.model_dump_json(), scenario.modem.code, scenario.market.fairness, moving, noisy, scoring)
+    return Rehearsal(algorithm, relay.model_dump_json(), scenario.modem.code, scenario.market.fairness, moving, noisy)
 
 
 @cache
-def _rehearse(
-    algorithm: str, relay_json: str, code: str, fairness: bool, moving: bool, noisy: bool, scoring: bool
-) -> None:
+def rehearse(rehearsal: Rehearsal, *, scoring: bool) -> None:
     """One small epoch, with a lease and a direct link."""
+    algorithm, relay_json, code, fairness, moving, noisy = rehearsal
     settings = {
         "network": {"secondaries": 1, "links": _LINKS},
         "market": {"algorithm": algorithm, "fairness": fairness, "price_step": 0.5},

@@ -23,7 +23,7 @@ from ....logs import STATUS
 from ..fetching import fetch
 from ..files.keys import CONTROLLER, endpoint, needs_keys, read_key
 from ..files.lab import Lab
-from ..messages.commands import Command, Start, TakePacket
+from ..messages.commands import Command, Proceed, Start, TakePacket
 from ..messages.jobs import AnyTask, Job, RunTask, SurveyTask
 from ..messages.orders import ORDERS, Alive, Leave, ListFiles, Open, Order, ReadFile, Stop, Tell
 from ..messages.reports import (
@@ -40,15 +40,18 @@ from ..messages.reports import (
     Session,
     Tag,
     Unsilenced,
+    Waiting,
 )
-from ..node.line import SILENCE_S
+from ..node.guard import SILENCE_S
 from ..node.process import GRACE_S, RECORDING_GRACE_S
 from ..node.server import Node, make_router, watch_connection
 from ..scribe import Scribe
 from ..threads import Spawned, spawn
 from .starting import StartUp
 
-_BEAT_S, _NODE_SILENCE_S, _CONNECT_S = 0.1, 4.0, 10.0
+_BEAT_S, _CONNECT_S = 0.1, 10.0
+# How long a node may be silent. One that has died or is cut off loses its connection; a busy one keeps it.
+_UNCONNECTED_S, _CONNECTED_S = 4.0, 60.0
 # A host that has never run relaylab compiles its kernels first.
 _START_S = 600.0
 # A node gives a process time to end, and as long again to silencing its radio.
@@ -197,7 +200,10 @@ class Fleet:
         for news in come:
             if isinstance(news, RunError):
                 raise news
-            yield news
+            if not isinstance(news.report, Waiting):
+                yield news
+            elif not self._bell.closed:
+                self.tell(news.radio, Proceed())
 
     def start(self, tolerant: bool = False) -> tuple[dict[str, Ready], dict[str, Failed]]:
         """Waits until each radio is ready or, if ``tolerant``, has failed."""
@@ -283,10 +289,14 @@ class Fleet:
             for host, dealer in self._dealers.items():
                 if dealer in ready:
                     self._take(host, *self._receive(host))
-                elif host in self._sessions and awake_s() - self._heard[host] > _NODE_SILENCE_S:
+                elif host in self._sessions and not self._answers(host):
                     self._lose(host, Gone("its node stopped answering"))
         self._fetch_recordings()
         self._send(self._hosts, Leave())
+
+    def _answers(self, host: str | None) -> bool:
+        connected = self._dealers[host].poll(0, zmq.POLLOUT)
+        return awake_s() - self._heard[host] < (_CONNECTED_S if connected else _UNCONNECTED_S)
 
     def _receive(self, host: str | None) -> tuple[Tag, NodeReport]:
         tag, report = self._dealers[host].recv_multipart()
@@ -357,11 +367,13 @@ class Fleet:
                 if clean and not self._stopping:
                     cause += f", as it does on a signal or after {SILENCE_S:g} s without the controller"
                 again = (isinstance(radio.job.task, RunTask) if self._started else clean) and not radio.failed
-                given_up = again and radio.restarts == _MAX_RESTARTS
+                # Missing the controller during a run is not the radio's fault.
+                counted = not (clean and self._started)
+                given_up = again and counted and radio.restarts == _MAX_RESTARTS
                 cause += f", and after {_MAX_RESTARTS} restarts it stays off" * given_up
                 self._gone(name, Gone(cause, clean, given_up, interrupted=clean and again and not given_up))
                 if again and not given_up:
-                    radio.restarts += 1
+                    radio.restarts += counted
                     self._open(name)
                 return
             case Failed():

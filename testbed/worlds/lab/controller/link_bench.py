@@ -43,7 +43,7 @@ class LabBench(LinkBench):
         }
         self._source = next(name for name, roles in hosted.items() if SOURCE in roles)
         self._others = [name for name, roles in hosted.items() if roles and name != self._source]
-        self._radios = Questions(Fleet(lab, scenario, tasks, True), scenario, tasks)
+        self._radios = Questions(Fleet(lab, scenario, tasks, True), tasks)
         airs = {f"simulated ({air})" if (air := lab.driver(name).stepped_by) else "hardware" for name in tasks}
         self.label = " and ".join(sorted(airs)) + " with emulated fading"
         self._weakest_db: dict[tuple[str, str], float] = {}

@@ -4,9 +4,7 @@ from collections.abc import Iterable
 from typing import Self, TypeVar
 
 from .....sdr.awake import awake_s
-from ....config.scenario import Scenario
 from ....errors import RunError
-from ....experiment.warm_up import warm_up
 from ....logs import STATUS
 from ..messages.commands import LinkCommand, SurveyCommand
 from ..messages.reports import Answer, Failed, Unsilenced
@@ -19,15 +17,13 @@ _Found = TypeVar("_Found")
 class Questions:
     """A context manager. ``readbacks`` has the radios that are ready and, if ``tolerant``, ``failed`` the others."""
 
-    def __init__(self, fleet: Fleet, scenario: Scenario, radios: Iterable[str], tolerant: bool = False) -> None:
-        self._fleet, self._scenario, self._order, self._tolerant = fleet, scenario, list(radios), tolerant
+    def __init__(self, fleet: Fleet, radios: Iterable[str], tolerant: bool = False) -> None:
+        self._fleet, self._order, self._tolerant = fleet, list(radios), tolerant
         self.latest: dict[str, Answer] = {}
         """Each radio's last answer, which has its ``faults`` and ``figures`` so far."""
         self.unsilenced: list[str] = []
 
     def __enter__(self) -> Self:
-        STATUS.info("Loading the modem; the first time, that compiles for a minute.")
-        warm_up(self._scenario, scoring=False)
         self._fleet.__enter__()
         try:
             ready, self.failed = self._fleet.start(self._tolerant)

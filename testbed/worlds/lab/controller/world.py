@@ -130,15 +130,16 @@ class LabWorld(World):
 
     def run(self, experiment: Experiment) -> None:
         self._describe(experiment)
-        STATUS.info("Loading the modem; the first time, that compiles for a minute.")
-        warm_up(self.scenario)
         self._fleet.iq_folder = experiment.folder / "iq"
         controller = Controller(self.roles, self._fleet, experiment)
         with ExitStack() as stack:
             if self._record:
                 stack.enter_context(marking(experiment))
             stack.callback(self._finish, controller, experiment)
-            ready, _ = stack.enter_context(self._fleet).start()
+            stack.enter_context(self._fleet)
+            STATUS.info("Loading the modem; the first time, that compiles for a minute.")
+            warm_up(self.scenario)
+            ready, _ = self._fleet.start()
             controller.begin(ready)
             experiment.hear(Started(self._label_of(ready.values())))
             while not experiment.finished:

@@ -39,7 +39,7 @@ class Survey(Questions):
         scenario = Scenario(network=scenario.network, air=scenario.air, frame=scenario.frame, modem=scenario.modem)
         task = SurveyTask(key=secrets.token_hex(8), try_link=try_links)
         fleet = Fleet(lab, scenario, dict.fromkeys(lab.file.radios, task), transmit)
-        super().__init__(fleet, scenario, lab.file.radios, tolerant)
+        super().__init__(fleet, lab.file.radios, tolerant)
         self._mute = {name for name in self._order if not lab.driver(name).can_transmit}
         self.looping = [name for name, radio in lab.file.radios.items() if loops(radio.roles)]
         """The radios whose roles hear each other through them."""

@@ -24,6 +24,13 @@ class Start:
 
 
 @dataclass(frozen=True)
+class Proceed:
+    """The answer to ``Waiting``."""
+
+    do: Literal["proceed"] = "proceed"
+
+
+@dataclass(frozen=True)
 class Go:
     first_epoch: int
     do: Literal["go"] = "go"
@@ -105,5 +112,5 @@ class EndBatch:
 LinkCommand = BeginBatch | EndBatch
 SurveyCommand = HearNoise | HearItself | SendPilots | BeQuiet | MeasureLink
 _OfATask = Go | TakePacket | TakeData | TakeReply | SurveyCommand | LinkCommand
-Command = Annotated[Beat | Start | _OfATask, Field(discriminator="do")]
+Command = Annotated[Beat | Start | Proceed | _OfATask, Field(discriminator="do")]
 COMMANDS = Wire[Command](Command)

@@ -70,8 +70,6 @@ class Assignment:
     iq_folder: str
     algorithm_s: float
     """What a call into the algorithm costs in lock-step."""
-    patience_s: float
-    """For how long the process may be busy before it counts as stuck."""
     held: dict[str, int] = field(default_factory=dict)
     """By role, the descriptors of flows' ends that the process inherits."""
 

@@ -194,10 +194,25 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class Vital:
-    """For the node alone: the process runs, is closing its radio, or has left it silent."""
+class Waiting:
+    """A lock-step radio holds its air until the controller has taken all that came before this."""
 
-    sign: Literal["pulse", "closing", "silent"]
+    kind: Literal["waiting"] = "waiting"
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """For the node alone: the process runs, and is stuck if it says nothing more for ``patience_s``."""
+
+    patience_s: float
+    kind: Literal["pulse"] = "pulse"
+
+
+@dataclass(frozen=True)
+class Vital:
+    """For the node alone: the process is closing its radio, or has left it silent."""
+
+    sign: Literal["closing", "silent"]
     kind: Literal["vital"] = "vital"
 
 
@@ -205,7 +220,7 @@ class Vital:
 class Stuck:
     """For the node alone."""
 
-    where: str
+    how: str
     kind: Literal["stuck"] = "stuck"
 
 
@@ -253,7 +268,7 @@ class Piece:
     kind: Literal["piece"] = "piece"
 
 
-_OfAProcess = Logged | Reached | Ready | Failed | HealthReport | Vital | Stuck
+_OfAProcess = Logged | Reached | Ready | Failed | HealthReport | Waiting | Pulse | Vital | Stuck
 _OfATask = Spectrum | Going | Told | Radiated | Posted | Replied | Over | Answer
 _OfANode = Exited | Unsilenced | Session | Busy | Files | Piece
 NodeReport = Annotated[_OfAProcess | _OfATask | _OfANode, Field(discriminator="kind")]

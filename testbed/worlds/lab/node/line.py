@@ -6,17 +6,17 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from queue import SimpleQueue
+from typing import BinaryIO
 
-from ..messages.commands import COMMANDS, Beat, Command, Start
+from ..messages.commands import COMMANDS, Beat, Command, Proceed, Start
 from ..messages.jobs import ASSIGNMENT
-from ..messages.reports import REPORTS, Failed, Logged, NodeReport
+from ..messages.reports import REPORTS, Failed, Logged, NodeReport, Waiting
 from ..threads import spawn
 
-# A radio stops when it has not heard from the controller for this long.
-SILENCE_S = 1.2
+_LOOK_S = 0.05
 
 
 class _Forwarder(logging.Handler):
@@ -31,40 +31,35 @@ class _Forwarder(logging.Handler):
 class Line:
     """Threads do the waiting, so a slow controller never delays a slot. Any thread's death ends the line."""
 
-    def __init__(self) -> None:
-        # Vendor libraries print, and must not do so into the line.
-        self._output, self._input = os.fdopen(os.dup(1), "wb"), os.fdopen(os.dup(0), "rb")
-        os.dup2(2, 1)
-        sys.stdout = sys.stderr
+    def __init__(self, from_node: BinaryIO, to_node: BinaryIO) -> None:
+        self._input, self._output = from_node, to_node
         self._commands: SimpleQueue[Command] = SimpleQueue()
         self._events: SimpleQueue[NodeReport | None] = SimpleQueue()
         self.emit = self._events.put
-        self._ended, self._heard, self._started = False, time.monotonic(), threading.Event()
+        self.open = True
+        """False once the node has said stop or died, or ``end`` was called."""
+        self._heard, self._started, self._answered = time.monotonic(), threading.Event(), threading.Event()
         self.assignment = ASSIGNMENT.decode(self._input.readline())
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._end)
-        package = logging.getLogger("relaylab")
-        package.addHandler(_Forwarder(self))
-        package.setLevel(self.assignment.job.log_level)
-        package.propagate = False
-        threading.excepthook = self._mourn
         spawn("hears the node", self._read, self.fail)
         self._writer = spawn("writes to the node", self._write, self.fail)
 
     @property
-    def open(self) -> bool:
-        """False once the node or the controller has said stop, died, or fallen silent."""
-        if not self._ended and time.monotonic() - self._heard > SILENCE_S:
-            # If it was this process that stood still, the news is waiting in the pipe.
-            time.sleep(0.1)
-            self._ended |= time.monotonic() - self._heard > SILENCE_S
-        return not self._ended
+    def silent_s(self) -> float:
+        """For how long nothing has come from the controller."""
+        return time.monotonic() - self._heard
 
     def await_start(self) -> bool:
         """Whether the controller has told it to open its radio."""
-        while not self._started.wait(0.05) and self.open:
+        while not self._started.wait(_LOOK_S) and self.open:
             pass
         return self.open
+
+    def await_controller(self, going_on: Callable[[], bool]) -> None:
+        """Returns once the controller has taken every report so far, and all that it said before is here."""
+        self._answered.clear()
+        self.emit(Waiting())
+        while not self._answered.wait(_LOOK_S) and going_on():
+            pass
 
     def commands(self) -> Iterator[Command]:
         while not self._commands.empty():
@@ -73,18 +68,14 @@ class Line:
     def fail(self, cause: str) -> None:
         """Ends the run."""
         self.emit(Failed(f"on {self.assignment.settings.name}, {cause}"))
-        self._end()
+        self.end()
+
+    def end(self, *_: object) -> None:
+        self.open = False
 
     def close(self) -> None:
         self._events.put(None)
         self._writer.join(5)
-
-    def _mourn(self, death: threading.ExceptHookArgs) -> None:
-        if death.exc_type is not SystemExit:
-            self.fail(f"a thread failed with {death.exc_value!r}")
-
-    def _end(self, *_: object) -> None:
-        self._ended = True
 
     def _read(self) -> None:
         with suppress(OSError):
@@ -94,9 +85,11 @@ class Line:
                 command, self._heard = COMMANDS.decode(line), time.monotonic()
                 if isinstance(command, Start):
                     self._started.set()
+                elif isinstance(command, Proceed):
+                    self._answered.set()
                 elif not isinstance(command, Beat):
                     self._commands.put(command)
-        self._end()
+        self.end()
 
     def _write(self) -> None:
         with suppress(OSError):
@@ -108,4 +101,26 @@ class Line:
                     continue
                 self._output.write(text + b"\n")
                 self._output.flush()
-        self._end()
+        self.end()
+
+
+def line_to_node() -> Line:
+    """Takes this process's standard input and output for the line, and sends its log, signals and failures there."""
+    # Vendor libraries print, and must not do so into the line.
+    streams = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    line = Line(*streams)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, line.end)
+    package = logging.getLogger("relaylab")
+    package.addHandler(_Forwarder(line))
+    package.setLevel(line.assignment.job.log_level)
+    package.propagate = False
+
+    def mourn(death: threading.ExceptHookArgs) -> None:
+        if death.exc_type is not SystemExit:
+            line.fail(f"a thread failed with {death.exc_value!r}")
+
+    threading.excepthook = mourn
+    return line

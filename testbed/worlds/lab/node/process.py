@@ -3,20 +3,32 @@
 import logging
 import os
 import subprocess
-import sys
 import threading
-from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 from itertools import chain
 from queue import Queue, SimpleQueue
 
 from .....sdr import TransmitPermit, find_driver
+from ....experiment.warm_up import rehearsal_of
 from ..messages.commands import COMMANDS, Command
 from ..messages.jobs import ASSIGNMENT, Assignment
-from ..messages.reports import REPORTS, Emit, Exited, Failed, Logged, Reached, StartStep, Stuck, Unsilenced, Vital
+from ..messages.reports import (
+    REPORTS,
+    Emit,
+    Exited,
+    Failed,
+    Logged,
+    Pulse,
+    Reached,
+    StartStep,
+    Stuck,
+    Unsilenced,
+    Vital,
+)
 from ..threads import spawn
 from . import silencer
+from .children import Child, is_stopped, start_python, start_radio
 from .guard import STUCK_S
 from .printed import MOST_PIECES, read_pieces, whole_lines
 
@@ -27,30 +39,6 @@ GRACE_S, RECORDING_GRACE_S = 10.0, 300.0
 # A host's first run compiles.
 _LOADING_S = 600.0
 _LOOK_S = 0.1
-
-
-def start_python(module: str, *arguments: str, inherit: Collection[int] = ()) -> subprocess.Popen[bytes]:
-    """A module in a process of its own, out of Ctrl-C's reach, with pipes to all its streams."""
-    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    return subprocess.Popen(
-        # Unbuffered, in Python and C: it ends without flushing, and what it printed last says most.
-        [sys.executable, "-P", "-u", "-m", module, *arguments],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        # It finds modules where this process does, and not among whatever files lie in the working folder.
-        env=os.environ | one_thread | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        # Not a session of its own: Linux would then ration all of its threads together.
-        process_group=0,
-        pass_fds=tuple(inherit),
-    )
-
-
-def _is_stopped(child: subprocess.Popen[bytes]) -> bool:
-    """By a signal, where there are any."""
-    with suppress(AttributeError, OSError):
-        return os.waitid(os.P_PID, child.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT) is not None
-    return False
 
 
 class RadioProcess:
@@ -111,11 +99,10 @@ class RadioProcess:
     def _run(self) -> int:
         held = self._assignment.held.values()
         try:
-            child = start_python(f"{__package__}.launch", self._name, inherit=held)
+            child = start_radio(self._name, rehearsal_of(self._assignment.job.scenario).built_in(), held)
         finally:
             for descriptor in held:
                 os.close(descriptor)
-        self._log(logging.INFO, f"It runs in process {child.pid}.")
         helpers = [
             spawn(f"hears {self._name}", lambda: self._read(child), self._broke),
             spawn(f"logs {self._name}'s output", lambda: self._read_output(child), self._broke),
@@ -123,7 +110,7 @@ class RadioProcess:
         told = spawn(f"commands {self._name}", lambda: self._write(child), self._broke)
         # Looks are counted, not seconds: time in which this process stood still is not the other's fault.
         looks_since_told = 0
-        while child.poll() is None:
+        while (code := child.poll()) is None:
             helpers[0].join(_LOOK_S)
             if not helpers[0].is_alive():
                 with suppress(subprocess.TimeoutExpired):
@@ -131,7 +118,7 @@ class RadioProcess:
             self._looks += 1
             looks_since_told += not told.is_alive()
             waited_s = self._looks * _LOOK_S
-            stuck = waited_s > self._allowed_s or (waited_s > STUCK_S + _AFTER_THE_GUARD_S and _is_stopped(child))
+            stuck = waited_s > self._allowed_s or (waited_s > STUCK_S + _AFTER_THE_GUARD_S and is_stopped(child))
             if stuck:
                 self._notice_stuck(f"for {waited_s:.1f} s {self._doing}")
             if stuck or (looks_since_told * _LOOK_S > GRACE_S and not self._saving):
@@ -141,13 +128,13 @@ class RadioProcess:
         for helper in helpers:
             # A process that a user's code started may hold the pipes open.
             helper.join(1.0)
-        return child.returncode
+        return code
 
     def _notice_stuck(self, how: str) -> None:
         self._stuck = how
         self._log(logging.WARNING, f"It is stuck {how}, and is being silenced.")
 
-    def _write(self, child: subprocess.Popen[bytes]) -> None:
+    def _write(self, child: Child) -> None:
         assert child.stdin
         with suppress(OSError), child.stdin as pipe:
             for line in chain(
@@ -156,13 +143,12 @@ class RadioProcess:
                 pipe.write(line + b"\n")
                 pipe.flush()
 
-    def _read(self, child: subprocess.Popen[bytes]) -> None:
+    def _read(self, child: Child) -> None:
         assert child.stdout
-        patience_s = self._assignment.patience_s
         with child.stdout as pipe:
             for report in (REPORTS.decode(line) for line in pipe if line.endswith(b"\n")):
                 match report:
-                    case Vital("pulse"):
+                    case Pulse(patience_s):
                         if not self._saving:
                             self._allow(patience_s + _AFTER_THE_GUARD_S, "without running at all")
                     case Vital("closing"):
@@ -171,8 +157,8 @@ class RadioProcess:
                     case Vital("silent"):
                         self._unsilenced, self._saving = False, self._assignment.job.records
                         self._allow(RECORDING_GRACE_S if self._saving else GRACE_S, "while it ended")
-                    case Stuck(where):
-                        self._notice_stuck(f"for {patience_s:g} s {where}")
+                    case Stuck(how):
+                        self._notice_stuck(how)
                     case Reached(step):
                         self._take_step(step)
                         self._report(report)
@@ -190,7 +176,7 @@ class RadioProcess:
         """The process must say something again within this time."""
         self._looks, self._allowed_s, self._doing = 0, seconds, doing
 
-    def _read_output(self, child: subprocess.Popen[bytes]) -> None:
+    def _read_output(self, child: Child) -> None:
         """What vendor libraries and users' code print."""
         assert child.stderr
         pieces = Queue[bytes](MOST_PIECES)

@@ -31,20 +31,28 @@ from ..messages.jobs import Assignment, Job, RunTask
 from ..messages.orders import ENVELOPES, ORDERS, Alive, Leave, ListFiles, Open, Order, ReadFile, Stop, Tell
 from ..messages.reports import REPORTS, TAGS, Busy, Failed, Files, Logged, NodeReport, Piece, Session, Tag, Unsilenced
 from ..scribe import Scribe
-from .guard import STUCK_S
+from .guard import SILENCE_S
 from .holdings import Holdings
-from .line import SILENCE_S
 from .process import RadioProcess
 
 _MAX_MESSAGE_BYTES = 256 << 20
 _KEPT_LINES = 1000
-# Where the air waits, a slow algorithm does no harm.
-_LOCKSTEP_PATIENCE_S = 60.0
 
 
 def node_folder(run: int) -> Path:
     """Where a remote node records a run."""
     return Path("runs", f"node-{run:08x}", "iq")
+
+
+def _send(router: zmq.Socket[bytes], *frames: bytes) -> bool:
+    """False if the controller that the first frame names is not connected."""
+    try:
+        router.send_multipart(frames)
+    except zmq.ZMQError as error:
+        if error.errno != zmq.EHOSTUNREACH:
+            raise
+        return False
+    return True
 
 
 class Node:
@@ -79,13 +87,18 @@ class Node:
             self._outlet.connect(address)
             self._scribe, poller = Scribe(), zmq.Poller()
             poller.register(router, zmq.POLLIN)
-            poller.register(events, zmq.POLLIN)
             try:
                 while not stopped.is_set():
+                    # A controller that is only slow is waited for. Reports stay here meanwhile, because its link may
+                    # be dead; and radios that follow the wall clock stop by themselves.
+                    silent = self._owner if time.monotonic() - self._heard > SILENCE_S else None
+                    poller.register(events, 0 if silent else zmq.POLLIN)
                     ready = dict(poller.poll(50))
                     if router in ready:
                         self._take(router, *router.recv_multipart())
-                    elif self._owner and time.monotonic() - self._heard > SILENCE_S:
+                    elif silent and not _send(
+                        router, silent, TAGS.encode(Tag()), REPORTS.encode(Session(self._session))
+                    ):
                         self._say("The controller has gone, so the radios fall silent.")
                         self._stop(*self._running)
                         self._owner = None
@@ -107,9 +120,8 @@ class Node:
                 self._outlet.send_multipart([TAGS.encode(tag), REPORTS.encode(report)])
 
     def _pass_on(self, router: zmq.Socket[bytes], frames: list[bytes]) -> None:
-        if self._owner:
-            router.send_multipart([self._owner, *frames])
-        elif isinstance(REPORTS.decode(frames[1]), Logged | Unsilenced):
+        told = self._owner and _send(router, self._owner, *frames)
+        if not told and isinstance(REPORTS.decode(frames[1]), Logged | Unsilenced):
             self._untold.append(frames)
 
     def _say(self, text: str) -> None:
@@ -132,13 +144,13 @@ class Node:
             self._say(f"Refused: {cause}")
             answer = Failed(cause, getattr(error, "exit_code", 1), refused=True)
         if answer:
-            router.send_multipart([sender, TAGS.encode(tag), REPORTS.encode(answer)])
+            _send(router, sender, TAGS.encode(tag), REPORTS.encode(answer))
 
     def _obey(self, router: zmq.Socket[bytes], sender: bytes, order: Order) -> NodeReport | None:
         if self._owner is None and isinstance(order, Alive):
             self._owner, self._session = sender, secrets.token_hex(8)
             for frames in self._untold if sender == self._last_owner else ():
-                self._pass_on(router, frames)
+                _send(router, sender, *frames)
             self._untold.clear()
             self._last_owner = sender
             self._say("A controller has connected.")
@@ -209,7 +221,6 @@ class Node:
             permit=permit,
             iq_folder=str((self._iq_folder or node_folder(run)).absolute()),
             algorithm_s=lockstep.algorithm_ms / 1e3 if lockstep else 0.0,
-            patience_s=_LOCKSTEP_PATIENCE_S if lockstep or self._lab.driver(radio).stepped_by else STUCK_S,
         )
 
     def _stop(self, *radios: str) -> None:
@@ -227,7 +238,7 @@ def make_router(context: zmq.Context[Any]) -> zmq.Socket[bytes]:
     router = context.socket(zmq.ROUTER)
     router.linger = router.sndhwm = 0
     watch_connection(router)
-    router.maxmsgsize, router.router_handover = _MAX_MESSAGE_BYTES, 1
+    router.maxmsgsize, router.router_handover, router.router_mandatory = _MAX_MESSAGE_BYTES, 1, 1
     return router
 
 

@@ -8,17 +8,17 @@ import traceback
 from contextlib import ExitStack
 from typing import Any, Protocol
 
-from .....sdr import Channeliser, Chunk, RadioError, open_radio
+from .....sdr import BandPlan, Channeliser, Chunk, RadioError, open_radio
 from .....sdr.errors import AirError, SilenceError
 from .....sdr.radio import QueuedRadio
-from ....experiment.warm_up import warm_up
+from ....experiment.warm_up import Rehearsal, rehearsal_of, rehearse
 from ....protocol.blame import blame_named_code
 from ..messages.commands import Command
 from ..messages.jobs import LinkTask, RunTask
 from ..messages.reports import Failed, Reached, Ready, Spectrum, Vital
 from .guard import Guard
 from .health import Health, settle
-from .line import Line
+from .line import Line, line_to_node
 from .link_task import LinkRunner
 from .run_task import RoleRunner
 from .survey_task import Surveyor
@@ -45,12 +45,18 @@ def _give_way() -> None:
         os.nice(_NICENESS)
 
 
+def rehearse_radio(*rehearsal: Any) -> None:
+    """Loads the kernels of the modem and of the bands, which are the same for any bands."""
+    rehearse(Rehearsal(*rehearsal), scoring=False)
+    idle: Any = QueuedRadio(1e6, 0, 1, False)
+    Channeliser(idle, BandPlan(1, 125e3, 250e3, 915e6), history_s=0)
+
+
 def _work(line: Line) -> None:
     assignment = line.assignment
     job, settings, plan = assignment.job, assignment.settings, assignment.settings.plan
-    warm_up(job.scenario, scoring=False)
-    idle: Any = QueuedRadio(settings.sample_rate, 0, 1, False)
-    Channeliser(idle, plan, history_s=0)
+    _log.info("It runs in process %d.", os.getpid())
+    rehearse_radio(*rehearsal_of(job.scenario))
     with ExitStack() as stack:
         if isinstance(job.task, RunTask):
             make = RoleRunner(assignment, job.task, line.emit, stack)
@@ -71,7 +77,7 @@ def _work(line: Line) -> None:
             # It has closed whatever it had opened.
             line.emit(Vital("closing" if isinstance(error, SilenceError) else "silent"))
             raise
-        with Guard(line, radio.close) as guard:
+        with Guard(line, radio) as guard:
             _log.info("It is open: %s.", ", ".join(f"{key} {value}" for key, value in radio.readback.items()))
             line.emit(Reached("settling"))
             port = Channeliser(radio, plan, make.history_s)
@@ -79,20 +85,26 @@ def _work(line: Line) -> None:
                 raise RadioError(f"{settings.name} needs air.turnaround_ms = {1e3 * port.turnaround_s:.0f} or more")
             if not settle(port, radio, guard.pulse):
                 return
-            _give_way()
+            if not radio.lockstep:
+                _give_way()
             health, due = Health(port, radio), 0.0
             task: Task = make.attach(port, radio, health)
             line.emit(Ready(os.getpid(), dict(radio.readback)))
+            wired = job.scenario.control.transport == "zmq"
             while guard.pulse():
                 for command in line.commands():
                     task.obey(command)
                 task.step(port.pump())
-                if port.now >= due:
+                if reporting := port.now >= due:
                     due = port.now + _HEALTH_S * plan.band_rate
                     line.emit(health.report())
                     if isinstance(job.task, RunTask) and job.task.watched:
                         hz, dbfs = port.spectrum()
                         line.emit(Spectrum(hz.tolist(), dbfs.round(1).tolist()))
+                # The controller is one more host that a lock-step air waits for. A wired packet passes through it,
+                # and must arrive within a turnaround.
+                if radio.lockstep and (reporting or wired):
+                    line.await_controller(guard.pulse)
             line.emit(health.report())
 
 
@@ -106,8 +118,10 @@ def _serve(line: Line) -> None:
             raise
 
 
-def main() -> None:
-    line, code = Line(), 0
+def main(held: list[int]) -> None:
+    """``held`` are the assignment's descriptors, by their numbers in this process."""
+    line, code = line_to_node(), 0
+    line.assignment.held.update(zip(list(line.assignment.held), held, strict=True))
     try:
         _serve(line)
     except BaseException as error:

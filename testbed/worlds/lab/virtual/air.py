@@ -14,7 +14,7 @@ from ....config.scenario import Scenario
 from ....errors import InputError, RunError
 from ....frontend.bands import band_plan, impairments
 from ....logs import STATUS
-from ..node.process import start_python
+from ..node.children import start_python
 from ..threads import spawn
 
 _BENCH_SNR_DB = 40.0
