@@ -2,8 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+# The limit only ends a test that hangs: it is ten times what the longest takes.
+PYTEST := $(BIN)/pytest -n auto --dist worksteal --timeout 600
 
-.PHONY: run setup test test-full lint bench soak
+.PHONY: run setup prepare test test-long test-realtime test-full lint bench soak
 
 run: $(READY)
 	$(BIN)/relaylab run
@@ -16,17 +18,24 @@ $(READY): pyproject.toml
 	touch $@
 
 # Each core has a worker, so NumPy's own threads would only spin.
-test test-full soak: export OMP_NUM_THREADS = 1
+test test-long test-full soak: export OMP_NUM_THREADS = 1
+# Hundreds of processes start, and each would compile the same modules again.
+unexport PYTHONDONTWRITEBYTECODE
 
-test: $(READY)
+prepare: $(READY)
 	$(BIN)/python tests/prepare.py
-	$(BIN)/pytest -n auto --dist loadfile --timeout 300 -m 'not alone'
-	$(BIN)/pytest --timeout 300 -m alone
 
-test-full: $(READY)
-	$(BIN)/python tests/prepare.py
-	$(BIN)/pytest -n auto --dist loadfile --full -rP -m 'not alone'
-	$(BIN)/pytest --full -rP -m alone
+test: prepare
+	$(PYTEST) -m 'not long and not realtime'
+
+test-long: prepare
+	$(PYTEST) -m 'long and not realtime'
+
+test-realtime: prepare
+	$(BIN)/pytest --timeout 300 -m realtime
+
+test-full: prepare
+	$(PYTEST) --timeout 0 --full -rP -m 'not realtime'
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ from _common import FULL, QUICK, in_own_process, row
 
 
 def measure(epochs: int, *settings: str) -> tuple[float, float, float, float]:
+    settings += ("network.secondaries=1",) * QUICK
     with tempfile.TemporaryDirectory() as folder:
         code = f"from relaylab.testbed import run\nr = run(None, {settings!r}, epochs={epochs}, out={folder!r})\n"
         printed, seconds, mib = in_own_process(code + "print([r.air_seconds, r.wall_seconds])")

@@ -120,9 +120,11 @@ def serve_one_run(options: argparse.Namespace) -> None:
         print(
             f"Waiting for {options.radios} radios on ports from {options.base_port}; seed {options.seed}.", flush=True
         )
-        for there in (True, False):
-            while any_radio(options) != there:
-                time.sleep(0.1)
+        while not any_radio(options):
+            time.sleep(0.1)
+        print(f"A run has begun with seed {options.seed}; serving until its radios leave.", flush=True)
+        while any_radio(options):
+            time.sleep(0.1)
     finally:
         graph.stop()
         graph.wait()

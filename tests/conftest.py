@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from collections import Counter
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
@@ -24,7 +25,15 @@ os.environ.pop("PYTHONUNBUFFERED", None)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="run statistical checks and paced labs at full size")
+    parser.addoption("--full", action="store_true", help="run statistical checks at full size")
+
+
+def pytest_terminal_summary(terminalreporter):
+    reasons = Counter(
+        report.longrepr[2].removeprefix("Skipped: ") for report in terminalreporter.stats.get("skipped", ())
+    )
+    for reason, count in reasons.most_common():
+        terminalreporter.line(f"{count} skipped: {reason}", yellow=True)
 
 
 @pytest.fixture(scope="session")

@@ -32,6 +32,7 @@ def blocks(page, *kinds):
     return [(kind, text) for kind, text in found if kind in kinds]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")], ids=lambda page: page.name)
 def test_the_commands_and_code_of_a_page_run(page, tmp_path, monkeypatch, cli, size, request):
     monkeypatch.chdir(tmp_path)
@@ -80,6 +81,7 @@ def test_the_table_of_a_profiles_keys_is_the_models():
     assert {key: default == "Needed" for key, default in defaults.items()} == needed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "words"),
     [
@@ -95,10 +97,11 @@ def test_the_examples(name, words, tmp_path, monkeypatch, capsys):
     assert words in capsys.readouterr().out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "script",
     [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.alone] * (path.stem == "paced"))
+        pytest.param(path, id=path.stem, marks=[pytest.mark.realtime] * (path.stem == "paced"))
         for path in sorted((ROOT / "benchmarks").glob("[a-z]*.py"))
     ],
 )

@@ -293,6 +293,7 @@ sink.close()
 
 
 @pytest.mark.parametrize("detached", [False, True])
+@pytest.mark.long
 def test_files_from_gnuradio_itself(tmp_path, need, detached):
     need((GNURADIO / "grcc").exists(), "GNU Radio in .gnuradio or $RELAYLAB_GNURADIO (see CONTRIBUTING.md)")
     NOISE.astype(np.complex64).tofile(tmp_path / "sent.cf32")

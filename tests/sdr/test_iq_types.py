@@ -205,7 +205,7 @@ def carriers(noise, count=4096):
 
 
 @pytest.mark.parametrize("kind", TYPES)
-@pytest.mark.parametrize("noise", [0.005, 0.01, 0.03])
+@pytest.mark.parametrize("noise", [0.01, *(pytest.param(one, marks=pytest.mark.long) for one in (0.005, 0.03))])
 def test_a_carrier_without_an_offset_keeps_its_type(tmp_path, kind, noise):
     for case, samples in carriers(noise):
         pairs, meant = pairs_of(samples, kind)

@@ -189,7 +189,8 @@ def test_a_driver_never_searches_for_a_radio(kind, address, monkeypatch):
 
 
 @listening
-def test_an_address_at_which_nothing_answers_is_named(kind):
+def test_an_address_at_which_nothing_answers_is_named(kind, monkeypatch):
+    monkeypatch.setattr("relaylab.sdr.soapy._OPENING_PAUSE_S", 0)
     with two_devices(kind) as (_, settings, _), socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = settings.address.rstrip("0123456789") + str(deaf.getsockname()[1])

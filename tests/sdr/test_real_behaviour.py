@@ -161,8 +161,10 @@ def test_a_usrp_spikes_on_a_gain_change_in_a_burst_and_has_an_offset_after_its_f
         assert sent(lab) and not tones(lab, "gain spike")
 
 
-def test_b2xxs_that_are_opened_together_without_a_lock_get_in_each_others_way():
+def test_b2xxs_that_are_opened_together_without_a_lock_get_in_each_others_way(monkeypatch):
     import SoapySDR
+
+    monkeypatch.setattr("relaylab.sdr.virtual.usrp._CLAIM_S", 2.0)
 
     def opens(address):
         try:

@@ -5,9 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.radios import (
-    IMPAIRMENTS,
     PERMIT,
-    PLAN,
     RATE,
     device,
     locate,
@@ -19,8 +17,8 @@ from support.radios import (
     timing_error,
 )
 
-from relaylab.sdr import Channel, RadioError, SettingsError, TransmitRefusedError, open_radio
-from relaylab.sdr.virtual import VirtualLab, Warts
+from relaylab.sdr import RadioError, SettingsError, TransmitRefusedError, open_radio
+from relaylab.sdr.virtual import Warts
 
 pytestmark = pytest.mark.usefixtures("soapy_module")
 
@@ -61,14 +59,6 @@ def test_what_a_device_lacks_is_refused(kind, changes, words):
 def test_an_outside_clock_goes_by_the_modules_name_for_it(kind, source):
     with ready_radio(kind, clock="external") as (radio, virtual):
         assert radio.readback["clock"] == source and ("device clock", source) in virtual.log
-
-
-@pytest.mark.parametrize("kind", ["limesdr", "bladerf2"])
-def test_the_link_of_a_device_on_the_wall_clock_is_timed_on_opening(kind):
-    with VirtualLab(PLAN, Channel(["a"], PLAN.bands, 0.0, "none"), IMPAIRMENTS, 1, RATE, paced=True) as lab:
-        lab.add_soapy("a", kind, Warts(round_trip_ms=2))
-        with open_radio(settings_for(lab)) as radio:
-            assert radio.readback["round_trip_ms"] >= 2 and radio.sample_rate == RATE
 
 
 def test_an_idle_limesdr_has_no_underflows_and_a_late_burst_is_counted():

@@ -23,8 +23,8 @@ RELAYLAB = [sys.executable, "-P", "-m", "relaylab.testbed.cli"]
 THREE = {"one": ["PT0"], "two": ["ST0"], "three": ["PR0", "SR0"]}
 LEASING = {("one", "three"): 2, ("one", "two"): 18, ("two", "three"): 22}
 AIR = {"carrier_hz": 915e6, "symbol_rate": 125e3, "band_spacing_hz": 250e3}
-ALLOWED_HZ = {915e6: [[902e6, 928e6]], 433.92e6: [[433.05e6, 434.79e6]]}
-PLUTO_LEAST_RATE = 521e3
+# The shortest frames of which a relay is at most two late, in lock-step and paced.
+FRAMES = {False: "{symbols=4000, per_epoch=8}", True: "{symbols=10000, per_epoch=8}"}
 BRIEF = {"market.algorithm": "proxy", "market.secondary_min_rate": 8.0, "frame": {"symbols": 4000, "per_epoch": 8}}
 
 
@@ -58,7 +58,6 @@ def bench(
     other_db=30,
     radio=None,
     paced=False,
-    air=AIR,
     **sections,
 ):
     """Virtual devices with these roles and SNRs, and their lab file. `hosts` maps radios to host names.
@@ -72,9 +71,10 @@ def bench(
         snr_db[:-1, names.index(tx), names.index(rx)] = value
     channel = Channel(names, bands, 10 ** (snr_db / 10), "none")
     flaws = {"oscillator_ppm": 25, "dc_offset_dbfs": -50, "iq_imbalance_db": 0.05, "iq_phase_deg": 0.5}
-    impairments = Impairments(**flaws, turnaround_s=air.get("turnaround_ms", 1) / 1e3)
+    air = AIR | ({"turnaround_ms": 100} if paced else {})
+    impairments = Impairments(**flaws, turnaround_s=air.get("turnaround_ms", 50) / 1e3)
     plan = BandPlan(bands, air["symbol_rate"], air["band_spacing_hz"], air["carrier_hz"])
-    rate = max(np.ceil(plan.min_span_rate / 1e4) * 1e4, PLUTO_LEAST_RATE)
+    rate = np.ceil(plan.min_span_rate / 1e4) * 1e4
     with VirtualLab(plan, channel, impairments, 0, rate, paced=paced) as lab:
         radios = {}
         for number, name in enumerate(names):
@@ -90,7 +90,7 @@ def bench(
             radios[name] = entry | ({"host": hosts[name]} if name in hosts else {}) | (radio or {}).get(name, {})
         data = {
             "air": air,
-            "transmit": {"allowed_hz": ALLOWED_HZ[air["carrier_hz"]], "max_gain_db": {"pluto": -10, "b210": 60}},
+            "transmit": {"allowed_hz": [[902e6, 928e6]], "max_gain_db": {"pluto": -10, "b210": 60}},
             "hosts": {host: {"address": f"tcp://127.0.0.1:{free_ports(1)}"} for host in hosts.values()},
             "radios": radios,
         }
@@ -109,7 +109,7 @@ def air_held(lab):
     finally:
         with barrier.lock:
             barrier.devices.remove(slow_host)
-            barrier.lock.notify_all()
+            barrier.wake()
 
 
 @contextmanager

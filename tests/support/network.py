@@ -2,12 +2,16 @@
 
 import tempfile
 
+from relaylab.modem import CODES, SlotFormat
 from relaylab.testbed import load_scenario, match
 from relaylab.testbed.experiment.conducting import conduct
+from relaylab.testbed.protocol.frames import MIN_SLOT_SYMBOLS, Frames
 from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
 # Short frames, for tests of the control plane.
 BRIEF = {"frame.symbols": 10_000, "frame.per_epoch": 1}
+# The smallest market in which primaries compete and secondaries go without.
+SMALL = BRIEF | {"network.secondaries": 3}
 # One primary that can lease to either of two secondaries, and likes ST0 better.
 TWO_RELAYS = BRIEF | {
     "channel.fading": "none",
@@ -39,9 +43,47 @@ def assert_leases_are_the_in_memory_ones(result, **options):
             assert record["leases"] == again.to_json()["leases"], record["epoch"]
 
 
-def assert_sound(result):
-    assert result.status == "complete" and result.lease_violations == 0
-    assert result.leased_share > 0 and result.primary_bits > 0 and result.secondary_bits > 0
+def _held_bits(record, user, symbols, slots):
+    """What so many slots hold at the user's rate."""
+    if not user["rate"] or symbols < MIN_SLOT_SYMBOLS:
+        return 0
+    rate = CODES[record["modem"]["code"]].rate_named(user["rate"])
+    return 8 * slots * sum(SlotFormat(symbols, rate).packet_bytes)
+
+
+def leased_users(result):
+    """Each lease's two users, with their side and the bits that their slots hold."""
+    frames = Frames.of(load_scenario(result.run_dir))
+    for record in result.records():
+        for lease in record["leases"]:
+            split = frames.split(lease["share"])
+            for side, number, symbols, slots in (
+                ("primaries", lease["primary"], split.source_symbols, frames.count - frames.delay),
+                ("secondaries", lease["secondary"], split.own_symbols, frames.count),
+            ):
+                yield side, (user := record[side][number]), _held_bits(record, user, symbols, slots)
+
+
+def direct_bits(result):
+    """What whole frames hold, at the rates of the primaries that sent directly."""
+    frames = Frames.of(load_scenario(result.run_dir))
+    users = ((record, user) for record in result.records() for user in record["primaries"] if user["mode"] == "direct")
+    return sum(_held_bits(record, user, frames.symbols, frames.count) for record, user in users)
+
+
+def assert_slots_were_filled(result, lost=0):
+    """Each side was delivered what its leased slots hold, less at most the share `lost`."""
+    users = list(leased_users(result))
+    for side in ("primaries", "secondaries"):
+        held = sum(bits for its_side, _, bits in users if its_side == side)
+        delivered = sum(user["delivered_bits"] for its_side, user, _ in users if its_side == side)
+        assert held and (1 - lost) * held <= delivered <= held, (side, delivered, held)
+
+
+def assert_sound(result, leased=1, lost=0):
+    """`leased` is the least share of the primaries' epochs."""
+    assert result.status == "complete" and result.lease_violations == 0 and result.leased_share >= leased
+    assert_slots_were_filled(result, lost)
 
 
 def assert_refused(done, *causes):

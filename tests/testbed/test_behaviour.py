@@ -155,6 +155,7 @@ def test_a_sweep_at_model_level_refuses_it(tmp_path, over, settings):
         sweep(None, over, settings, level="model", out=tmp_path / "sweep")
 
 
+@pytest.mark.long
 def test_the_learner_recovers_most_of_what_proxy_loses(tmp_path, size, no_charts):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "shun_a_cheat.py"))
     cases = example["study"](*size((40, 1), (100, 3)))

@@ -65,6 +65,7 @@ def test_the_codes_outage_threshold_is_the_area_under_its_waterfall(size):
         assert CODES[rate.code].outage_threshold_db(rate, packet_bytes) == pytest.approx(measured_db, abs=0.3)
 
 
+@pytest.mark.long
 def test_the_study_of_diversity_order(size, tmp_path, monkeypatch, capsys, no_charts):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["diversity_order.py", *size([], ["--full"])])
@@ -224,6 +225,7 @@ def test_radios_need_leave_to_transmit(tmp_path):
     assert not (tmp_path / "o").exists()
 
 
+@pytest.mark.long
 def test_virtual_radios_lose_what_the_simulation_loses_on_the_same_fades(measure, pluto_library):
     # The fades are the same but the noise is not, and a packet's EVM jumps by 10 dB when the relay just decodes it.
     # A median needs hundreds of packets to hold still.

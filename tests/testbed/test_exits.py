@@ -153,6 +153,7 @@ def test_in_a_replay(level, name, place, use, cli, tmp_path):
         assert_blamed(cli("replay", run, "--level", level, "--scenario", "mine.toml"), ending)
 
 
+@pytest.mark.long
 def test_in_a_lab(use, cli, pluto_library, size):
     """In a radio's process, and at the controller."""
     for name, place in [("Agents", "receive"), ("CentralFlow", "intake"), ("Flow", "intake")][: size(1, None)]:

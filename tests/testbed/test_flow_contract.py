@@ -227,6 +227,7 @@ def test_the_toy_rides_a_lease_in_a_simulation_and_its_replays(tmp_path):
     assert replay(result.run_dir, level="model", out=tmp_path / "model").leased_share == 1
 
 
+@pytest.mark.long
 def test_both_toys_on_virtual_radios_with_the_flow_s_ends_in_the_radios_processes(tmp_path, monkeypatch, pluto_library):
     for end in ("open_source", "intake", "open_sink", "deliver"):
         monkeypatch.setattr(flow_class(TOY, "PT0"), end, lambda *_: pytest.fail("an end is at the controller"))

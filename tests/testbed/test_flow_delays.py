@@ -2,13 +2,14 @@
 
 import json
 import socket
-import time
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support.clock import VirtualClock
+from support.labs import until
 from support.network import TWO_RELAYS, assert_sound, simulate
 
 from relaylab.testbed import InputError, load_run, load_scenario, replay, report, run, sweep
@@ -18,6 +19,7 @@ from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.results import wording
 from relaylab.testbed.results.delays import Delays
 from relaylab.testbed.sweeps.glossary import key_label, meaning_of
+from relaylab.testbed.traffic.datagrams import UdpFlow
 from relaylab.testbed.traffic.items import Stamped, waited_s
 from relaylab.testbed.traffic.queueing import WatchedPacker
 
@@ -177,7 +179,10 @@ def test_a_file_and_a_user_s_flow_are_timed_from_when_their_data_was_there(tmp_p
     assert toy.offered == 3000
 
 
-def test_a_datagram_s_wait_for_the_sender_counts_and_replays(tmp_path, no_charts):
+def test_a_datagram_s_wait_for_the_sender_counts_and_replays(tmp_path, no_charts, monkeypatch):
+    VirtualClock(monkeypatch, "testbed.worlds.simulation.world", "testbed.frontend.inlet", "testbed.traffic.items")
+    opened, open_source = [], UdpFlow.open_source
+    monkeypatch.setattr(UdpFlow, "open_source", lambda flow: (opened.append(flow), open_source(flow)))
     with socket.socket(type=socket.SOCK_DGRAM) as outlet, socket.socket(type=socket.SOCK_DGRAM) as spare:
         outlet.bind(("127.0.0.1", 0))
         spare.bind(("127.0.0.1", 0))
@@ -188,10 +193,9 @@ def test_a_datagram_s_wait_for_the_sender_counts_and_replays(tmp_path, no_charts
             def hear(self, event):
                 super().hear(event)
                 if isinstance(event, Carried) and event.first:
-                    # So long that the datagram comes at the very start of the wall time between two intakes.
                     outlet.sendto(b"ping", inlet)
                     self.sent_s = self.simulator.now_s - self.zero_s
-                    time.sleep(1)
+                    until(lambda: opened[0]._waiting)
 
         flow = {"udp_in": inlet[1], "udp_out": outlet.getsockname()[1]}
         result = simulate(tmp_path, LEASING | {"traffic.PT0": flow}, epochs=2, observer=(one := Sender()), record=True)
@@ -247,6 +251,7 @@ def test_a_run_shows_its_flows_replays_them_and_opens_when_cut_short(tmp_path, c
     assert load_run(result.run_dir).flows == simulate(tmp_path, LEASING | {"traffic.PT0": LIGHT}, epochs=2).flows
 
 
+@pytest.mark.long
 def test_ends_in_different_processes_give_the_simulation_s_figures(tmp_path, pluto_library, no_charts):
     settings = {"frame.per_epoch": 4, "traffic": {"PT0": LIGHT, "ST0": LIGHT | {"rate_bps": 8e3}}}
     result = run("small", settings, epochs=3, lab="virtual", out=tmp_path / "lab", record=True)

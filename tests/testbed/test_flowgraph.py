@@ -2,7 +2,6 @@
 
 import re
 import subprocess
-import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -13,7 +12,7 @@ import pytest
 import tomli_w
 from support.flowgraphs import GNURADIO, ROOT, address_at, gnuradio, zmq_settings
 from support.labs import assert_no_losses, until
-from support.network import assert_leases_are_the_in_memory_ones, assert_refused, assert_sound
+from support.network import assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, direct_bits
 from support.ports import free_ports
 
 from relaylab.sdr import open_radio
@@ -57,14 +56,15 @@ def errors_db(result, roles, links_db):
     return errors
 
 
-def assert_clean(result):
-    assert_sound(result)
+def assert_clean(result, leased=1):
+    assert_sound(result, leased)
     assert_no_losses(result)
     assert_leases_are_the_in_memory_ones(result)
     assert result.world == "simulated (flowgraph)"
     assert "stalled" not in (result.run_dir / "run.log").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_estimates_of_static_links_are_what_gnu_radio_was_set_to(installed, tmp_path, no_charts, size):
     # With the usual pilot, an estimate's own scatter is half of the tolerance.
     settings = ONE_BY_TWO | {"estimation.pilots": 8192}
@@ -78,16 +78,18 @@ def test_estimates_of_static_links_are_what_gnu_radio_was_set_to(installed, tmp_
     assert [[lease["secondary"] for lease in record["leases"]] for record in result.records()] == [[0]] * result.epochs
 
 
+@pytest.mark.long
 def test_a_network_runs_through_gnu_radios_fading(installed, tmp_path, no_charts, size):
     with four_radios(lab := tmp_path / "lab.toml", "--doppler-hz", 0.3, "--link=1-2=30", "--link=2-4=30"):
         result = run("small", ONE_BY_TWO, epochs=size(3, 10), lab=lab, transmit=True, out=tmp_path / "run")
-    assert_sound(result)
+    assert_sound(result, leased=2 / 3, lost=size(0, 0.1))
     assert not any(result.faults.values()) and "stalled" not in (result.run_dir / "run.log").read_text("utf-8")
     swing = max(np.ptp(errors) for errors in errors_db(result, ROLES, LINKS_DB).values())
     print(f"Fading: {result.leased_share:.0%} of {result.epochs} epochs leased; links swing by up to {swing:.1f} dB")
     assert swing > 1.5
 
 
+@pytest.mark.long
 def test_the_example_serves_a_checkup_and_then_a_run_that_leaves_a_radio_idle(installed, tmp_path, no_charts):
     lab = shipped_lab(tmp_path, port := free_ports(6))
     with gnuradio(EXAMPLE, "--base-port", port):
@@ -97,21 +99,21 @@ def test_the_example_serves_a_checkup_and_then_a_run_that_leaves_a_radio_idle(in
     assert [finding.text for finding in checkup.findings if finding.level == "fault"] == []
     offsets = {link.rx: link.offset_hz for link in checkup.links if link.tx == "one"}
     assert offsets == pytest.approx({"two": -5000, "three": -10_000}, abs=20)
-    assert result.status == "complete" and result.primary_bits > 0
+    assert result.status == "complete" and result.primary_bits == direct_bits(result) > 0
 
 
+@pytest.mark.long
 def test_each_run_of_the_example_takes_the_next_seed(installed, tmp_path):
-    def first_noise(port):
+    def first_noise(port, seed, out):
         with open_radio(zmq_settings(port, 1.28e6)) as radio:
             chunks = [radio.read().samples for _ in range(20)]
-            # The example looks for radios ten times a second.
-            time.sleep(0.5)
+            until(lambda: f"begun with seed {seed};" in Path(out.name).read_text("utf-8"))
         return chunks[0]
 
     def serve(port, seed, out):
         until(lambda: f"seed {seed}." in Path(out.name).read_text("utf-8"), 60)
         with ThreadPoolExecutor(2) as pool:
-            return next(pool.map(first_noise, (port, port + 2)))
+            return next(pool.map(lambda at: first_noise(at, seed, out), (port, port + 2)))
 
     two_radios = [EXAMPLE, "--radios", 2, "--base-port"]
     with (tmp_path / "7").open("w") as out, gnuradio(*two_radios, port := free_ports(4), "--seed", 7, stdout=out):
@@ -120,6 +122,7 @@ def test_each_run_of_the_example_takes_the_next_seed(installed, tmp_path):
         assert np.array_equal(serve(port, 8, out), second) and not np.allclose(first, second)
 
 
+@pytest.mark.long
 def test_roles_that_share_a_radio_need_the_flowgraph_to_loop_it_back(installed, tmp_path, no_charts):
     port, roles = free_ports(4), [["PT0", "PR0"], ["ST0", "SR0"]]
     radios = {f"r{n}": {"profile": "zmq", "address": address_at(port + 2 * n), "roles": r} for n, r in enumerate(roles)}
@@ -131,6 +134,7 @@ def test_roles_that_share_a_radio_need_the_flowgraph_to_loop_it_back(installed, 
     assert "does not hear itself; give the flowgraph a stronger path from its tx" in checkup.findings[-1].text
 
 
+@pytest.mark.long
 def test_the_grc_file_compiles_and_serves_one_run(installed, tmp_path, no_charts, monkeypatch):
     compiler = [GNURADIO / "python", "-I", GNURADIO / "grcc", "-o", tmp_path, EXAMPLE.with_suffix(".grc")]
     subprocess.run(compiler, check=True)
@@ -143,11 +147,13 @@ def test_the_grc_file_compiles_and_serves_one_run(installed, tmp_path, no_charts
         with pytest.raises(AirError, match=r"has stalled|has served a run already"):
             for radio in again * 100:
                 radio.read()
-    assert_clean(result)
+    # Its radios are 5 and 10 kHz apart, and the first epoch is not leased.
+    assert_clean(result, leased=0.5)
     errors = errors_db(result, [["PT0"], ["ST0"], ["PR0", "SR0"]], {(1, 2): 30, (1, 3): 8, (2, 3): 30})
     assert np.sqrt(np.mean(np.square(list(errors.values())))) <= 0.3
 
 
+@pytest.mark.long
 def test_a_run_without_its_flowgraph_ends_and_names_it(cli, tmp_path):
     radio = {"profile": "zmq", "address": address_at(free_ports(2)), "roles": ["PT0", "PR0", "ST0", "SR0"]}
     (tmp_path / "lab.toml").write_text(tomli_w.dumps({"radios": {"one": radio}}))

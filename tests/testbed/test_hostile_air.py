@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_ones, assert_sound, simulate
+from support.network import BRIEF, SMALL, TWO_RELAYS, assert_leases_are_the_in_memory_ones, assert_sound, simulate
 
 from relaylab.control_channel.codec import Beacon, Report
 from relaylab.control_channel.links import PATIENCE
@@ -16,19 +16,27 @@ from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.results.epoch_events import EpochEvents
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("algorithm", ["paper", "proxy"])
 @pytest.mark.parametrize("transport", ["radio", "zmq"])
 def test_leases_are_the_in_memory_ones_when_three_packets_in_ten_are_lost(tmp_path, size, algorithm, transport):
-    settings = BRIEF | {"control.extra_loss": 0.3, "market.algorithm": algorithm, "control.transport": transport}
+    settings = size(SMALL, BRIEF) | {
+        "control.extra_loss": 0.3,
+        "market.algorithm": algorithm,
+        "control.transport": transport,
+    }
     result = simulate(tmp_path, settings, epochs=size(20, 150))
     print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}")
-    assert_sound(result)
+    # A receiver that misses every copy of a commit loses that lease's data.
+    assert_sound(result, leased=2 / 3, lost=0.12)
     assert result.unfinished_negotiations <= 0.1 * result.epochs
     assert_leases_are_the_in_memory_ones(result)
 
 
 def test_without_a_control_channel_every_primary_sends_directly(tmp_path):
-    result = simulate(tmp_path, {"control.extra_loss": 1, "network.primary_snr_db": 15}, epochs=3)
+    result = simulate(
+        tmp_path, SMALL | {"control.extra_loss": 1, "network.primary_snr_db": 15, "frame.per_epoch": 4}, epochs=3
+    )
     assert (result.status, result.leased_share, result.secondary_bits, result.lease_violations) == ("complete", 0, 0, 0)
     assert all(user["mode"] == "lone" for record in result.records() for user in record["primaries"])
     assert all(user.delivered_bits > 0 for user in result.users if user.name.startswith("P"))

@@ -20,6 +20,7 @@ from support.network import assert_refused
 from relaylab.testbed import load_run, load_scenario, replay
 from relaylab.testbed.frontend.gateway import Gateway
 
+pytestmark = pytest.mark.long
 WIRE = "Replies travelled over the wire, not the air"
 FLOWS = {"PT0": ("pt0", "pr0"), "ST0": ("st0", "sr0")}
 PEER = "10.0.0.2"
@@ -139,7 +140,7 @@ def simulation(spaces, tmp_path_factory):
         yield run
 
 
-@pytest.mark.alone
+@pytest.mark.realtime
 class TestASimulation:
     @pytest.mark.parametrize("sender", FLOWS)
     def test_ping_loses_at_most_one_in_a_hundred_and_waits_for_no_epoch_s_end(self, simulation, sender):
@@ -191,6 +192,8 @@ def test_both_roles_may_share_one_radio(spaces, tmp_path, pluto_library):
             run.set_up(name)
         run.await_lease()
         assert len(run.ping("PT0", 20, 0.05)) == 20
+        spaces.run(run.ends["pr0"], "ip", "link", "delete", "pr0")
+        until(lambda: run.said("pr0 was deleted"))
         result = run.stop()
     assert result.leased_share == 1 and result.details["traffic"]["PT0"]["delivered"] >= 20
 
@@ -225,7 +228,6 @@ def test_in_a_lab_of_two_hosts_the_interfaces_outlive_their_radios_processes(spa
     assert sum(WIRE in note for note in result.notes) == 2 and not any("stays on" in note for note in result.notes)
 
 
-@pytest.mark.alone
 def test_the_command_for_missing_privileges_works_and_every_result_names_the_wire(spaces, tmp_path):
     run, options = Run(spaces, spaces.add(), tmp_path), ["small", "--epochs=6", "--record", *settings("PT0")]
     refused = spaces.run(run.home, *WITHOUT_PRIVILEGES, *RELAYLAB, "run", *options, "--out", run.folder)
@@ -233,8 +235,12 @@ def test_the_command_for_missing_privileges_works_and_every_result_names_the_wir
     assert not run.folder.exists()
     assert spaces.run(run.home, "sh", "-c", refused.stderr.split("`")[1].replace("sudo ", "")).returncode == 0
     with run.going(*options, prefix=WITHOUT_PRIVILEGES):
+        # The run is short, and would not wait for a slow user.
+        until(lambda: run.said("pr0 is ready(.*\n){4}"))
+        run.child.send_signal(signal.SIGSTOP)
         run.set_up("pr0")
         run.set_up("pt0")
+        run.child.send_signal(signal.SIGCONT)
         assert len(run.ping("PT0", 3, 0.01)) == 3
         table = run.child.communicate(timeout=120)[0]
     result = load_run(run.folder)

@@ -70,6 +70,7 @@ def first_with(states, epochs):
     return next(number for number, state in enumerate(states) if finished(state) == epochs)
 
 
+@pytest.mark.long
 def test_a_kill_between_any_two_writes_leaves_every_finished_epoch_to_replay(watched, tmp_path):
     result, states = watched
     boundary, written = first_with(states, 2), set()

@@ -1,16 +1,18 @@
 """doctor, sound and virtual-lab."""
 
 import json
+import os
 import re
 import signal
-import time
+import socket
+import tomllib
 
 import pytest
 from support.labs import BRIEF, LEASING, THREE, air_held, bench, heard, node, process, runs, until
 from support.network import assert_refused, assert_sound
 
 from relaylab.estimation import read_capture
-from relaylab.testbed import Cast, doctor, replay, run, sound
+from relaylab.testbed import Cast, doctor, replay, run, sound, virtual_lab
 from relaylab.testbed.worlds.lab.doctor.findings import Finding, advice
 
 pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")
@@ -41,6 +43,7 @@ def test_the_last_advice_is_in_whole_sentences(text):
     assert last.text == "Mend this first: one ended early. What else is wrong may follow from it."
 
 
+@pytest.mark.long
 def test_the_doctor_names_a_wrong_gain_antenna_and_offset_and_clipping(tmp_path):
     roles = {"fine": [], "deaf": [], "faint": [], "adrift": [], "loud": []}
     warts = {
@@ -59,6 +62,7 @@ def test_the_doctor_names_a_wrong_gain_antenna_and_offset_and_clipping(tmp_path)
     assert "adrift is furthest out" in faults["offset"]
 
 
+@pytest.mark.long
 def test_a_bench_that_cannot_lease_is_explained_and_levelled_until_it_can(tmp_path):
     path, room = tmp_path / "lab.toml", {("one", "three"): 20, ("one", "two"): 30, ("two", "three"): 15}
     wanted = {"network.links": {"PT0-PR0": -2, "PT0-ST0": 8, "ST0-PR0": 22, "ST0-SR0": 22}}
@@ -77,6 +81,7 @@ def test_a_bench_that_cannot_lease_is_explained_and_levelled_until_it_can(tmp_pa
     assert (tmp_path / "run/lab.calibration.toml").read_bytes() == after.calibration.read_bytes()
 
 
+@pytest.mark.long
 def test_two_radios_survey_three_places_by_moving(cli, tmp_path):
     for (here, there), snr_db in LEASING.items():
         with bench(tmp_path / "lab.toml", {"a": [], "b": []}, {("a", "b"): snr_db, ("b", "a"): snr_db}):
@@ -100,20 +105,23 @@ def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
     assert len(links) == 12 and {link: links[link] for link in wanted} == pytest.approx(wanted, abs=1)
 
 
-@pytest.mark.parametrize("longer_s", [0, 5], ids=["until a radio gives up", "longer than a node may be silent"])
-def test_a_controller_that_stands_still_while_radios_start_starts_them_again(tmp_path, longer_s):
-    with bench(tmp_path / "lab.toml"), process("doctor", "lab.toml", "-v", cwd=tmp_path) as controller:
-        said = heard(controller, lambda said: "one: It runs in process" in said and "loading the modem" in said)
-        controller.send_signal(signal.SIGSTOP)
-        until(lambda: not runs(re.search(r"one: It runs in process (\d+)", said)[1]), 120)
-        time.sleep(longer_s)
-        controller.send_signal(signal.SIGCONT)
-        said = heard(controller)
+def pid_of(radio, said):
+    return int(re.search(rf"{radio}: It runs in process (\d+)", said)[1])
+
+
+@pytest.mark.long
+def test_a_radio_that_is_interrupted_while_it_starts_is_started_again(tmp_path):
+    with bench(tmp_path / "lab.toml") as lab, process("doctor", "lab.toml", "-v", cwd=tmp_path) as controller:
+        with air_held(lab):
+            os.kill(pid_of("one", heard(controller, lambda said: "one: It is open" in said)), signal.SIGTERM)
+            said = heard(controller, lambda said: "was interrupted" in said)
+        said += heard(controller)
         assert controller.wait() == 0, said
     assert re.search(r"one was interrupted while it started \(.*the controller.*\)", said), said
     assert "one, two, three: ready" in said
 
 
+@pytest.mark.long
 def test_radios_that_get_ready_while_the_controller_stands_still_start_again_together(tmp_path):
     path = tmp_path / "lab.toml"
     with (
@@ -134,6 +142,7 @@ def test_radios_that_get_ready_while_the_controller_stands_still_start_again_tog
     assert not [line for line in steps if "loading" in line and re.search("opening|timing", line)]
 
 
+@pytest.mark.long
 def test_a_radio_that_could_not_be_silenced_while_it_started_is_a_fault(tmp_path):
     path = tmp_path / "lab.toml"
     with (
@@ -143,13 +152,23 @@ def test_a_radio_that_could_not_be_silenced_while_it_started_is_a_fault(tmp_path
     ):
         with air_held(lab):
             said = heard(controller, lambda said: "two: It is open" in said)
-            controller.send_signal(signal.SIGSTOP)
             lab.devices["two"].refuse("powerdown")
-        until(lambda: not any(map(runs, re.findall(r"It runs in process (\d+)", said))), 120)
-        controller.send_signal(signal.SIGCONT)
-        heard(controller, lambda said: "could not silence it" in said)
-        lab.devices["two"]._refused.clear()
+            os.kill(pid_of("two", said), signal.SIGTERM)
+            heard(controller, lambda said: "could not silence it" in said)
         heard(controller)
         assert controller.wait() == 1
     findings = json.loads((tmp_path / "out").read_text())["findings"]
     assert {finding["level"] for finding in findings if finding["topic"] == "silence"} == {"fault"}
+
+
+@pytest.mark.long
+def test_a_paced_virtual_lab_serves_from_a_process_of_its_own_until_it_is_left(tmp_path):
+    import adi
+
+    with virtual_lab("small", out=tmp_path / "lab.toml", paced=True) as path:
+        file = tomllib.loads(path.read_text(encoding="utf-8"))
+        address = file["radios"]["PT0"]["address"]
+        assert adi.Pluto(address).ctx.attrs["fw_version"] == "virtual, paced"
+    assert file["air"]["turnaround_ms"] == 100 and "lockstep" not in file
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])))

@@ -26,6 +26,7 @@ def run_on(tmp_path, settings=BRIEF, **options):
     return run(None, settings, lab=tmp_path / "lab.toml", transmit=True, out=tmp_path / "run", **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "staller"), [("pluto", "one"), ("pluto", "two"), ("usrp", "two")])
 def test_after_a_stall_of_200_ms_leasing_is_back_within_two_epochs_and_no_more_spilled_than_was_reported(
     tmp_path, size, kind, staller
@@ -51,6 +52,7 @@ def test_after_a_stall_of_200_ms_leasing_is_back_within_two_epochs_and_no_more_s
     assert kind == "pluto" or "spilled_samples" not in faults
 
 
+@pytest.mark.long
 def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would_notice(tmp_path):
     """From a Pluto at power-on, one left with its divider and a tone on, and a USRP."""
     with bench(tmp_path / "lab.toml", usrps=["three"]) as lab:
@@ -85,6 +87,7 @@ def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would
     assert "typical slack" in (result.run_dir / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 def test_a_listening_doctor_causes_no_emission_and_four_b2xx_open_together(tmp_path, caplog):
     roles = {name: [] for name in ("fresh", "used", "a", "b", "c", "d")}
     with bench(tmp_path / "lab.toml", roles, {}, usrps="abcd") as lab, caplog.at_level(logging.INFO, "relaylab"):
@@ -97,6 +100,7 @@ def test_a_listening_doctor_causes_no_emission_and_four_b2xx_open_together(tmp_p
     assert len(warnings) == 2 and all("used is sending a tone" in text for text in warnings)
 
 
+@pytest.mark.long
 def test_an_algorithm_that_is_slower_than_the_turnaround_misses_deadlines_by_name(tmp_path, cli):
     with bench(tmp_path / "lab.toml", usrps=["one"], lockstep={"algorithm_ms": 100}):
         options = ["--set", "control.max_rounds=6", "--epochs", 1, "--out", "run"]
@@ -114,21 +118,19 @@ def test_an_algorithm_that_is_slower_than_the_turnaround_misses_deadlines_by_nam
 NUMPY_ALGORITHM = """
 import ctypes
 import gc
-import time
 import numpy as np
 from relaylab.matching.paper import Paper
 
 class Mine(Paper):
     def describe(self, message, sender):
-        print("describing, with the collector", end=" ", flush=True)
-        time.sleep(0.02)
-        print("on" if gc.isenabled() else "off")
+        print("describing, with the collector", "on" if gc.isenabled() else "off")
         ctypes.CDLL(None).puts(b"a library's line")
         print("no end", end="")
         return {"kind": np.int64(7), "price": np.int64(1), "share": np.float32(0.5), "bytes": np.int64(len(message))}
 """
 
 
+@pytest.mark.long
 def test_a_remote_host_sends_its_log_and_recordings_home_and_numpy_numbers_hang_nothing(tmp_path, cli):
     (far := tmp_path / "far").mkdir()
     (tmp_path / "mine.py").write_text(NUMPY_ALGORITHM)
@@ -157,6 +159,7 @@ def test_a_remote_host_sends_its_log_and_recordings_home_and_numpy_numbers_hang_
     assert list(load_run(tmp_path / "again").records()) == list(result.records())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["pluto", "usrp"])
 def test_a_radio_that_keeps_losing_samples_ends_the_start_with_the_cause(tmp_path, kind):
     with bench(tmp_path / "lab.toml", {"one": []}, {}, usrps=["one"] * (kind == "usrp")) as lab:
@@ -169,6 +172,7 @@ def test_a_radio_that_keeps_losing_samples_ends_the_start_with_the_cause(tmp_pat
     assert {"pluto": "fewer radios on this host", "usrp": "only 3.7 of the 4.9 MiB/s"}[kind] in first.text
 
 
+@pytest.mark.long
 def test_a_radio_that_cannot_be_silenced_is_reported_loudly(tmp_path, cli):
     with bench(tmp_path / "lab.toml") as lab:
         extend = lab.devices["two"].monitor._extend
@@ -181,6 +185,7 @@ def test_a_radio_that_cannot_be_silenced_is_reported_loudly(tmp_path, cli):
     assert any("two MAY STILL BE TRANSMITTING" in note for note in result.notes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("usrps", "roles", "cause"),
     [
@@ -197,6 +202,7 @@ def test_the_doctors_last_advice_follows_from_a_dead_transmitter(tmp_path, usrps
     assert not [finding for finding in checkup.findings if finding.topic == "leases"]
 
 
+@pytest.mark.long
 def test_the_doctor_measures_a_usrps_delay(tmp_path):
     with bench(tmp_path / "lab.toml", {"a": [], "b": []}, {}, usrps="ab", warts={"b": {"delay_us": 50}}):
         right, wrong = (f for f in doctor(tmp_path / "lab.toml", transmit=True).findings if f.topic == "delay")
@@ -217,6 +223,7 @@ def test_the_proposed_turnaround_grows_with_stalls_load_and_work():
     assert least_turnaround_ms(stall_ms=10, round_trip_ms=1, link_load=0.5, work_ms=30) == 230
 
 
+@pytest.mark.long
 def test_a_thread_that_dies_in_a_radios_process_ends_the_run_by_name(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import threading\ndef decide(market):\n    threading.Thread(target=lambda: 1 / 0).start()\n    return []\n"
@@ -226,13 +233,15 @@ def test_a_thread_that_dies_in_a_radios_process_ends_the_run_by_name(tmp_path):
     assert all(device.silent for device in lab.devices.values())
 
 
+@pytest.mark.long
 def test_a_stopped_timekeeper_is_named_and_started_again_and_a_slow_algorithm_is_waited_for(tmp_path, caplog):
+    log = str(tmp_path / "run/run.log")
     (tmp_path / "mine.py").write_text(
-        "import time\n"
+        "import pathlib, time\n"
         "from relaylab.matching.proxy import Proxy\n"
         "class Mine(Proxy):\n"
         "    def primary(self, view, memory):\n"
-        "        time.sleep(4 * (view.epoch == 0))\n"
+        f"        while b'been busy' not in pathlib.Path({log!r}).read_bytes(): time.sleep(0.2)\n"
         "        return super().primary(view, memory)\n"
     )
 

@@ -119,6 +119,7 @@ def test_a_mangled_lab_file_is_read_or_gives_a_typed_error(tmp_path_factory, dat
         assert error.exit_code == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("trouble", ["no --transmit", "own cap", "other code", "no code"])
 def test_a_node_keeps_to_its_own_limits_and_code(tmp_path, pluto_library, trouble):
     path, theirs = tmp_path / "lab.toml", tmp_path / "theirs.toml"

@@ -3,18 +3,17 @@
 import os
 import shutil
 import subprocess
-import time
 import tomllib
 from contextlib import ExitStack
 
 import pytest
 import tomli_w
-from support.labs import RELAYLAB, THREE, bench, node, until
+from support.labs import FRAMES, RELAYLAB, THREE, bench, node, until
 from support.namespaces import inside
 
 from relaylab.testbed import load_run, make_keys
 
-pytestmark = pytest.mark.usefixtures("pluto_library")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("pluto_library")]
 # A range that is set aside for tests of networks. It exists only inside the two namespaces.
 NEAR, FAR = "198.18.0.1", "198.18.0.2"
 
@@ -39,16 +38,17 @@ def spaces(need):
         yield near, far
 
 
-def test_a_node_that_is_cut_off_falls_silent_within_two_seconds_and_rejoins(tmp_path, spaces):
+@pytest.mark.parametrize("paced", [False, pytest.param(True, marks=pytest.mark.realtime)], ids=["lock-step", "paced"])
+def test_a_node_that_is_cut_off_falls_silent_within_two_seconds_of_air_and_rejoins(tmp_path, spaces, paced):
     (near, far), path, folder = spaces, tmp_path / "lab.toml", tmp_path / "run"
-    options = ["--set", "frame={symbols=4000, per_epoch=8}", "--set", "market.algorithm=proxy", "--epochs", "1000"]
+    options = ["--set", f"frame={FRAMES[paced]}", "--set", "market.algorithm=proxy", "--epochs", "1000"]
     command = ["ip", "netns", "exec", near, *RELAYLAB, "run", "--lab", path, "--transmit", *options, "--out", folder]
 
     def leases():
         exists = (folder / "epochs.jsonl").exists() and (folder / "run.json").exists()
         return [bool(record["leases"]) for record in load_run(folder).records()] if exists else []
 
-    with inside(far), bench(path, hosts=dict.fromkeys(THREE, "away")) as lab:
+    with inside(far), bench(path, hosts=dict.fromkeys(THREE, "away"), paced=paced) as lab:
         data = tomllib.loads(path.read_text(encoding="utf-8"))
         path.write_text(tomli_w.dumps(data | {"hosts": {"away": {"address": f"tcp://{FAR}:5600"}}}), encoding="utf-8")
         make_keys(path)
@@ -57,9 +57,9 @@ def test_a_node_that_is_cut_off_falls_silent_within_two_seconds_and_rejoins(tmp_
                 until(lambda: any(leases()))
                 assert not any(device.silent for device in lab.devices.values())
                 ip("-n", near, "link", "set", "cable", "down")
-                cut = time.monotonic()
+                cut_s = lab.seconds
                 until(lambda: all(device.silent for device in lab.devices.values()), 60)
-                silent_s = time.monotonic() - cut
+                silent_s = lab.seconds - cut_s
                 until(lambda: "its node stopped answering" in (folder / "run.log").read_text(encoding="utf-8"))
                 assert all(device.silent for device in lab.devices.values())
                 before = len(leases())

@@ -11,13 +11,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.labs import BRIEF, LEASING, THREE, assert_no_losses, bench, estimation_errors_db, node, process, until
+from support.labs import (
+    BRIEF,
+    FRAMES,
+    LEASING,
+    THREE,
+    assert_no_losses,
+    bench,
+    estimation_errors_db,
+    node,
+    process,
+    until,
+)
 from support.network import assert_leases_are_the_in_memory_ones, assert_sound, simulate
 
 from relaylab.testbed import load_run, make_keys, replay, run, sweep
 
-pytestmark = pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")]
 EXAMPLE = Path(__file__).parents[2] / "examples" / "adaptive_step.py"
+ENDINGS = ("SIGINT", "SIGKILL", "exception")
 
 
 def assert_good(result, lab, roles):
@@ -208,8 +220,30 @@ def test_a_run_survives_lost_samples_and_a_crashed_radio_process(tmp_path):
     assert result.faults["two"]["underflows"] == result.faults["three"]["reopened_streams"] == 1
 
 
-@pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL", "SIGSTOP", "exception"])
-def test_every_radio_is_silent_within_two_seconds(tmp_path, ending):
+def test_a_lock_step_run_waits_for_a_controller_that_stands_still_and_loses_no_packet_on_the_wire(tmp_path):
+    lines = tmp_path / "run/epochs.jsonl"
+    options = [f"--set=frame={FRAMES[False]}", "--set=control.transport=zmq", "--epochs", 3, "--out", "run"]
+    with (
+        bench(tmp_path / "lab.toml") as lab,
+        process("run", "small", "--lab", "lab.toml", "--transmit", *options, cwd=tmp_path) as controller,
+    ):
+        until(lambda: lines.exists() and lines.stat().st_size)
+        controller.send_signal(signal.SIGSTOP)
+        stopped_s = lab.seconds
+        # Twice as long as radios that follow the wall clock go on.
+        time.sleep(2.4)
+        assert lab.seconds - stopped_s < 0.07 and all(device.streaming for device in lab.devices.values())
+        controller.send_signal(signal.SIGCONT)
+        assert controller.wait() == 0
+    assert_good(load_run(tmp_path / "run"), lab, THREE)
+
+
+@pytest.mark.parametrize(
+    ("ending", "paced"),
+    [(ending, False) for ending in ENDINGS]
+    + [pytest.param(ending, True, marks=pytest.mark.realtime) for ending in (*ENDINGS, "SIGSTOP")],
+)
+def test_every_radio_falls_silent_and_by_the_wall_clock_within_two_seconds(tmp_path, ending, paced):
     path, lines = tmp_path / "lab.toml", tmp_path / "run/epochs.jsonl"
     (tmp_path / "mine.py").write_text(
         "from pathlib import Path\n"
@@ -217,20 +251,11 @@ def test_every_radio_is_silent_within_two_seconds(tmp_path, ending):
         f"    assert not Path({str(tmp_path / 'now')!r}).exists() or Path({str(tmp_path / 'raised')!r}).touch()\n"
         "    return []\n"
     )
-    options = [
-        "--set",
-        "market.algorithm=mine.py:decide",
-        "--set",
-        "frame.symbols=4000",
-        "--epochs",
-        1000,
-        "--out",
-        "run",
-    ]
+    options = ["--set=market.algorithm=mine.py:decide", f"--set=frame={FRAMES[paced]}", "--epochs", 1000]
     with (
-        bench(path, usrps=["two"], hosts={"two": "away"}) as lab,
+        bench(path, usrps=["two"], hosts={"two": "away"}, paced=paced) as lab,
         node(path, "away", "--transmit", "--code", "mine.py:decide"),
-        process("run", "--lab", path, "--transmit", *options, cwd=tmp_path) as controller,
+        process("run", "--lab", path, "--transmit", *options, "--out", "run", cwd=tmp_path) as controller,
     ):
         until(lambda: lines.exists() and lines.stat().st_size)
         assert not lab.devices["one"].silent
@@ -242,6 +267,6 @@ def test_every_radio_is_silent_within_two_seconds(tmp_path, ending):
         began = time.monotonic()
         until(lambda: all(device.silent and not device.streaming for device in lab.devices.values()), 60)
         print(f"silent after {time.monotonic() - began:.2f} s")
-        assert time.monotonic() - began < 2
+        assert not paced or time.monotonic() - began < 2
         if ending == "exception":
             assert controller.wait() == 1 and "mine.py, line 3" in controller.stderr.read()

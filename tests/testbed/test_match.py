@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.network import BRIEF, assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, simulate
+from support.network import BRIEF, SMALL, assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, simulate
 
 from relaylab.matching import Lease
 from relaylab.testbed import RunError, match, reproduce, sweep
@@ -71,9 +71,10 @@ def test_a_mangled_market_file_is_matched_or_gives_a_typed_error(tmp_path_factor
         assert error.exit_code == 2
 
 
+@pytest.mark.long
 def test_a_plain_function_runs_in_memory_over_the_air_and_in_sweeps(tmp_path, mine):
     result = simulate(tmp_path, BRIEF | {"market.algorithm": f"{mine}:halves"}, epochs=3)
-    assert_sound(result)
+    assert_sound(result, leased=5 / 6)
     assert {lease["share"] for record in result.records() for lease in record["leases"]} == {0.5}
     assert_leases_are_the_in_memory_ones(result, algorithm=f"{mine}:halves")
     rows = sweep(None, {"market.algorithm": [f"{mine}:halves", "paper"]}, runs=2, epochs=20, out=tmp_path / "s").rows
@@ -95,15 +96,16 @@ def test_a_users_rate_model_makes_the_promises(tmp_path, mine):
     )
 
 
+@pytest.mark.long
 def test_the_adaptive_step_remembers_across_epochs_and_survives_loss(tmp_path):
     def offers(target, loss):
-        settings = BRIEF | {"market.algorithm": ADAPTIVE, "market.parameters.target_offers": target}
+        settings = SMALL | {"market.algorithm": ADAPTIVE, "market.parameters.target_offers": target}
         result = simulate(
             tmp_path,
             settings | {"control.extra_loss": loss, "channel.fading": "static", "market.frame_length": 1},
             epochs=6,
         )
-        assert_sound(result)
+        assert_sound(result, leased=0.9)
         assert_leases_are_the_in_memory_ones(result, algorithm=ADAPTIVE)
         return [record["offers"] for record in result.records()]
 

@@ -37,6 +37,7 @@ def most_held(monkeypatch):
     return call
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("mode", MODES)
 def test_a_run_its_recording_and_its_replay_keep_no_frames(mode, most_held, tmp_path):
     settings, held = TWO_RELAYS | MODES[mode] | {"frame.symbols": SYMBOLS}, {}
@@ -53,6 +54,7 @@ def test_a_run_its_recording_and_its_replay_keep_no_frames(mode, most_held, tmp_
         assert many - few < 0.15 * MORE * FRAME_BYTES
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [

@@ -20,6 +20,7 @@ from support.network import BRIEF, TWO_RELAYS, assert_refused, simulate
 from relaylab.testbed import LivePage, replay, report, run, sweep
 from relaylab.testbed.pages import run_page
 
+PATIENCE_MS = 300_000
 FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 FLAGS += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
@@ -29,6 +30,7 @@ def visit(need, tmp_path_factory):
     """visit(url) yields a page, and then checks that it had no error and asked for nothing elsewhere."""
     need(shutil.which("chromium"), "Chromium")
     shots = tmp_path_factory.mktemp("screenshots")
+    expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
 
@@ -36,6 +38,7 @@ def visit(need, tmp_path_factory):
         def opened(url, name):
             here = url.rpartition("/")[0] + "/"
             page, troubles = browser.new_page(viewport={"width": 1150, "height": 900}), []
+            page.set_default_timeout(PATIENCE_MS)
             page.on("console", lambda message: message.type in ("error", "warning") and troubles.append(message.text))
             page.on("pageerror", lambda error: troubles.append(error))
             page.on("request", lambda request: request.url.startswith((here, "data:")) or troubles.append(request.url))
@@ -63,6 +66,7 @@ def linked_files(page):
     return {path.name for path in paths}
 
 
+@pytest.mark.long
 def test_a_runs_report_opens_with_the_answer_and_shows_every_negotiation(tmp_path, visit):
     result = run("classroom", out=tmp_path / "<i>run")
     with visit((result.run_dir / "report.html").as_uri(), "run") as page:
@@ -97,6 +101,7 @@ def test_a_runs_report_opens_with_the_answer_and_shows_every_negotiation(tmp_pat
     assert len({lease["share"] for record in result.records() for lease in record["leases"]}) >= 5
 
 
+@pytest.mark.long
 def test_runs_side_by_side_with_figures_for_papers(tmp_path, visit, cli):
     folders = [simulate(tmp_path, BRIEF | {"market.algorithm": name}, epochs=3).run_dir for name in ("paper", "proxy")]
     written = json.loads(cli("report", *folders, "--json").stdout)
@@ -110,6 +115,7 @@ def test_runs_side_by_side_with_figures_for_papers(tmp_path, visit, cli):
     assert_refused(cli("report", tmp_path), "not a run folder")
 
 
+@pytest.mark.long
 def test_a_sweeps_report(tmp_path, visit):
     result = sweep(
         None, ["network.secondaries=1,2,6", "market.algorithm=paper,proxy,random"], runs=4, out=tmp_path / "s"
@@ -124,24 +130,29 @@ def test_a_sweeps_report(tmp_path, visit):
         page.wait_for_function("[...document.images].every(image => image.complete && image.naturalWidth < 390)")
 
 
-def test_a_report_of_10_000_epochs_stays_under_5_mb(tmp_path, visit):
+@pytest.mark.long
+def test_a_report_of_10_000_epochs_stays_under_5_mb(tmp_path, visit, monkeypatch, size):
+    """At a quarter of the size the room for epochs and the limit shrink too, and the rest of the page does not."""
+    epochs = size(2500, 10_000)
+    monkeypatch.setattr(run_page, "PAGE_BYTES", run_page.PAGE_BYTES * epochs // 10_000)
     result = simulate(tmp_path, BRIEF | {"market.frame_length": 1}, epochs=4)
     records = list(result.records())
     assert sum(record["offers"] for record in records) > 4 * 30
     info = result.run_dir / "run.json"
-    info.write_text(json.dumps(json.loads(info.read_text()) | {"epochs": 10_000}))
+    info.write_text(json.dumps(json.loads(info.read_text()) | {"epochs": epochs}))
     with (result.run_dir / "epochs.jsonl").open("w") as file:
-        file.writelines(json.dumps(records[epoch % 4] | {"epoch": epoch}) + "\n" for epoch in range(10_000))
+        file.writelines(json.dumps(records[epoch % 4] | {"epoch": epoch}) + "\n" for epoch in range(epochs))
     path = report(result.run_dir)
     print(f"{path.stat().st_size / 1e6:.1f} MB")
-    assert path.stat().st_size < 5e6
+    assert path.stat().st_size < 5e6 * epochs / 10_000
     with visit(path.as_uri(), "long") as page:
-        assert page.inner_text(".kind").startswith("10,000 epochs")
-        for epoch in (9_999, 4_321):
+        assert page.inner_text(".kind").startswith(f"{epochs:,} epochs")
+        for epoch in (epochs - 1, 1_321):
             pick(page, epoch)
             assert page.locator(".offers li").count() == records[epoch % 4]["offers"]
 
 
+@pytest.mark.long
 def test_epochs_that_do_not_fit_in_the_page_are_read_from_beside_it(tmp_path, visit, monkeypatch):
     monkeypatch.setattr("relaylab.testbed.pages.epoch_browser._BLOCK_BYTES", 1)
     monkeypatch.setattr(run_page, "PAGE_BYTES", 1000)
@@ -153,6 +164,7 @@ def test_epochs_that_do_not_fit_in_the_page_are_read_from_beside_it(tmp_path, vi
         assert "PT0 leased to ST0" in page.inner_text(".without")
 
 
+@pytest.mark.long
 def test_6_by_12_users_are_readable_on_a_phone_and_in_the_dark(tmp_path, visit):
     settings = BRIEF | {"network.primaries": 6, "network.secondaries": 12, "market.algorithm": "central"}
     with LivePage() as live, visit(live.url, "large-live") as page:
@@ -173,6 +185,7 @@ def test_6_by_12_users_are_readable_on_a_phone_and_in_the_dark(tmp_path, visit):
             assert (brightness < 0.2).mean() > 0.4 and brightness.max() > 0.8
 
 
+@pytest.mark.long
 def test_a_run_without_leases_says_why_and_has_no_empty_plot(tmp_path, visit):
     result = run("classroom", {"network.secondary_snr_db": -40}, epochs=2, out=tmp_path)
     with visit((result.run_dir / "report.html").as_uri(), "nothing") as page:
@@ -186,6 +199,7 @@ def test_a_run_without_leases_says_why_and_has_no_empty_plot(tmp_path, visit):
         assert "coloured line" not in page.inner_text("body")
 
 
+@pytest.mark.long
 def test_a_lone_primary_is_shown_as_lone(tmp_path, visit):
     result = run(None, TWO_RELAYS | {"control.extra_loss": 1}, epochs=2, out=tmp_path)
     assert {record["primaries"][0]["mode"] for record in result.records()} == {"lone"}
@@ -196,6 +210,7 @@ def test_a_lone_primary_is_shown_as_lone(tmp_path, visit):
         assert "lone" in key and "direct" not in key
 
 
+@pytest.mark.long
 def test_an_old_run_and_its_modelled_replay_say_only_what_is_true_of_them(tmp_path, visit):
     old = shutil.copytree(Path(__file__).parents[1] / "stored" / "run-1", tmp_path / "old run")
     with visit(report(old, out=tmp_path / "pages" / "old.html").as_uri(), "old") as page:
@@ -209,12 +224,14 @@ def test_an_old_run_and_its_modelled_replay_say_only_what_is_true_of_them(tmp_pa
         assert_readable(page, [390])
 
 
-def test_the_live_page_follows_a_run_to_its_end(tmp_path, visit):
+@pytest.mark.long
+def test_the_live_page_follows_a_run_to_its_end(tmp_path, visit, monkeypatch):
+    monkeypatch.setattr("relaylab.testbed.pages.live._LAST_LOOK_S", PATIENCE_MS / 1e3)
     with LivePage() as live, visit(live.url, "live") as page:
         thread = threading.Thread(target=lambda: (run("classroom", epochs=8, out=tmp_path, live=live), live.close()))
         thread.start()
         ending = f"The run finished, with 8 of 8 epochs done. Its folder is {tmp_path}"
-        expect(page.locator("#status")).to_have_text(ending, timeout=200_000)
+        expect(page.locator("#status")).to_have_text(ending)
         thread.join()
         assert page.locator("#leases tr").count() == 5 and page.locator("#links td").count() == 3 * 10
         assert page.locator("#timeline rect").count() > 16 and page.locator("#spectrum polyline").count() == 1
@@ -225,6 +242,7 @@ def test_the_live_page_follows_a_run_to_its_end(tmp_path, visit):
         assert_readable(page)
 
 
+@pytest.mark.long
 def test_a_paused_live_page_keeps_its_epoch_and_still_learns_that_the_run_was_stopped(tmp_path, visit):
     def progress(done, _):
         if done == 1:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from support.network import leased_users
 
 from relaylab.matching import Lease, LinkBatch, MarketTerms, solve_batch
 from relaylab.modem import CODES, SlotFormat
@@ -177,7 +178,8 @@ def test_a_users_rule_may_pin_a_lease(tmp_path):
         simulate(settings, epochs=1, out=tmp_path / "strict")
     result = simulate(settings | {"market.enforce_minimums": False}, epochs=1, out=tmp_path / "pinned")
     assert (result.leased_share, result.unfinished_negotiations, result.lease_violations) == (1, 0, 0)
-    assert result.primary_bits > 0 == result.secondary_bits
+    # The direct link alone carries the primary's slots.
+    assert (result.primary_bits, result.secondary_bits) == (next(leased_users(result))[2], 0)
 
 
 @pytest.mark.parametrize(

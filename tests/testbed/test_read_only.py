@@ -55,6 +55,7 @@ def test_the_lower_packages_compile_without_a_cache(python):
     assert (done.stdout, done.stderr) == ("2000000000.0 0\n", "")
 
 
+@pytest.mark.long
 def test_a_second_process_finds_what_the_first_compiled(python):
     first = python("import relaylab.testbed, matplotlib\nmatplotlib.get_cachedir()" + KERNELS)
     assert (first.stdout, first.stderr) == ("2000000000.0 0\n", "")

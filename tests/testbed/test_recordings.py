@@ -20,6 +20,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.long
 def test_powder_from_recordings_to_leases(cli, shared, tmp_path):
     data = shared / "data/powder"
     cli("estimate", "--manifest", data / "manifest.csv", "--pilot", data / "pilot.cf32", "--out", "links.csv")
@@ -114,6 +115,7 @@ def test_metadata_without_its_data_and_raw_bytes_without_a_format_are_refused(cl
     assert inspect(shared / "data/adsb/modes1.bin", format="cu8", sample_rate=2e6).samples == 356_868
 
 
+@pytest.mark.long
 def test_a_recording_larger_than_the_memory_allowed_is_streamed(tmp_path, size):
     """benchmarks/streaming.py measures the memory; here the process simply may not have more."""
     with (tmp_path / "huge.cf32").open("wb") as file:

@@ -160,6 +160,7 @@ def test_a_run_without_iq_says_so(tmp_path):
         replay(simulate(tmp_path, TWO_RELAYS, epochs=1).run_dir, level="iq")
 
 
+@pytest.mark.long
 def test_all_utah_rows_replay_with_a_cast_on_which_the_algorithms_differ(shared, tmp_path):
     path = shared / "data/link-traces/utah/basement_listenx_out_1.txt"
     paper, proxy = (
@@ -189,6 +190,7 @@ def test_all_utah_rows_replay_with_a_cast_on_which_the_algorithms_differ(shared,
     assert complete == pytest.approx(paper.utility_share, abs=0.005) and partial != complete
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "lack"), [("strasbourg_3", "measured in turn"), ("grenoble_8", "never heard")])
 def test_k7_traces_replay_and_say_what_they_lack(shared, tmp_path, name, lack):
     result = replay(shared / f"data/link-traces/k7/{name}.k7.gz", BRIEF, epochs=2, out=tmp_path / "run")

@@ -7,7 +7,7 @@ from functools import partialmethod
 
 import numpy as np
 import pytest
-from support.network import simulate
+from support.network import assert_slots_were_filled, simulate
 
 from relaylab.estimation import estimator
 from relaylab.modem import AmplifyForward, DecodeForward, Forwarded, PacketFormat, SlotFormat, _burst, _packet
@@ -49,7 +49,7 @@ def blinded(tmp_path_factory):
 def test_better_estimates_are_reported_and_the_recorded_leases_still_deliver(blinded, tmp_path):
     again = replay(blinded.run_dir, out=tmp_path / "again")
     assert (again.primary_bits, again.secondary_bits) == (blinded.primary_bits, blinded.secondary_bits)
-    assert again.primary_bits > 0 and again.secondary_bits > 0
+    assert_slots_were_filled(again)
     assert "under half" not in " ".join(again.notes)
     old, new = list(blinded.records()), list(again.records())
     assert [r["leases"] for r in new] == [r["leases"] for r in old]

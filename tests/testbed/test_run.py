@@ -2,10 +2,20 @@
 
 import json
 import math
+import subprocess
 
 import numpy as np
 import pytest
-from support.network import BRIEF, TWO_RELAYS, assert_leases_are_the_in_memory_ones, assert_sound, simulate
+from support.labs import RELAYLAB
+from support.network import (
+    BRIEF,
+    SMALL,
+    TWO_RELAYS,
+    assert_leases_are_the_in_memory_ones,
+    assert_sound,
+    direct_bits,
+    simulate,
+)
 
 from relaylab.estimation import read_capture
 from relaylab.testbed import load_run, load_scenario
@@ -15,11 +25,18 @@ from relaylab.testbed.results.violations import count_violations
 from relaylab.testbed.roles.secondary_tx import SecondaryTransmitter
 
 
-def test_the_default_run(cli, tmp_path):
-    done = cli("run", "--json")
-    summary = json.loads(done.stdout)
+@pytest.fixture(scope="module")
+def default_run(tmp_path_factory):
+    """What `relaylab run --json` prints, and where it ran."""
+    folder = tmp_path_factory.mktemp("default")
+    return json.loads(subprocess.check_output([*RELAYLAB, "run", "--json"], cwd=folder)), folder
+
+
+@pytest.mark.long
+def test_the_default_run(default_run):
+    summary, tmp_path = default_run
     assert (summary["epochs"], summary["lease_violations"], summary["unfinished_negotiations"]) == (20, 0, 0)
-    assert summary["leased_share"] >= 0.85 and summary["primary_bits"] > 0 and summary["secondary_bits"] > 0
+    assert summary["leased_share"] >= 0.85
     assert summary["control_packets"] > 0 and summary["air_seconds"] > 0 and summary["wall_seconds"] > 0
     folder = tmp_path / summary["run_dir"]
     files = {"run.json", "run.log", "scenario.toml", "links.csv", "epochs.jsonl", "ledger.csv", "report.html"}
@@ -28,6 +45,7 @@ def test_the_default_run(cli, tmp_path):
     assert len(read_capture(folder / "links.csv").times) == 20
 
     result = load_run(folder)
+    assert_sound(result, leased=0.85)
     assert result.primary_bits == summary["primary_bits"] and result.estimation_rms_db < 0.5
     assert_leases_are_the_in_memory_ones(result)
     leased = [user for record in result.records() for user in record["primaries"] if user["mode"] == "leased"]
@@ -38,33 +56,38 @@ def test_the_default_run(cli, tmp_path):
     assert len(ledger) == len(leased) and sum(float(line.split(",")[5]) for line in ledger) == pytest.approx(paid)
 
 
-def test_the_closing_table(cli):
+def test_the_closing_table(cli, no_charts):
     done = cli("run", "classroom", "--epochs", 2)
     assert done.returncode == 0 and "2/2" in done.stderr
     for words in ("PT1", "ST2", "promised", "delivered", "alone", "of central's", "Outage", "overhead", "dB RMS"):
         assert words in done.stdout
 
 
-def test_leasing_doubles_what_the_primaries_deliver(tmp_path, size):
-    leasing, alone = (simulate(tmp_path, {"network.secondaries": count}, epochs=size(30, 100)) for count in (6, 0))
+@pytest.mark.long
+def test_leasing_doubles_what_the_primaries_deliver(default_run, tmp_path, size):
+    summary, folder = default_run
+    leasing = simulate(tmp_path, epochs=100) if size(False, True) else load_run(folder / summary["run_dir"])
+    alone = simulate(tmp_path, {"network.secondaries": 0}, epochs=leasing.epochs)
     print(f"with and without secondaries: {leasing.primary_bits} and {alone.primary_bits} bits")
     print(f"estimated for the direct links: {alone.direct_bits} bits")
-    assert leasing.primary_bits >= 2 * alone.primary_bits > 0
+    assert leasing.primary_bits >= 2 * alone.primary_bits
     assert alone.primary_bits == pytest.approx(alone.direct_bits, rel=0.1)
     assert_leases_are_the_in_memory_ones(leasing)
 
 
 def test_the_same_seed_gives_the_same_run_and_another_seed_does_not(tmp_path):
     texts = [
-        (simulate(tmp_path, BRIEF, seed=seed, epochs=3).run_dir / "epochs.jsonl").read_text() for seed in (5, 5, 6)
+        (simulate(tmp_path, SMALL, seed=seed, epochs=2).run_dir / "epochs.jsonl").read_text() for seed in (5, 5, 6)
     ]
     assert texts[0] == texts[1] != texts[2]
 
 
+@pytest.mark.long
 def test_pluto_like_radios_lease_and_deliver(tmp_path):
     result = simulate(tmp_path, (), "pluto-like", epochs=4)
-    assert_sound(result)
-    assert result.leased_share >= 0.75 and result.outage <= 0.25 and not result.faults
+    # Phase noise and an echo cost the secondaries some packets.
+    assert_sound(result, lost=0.12)
+    assert result.outage <= 0.25 and not result.faults
     assert_leases_are_the_in_memory_ones(result)
 
 
@@ -86,8 +109,8 @@ def test_pluto_like_radios_lease_and_deliver(tmp_path):
     ids=str,
 )
 def test_every_kind_of_market_runs_over_the_air(tmp_path, settings):
-    result = simulate(tmp_path, BRIEF | settings, epochs=5)
-    assert_sound(result)
+    result = simulate(tmp_path, SMALL | settings, epochs=4)
+    assert_sound(result, leased=7 / 8)
     assert result.unfinished_negotiations == 0 and result.outage <= 0.3
     assert_leases_are_the_in_memory_ones(result)
 
@@ -99,20 +122,21 @@ def test_central_pays_for_its_reports_in_air_time(tmp_path):
 
 
 def test_with_partial_knowledge_a_primary_gets_only_the_average(tmp_path):
-    last = list(simulate(tmp_path, BRIEF | {"market.knowledge": "partial"}, epochs=4).records())[-1]
+    last = list(simulate(tmp_path, TWO_RELAYS | {"market.knowledge": "partial"}, epochs=4).records())[-1]
     reading = next(e for e in last["estimates"] if (e["tx"], e["rx"]) == ("ST0", "PR0"))
     assert "second_hop" not in last["snr_db"]
     assert last["snr_db"]["second_hop_mean"][0][0] == reading["mean_snr_db"] != reading["snr_db"]
 
 
+@pytest.mark.long
 def test_modem_rates_keep_both_minimums(tmp_path, size):
-    result = simulate(tmp_path, {"market.rates": "modem"}, epochs=size(20, 100))
-    shannon = simulate(tmp_path, epochs=size(5, 100))
-    print(f"both minimums kept: modem {result.minimums_kept:.1%}, Shannon {shannon.minimums_kept:.1%}")
-    print(f"leased: modem {result.leased_share:.1%}, Shannon {shannon.leased_share:.1%}")
+    for rates in size(["modem"], ["shannon", "modem"]):
+        result = simulate(tmp_path, {"market.rates": rates}, epochs=size(20, 100))
+        print(f"{rates}: both minimums kept {result.minimums_kept:.1%}, leased {result.leased_share:.1%}")
     assert result.minimums_kept >= 0.95 and result.leased_share >= 0.8
 
 
+@pytest.mark.long
 def test_proxy_negotiates_in_a_quarter_of_the_time_through_slow_hosts(tmp_path, size):
     def ninetieth(algorithm):
         settings = {
@@ -129,12 +153,14 @@ def test_proxy_negotiates_in_a_quarter_of_the_time_through_slow_hosts(tmp_path, 
     assert proxy <= paper / 4
 
 
+@pytest.mark.long
 def test_eight_primaries_and_sixteen_secondaries_finish_with_proxy(tmp_path, size):
     settings = BRIEF | {"network.primaries": 8, "network.secondaries": 16, "market.algorithm": "proxy"}
     result = simulate(tmp_path, settings, epochs=size(2, 60))
     most_rounds = max(record["rounds"] for record in result.records())
     print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}; most rounds: {most_rounds}")
-    assert_sound(result)
+    # In so full a layout some secondary lies close enough to its receiver to clip it.
+    assert_sound(result, leased=size(1, 0.9), lost=0.2)
     assert result.unfinished_negotiations <= 0.05 * result.epochs
     assert_leases_are_the_in_memory_ones(result)
 
@@ -158,7 +184,7 @@ def test_nodes_follow_the_samples_and_not_the_truth(tmp_path):
 
 def test_when_nothing_leases_it_says_why(tmp_path):
     result = simulate(tmp_path, TWO_RELAYS | {"network.links.PT0-PR0": 25}, epochs=1)
-    assert result.leased_share == 0 and result.primary_bits > 0
+    assert result.leased_share == 0 and result.primary_bits == direct_bits(result)
     assert "below its direct rate" in result.notes[1] and "dB more" in result.notes[1]
 
 

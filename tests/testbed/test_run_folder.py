@@ -9,23 +9,26 @@ import time
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.network import TWO_RELAYS, assert_refused, simulate
+from support.network import TWO_RELAYS, assert_refused, assert_slots_were_filled, simulate
 
 from relaylab.estimation import read_capture
 from relaylab.testbed import InputError, load_run, match, replay, report
 
 LONG_RUN = [sys.executable, "-m", "relaylab.testbed.cli", "run", "classroom", "--epochs", "500", "--out", "run"]
+LONG_RUN += ["--set", "frame.per_epoch=1"]
 
 
 def assert_cut_short_and_readable(folder, least):
     result = load_run(folder)
-    assert result.status == "cut short" and result.epochs >= least and result.primary_bits > 0
+    assert result.status == "cut short" and result.epochs >= least
+    assert_slots_were_filled(result)
     assert len(list(match(folder))) == result.epochs <= len(read_capture(folder / "links.csv").times)
     return result
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("number", "epochs"), [(signal.SIGKILL, 1), (signal.SIGKILL, 7), (signal.SIGINT, 3)])
-def test_a_killed_run_keeps_its_finished_epochs(tmp_path, number, epochs):
+def test_a_killed_run_keeps_its_finished_epochs(tmp_path, no_charts, number, epochs):
     lines = tmp_path / "run" / "epochs.jsonl"
     with subprocess.Popen([*LONG_RUN, "--record"], cwd=tmp_path, stderr=subprocess.PIPE) as process:
         while process.poll() is None and (not lines.exists() or lines.read_bytes().count(b"\n") <= epochs):
@@ -38,13 +41,14 @@ def test_a_killed_run_keeps_its_finished_epochs(tmp_path, number, epochs):
     assert list(again.records()) == list(result.records())
 
 
+@pytest.mark.long
 def test_a_full_disk_ends_the_run_with_its_cause(tmp_path):
     import resource
 
     def little_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, 2_000_000))
 
-    command = [*LONG_RUN, "--set", "frame.per_epoch=1", "--set", f"market.parameters.filler={'x' * 100_000}"]
+    command = [*LONG_RUN, "--set", f"market.parameters.filler={'x' * 100_000}"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, preexec_fn=little_room)
     assert done.returncode == 1 and "finished epochs are kept" in done.stderr and "Traceback" not in done.stderr
     assert_cut_short_and_readable(tmp_path / "run", 10)

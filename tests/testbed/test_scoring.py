@@ -45,6 +45,7 @@ def test_only_a_scenario_that_a_release_stored_keeps_the_old_rules(tmp_path):
     assert load_scenario(simulate(tmp_path, (), "small", epochs=1).run_dir).control.version == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("algorithm", ["paper", "proxy", "central", "random"])
 @pytest.mark.parametrize(
     "settings",
@@ -84,6 +85,7 @@ def test_the_baselines_do_not_depend_on_the_algorithm(tmp_path):
         assert getattr(runs[0], name) == getattr(runs[1], name) > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scenario", ["default", "classroom", "small", "doppler", "pluto-like"])
 def test_the_baselines_agree_with_really_running_them(tmp_path, size, scenario):
     given, epochs = load_scenario(scenario), size(12, 100)
@@ -143,6 +145,7 @@ class Absence:
         pass
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("after_s", [0.02, 0.1], ids=["while negotiating", "during the data"])
 def test_the_time_without_a_timekeeper_counts(tmp_path, after_s):
     seen, settings = [], TWO_RELAYS | {"network.timekeeper": "SR1", "frame.per_epoch": 6}

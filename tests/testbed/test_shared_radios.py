@@ -37,6 +37,7 @@ def shipped_lab(folder, name, own_snr_db=40):
         yield path, lab
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "shared"), [("one-radio", LINKS), ("two-radios", ["PT0-PR0"])])
 def test_the_shipped_lab_delivers_on_both_sides_what_a_simulation_does(tmp_path, name, shared):
     with shipped_lab(tmp_path, name) as (path, lab):
@@ -60,6 +61,7 @@ def test_the_shipped_lab_delivers_on_both_sides_what_a_simulation_does(tmp_path,
     assert again.details["shared_clocks"] == result.details["shared_clocks"]
 
 
+@pytest.mark.long
 def test_with_its_cable_pulled_before_a_run_the_radio_is_named(tmp_path, cli):
     with shipped_lab(tmp_path, "one-radio") as (path, lab):
         lab.devices["one"].script(0, "unplug")
@@ -68,6 +70,7 @@ def test_with_its_cable_pulled_before_a_run_the_radio_is_named(tmp_path, cli):
     assert not list(load_run(tmp_path / "run").records())
 
 
+@pytest.mark.long
 def test_with_its_cable_pulled_during_a_run_nobody_hears_anything_more(tmp_path):
     with shipped_lab(tmp_path, "one-radio") as (path, lab):
         # Into the second epoch's control time.
@@ -82,6 +85,7 @@ def test_with_its_cable_pulled_during_a_run_nobody_hears_anything_more(tmp_path)
     assert sum(record["primaries"][0]["sent_bits"] for record in later) > 0
 
 
+@pytest.mark.long
 def test_a_weak_cable_bounds_every_link(tmp_path):
     with shipped_lab(tmp_path, "one-radio", own_snr_db=12) as (path, _):
         result = run("small", BRIEF, epochs=1, lab=path, transmit=True, out=tmp_path / "run")
@@ -90,6 +94,7 @@ def test_a_weak_cable_bounds_every_link(tmp_path):
     assert heard == pytest.approx(dict(zip(LINKS, (-3, 12, 12, 12), strict=True)), abs=1)
 
 
+@pytest.mark.long
 def test_one_radio_runs_two_bands_at_once(tmp_path):
     links = {"PT1-PR1": -3, "PT0-ST1": 5, "PT1-ST0": 5, "PT1-ST1": 17, "ST1-PR1": 20, "ST1-SR1": 18}
     settings = BRIEF | {"network.primaries": 2, "network.secondaries": 2}
@@ -104,6 +109,7 @@ def test_one_radio_runs_two_bands_at_once(tmp_path):
         )
 
 
+@pytest.mark.long
 def test_doctor_measures_and_levels_a_radios_own_link(tmp_path):
     with shipped_lab(tmp_path, "one-radio", own_snr_db=26) as (path, _):
         checkup = doctor(path, "small", transmit=True, level=True)
@@ -115,6 +121,7 @@ def test_doctor_measures_and_levels_a_radios_own_link(tmp_path):
     assert tomllib.loads(checkup.calibration.read_text())["radios"]["one"]["tx_gain_db"] == pytest.approx(-18, abs=1)
 
 
+@pytest.mark.long
 def test_doctor_says_what_to_do_about_a_faint_own_link(tmp_path, cli):
     with shipped_lab(tmp_path, "one-radio", own_snr_db=7) as (path, _):
         done = cli("doctor", path, "--transmit", "--json")

@@ -2,11 +2,7 @@
 
 import numpy as np
 import pytest
-from support.network import simulate
-
-from relaylab.modem import CODES, SlotFormat
-from relaylab.testbed import load_scenario
-from relaylab.testbed.protocol.frames import MIN_SLOT_SYMBOLS, Frames
+from support.network import leased_users, simulate
 
 STILL = {"channel.fading": "none", "market.secondary_min_rate": 2}
 # Each fault: the words that must name it, and its settings from a uniform number.
@@ -65,28 +61,14 @@ def draw(rng, faults):
 
 def short_users(result):
     """Worked out from the rates alone."""
-    frames = Frames.of(load_scenario(result.run_dir))
-    for record in result.records():
-        for lease in record["leases"]:
-            split = frames.split(lease["share"])
-            for user, symbols, count in (
-                (record["primaries"][lease["primary"]], split.source_symbols, frames.count - frames.delay),
-                (record["secondaries"][lease["secondary"]], split.own_symbols, frames.count),
-            ):
-                fits = user["rate"] and symbols >= MIN_SLOT_SYMBOLS
-                bits = (
-                    8
-                    * count
-                    * sum(SlotFormat(symbols, CODES[record["modem"]["code"]].rate_named(user["rate"])).packet_bytes)
-                    if fits
-                    else 0
-                )
-                short = not bits or user["delivered_bits"] < bits / 2
-                assert short == ("shortfall" in user)
-                if short:
-                    yield user
+    for _, user, bits in leased_users(result):
+        short = not bits or user["delivered_bits"] < bits / 2
+        assert short == ("shortfall" in user)
+        if short:
+            yield user
 
 
+@pytest.mark.long
 def test_every_shortfall_names_its_true_cause(tmp_path, size):
     explained, wrong = set(), []
     for seed in range(size(2 * len(FAULTS), 20 * len(FAULTS))):

@@ -16,7 +16,7 @@ from relaylab.testbed.sweeps.grid import parse_grid
 from relaylab.testbed.sweeps.intervals import interval
 from relaylab.testbed.sweeps.results import read_done
 
-GRID = {"network.secondaries": [2, 6], "market.algorithm": ["paper", "central"]}
+GRID = {"network.secondaries": [2, 3], "market.algorithm": ["paper", "central"]}
 
 
 def means(result, metric):
@@ -78,6 +78,7 @@ def scheduler(tmp_path_factory):
         yield address
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("no_charts")
 @pytest.mark.parametrize("level", ["model", "radio"])
 def test_the_numbers_are_identical_on_one_core_two_and_a_cluster(tmp_path, scheduler, level):
@@ -89,6 +90,7 @@ def test_the_numbers_are_identical_on_one_core_two_and_a_cluster(tmp_path, sched
     assert len({(tmp_path / name / "results.csv").read_bytes() for name in ways}) == 1
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("no_charts")
 def test_a_killed_sweep_resumes_to_the_same_numbers(tmp_path):
     options, lines = {"runs": 100, "epochs": 2000}, tmp_path / "cut/runs.jsonl"
@@ -113,10 +115,11 @@ def test_a_killed_sweep_resumes_to_the_same_numbers(tmp_path):
         sweep(None, {"market.algorithm": ["proxy"]}, out=tmp_path / "cut", **options)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("no_charts")
 def test_slow_negotiation_costs_goodput_under_doppler(tmp_path):
     over = {"channel.doppler_hz": [0.05, 5], "market.algorithm": ["paper", "proxy"]}
-    result = sweep("doppler", over, runs=2, epochs=5, workers=1, out=tmp_path)
+    result = sweep("doppler", over, {"network.secondaries": 3}, runs=2, epochs=5, workers=1, out=tmp_path)
     still_paper, still_proxy, fast_paper, fast_proxy = means(result, "primary_goodput_bps")
     assert result.level == "radio" and still_proxy > still_paper > fast_paper and still_proxy > fast_proxy
 

@@ -98,6 +98,7 @@ def test_ctrl_c_ends_the_threads_of_compiled_runs(tmp_path):
     until(lambda: set(threading.enumerate()) <= before, 60)
 
 
+@pytest.mark.long
 def test_a_cluster_outlives_ctrl_c_and_a_killed_run_and_its_loss_is_one_line(tmp_path, cli):
     folders = [tmp_path / name for name in ("stopped", "killed", "lost")]
     for folder in folders:

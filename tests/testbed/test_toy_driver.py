@@ -3,6 +3,7 @@
 import tomllib
 
 import numpy as np
+import pytest
 import tomli_w
 from support.labs import BRIEF, THREE, assert_no_losses, bench, estimation_errors_db
 from support.network import assert_leases_are_the_in_memory_ones, assert_sound
@@ -26,6 +27,7 @@ max_input_dbm = -15.0
 """
 
 
+@pytest.mark.long
 def test_three_toy_radios_run_a_lease_and_carry_a_file(tmp_path, monkeypatch, no_charts):
     offer_drivers(monkeypatch, tmp_path / "site", toy=TOY)
     (tmp_path / "toy.toml").write_text(PROFILE)

@@ -27,6 +27,7 @@ def picture(path, seed):
     return {"file": str(path)}
 
 
+@pytest.mark.long
 def test_pictures_arrive_byte_for_byte_through_a_relay_that_loses_packets(tmp_path):
     flows = {"PT0": picture(tmp_path / "sky.png", 0), "ST0": picture(tmp_path / "sea.png", 1)}
     # With no margin left, some packets fail and must be asked for again.

@@ -72,6 +72,7 @@ def predicted_bits(plan, record, truth):
     return bits
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SHIPPED)
 def test_a_shipped_scenario_estimates_its_links_and_delivers_what_they_predict(name, tmp_path, size):
     epochs, truth = size(2, 20), TrueLinks()

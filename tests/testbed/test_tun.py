@@ -1,18 +1,23 @@
 """The TUN flow's queue and its refusals. None of this needs privileges."""
 
+import math
+import os
 import socket
 import sys
 
+import numpy as np
 import pytest
+from support.clock import VirtualClock
 from support.labs import until
 from support.network import assert_refused, simulate
 
 from relaylab.testbed import InputError, load_scenario
 from relaylab.testbed.frontend.gateway import Gateway
 from relaylab.testbed.protocol.flows import make_flows
-from relaylab.testbed.traffic import tun_device
+from relaylab.testbed.traffic import tun, tun_device
 
 ENDS = {"tun_in": "pt0", "tun_out": "pr0"}
+WALL_CLOCKS = ("worlds.simulation.world", "frontend.inlet", "traffic.items")
 
 
 def scenario(**more):
@@ -53,6 +58,70 @@ def test_at_the_turnaround_of_radios_a_light_load_outlasts_the_negotiation(tmp_p
     pings = {"kind": "poisson", "rate_bps": 13e3, "packet_bytes": 84, "max_age_ms": flow.result()[0]["max_age_ms"]}
     (result,) = simulate(tmp_path, settings | {"traffic.PT0": pings}, "small", epochs=5).flows
     assert result.delivered > 150 and result.dropped == 0 and result.delay_worst_s > 2
+
+
+def through_a_lease(tmp_path, monkeypatch, sender, packet_bytes, per_s, host_speed=math.inf):
+    """A program sends at a steady pace through `small`, in virtual time. Gives the run, and each delivered packet's
+    times of sending and arriving. The host computes `host_speed` seconds of air in a second."""
+    clock = VirtualClock(monkeypatch, *(f"testbed.{name}" for name in WALL_CLOCKS))
+    sent, arrived, takers = [], [], []
+
+    class Interface:
+        stale = 0
+
+        def __init__(self, name, descriptor, take, most_per_s):
+            takers.append(take)
+
+        def write(self, packet):
+            arrived.append((sent[int.from_bytes(packet[:4])], clock.now))
+
+        def stop(self):
+            pass
+
+    class Program:
+        def __init__(self, simulator):
+            self.simulator, self.epoch = simulator, lambda record: None
+
+        def hear(self, event):
+            clock.sleep(max(self.simulator.now_s / host_speed - clock.now, 0))
+
+    def send_what_is_due():
+        woken_s = clock.now
+        while (due_s := len(sent) / per_s) <= woken_s:
+            clock.now = due_s
+            takers[0](len(sent).to_bytes(4).ljust(packet_bytes))
+            sent.append(due_s)
+        clock.now = woken_s
+
+    clock.woken = send_what_is_due
+    monkeypatch.setattr(tun, "Interface", Interface)
+    monkeypatch.setattr(tun, "open_tun", lambda *_: os.open(os.devnull, os.O_RDONLY))
+    return simulate(tmp_path, {f"traffic.{sender}": ENDS}, "small", epochs=12, observer=Program), np.array(arrived)
+
+
+@pytest.mark.parametrize("sender", ["PT0", "ST0"])
+def test_pings_all_arrive_wait_for_no_epoch_s_end_and_take_as_long_as_is_reported(tmp_path, monkeypatch, sender):
+    result, arrived = through_a_lease(tmp_path, monkeypatch, sender, 84, per_s=25)
+    (flow,), trip_s = result.flows, np.median(np.diff(arrived))
+    assert flow.lost == flow.dropped == 0 and arrived[:, 0] == pytest.approx(np.arange(len(arrived)) / 25)
+    assert len(arrived) == pytest.approx(25 * result.air_seconds, abs=5)
+    assert trip_s < 0.4 * result.air_seconds / result.epochs
+    # Ping also waits for the host, which computes the air a piece at a time.
+    assert flow.delay_median_s == pytest.approx(trip_s, abs=0.06)
+
+
+def test_a_stream_like_iperf3_s_gets_nine_tenths_of_the_reported_goodput(tmp_path, monkeypatch):
+    """Its datagrams have 1,448 bytes, and 28 more for UDP and IP."""
+    goodput_bps = simulate(tmp_path, (), "small", epochs=12).primary_goodput_bps
+    result, arrived = through_a_lease(tmp_path, monkeypatch, "PT0", 1476, per_s=goodput_bps / 8 / 1448)
+    assert result.primary_goodput_bps == pytest.approx(goodput_bps, rel=0.02)
+    assert 0.9 * goodput_bps <= 8 * 1448 * len(arrived) / result.air_seconds <= goodput_bps
+
+
+@pytest.mark.parametrize(("host_speed", "times"), [(1.1, 0), (0.5, 1)])
+def test_falling_behind_the_wall_clock_is_said_once(tmp_path, monkeypatch, host_speed, times):
+    result, _ = through_a_lease(tmp_path, monkeypatch, "PT0", 84, per_s=1, host_speed=host_speed)
+    assert (result.run_dir / "run.log").read_text(encoding="utf-8").count("fallen behind the wall clock") == times
 
 
 def test_a_packet_that_was_begun_does_not_wait_for_ever():
