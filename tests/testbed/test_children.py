@@ -39,7 +39,8 @@ def test_a_node_sees_a_fork_stop_and_end_also_when_the_template_has_died():
     (template := children._template._process).kill()
     template.wait()
     child.kill()
-    assert child.wait() is not None and not runs(child.pid)
+    assert child.wait() is not None
+    until(lambda: not runs(child.pid))
     (again := forked()).kill()
     assert again.wait() == -signal.SIGKILL
 

@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict
 
 import pytest
-from support.network import TWO_RELAYS, simulate
+from support.network import TWO_RELAYS, assert_sound, simulate
 
 from relaylab.testbed import RunError, load_scenario, replay
 from relaylab.testbed.experiment.conducting import World, conduct
@@ -70,7 +70,8 @@ def in_numpy(folder, price):
 def test_an_algorithms_numpy_numbers_become_plain_json(tmp_path, no_charts):
     result, _ = noted(tmp_path, in_numpy(tmp_path, 0.25), record=True)
     (record,) = result.records()
-    assert record["leases"] == [{"primary": 0, "secondary": 0, "price": 0.25, "share": 0.75}] and result.primary_bits
+    assert record["leases"] == [{"primary": 0, "secondary": 0, "price": 0.25, "share": 0.75}]
+    assert_sound(result)
     assert record["finished"] is True and record["trace"][0] == [0, "PT0", "ST0", "3", 1.0, 0.75]
     assert list(replay(result.run_dir, out=tmp_path / "again").records()) == [record]
 

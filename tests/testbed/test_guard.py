@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -57,7 +58,7 @@ def silenced_at(clock, node, monkeypatch, *, lockstep, cut_s):
 def test_a_radio_on_the_wall_clock_is_silenced_soon_after_its_link_is_cut(clock, node, monkeypatch, cut_s):
     closed_s, exits = silenced_at(clock, node, monkeypatch, lockstep=False, cut_s=cut_s)
     assert 1.2 < closed_s - cut_s < 1.4 and not exits
-    assert [node.hear(Vital).sign for _ in range(2)] == ["closing", "silent"]
+    assert [node.hear(Vital).sign for _ in range(3)] == ["abandoned", "closing", "silent"]
 
 
 @pytest.mark.parametrize(("lockstep", "cut_s", "patience_s"), [(False, 99, 3), (True, 0, 60)])
@@ -78,15 +79,15 @@ def test_a_process_that_stood_still_itself_looks_into_its_pipe_before_it_gives_u
 
 
 def test_a_radio_that_awaits_the_controller_has_its_earlier_commands_afterwards(node):
-    script = [lambda: node.hear(Waiting), lambda: node.tell(Go(7)), lambda: node.tell(Proceed())]
-
-    def going_on():
-        if script:
-            script.pop(0)()
-        return True
-
-    node.line.await_controller(going_on)
-    assert not script and list(node.line.commands()) == [Go(7)]
+    """Its first question is lost, and an answer to an older one comes."""
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(node.line.await_controller, lambda: True)
+        number = node.hear(Waiting).number
+        node.tell(Proceed(number - 1))
+        assert node.hear(Waiting).number == number and not waiting.done()
+        node.tell(Go(7))
+        node.tell(Proceed(number))
+    assert list(node.line.commands()) == [Go(7)]
 
 
 @pytest.mark.parametrize(

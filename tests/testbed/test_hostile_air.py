@@ -39,7 +39,10 @@ def test_without_a_control_channel_every_primary_sends_directly(tmp_path):
     )
     assert (result.status, result.leased_share, result.secondary_bits, result.lease_violations) == ("complete", 0, 0, 0)
     assert all(user["mode"] == "lone" for record in result.records() for user in record["primaries"])
-    assert all(user.delivered_bits > 0 for user in result.users if user.name.startswith("P"))
+    plan = Plan(load_scenario(result.run_dir))
+    lone_bits = result.air_seconds * plan.band_rate * lone_rate(plan, 1)
+    delivered = [user.delivered_bits for user in result.users if user.name.startswith("P")]
+    assert delivered == pytest.approx([lone_bits] * 2, rel=0.25)
     assert "control.extra_loss" in result.notes[1]
 
 

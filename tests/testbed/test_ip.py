@@ -34,6 +34,8 @@ with socket.create_server(("", 5000)) as server:
     print(hashlib.sha256(server.accept()[0].makefile("rb").read()).hexdigest())
 """
 CLIENT = f"import socket, sys; socket.create_connection(({PEER!r}, 5000)).sendall(sys.stdin.buffer.read())"
+# Three datagrams to a closed port, each of which is answered.
+KNOCKS = f"import socket; [socket.socket(type=socket.SOCK_DGRAM).sendto(b'x', ({PEER!r}, 9)) for _ in range(3)]"
 
 
 @pytest.fixture(scope="module")
@@ -240,8 +242,8 @@ def test_the_command_for_missing_privileges_works_and_every_result_names_the_wir
         run.child.send_signal(signal.SIGSTOP)
         run.set_up("pr0")
         run.set_up("pt0")
+        assert spaces.run(run.ends["pt0"], sys.executable, "-c", KNOCKS).returncode == 0
         run.child.send_signal(signal.SIGCONT)
-        assert len(run.ping("PT0", 3, 0.01)) == 3
         table = run.child.communicate(timeout=120)[0]
     result = load_run(run.folder)
     figures = result.to_json()["details"]["traffic"]["PT0"]

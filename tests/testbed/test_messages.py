@@ -8,13 +8,15 @@ import threading
 import numpy as np
 import pytest
 import zmq
+from support.clock import VirtualClock
+from support.labs import until
 from support.network import TWO_RELAYS, simulate
 
 from relaylab.testbed.config.loading import shipped
 from relaylab.testbed.protocol.events import Arrived, Negotiated, RoleEvent, SlotMeasured
 from relaylab.testbed.worlds.lab.files.lab import load_lab
-from relaylab.testbed.worlds.lab.messages.orders import ORDERS
-from relaylab.testbed.worlds.lab.messages.reports import REPORTS, TAGS, Failed, Tag, Told
+from relaylab.testbed.worlds.lab.messages.orders import ORDERS, Alive
+from relaylab.testbed.worlds.lab.messages.reports import REPORTS, TAGS, Failed, Tag, Told, Unsilenced
 from relaylab.testbed.worlds.lab.node.server import Node, make_router
 
 
@@ -79,3 +81,34 @@ def test_another_releases_job_is_refused_by_its_version():
     refusal = REPORTS.decode(answer)
     assert TAGS.decode(tag) == Tag("a", 1) and isinstance(refusal, Failed)
     assert refusal.message.endswith("and the controller 0.1.0") and refusal.exit_code == 2
+
+
+def test_a_node_holds_its_reports_for_a_slow_controller_and_gives_up_one_that_has_gone(monkeypatch):
+    clock, said, stopped = VirtualClock(monkeypatch, "testbed.worlds.lab.node.server"), [], threading.Event()
+    node = Node(load_lab(shipped("labs")["bench"]), None, False, (), say=said.append)
+    with zmq.Context() as context, make_router(context) as router, context.socket(zmq.DEALER) as dealer:
+
+        def hear():
+            return REPORTS.decode(dealer.recv_multipart()[1])
+
+        router.bind("inproc://node")
+        dealer.connect("inproc://node")
+        (serving := threading.Thread(target=node.serve, args=(router, stopped))).start()
+        try:
+            dealer.send(ORDERS.encode(Alive()))
+            session = hear()
+            clock.sleep(600)
+            # From now on it only tries whether the connection stands.
+            assert hear() == session
+            node._report(Tag("one"), warning := Unsilenced("one may be transmitting"))
+            assert [hear() for _ in range(3)] == [session] * 3
+            dealer.send(ORDERS.encode(Alive()))
+            while (report := hear()) != warning:
+                assert report == session
+            assert said == ["A controller has connected."]
+            dealer.close(linger=0)
+            clock.sleep(1.3)
+            until(lambda: said[-1].startswith("The controller has gone"))
+        finally:
+            stopped.set()
+            serving.join()

@@ -179,7 +179,7 @@ def test_a_users_rule_may_pin_a_lease(tmp_path):
     result = simulate(settings | {"market.enforce_minimums": False}, epochs=1, out=tmp_path / "pinned")
     assert (result.leased_share, result.unfinished_negotiations, result.lease_violations) == (1, 0, 0)
     # The direct link alone carries the primary's slots.
-    assert (result.primary_bits, result.secondary_bits) == (next(leased_users(result))[2], 0)
+    assert result.primary_bits == next(leased_users(result))[2] > 0 == result.secondary_bits
 
 
 @pytest.mark.parametrize(

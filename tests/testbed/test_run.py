@@ -70,7 +70,7 @@ def test_leasing_doubles_what_the_primaries_deliver(default_run, tmp_path, size)
     alone = simulate(tmp_path, {"network.secondaries": 0}, epochs=leasing.epochs)
     print(f"with and without secondaries: {leasing.primary_bits} and {alone.primary_bits} bits")
     print(f"estimated for the direct links: {alone.direct_bits} bits")
-    assert leasing.primary_bits >= 2 * alone.primary_bits
+    assert leasing.primary_bits >= 2 * alone.primary_bits > 0
     assert alone.primary_bits == pytest.approx(alone.direct_bits, rel=0.1)
     assert_leases_are_the_in_memory_ones(leasing)
 
@@ -184,7 +184,7 @@ def test_nodes_follow_the_samples_and_not_the_truth(tmp_path):
 
 def test_when_nothing_leases_it_says_why(tmp_path):
     result = simulate(tmp_path, TWO_RELAYS | {"network.links.PT0-PR0": 25}, epochs=1)
-    assert result.leased_share == 0 and result.primary_bits == direct_bits(result)
+    assert result.leased_share == 0 and result.primary_bits == direct_bits(result) > 0
     assert "below its direct rate" in result.notes[1] and "dB more" in result.notes[1]
 
 

@@ -133,7 +133,8 @@ class Fleet:
         self._busy: set[str | None] = set()
         self._orders: SimpleQueue[Tell | Stop | _Excuse] = SimpleQueue()
         self._news: SimpleQueue[News | RunError] = SimpleQueue()
-        self._excused = frozenset[str]()
+        # None until ``start`` is called, before which the controller may still be loading.
+        self._excused: frozenset[str] | None = None
         self._started = self._stopping = self._abandoned = False
 
     def __enter__(self) -> Self:
@@ -203,7 +204,7 @@ class Fleet:
             if not isinstance(news.report, Waiting):
                 yield news
             elif not self._bell.closed:
-                self.tell(news.radio, Proceed())
+                self.tell(news.radio, Proceed(news.report.number))
 
     def start(self, tolerant: bool = False) -> tuple[dict[str, Ready], dict[str, Failed]]:
         """Waits until each radio is ready or, if ``tolerant``, has failed."""
@@ -328,7 +329,8 @@ class Fleet:
     def _release(self) -> None:
         """At the start no radio streams while others load, which takes all of a small host's cores."""
         loading = {name for name, radio in self._radios.items() if radio.loading}
-        for name, radio in self._radios.items() if self._started or loading <= self._excused else ():
+        loaded = self._excused is not None and loading <= self._excused
+        for name, radio in self._radios.items() if self._started or loaded else ():
             if radio.waiting:
                 radio.waiting = False
                 self._send([radio.host], Tell(name, Start()))
@@ -363,12 +365,12 @@ class Fleet:
             case Posted(key, packet):
                 self._send(self._hosts, Tell(None, TakePacket(key, packet)))
                 return
-            case Exited(cause, clean):
+            case Exited(cause, clean, abandoned):
                 if clean and not self._stopping:
                     cause += f", as it does on a signal or after {SILENCE_S:g} s without the controller"
                 again = (isinstance(radio.job.task, RunTask) if self._started else clean) and not radio.failed
                 # Missing the controller during a run is not the radio's fault.
-                counted = not (clean and self._started)
+                counted = not (abandoned and self._started)
                 given_up = again and counted and radio.restarts == _MAX_RESTARTS
                 cause += f", and after {_MAX_RESTARTS} restarts it stays off" * given_up
                 self._gone(name, Gone(cause, clean, given_up, interrupted=clean and again and not given_up))

@@ -25,8 +25,9 @@ class Start:
 
 @dataclass(frozen=True)
 class Proceed:
-    """The answer to ``Waiting``."""
+    """The answer to the ``Waiting`` of this number."""
 
+    number: int
     do: Literal["proceed"] = "proceed"
 
 

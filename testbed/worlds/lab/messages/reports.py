@@ -197,6 +197,7 @@ class Answer:
 class Waiting:
     """A lock-step radio holds its air until the controller has taken all that came before this."""
 
+    number: int
     kind: Literal["waiting"] = "waiting"
 
 
@@ -210,9 +211,9 @@ class Pulse:
 
 @dataclass(frozen=True)
 class Vital:
-    """For the node alone: the process is closing its radio, or has left it silent."""
+    """For the node alone: the process has missed the controller, is closing its radio, or has left it silent."""
 
-    sign: Literal["closing", "silent"]
+    sign: Literal["abandoned", "closing", "silent"]
     kind: Literal["vital"] = "vital"
 
 
@@ -226,10 +227,11 @@ class Stuck:
 
 @dataclass(frozen=True)
 class Exited:
-    """The last word on a process."""
+    """The last word on a process. ``abandoned``: it ended because the controller was silent."""
 
     cause: str
     clean: bool
+    abandoned: bool
     kind: Literal["exited"] = "exited"
 
 

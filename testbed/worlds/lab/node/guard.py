@@ -48,6 +48,7 @@ class Guard:
             # If it was this process that stood still, the news is waiting in the pipe.
             time.sleep(2 * _LOOK_S)
             if self._line.silent_s > SILENCE_S:
+                self._line.emit(Vital("abandoned"))
                 self._line.end()
         return self._line.open
 

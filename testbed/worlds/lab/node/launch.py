@@ -20,15 +20,19 @@ _MOST_DESCRIPTORS = 253
 def _serve(rehearse: Callable[..., None]) -> list[int]:
     """Forks for each request until the node has gone. It returns only in a radio's process, with what that holds."""
     requests = socket.socket(fileno=os.dup(0))
+    requests.setblocking(True)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     # It takes a third of a second, and opens nothing. A Pluto's driver says why if it cannot be loaded.
     with suppress(Exception):
         import_module("adi")
     while descriptors := socket.recv_fds(requests, 1, _MOST_DESCRIPTORS)[1]:
         node, streams, held = socket.socket(fileno=descriptors[0]), descriptors[1:4], descriptors[4:]
+        node.setblocking(True)
         with node.makefile("rb") as request:
             name, rehearsal, folder, path, environment = json.loads(request.readline())
-        rehearse(*rehearsal)
+        # The radio's process tries again, and reports what goes wrong.
+        with suppress(Exception):
+            rehearse(*rehearsal)
         gc.freeze()
         if not os.fork():
             requests.close()

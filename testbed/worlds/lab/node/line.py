@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import count
 from queue import SimpleQueue
 from typing import BinaryIO
 
@@ -16,7 +17,7 @@ from ..messages.jobs import ASSIGNMENT
 from ..messages.reports import REPORTS, Failed, Logged, NodeReport, Waiting
 from ..threads import spawn
 
-_LOOK_S = 0.05
+_LOOK_S, _LOOKS_TO_ASK_AGAIN = 0.05, 20
 
 
 class _Forwarder(logging.Handler):
@@ -39,6 +40,7 @@ class Line:
         self.open = True
         """False once the node has said stop or died, or ``end`` was called."""
         self._heard, self._started, self._answered = time.monotonic(), threading.Event(), threading.Event()
+        self._asked = 0
         self.assignment = ASSIGNMENT.decode(self._input.readline())
         spawn("hears the node", self._read, self.fail)
         self._writer = spawn("writes to the node", self._write, self.fail)
@@ -56,10 +58,14 @@ class Line:
 
     def await_controller(self, going_on: Callable[[], bool]) -> None:
         """Returns once the controller has taken every report so far, and all that it said before is here."""
+        self._asked += 1
         self._answered.clear()
-        self.emit(Waiting())
-        while not self._answered.wait(_LOOK_S) and going_on():
-            pass
+        for looks in count():
+            # A connection that is made anew loses what was on its way.
+            if looks % _LOOKS_TO_ASK_AGAIN == 0:
+                self.emit(Waiting(self._asked))
+            if self._answered.wait(_LOOK_S) or not going_on():
+                return
 
     def commands(self) -> Iterator[Command]:
         while not self._commands.empty():
@@ -85,9 +91,9 @@ class Line:
                 command, self._heard = COMMANDS.decode(line), time.monotonic()
                 if isinstance(command, Start):
                     self._started.set()
-                elif isinstance(command, Proceed):
+                elif command == Proceed(self._asked):
                     self._answered.set()
-                elif not isinstance(command, Beat):
+                elif not isinstance(command, Beat | Proceed):
                     self._commands.put(command)
         self.end()
 

@@ -53,7 +53,7 @@ class RadioProcess:
         self._commands: SimpleQueue[Command | None] = SimpleQueue()
         self.tell = self._commands.put
         self._allow(_LOADING_S, "while it loaded")
-        self._saving, self._unsilenced, self._stuck = False, False, ""
+        self._saving, self._unsilenced, self._abandoned, self._stuck = False, False, False, ""
         self.ended = threading.Event()
         spawn(f"runs {self._name}", lambda: self._supervise(after), self._broke)
 
@@ -75,7 +75,7 @@ class RadioProcess:
             cause = f"it was stuck {self._stuck}" if self._stuck else f"its process ended with code {code}"
             if self._unsilenced and (permit := self._assignment.permit):
                 self._silence(permit)
-            self._report(Exited(cause, clean=code == 0))
+            self._report(Exited(cause, clean=code == 0, abandoned=self._abandoned))
         finally:
             self.ended.set()
 
@@ -121,7 +121,8 @@ class RadioProcess:
             stuck = waited_s > self._allowed_s or (waited_s > STUCK_S + _AFTER_THE_GUARD_S and is_stopped(child))
             if stuck:
                 self._notice_stuck(f"for {waited_s:.1f} s {self._doing}")
-            if stuck or (looks_since_told * _LOOK_S > GRACE_S and not self._saving):
+            # One that has not been forked yet has nothing to close.
+            if stuck or (looks_since_told * _LOOK_S > GRACE_S * bool(child.pid) and not self._saving):
                 child.kill()
                 child.wait()
         self.stop()
@@ -151,6 +152,8 @@ class RadioProcess:
                     case Pulse(patience_s):
                         if not self._saving:
                             self._allow(patience_s + _AFTER_THE_GUARD_S, "without running at all")
+                    case Vital("abandoned"):
+                        self._abandoned = True
                     case Vital("closing"):
                         self._unsilenced = True
                         self._allow(GRACE_S, "while it closed its radio")
