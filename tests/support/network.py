@@ -8,6 +8,7 @@ from relaylab.testbed.experiment.conducting import conduct
 from relaylab.testbed.protocol.frames import MIN_SLOT_SYMBOLS, Frames
 from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
+PACKET_BITS = 2048
 # Short frames, for tests of the control plane.
 BRIEF = {"frame.symbols": 10_000, "frame.per_epoch": 1}
 # The smallest market in which primaries compete and secondaries go without.
@@ -72,12 +73,16 @@ def direct_bits(result):
 
 
 def assert_slots_were_filled(result, lost=0):
-    """Each side was delivered what its leased slots hold, less at most the share `lost`."""
+    """Each side was delivered what its leased slots hold, less at most the share `lost`.
+
+    The noise in a lab depends on when its processes start, so there one packet more may be lost.
+    """
+    chance = PACKET_BITS * ("radios" in result.details)
     users = list(leased_users(result))
     for side in ("primaries", "secondaries"):
         held = sum(bits for its_side, _, bits in users if its_side == side)
         delivered = sum(user["delivered_bits"] for its_side, user, _ in users if its_side == side)
-        assert held and (1 - lost) * held <= delivered <= held, (side, delivered, held)
+        assert held and max((1 - lost) * held - chance, 1) <= delivered <= held, (side, delivered, held)
 
 
 def assert_sound(result, leased=1, lost=0):

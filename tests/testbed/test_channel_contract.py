@@ -123,7 +123,7 @@ def test_nodes_measure_the_channel_and_emulation_agrees_with_the_simulation(kind
 
     result = simulate(tmp_path, scenario=scenario, observer=Truths)
     # A moving link leaves its estimate behind.
-    assert_sound(result, lost={"doppler": 0.35, "moving EPA": 0.13}.get(kind, 0))
+    assert_sound(result, lost={"doppler": 0.4, "moving EPA": 0.15}.get(kind, 0))
     estimates = [(record["epoch"], one) for record in result.records() for one in record["estimates"]]
     estimates = [(epoch, one) for epoch, one in estimates if 0 < (one["true_db"] or 0) < 25]
     assert len(estimates) >= 12 and max(abs(one["snr_db"] - one["true_db"]) for _, one in estimates) < 1

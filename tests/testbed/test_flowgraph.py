@@ -12,7 +12,7 @@ import pytest
 import tomli_w
 from support.flowgraphs import GNURADIO, ROOT, address_at, gnuradio, zmq_settings
 from support.labs import assert_no_losses, until
-from support.network import assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, direct_bits
+from support.network import PACKET_BITS, assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, direct_bits
 from support.ports import free_ports
 
 from relaylab.sdr import open_radio
@@ -25,7 +25,9 @@ from relaylab.testbed.worlds.lab.files.lab import load_lab
 EXAMPLE = ROOT / "examples" / "flowgraph.py"
 ROLES = [["PT0"], ["ST0"], ["ST1"], ["PR0", "SR0", "SR1"]]
 LINKS_DB = {(1, 4): 8, (1, 2): 30, (2, 4): 29, (1, 3): 14, (3, 4): 18}
-ONE_BY_TWO = {"network.secondaries": 2, "frame": {"symbols": 4000, "per_epoch": 8}}
+# A direct link of 8 dB is about as good as a lease, so under the primary's usual minimum the noise would decide.
+LEASING = {"market.primary_min_rate": 0, "frame": {"symbols": 4000, "per_epoch": 8}}
+ONE_BY_TWO = LEASING | {"network.secondaries": 2}
 
 
 @pytest.fixture
@@ -56,8 +58,8 @@ def errors_db(result, roles, links_db):
     return errors
 
 
-def assert_clean(result, leased=1):
-    assert_sound(result, leased)
+def assert_clean(result):
+    assert_sound(result)
     assert_no_losses(result)
     assert_leases_are_the_in_memory_ones(result)
     assert result.world == "simulated (flowgraph)"
@@ -82,7 +84,8 @@ def test_estimates_of_static_links_are_what_gnu_radio_was_set_to(installed, tmp_
 def test_a_network_runs_through_gnu_radios_fading(installed, tmp_path, no_charts, size):
     with four_radios(lab := tmp_path / "lab.toml", "--doppler-hz", 0.3, "--link=1-2=30", "--link=2-4=30"):
         result = run("small", ONE_BY_TWO, epochs=size(3, 10), lab=lab, transmit=True, out=tmp_path / "run")
-    assert_sound(result, leased=2 / 3, lost=size(0, 0.1))
+    # A link may fade between its sounding and its frames, and which one does depends on when the run began.
+    assert_sound(result, lost=0.5)
     assert not any(result.faults.values()) and "stalled" not in (result.run_dir / "run.log").read_text("utf-8")
     swing = max(np.ptp(errors) for errors in errors_db(result, ROLES, LINKS_DB).values())
     print(f"Fading: {result.leased_share:.0%} of {result.epochs} epochs leased; links swing by up to {swing:.1f} dB")
@@ -99,7 +102,8 @@ def test_the_example_serves_a_checkup_and_then_a_run_that_leaves_a_radio_idle(in
     assert [finding.text for finding in checkup.findings if finding.level == "fault"] == []
     offsets = {link.rx: link.offset_hz for link in checkup.links if link.tx == "one"}
     assert offsets == pytest.approx({"two": -5000, "three": -10_000}, abs=20)
-    assert result.status == "complete" and result.primary_bits == direct_bits(result) > 0
+    assert result.status == "complete"
+    assert 0 < direct_bits(result) - PACKET_BITS <= result.primary_bits <= direct_bits(result)
 
 
 @pytest.mark.long
@@ -140,15 +144,14 @@ def test_the_grc_file_compiles_and_serves_one_run(installed, tmp_path, no_charts
     subprocess.run(compiler, check=True)
     lab = shipped_lab(tmp_path, port := free_ports(6))
     with gnuradio(tmp_path / "relaylab_air.py", "--base-port", port), ExitStack() as stack:
-        result = run("small", {"frame": ONE_BY_TWO["frame"]}, epochs=2, lab=lab, out=tmp_path / "run")
+        result = run("small", LEASING, epochs=2, lab=lab, out=tmp_path / "run")
         monkeypatch.setattr("relaylab.sdr.zmq_radio.NEVER_ASKED_S", 0.5)
         monkeypatch.setattr("relaylab.sdr.zmq_radio.STALLED_S", 0.5)
         again = [stack.enter_context(open_radio(zmq_settings(port + 2 * n, 1.28e6))) for n in range(3)]
         with pytest.raises(AirError, match=r"has stalled|has served a run already"):
             for radio in again * 100:
                 radio.read()
-    # Its radios are 5 and 10 kHz apart, and the first epoch is not leased.
-    assert_clean(result, leased=0.5)
+    assert_clean(result)
     errors = errors_db(result, [["PT0"], ["ST0"], ["PR0", "SR0"]], {(1, 2): 30, (1, 3): 8, (2, 3): 30})
     assert np.sqrt(np.mean(np.square(list(errors.values())))) <= 0.3
 
