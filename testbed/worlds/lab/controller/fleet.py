@@ -367,7 +367,7 @@ class Fleet:
                 return
             case Exited(cause, clean, abandoned):
                 if clean and not self._stopping:
-                    cause += f", as it does on a signal or after {SILENCE_S:g} s without the controller"
+                    cause += f", after {SILENCE_S:g} s without the controller" if abandoned else ", as on a signal"
                 again = (isinstance(radio.job.task, RunTask) if self._started else clean) and not radio.failed
                 # Missing the controller during a run is not the radio's fault.
                 counted = not (abandoned and self._started)

@@ -122,7 +122,8 @@ class RadioProcess:
             if stuck:
                 self._notice_stuck(f"for {waited_s:.1f} s {self._doing}")
             # One that has not been forked yet has nothing to close.
-            if stuck or (looks_since_told * _LOOK_S > GRACE_S * bool(child.pid) and not self._saving):
+            overdue = looks_since_told * _LOOK_S > (GRACE_S if child.pid else 0)
+            if stuck or (overdue and not self._saving):
                 child.kill()
                 child.wait()
         self.stop()
