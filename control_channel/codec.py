@@ -79,36 +79,60 @@ class Receipt:
 
 
 @dataclass(frozen=True, slots=True)
+class BackOff:
+    """An SR's word on a link that overdrives it.
+
+    Bit n of ``bands`` says that the SNR of band n is that of this epoch's quiet sounding, so data goes there at that
+    power. ``next_db`` is how far under its usual power the ST is to send the next one; 0 asks for none.
+    """
+
+    bands: int = 0
+    next_db: int = 0
+
+    _LAYOUT: ClassVar[struct.Struct] = struct.Struct(">HB")
+    BYTES: ClassVar[int] = _LAYOUT.size
+
+    def pack(self) -> bytes:
+        return self._LAYOUT.pack(self.bands, self.next_db)
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "BackOff":
+        return cls(*_unpack(cls._LAYOUT, data))
+
+
+@dataclass(frozen=True, slots=True)
 class Report:
     """SNR estimates, to 0.01 dB, on their way to the node that needs them.
 
     ``waited`` is a secondary's count of epochs without a lease; ``feedback`` is a receiver's word on a file transfer.
-    From ``control.version`` 2, a PR's and an SR's has a ``receipt``.
+    From ``control.version`` 2, a PR's and an SR's has a ``receipt``, and from 3 an SR's has a ``back_off``.
     """
 
     snr_db: tuple[float | None, ...]
     waited: int = 0
     feedback: bytes = b""
     receipt: Receipt | None = None
+    back_off: BackOff | None = None
 
     KIND: ClassVar[int] = 2
     MAX_WAITED: ClassVar[int] = 0xFFFF
 
     @staticmethod
-    def size(estimates: int, feedback_bytes: int = 0, receipt: bool = False) -> int:
-        return 2 * estimates + 2 + receipt * Receipt.BYTES + feedback_bytes
+    def size(estimates: int, feedback_bytes: int = 0, receipt: bool = False, back_off: bool = False) -> int:
+        return 2 * estimates + 2 + receipt * Receipt.BYTES + back_off * BackOff.BYTES + feedback_bytes
 
     def pack(self) -> bytes:
         values = [_MISSING_DB if value is None else round(value * 100) for value in self.snr_db]
-        receipt = self.receipt.pack() if self.receipt else b""
-        return struct.pack(f">H{len(values)}h", self.waited, *values) + receipt + self.feedback
+        parts = b"".join(part.pack() for part in (self.receipt, self.back_off) if part)
+        return struct.pack(f">H{len(values)}h", self.waited, *values) + parts + self.feedback
 
     @classmethod
-    def unpack(cls, data: bytes, estimates: int, receipt: bool = False) -> "Report":
+    def unpack(cls, data: bytes, estimates: int, receipt: bool = False, back_off: bool = False) -> "Report":
         waited, *values = _unpack(f">H{estimates}h", data)
         snr_db = tuple(None if value == _MISSING_DB else value / 100 for value in values)
         told = Receipt.unpack(data[cls.size(estimates) :]) if receipt else None
-        return cls(snr_db, waited, data[cls.size(estimates, 0, receipt) :], told)
+        asked = BackOff.unpack(data[cls.size(estimates, 0, receipt) :]) if back_off else None
+        return cls(snr_db, waited, data[cls.size(estimates, 0, receipt, back_off) :], told, asked)
 
 
 class Piece(NamedTuple):

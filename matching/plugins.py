@@ -12,7 +12,7 @@ from typing import Any
 from .blame import failure, is_interruption, users_code
 from .errors import MarketError
 
-__all__ = ["code_digest", "load_object", "make", "users_code"]
+__all__ = ["code_digest", "code_file", "load_object", "make", "users_code"]
 
 
 def _split(spec: str) -> tuple[str, str]:
@@ -90,10 +90,13 @@ def make(name: str, factory: Any, terms: Any) -> Any:
 
 def code_digest(spec: str) -> str | None:
     """SHA-256 of the file that holds a user's algorithm or rate model; None for a built-in one."""
-    if ":" not in spec:
-        return None
+    return _digest(_read(str(code_file(spec)))) if ":" in spec else None
+
+
+def code_file(spec: str) -> Path:
+    """The file that holds a user's code."""
     source, _ = _split(spec)
     file = source if _is_file(source) else getattr(_module(source), "__file__", None)
     if file is None:
         raise MarketError(f"{source} has no file for hosts to compare; put the code in one")
-    return _digest(_read(file))
+    return Path(file).expanduser()

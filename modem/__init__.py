@@ -9,6 +9,7 @@ from ._codes import CODES, RATES, choose_df, choose_rate, rate_named
 from ._combining import SlotReception
 from ._compressing import CompressForward
 from ._packet import PacketFormat, Reception
+from ._plan import bytes_by_length as bytes_by_length
 from ._plan import packet_sizes as packet_sizes
 from ._pulse import PULSE, SAMPLES_PER_SYMBOL, shape
 from ._rates import Modcod, Rate

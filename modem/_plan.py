@@ -3,8 +3,11 @@
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import accumulate, pairwise
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ._code import Code
 from ._codes import code_of
@@ -49,11 +52,26 @@ def _symbols_needed(rate: Rate, payload_bytes: int) -> int:
 
 
 def packet_sizes(symbols: int, rate: Rate) -> list[int]:
-    """A slot's `packet_bytes`, without the work of planning it. Pricing asks about a thousand slots at once."""
+    """A slot's `packet_bytes`, without the work of planning it."""
     modcod, needed = code_of(rate).modcods[rate.index], partial(_symbols_needed, rate)
     whole, rest = divmod(data_in(symbols, modcod.pilot_spacing), needed(modcod.packet_bytes))
     last = bisect_right(range(1, modcod.packet_bytes), rest, key=needed)
     return [modcod.packet_bytes] * whole + [last] * bool(last)
+
+
+def bytes_by_length(longest: int, rate: Rate) -> NDArray[np.int64]:
+    """The sum of `packet_sizes` for each length of slot, from 0 to `longest` symbols."""
+    modcod, needed, symbols = code_of(rate).modcods[rate.index], _needed_by_size(rate), np.arange(longest + 1)
+    pilots = (symbols + (modcod.pilot_spacing - 1 - modcod.pilot_spacing // 2)) // modcod.pilot_spacing
+    whole, rest = np.divmod(symbols - pilots, needed[-1])
+    return whole * modcod.packet_bytes + np.searchsorted(needed[:-1], rest, side="right")
+
+
+@cache
+def _needed_by_size(rate: Rate) -> NDArray[np.int64]:
+    code = code_of(rate)
+    modcod = code.modcods[rate.index]
+    return np.array([code.symbols_needed(size + CRC_BYTES, modcod) for size in range(1, modcod.packet_bytes + 1)])
 
 
 @lru_cache(maxsize=CACHED_PLANS)

@@ -10,8 +10,15 @@ from ._kernels import STEADY, TAPS, Planar, add_path, planar
 from .bands import Samples
 
 
+class Loop:
+    """Samples at the band rate that repeat. Any number of interferers may send one."""
+
+    def __init__(self, samples: Samples) -> None:
+        self.signal, self.length = planar(samples), len(samples)
+
+
 class Interferer:
-    """Sends ``loop`` over and over from true time ``start_s()``, at the band rate and ``offset_hz`` off the centre.
+    """Sends ``loop`` over and over from true time ``start_s()``, ``offset_hz`` off the centre.
 
     ``spells(from_s, to_s)`` gives the true times between which it is on. ``snr(radio, seconds)`` is the linear Es/N0
     with which a radio would hear it if the loop's mean power were 1.
@@ -19,13 +26,13 @@ class Interferer:
 
     def __init__(
         self,
-        loop: Samples,
+        loop: Loop,
         offset_hz: float,
         start_s: Callable[[], float],
         spells: Callable[[float, float], Iterable[tuple[float, float]]],
         snr: Callable[[str, float], float],
     ) -> None:
-        self._signal, self._length = planar(loop), len(loop)
+        self._signal, self._length = loop.signal, loop.length
         self._offset_hz, self._start_s, self._spells, self._snr = offset_hz, start_s, spells, snr
 
     def add_to(

@@ -19,7 +19,7 @@ SMALL = {"network.secondaries": 3, "frame.symbols": 10_000, "frame.per_epoch": 2
 DF = {"relay.protocol": "df", "relay.tau": 0.6}
 SIMULATED = {
     "paper-af": {},
-    "proxy-df": DF | {"market.algorithm": "proxy", "market.rates": "modem", "seed": 1},
+    "proxy-df": DF | {"market.algorithm": "proxy", "market.rates": "shannon", "seed": 1},
     "central-df-wire": DF | {"market.algorithm": "central", "control.transport": "zmq", "seed": 2},
     "random-partial": {"market.algorithm": "random", "market.knowledge": "partial", "seed": 3},
     "own-algorithm": {"market.algorithm": f"{EXAMPLE}:AdaptiveStep", "seed": 4},
@@ -61,7 +61,10 @@ def swept(folder, level):
     return sweep(None, over, SMALL, level=level, out=folder / "sweep", **counts).to_json()["rows"]
 
 
-CASES = {name: lambda folder, s=settings: of_run(simulate(folder, SMALL | s)) for name, settings in SIMULATED.items()}
+CASES = {
+    name: lambda folder, s=settings: of_run(simulate(folder, SMALL | s, baselines="within"))
+    for name, settings in SIMULATED.items()
+}
 CASES |= {
     "lost-timekeeper": lambda folder: of_run(
         simulate(

@@ -70,7 +70,7 @@ def fields_of(value, path):
 def public_fields(folder):
     """Of the summary and the epochs' records, in a simulated run and in its replay at model level."""
     settings = {"network.secondaries": 3, "frame.symbols": 10_000, "frame.per_epoch": 2}
-    settings |= {"market.algorithm": "proxy", "market.fairness": True}
+    settings |= {"market.algorithm": "proxy", "market.fairness": True, "market.rates": "shannon"}
     run(None, settings, epochs=3, out=folder / "simulated")
     replay(folder / "simulated", level="model", out=folder / "model")
     fields = set()
@@ -329,9 +329,49 @@ def test_a_recording_with_the_ldpc_code(tmp_path):
     assert again.details["replay_differences"]["other_bursts"] == {}
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_recording_of_a_lease_at_the_modems_rates(tmp_path, version):
+    with tarfile.open(STORED / f"recorded-lease-{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    stored = load_run(tmp_path / f"recorded-lease-{version}")
+    again, (record,) = replay(stored.run_dir, out=tmp_path / "again"), stored.records()
+    assert load_scenario(stored.run_dir).control.version == version and again.users == stored.users
+    assert again.alone_goodput_bps == stored.alone_goodput_bps and stored.minimums_kept == 1
+    assert again.details["replay_differences"]["other_bursts"] == {}
+    (matched,) = match(stored.run_dir)
+    promised = matched.market.promise(matched.outcome.leases[0]).secondary_rate
+    assert promised == pytest.approx(record["secondaries"][0]["promised_rate"])
+
+
 def test_a_sweep_of_format_1():
     result = load_sweep(STORED / "sweep-1")
     assert (result.rows[0].metric, result.rows[0].mean) == ("primary_utility", pytest.approx(26.228117))
+    assert {"alone_rate", "promised_outage", "alone_promised_outage"} < set(result.metrics)
+
+
+def test_a_sweep_of_definitions_2_has_its_figures_under_todays_names(tmp_path):
+    folder = shutil.copytree(STORED / "sweep-2", tmp_path / "sweep")
+    stored = json.loads((folder / "runs.jsonl").read_text().splitlines()[0])["metrics"]
+    found = {row.metric: row.mean for row in load_sweep(folder).rows if row.point == {"market.algorithm": "paper"}}
+    renamed = {"outage": "nothing_carried", "direct_goodput_bps": "alone_goodput_bps"}
+    renamed |= {"direct_outage": "alone_nothing_carried", "equal_energy_outage": "equal_energy_nothing_carried"}
+    assert found == {renamed.get(name, name): value for name, value in stored.items()}
+    assert "times that of sending alone" in report(folder).read_text(encoding="utf-8")
+
+
+def test_a_sweep_of_definitions_3_shares_its_baselines():
+    first, second = (row.mean for row in load_sweep(STORED / "sweep-3").rows if row.metric == "alone_goodput_bps")
+    assert (
+        first
+        == second
+        == json.loads((STORED / "sweep-3/runs.jsonl").read_text().splitlines()[0])["metrics"]["alone_goodput_bps"]
+    )
+
+
+def test_a_link_folder_of_format_1(tmp_path):
+    page = report(shutil.copytree(STORED / "link-1", tmp_path / "link")).read_text(encoding="utf-8")
+    (point,) = json.loads((STORED / "link-1/link.json").read_text())["points"]
+    assert "{:.3g} to {:.3g}".format(*point["packet_error_interval"]) in page
 
 
 def test_a_lab_and_its_calibration_of_format_1():

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -58,6 +59,17 @@ class CastCapture:
     times: Floats
     notes: list[str]
     details: Mapping[str, Json]
+
+    @property
+    def relay_power(self) -> float | str:
+        """By how many dB an ST sends stronger than a PT, or why that is not known.
+
+        A survey's nodes are taken to have had one power, so that the offsets tell it. Those of a run had their own.
+        """
+        roles: Any = self.details["cast"]
+        if all(re.fullmatch(r"[PS][TR]\d+", node) for node in roles.values()):
+            return "these links come from a run, and do not tell its senders' powers"
+        return self.cast.secondary_offset_db - self.cast.primary_offset_db
 
     def remarks(self) -> list[str]:
         """The notes of a run on it."""

@@ -21,20 +21,33 @@ _KEPT_EPOCHS = 4096
 # Less than this over the noise costs a link under 1 dB. A steady tone is taken out, and must be far stronger.
 _NOTICED, _TONE_NOTICED = 0.25, 100.0
 
+_Loaded = dict[object, Waveform]
+"""So that interferers which send the same recording share it."""
+
 
 class Source:
     """An interferer. Its times are seconds of air time."""
 
     def __init__(
-        self, entry: int, event: ScenarioEvent, plan: Plan, bounds: Callable[[Period], tuple[float, float]]
+        self,
+        entry: int,
+        event: ScenarioEvent,
+        plan: Plan,
+        bounds: Callable[[Period], tuple[float, float]],
+        loaded: _Loaded,
     ) -> None:
         self.entry, self.event, self.name = entry, event, event.called(entry)
         self.band = event.band if isinstance(event.band, int) else plan.control_band
         self._plan, self._period, self._bounds = plan, event.period, bounds
+        self._loaded = loaded
 
     @cached_property
     def waveform(self) -> Waveform:
-        return waveform(self.event, self.entry, self._plan.band_rate, self._plan.seed)
+        event = self.event
+        key = (event.recording, event.sample_rate) if event.recording else self.entry
+        if key not in self._loaded:
+            self._loaded[key] = waveform(event, self.entry, self._plan.band_rate, self._plan.seed)
+        return self._loaded[key]
 
     @property
     def start_s(self) -> float:
@@ -74,7 +87,10 @@ class Course:
         self.timekeeper, self.away = timekeeper_node(scenario), absences(events)
         self._homes = positions(scenario)
         self._routes = Routes(events, self._homes)
-        self.sources = [Source(n, one, plan, self._bounds) for n, one in enumerate(events) if one.kind == "interferer"]
+        loaded: _Loaded = {}
+        self.sources = [
+            Source(n, one, plan, self._bounds, loaded) for n, one in enumerate(events) if one.kind == "interferer"
+        ]
         self._starts: dict[int, float] = {}
         self._marked = {time for event in events if event.period.in_epochs for time in event.period[:2]}
         self._latest, self._end_s = 0, 0.0

@@ -35,10 +35,6 @@ def in_a_capture(event: ScenarioEvent) -> str | None:
     return None if event.is_presence else "a capture's links are as they were measured, and its nodes have no places"
 
 
-def at_model_level(event: ScenarioEvent) -> str:
-    return "no node runs at model level; use --level radio"
-
-
 def in_a_lab(source: str) -> Obstacle:
     """``source`` is that of the lab's emulation."""
 

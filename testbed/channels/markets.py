@@ -7,21 +7,9 @@ import numpy as np
 from ...matching import Layout, LinkBatch
 from ...matching.links import MAX_DB
 from ..config.scenario import Scenario
-from ..errors import InputError
 from ..protocol.links import link_arrays
 from .geometry import mean_snr_db
 from .models import make_channel
-from .remarks import has_taps
-
-
-def check_model_level(scenario: Scenario) -> None:
-    if scenario.channel.taps():
-        raise InputError("a delay line has no meaning at model level; use --level radio")
-    if ":" in scenario.channel.fading and ((channel := make_channel(scenario)).moves or has_taps(channel)):
-        raise InputError(
-            f"channel.fading: {scenario.channel.fading} has taps or moves within an epoch, which has no meaning at "
-            "model level; use --level radio"
-        )
 
 
 def draw_markets(scenario: Scenario) -> LinkBatch:

@@ -37,6 +37,9 @@ LabOption = Annotated[
     ),
 ]
 Transmit = Annotated[bool, typer.Option("--transmit", help="Let the radios transmit, within the lab file's limits.")]
+Code = Annotated[bool, typer.Option("--code", help="Let a stored folder run the code that it names.")]
+Files = Annotated[bool, typer.Option("--files", help="Let a stored folder read files outside it.")]
+Ports = Annotated[bool, typer.Option("--ports", help="Let a stored folder open ports and interfaces.")]
 Record = Annotated[bool, typer.Option("--record", help="Keep what each node received, as SigMF in iq/.")]
 
 

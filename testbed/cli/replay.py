@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from . import cast_options as casts
-from .common import Epochs, Json, Out, Record, ScenarioOption, Seed, Settings, progress
+from .common import Code, Epochs, Files, Json, Out, Ports, Record, ScenarioOption, Seed, Settings, progress
 
 
 def command(
@@ -35,6 +35,9 @@ def command(
     secondary_offset_db: casts.SecondaryOffset = 0,
     samples_per_symbol: casts.SamplesPerSymbol = 1,
     measured_fading: casts.MeasuredFading = False,
+    code: Code = False,
+    files: Files = False,
+    ports: Ports = False,
     as_json: Json = False,
 ) -> None:
     """Replay a run or a link capture through the same nodes.
@@ -47,5 +50,5 @@ def command(
     options: dict[str, Any] = {"level": level and level.lower(), "cast": casts.cast_from(context.params)}
     with progress("epochs") as advance:
         options |= {"seed": seed, "epochs": epochs, "out": out, "record": record, "progress": advance}
-        result = replay(path, settings or (), scenario=scenario, **options)
+        result = replay(path, settings or (), scenario=scenario, code=code, files=files, ports=ports, **options)
     print_result(result, as_json)

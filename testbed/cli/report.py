@@ -9,7 +9,9 @@ from .common import Json, console, print_json
 
 
 def command(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders, or the folder of one sweep.")],
+    runs: Annotated[
+        list[Path], typer.Argument(metavar="RUN...", help="Run folders, or that of one sweep or link test.")
+    ],
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="By default the run's report.html, or for several a new comparison.html."),

@@ -6,7 +6,21 @@ from typing import Annotated
 
 import typer
 
-from .common import Epochs, Json, LabOption, Out, Record, ScenarioArgument, Seed, Settings, Transmit, progress
+from .common import (
+    Code,
+    Epochs,
+    Files,
+    Json,
+    LabOption,
+    Out,
+    Ports,
+    Record,
+    ScenarioArgument,
+    Seed,
+    Settings,
+    Transmit,
+    progress,
+)
 
 
 def command(
@@ -20,11 +34,14 @@ def command(
     record: Record = False,
     live: Annotated[bool, typer.Option("--live", help="Show the run on a page at 127.0.0.1.")] = False,
     port: Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="For --live; by default a free one.")] = 0,
+    code: Code = False,
+    files: Files = False,
+    ports: Ports = False,
     as_json: Json = False,
 ) -> None:
     """Run an experiment: sound, negotiate, relay and deliver.
 
-    It is simulated unless --lab is given. Shipped scenarios: default, pluto-like, classroom, small, doppler.
+    It is simulated unless --lab is given. Shipped scenarios: default, paper, pluto-like, classroom, small, doppler.
 
     Example: relaylab run pluto-like --epochs 5 --set market.algorithm=proxy
     """
@@ -55,6 +72,9 @@ def command(
             transmit=transmit,
             record=record,
             live=page,
+            code=code,
+            files=files,
+            ports=ports,
             progress=stack.enter_context(progress("epochs")),
         )
     print_result(result, as_json)

@@ -6,7 +6,21 @@ from typing import Annotated, Any
 import typer
 
 from . import cast_options as casts
-from .common import Json, LabOption, ScenarioArgument, Seed, Settings, Transmit, complain, console, print_json, progress
+from .common import (
+    Code,
+    Files,
+    Json,
+    LabOption,
+    Ports,
+    ScenarioArgument,
+    Seed,
+    Settings,
+    Transmit,
+    complain,
+    console,
+    print_json,
+    progress,
+)
 
 _MOST_METRICS, _COLUMN_WIDTH = 5, 19
 
@@ -19,7 +33,7 @@ def command(
     ] = None,
     level: Annotated[
         str | None,
-        typer.Option(metavar="model|radio", help="Matching alone, or whole runs. By default model, if the keys allow."),
+        typer.Option(metavar="model|radio", help="Matching alone, or whole runs. By default model, if all keys allow."),
     ] = None,
     runs: Annotated[
         int | None, typer.Option(metavar="N", help="Runs at each point; by default 20 at model level and 5 on radios.")
@@ -30,13 +44,13 @@ def command(
     settings: Settings = None,
     seed: Seed = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A new folder, or that of this sweep to resume it.")
+        Path | None, typer.Option(metavar="DIR", help="A new folder, or that of this sweep to resume or extend it.")
     ] = None,
-    workers: Annotated[int | None, typer.Option(metavar="N", help="Local cores to use; by default all.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local cores to use; by default all that it may use.")
+    ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler.")] = None,
-    outage_rate: Annotated[
-        float, typer.Option(metavar="BITS", help="Outage at a stated rate is fewer bits a symbol than this.")
-    ] = 0.1,
+    outage_rate: Annotated[float, typer.Option(metavar="BITS", help="Outage is fewer bits a symbol than this.")] = 0.1,
     lab: LabOption = None,
     transmit: Transmit = False,
     capture: Annotated[Path | None, typer.Option(metavar="FILE", help="Take the links from this capture.")] = None,
@@ -49,6 +63,9 @@ def command(
     secondary_offset_db: casts.SecondaryOffset = 0,
     samples_per_symbol: casts.SamplesPerSymbol = 1,
     measured_fading: casts.MeasuredFading = False,
+    code: Code = False,
+    files: Files = False,
+    ports: Ports = False,
     as_json: Json = False,
 ) -> None:
     """Run a grid of settings on the same channel draws, with confidence intervals.
@@ -62,7 +79,7 @@ def command(
     from ..sweeps.glossary import meaning_of
 
     passed = ("runs", "epochs", "seed", "out", "workers", "scheduler", "outage_rate", "lab", "transmit", "capture")
-    options: dict[str, Any] = {name: context.params[name] for name in passed}
+    options: dict[str, Any] = {name: context.params[name] for name in (*passed, "code", "files", "ports")}
     try:
         with progress("runs") as advance:
             options |= {"level": level and level.lower(), "cast": casts.cast_from(context.params), "progress": advance}

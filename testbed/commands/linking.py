@@ -11,6 +11,7 @@ from typing import Any
 
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
 from ..config.scenario import Scenario
+from ..config.stored import keep_code, load_as_data
 from ..errors import InputError
 from ..experiment.link_bench import LinkBench
 from ..folders import new_folder, replace_file, software
@@ -118,9 +119,9 @@ def link(
 def _scenario_of(protocol: str, source: ScenarioSource, settings: dict[str, Any], seed: int | None) -> Scenario:
     if protocol == request.DIRECT:
         own = {key: value for key, value in settings.items() if not key.lower().startswith("relay")}
-        return load_scenario(source, own, seed=seed).model_copy(update={"relay": Scenario().relay})
+        return load_as_data(source, own | {"relay": Scenario().relay.model_dump()}, seed=seed)
     try:
-        return load_scenario(source, settings | {"relay.protocol": protocol}, seed=seed)
+        return load_as_data(source, settings | {"relay.protocol": protocol}, seed=seed)
     except InputError as error:
         if "relay.protocol" not in str(error):
             raise
@@ -140,6 +141,8 @@ class _Keeper:
     ) -> None:
         self.result, self._scenarios = result, scenarios
         self._done, self._total, self._progress = 0, total, progress
+        for one in scenarios.values():
+            keep_code(one, result.folder)
         stored = {name: one.model_dump(mode="json", exclude_none=True) for name, one in scenarios.items()}
         text = json.dumps({"software": software(), "scenarios": stored}, indent=1)
         replace_file(result.folder / "settings.json", text + "\n")
@@ -161,7 +164,7 @@ class _Keeper:
 
     def close(self) -> None:
         self._save()
-        write_link_page(self.result)
+        write_link_page(self.result, self.result.folder / "report.html", self.result.folder / "figures")
 
     def _advance(self, packets: int) -> None:
         self._done += packets
@@ -180,8 +183,8 @@ class _Keeper:
 
 def _cells(point: dict[str, Any]) -> Iterable[tuple[str, Any]]:
     for key, value in point.items():
-        if isinstance(value, list):
-            yield from zip((key.replace("interval", end) for end in ("low", "high")), value, strict=True)
+        if key.endswith("interval"):
+            yield from zip((key.replace("interval", end) for end in ("low", "high")), value or ("", ""), strict=True)
         else:
             # A spreadsheet would take a file's name that starts like this for a formula.
             yield key, f"'{value}" if isinstance(value, str) and value[0] in "=+-@" else value

@@ -8,6 +8,7 @@ from typing import Literal
 from ..channels.casting import Cast, CastCapture, cast_capture
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
 from ..config.scenario import Scenario
+from ..config.stored import Consent, check_consent, kept_code
 from ..errors import InputError
 from ..progress import Progress
 from ..results.side_files import LINKS, coverage
@@ -37,6 +38,16 @@ def _links_of_run(run: Path, scenario: Scenario, cast: Cast | None) -> CastCaptu
     return replace(capture, snr_db=capture.snr_db[kept], mean_snr_db=mean_db, times=capture.times[kept], notes=notes)
 
 
+def _used_at(level: Level, scenario: Scenario) -> Scenario:
+    """Without what a replay leaves unopened. It has no interferers, and of IQ it opens only the controller's sinks."""
+    unopened: dict[str, None] = dict.fromkeys(("file", "udp_in", "tun_in", "tun_out") if level == "iq" else ())
+    traffic = {
+        sender: flow.model_copy(update=unopened) for sender, flow in scenario.traffic.items() if level != "model"
+    }
+    channel = scenario.channel if level == "iq" else Scenario().channel
+    return scenario.model_copy(update={"events": (), "traffic": traffic, "channel": channel})
+
+
 def replay(
     path: str | os.PathLike[str],
     settings: Settings = (),
@@ -49,11 +60,14 @@ def replay(
     out: str | os.PathLike[str] | None = None,
     record: bool = False,
     progress: Progress | None = None,
+    code: bool = False,
+    files: bool = False,
+    ports: bool = False,
 ) -> RunResult:
     """Replays a run folder or a link capture into a new run folder.
 
     The default level is "iq" for a recorded run, and otherwise "radio". A run brings its own scenario. By default
-    there is an epoch for each snapshot.
+    there is an epoch for each snapshot. ``code``, ``files`` and ``ports`` are as in ``run``.
     """
     path, settings = Path(path), parse_settings(settings)
     if level not in (None, "model", "radio", "iq"):
@@ -64,7 +78,12 @@ def replay(
     level = level or ("iq" if (path / "iq").is_dir() else "radio")
     if record and level != "radio":
         raise InputError("--record needs --level radio: at the other levels no new samples are made")
-    chosen = load_scenario(path if is_run and scenario is None else scenario, settings, seed=seed, epochs=epochs)
+    source, consent = path if is_run and scenario is None else scenario, Consent(code, files, ports)
+    chosen = load_scenario(source, settings, seed=seed, epochs=epochs)
+    check_consent(source, _used_at(level, chosen), settings, consent)
+    if is_run and source is not path:
+        check_consent(path, Scenario(), settings, consent)
+    kept = kept_code(source, chosen, settings)
     counted = epochs is not None or "epochs" in settings
     if level == "iq":
         if not is_run:
@@ -73,13 +92,13 @@ def replay(
             raise InputError("a cast, offsets and bands are for link captures; use --level radio or model")
         whole = reach(path, chosen.epochs if counted else None)
         chosen, recorded = (load_scenario(one, epochs=len(whole.marks)) for one in (chosen, path))
-        return conduct_and_report(IqReplay(path, chosen, chosen != recorded, whole), out=out, progress=progress)
+        world = IqReplay(path, load_scenario(chosen, kept), chosen != recorded, whole)
+        return conduct_and_report(world, out=out, progress=progress)
 
+    chosen = load_scenario(chosen, kept)
     capture = _links_of_run(path, chosen, cast) if is_run else cast_capture(path, chosen, cast)
     if not counted:
         capture = replace(capture, scenario=load_scenario(capture.scenario, epochs=len(capture.times)))
-    if level == "model":
-        capture = replace(capture, scenario=capture.scenario.model_copy(update={"traffic": {}}))
     world = (
         ModelReplay(capture) if level == "model" else SimulatedWorld(capture.scenario, record=record, capture=capture)
     )

@@ -4,6 +4,7 @@ import os
 from typing import TYPE_CHECKING
 
 from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..config.stored import Consent, check_consent, kept_code
 from ..errors import InputError
 from ..progress import Progress
 from ..results.summary import RunResult
@@ -26,15 +27,21 @@ def run(
     record: bool = False,
     live: "LivePage | None" = None,
     progress: Progress | None = None,
+    code: bool = False,
+    files: bool = False,
+    ports: bool = False,
 ) -> RunResult:
     """Runs an experiment, and keeps it in the folder ``out``, by default a new one in runs/.
 
     The first four arguments are those of ``load_scenario``. It is simulated unless ``lab`` names a lab file,
     which needs ``transmit``, or is "virtual" or "virtual-paced". ``record`` keeps what each node received.
-    ``progress`` is called with the epochs done and in all.
+    ``progress`` is called with the epochs done and in all. If ``scenario`` is a stored folder, it needs ``code`` to run
+    a user's code, ``files`` to read any outside it, and ``ports`` to open ports or interfaces.
     """
     settings = parse_settings(settings)
     source, scenario = scenario, load_scenario(scenario, settings, seed=seed, epochs=epochs)
+    check_consent(source, scenario, settings, Consent(code, files, ports))
+    scenario = load_scenario(scenario, kept_code(source, scenario, settings))
     if lab is None:
         if transmit:
             raise InputError("--transmit needs --lab FILE; without a lab the run is simulated")

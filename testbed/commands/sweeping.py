@@ -2,23 +2,39 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import asdict
+from itertools import product
 from typing import Literal
 
 from ..channels.casting import Cast, cast_capture
+from ..channels.levels import is_priced, model_level_notes, radio_keys
 from ..channels.remarks import MODEL_KEYS, channel_remarks
-from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..config.loading import ScenarioSource, Settings, given_keys, load_scenario, parse_settings
 from ..config.scenario import Scenario, named_code
+from ..config.stored import Consent, check_consent, keep_code, kept_code
+from ..cores import usable_cores
 from ..errors import InputError, RunError
 from ..progress import Progress
 from ..results.store import COMPLETE
 from ..sweeps.cluster import run_on_cluster
-from ..sweeps.folder import SweepFolder, newer_keys
-from ..sweeps.grid import Over, needs_radios, parse_grid, points_of
-from ..sweeps.pools import run_locally
+from ..sweeps.folder import SweepFolder
+from ..sweeps.grid import Grid, Over, parse_grid, points_of
+from ..sweeps.pools import Outcomes, run_locally
 from ..sweeps.results import SweepResult, load_sweep, read_done, write_csv
-from ..sweeps.trials import Trial, check_trial, digests_of, in_the_script, seed_of, stretch_of
+from ..sweeps.trials import (
+    Trial,
+    baseline_owners,
+    check_trial,
+    digests_of,
+    in_the_script,
+    relay_power,
+    seed_of,
+    stretch_of,
+)
+
+Level = Literal["model", "radio"]
 
 MAX_RUNS = 200_000
 _CHANNEL_KEYS = [f"channel.{key}" for key in ("fading", *MODEL_KEYS)]
@@ -39,12 +55,43 @@ def _kept(folder: SweepFolder, total: int) -> str:
     return f"{kept}, and the same command with --out {folder.path} resumes"
 
 
+def _level(asked: Level | None, scenarios: Sequence[Scenario], grid: Grid, captured: bool) -> tuple[Level, list[str]]:
+    """The level, and what to say of it."""
+    keys = {key: one for one in scenarios for key in radio_keys(one, captured)} if asked != "radio" else {}
+    if not keys:
+        return asked or "model", []
+    if asked is None:
+        return "radio", [f"These are whole runs, because model level cannot honour {', '.join(keys)}."]
+    swept = given_keys(grid)
+    for key, one in keys.items():
+        # Its points would all be the same.
+        if not is_priced(key, one) and key != "channel.fading" and any(f"{x}.".startswith(f"{key}.") for x in swept):
+            raise InputError(f"{key} has no meaning at model level; use --level radio")
+    return asked, model_level_notes(scenarios, captured)
+
+
+def _follow(outcomes: Outcomes, folder: SweepFolder, total: int, progress: Progress) -> None:
+    """Waits for the runs. If they stop early, it says what is kept."""
+    try:
+        with closing(outcomes):
+            progress(len(folder.done), total)
+            for number, _ in enumerate(outcomes, len(folder.done) + 1):
+                progress(number, total)
+    except KeyboardInterrupt as stop:
+        if not (folder.was_complete and (folder.path / "results.csv").exists()):
+            write_csv(load_sweep(folder.path))
+        stop.add_note(f"stopped; {_kept(folder, total)}")
+        raise
+    except RunError as error:
+        raise RunError(f"{error}; {_kept(folder, total)}") from error
+
+
 def sweep(
     scenario: ScenarioSource = None,
     over: Over = (),
     settings: Settings = (),
     *,
-    level: Literal["model", "radio"] | None = None,
+    level: Level | None = None,
     runs: int | None = None,
     epochs: int | None = None,
     seed: int | None = None,
@@ -57,24 +104,31 @@ def sweep(
     capture: str | os.PathLike[str] | None = None,
     cast: Cast | None = None,
     progress: Progress | None = None,
+    code: bool = False,
+    files: bool = False,
+    ports: bool = False,
 ) -> SweepResult:
     """Makes ``runs`` runs at each point of the grid ``over``, such as ``{"market.algorithm": ["paper", "proxy"]}``.
 
-    Run n has the same seed at every point. Calling again with the same ``out`` resumes. The numbers do not
-    depend on ``workers`` or ``scheduler``. Ctrl-C ends the workers, and keeps the runs that have finished.
+    Run n has the same seed at every point. Calling again with the same ``out`` resumes, or with more ``runs`` extends.
+    The numbers do not depend on ``workers`` or ``scheduler``. Ctrl-C ends the workers, and keeps the runs that have
+    finished. ``level`` is by default the least that honours every key. ``code``, ``files`` and ``ports`` are as in
+    ``run``.
     """
     settings = parse_settings(settings)
-    base = load_scenario(scenario, newer_keys(out) | settings, seed=seed, epochs=epochs)
+    base = load_scenario(scenario, settings, seed=seed, epochs=epochs)
     epochs = base.epochs if epochs is not None or "epochs" in settings else None
     grid = parse_grid(over or base.sweep)
-    radio_key = needs_radios(grid, base.market.rates == "modem" or "modem" in grid.get("market.rates", ()))
-    radio_key = radio_key or ("a delay line" if base.channel.taps() and not capture else None)
-    level = level or ("radio" if lab or radio_key or base.events or base.traffic or base.behaviour else "model")
-    workers = (os.cpu_count() or 1) if workers is None else workers
+    points, workers = points_of(grid), usable_cores() if workers is None else workers
+    # A folder's own grid may name code too, so each point is checked before anything of it is loaded.
+    for point in points:
+        check_consent(
+            scenario, load_scenario(base, point), settings | (point if over else {}), Consent(code, files, ports)
+        )
+    base = load_scenario(base, kept_code(scenario, base, settings))
     refusals = {
-        f"--level should be model or radio, not {level}": level not in ("model", "radio"),
-        f"{radio_key or '--lab'} has no meaning at model level; use --level radio": level == "model"
-        and (radio_key or lab),
+        f"--level should be model or radio, not {level}": level not in (None, "model", "radio"),
+        "--lab has no meaning at model level; use --level radio": level == "model" and lab,
         "--lab runs on its radios, so it goes with neither --scheduler nor --capture": lab and (scheduler or capture),
         "--transmit needs --lab FILE": transmit and not lab,
         "a cast, offsets and bands need --capture FILE": cast not in (None, Cast()) and not capture,
@@ -85,25 +139,35 @@ def sweep(
         <= outage_rate
         <= _MOST_OUTAGE_RATE,
         "--outage-rate and scoring.outage_bps both state the outage rate; give one": outage_rate != _USUAL_OUTAGE_RATE
-        and level == "radio"
+        and level != "model"
         and (base.scoring.outage_bps is not None or "scoring.outage_bps" in map(str.lower, grid)),
     }
     if refused := [message for message, applies in refusals.items() if applies]:
         raise InputError(refused[0])
+    links = cast_capture(capture, base, cast) if capture else None
+    base = links.scenario if links else base
+    level, notes = _level(
+        level or ("radio" if lab else None), [load_scenario(base, one) for one in points], grid, bool(links)
+    )
     runs = runs or (_MODEL_RUNS if level == "model" else _RADIO_RUNS)
     if level == "model" and epochs is None:
+        if base.epochs != Scenario().epochs and not links:
+            notes.append(
+                f"The scenario's epochs is not used: a run has {_MODEL_EPOCHS} markets, unless --epochs is given."
+            )
         base = load_scenario(base, epochs=_MODEL_EPOCHS)
-    links, notes = cast_capture(capture, base, cast) if capture else None, []
     if links:
-        base, runs = links.scenario, min(runs, len(links.times))
-        notes = [*links.notes, f"Each of the {runs} runs is a stretch of consecutive snapshots."]
-    points = points_of(grid)
+        runs = min(runs, len(links.times))
+        notes += [*links.notes, f"Each of the {runs} runs is a stretch of consecutive snapshots."]
     if (total := (len(points) + bool(lab)) * runs) > MAX_RUNS:
         raise InputError(f"this sweep has {total:,} runs, and the limit is {MAX_RUNS:,}; use fewer points or --runs")
     scenarios = [load_scenario(base, point) for point in points]
     for one in scenarios:
         check_trial(one, level, bool(lab) or (workers == 1 and not scheduler))
     notes += dict.fromkeys(remark for one in scenarios for remark in channel_remarks(one, captured=bool(links)))
+    powers = dict.fromkeys(relay_power(one, links) for one in scenarios if one.network.secondaries and not lab)
+    notes += [f"There is no baseline at equal energy where {why}." for why in powers if isinstance(why, str)]
+    owners = baseline_owners(scenarios, links) if level == "radio" and not lab else []
     digests, campaign = [digests_of(one) for one in scenarios], None
     if lab:
         from ..sweeps.campaign import Campaign
@@ -125,41 +189,36 @@ def sweep(
         "capture": links and {"sha256": hashlib.sha256(links.snr_db.tobytes()).hexdigest(), "cast": cast_used},
     }
     world = ("replayed links, " if links else "") + ("modelled" if level == "model" else "simulated")
-    folder = SweepFolder(out, definition, base, "campaign" if campaign else world, notes)
-    done = folder.done
+    about = {"world": "campaign" if campaign else world, "notes": notes, "baselines_from": owners}
+    with SweepFolder(out, definition, base, **about) as folder:
+        for one in scenarios:
+            keep_code(one, folder.path)
 
-    def trials() -> Iterator[Trial]:
-        for run, point in (
-            (run, point) for run in range(runs) for point in range(len(points)) if (point, run) not in done
-        ):
-            one = scenarios[point].model_copy(update={"seed": seed_of(scenarios[point].seed, run)})
-            block = stretch_of(links, one, run, runs, epochs) if links else None
-            yield Trial(point, run, level, block.scenario if block else one, digests[point], outage_rate, block)
+        def trials() -> Iterator[Trial]:
+            for run, point in product(range(runs), range(len(points))):
+                if (point, run) not in folder.done:
+                    one = scenarios[point].model_copy(update={"seed": seed_of(scenarios[point].seed, run)})
+                    block = stretch_of(links, one, run, runs, epochs) if links else None
+                    one, owns = block.scenario if block else one, not owners or owners[point] == point
+                    yield Trial(point, run, level, one, digests[point], outage_rate, block, owns)
 
-    if campaign:
-        outcomes = campaign.run(folder.path, runs, lambda run: seed_of(base.seed, run), done)
-    elif scheduler:
-        outcomes = run_on_cluster(trials(), scheduler)
-    else:
-        workers = min(workers, total - len(done))
-        outcomes = run_locally(trials(), workers, _needs_processes(scenarios, level, workers))
-    try:
-        folder.store(outcomes, total, progress or (lambda done, total: None))
-    except KeyboardInterrupt as stop:
-        if not (folder.was_complete and (folder.path / "results.csv").exists()):
-            write_csv(load_sweep(folder.path))
-        stop.add_note(f"stopped; {_kept(folder, total)}")
-        raise
-    except RunError as error:
-        raise RunError(f"{error}; {_kept(folder, total)}") from error
-    finally:
-        if campaign and campaign.found_world:
-            folder.update(world=campaign.found_world)
-    folder.update(status=COMPLETE)
+        if campaign:
+            outcomes = campaign.run(folder.path, runs, lambda run: seed_of(base.seed, run), folder.done, folder.keep)
+        elif scheduler:
+            outcomes = run_on_cluster(trials(), scheduler, folder.keep)
+        else:
+            workers = min(workers, total - len(folder.done))
+            outcomes = run_locally(trials(), workers, _needs_processes(scenarios, level, workers), folder.keep)
+        try:
+            _follow(outcomes, folder, total, progress or (lambda done, total: None))
+        finally:
+            if campaign and campaign.found_world:
+                folder.update(world=campaign.found_world)
+        folder.update(status=COMPLETE)
 
-    from ..pages.report import report
+        from ..pages.report import report
 
-    result = load_sweep(folder.path)
-    write_csv(result)
-    report(folder.path)
+        result = load_sweep(folder.path)
+        write_csv(result)
+        report(folder.path)
     return result

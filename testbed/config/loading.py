@@ -1,8 +1,10 @@
 """Finds a scenario, applies the user's changes to it, and writes one out."""
 
+import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -110,6 +112,52 @@ def _change_event(data: dict[str, Any], entry: int, key: str, value: Any) -> Non
     events[entry].update(change["events"][entry])
 
 
+def _as_tables(key: str, value: Any) -> dict[str, Any]:
+    for step in reversed(key.split(".")):
+        value = {step.strip('"'): value}
+    change = tidy(Scenario, deepcopy(value), "--set")
+    _anchor(change, Path())
+    return change
+
+
+def _without_those_gone(data: dict[str, Any], changes: Mapping[str, Any], origin: str) -> dict[str, Any]:
+    """Where the changes make the network smaller, what the scenario says of the users that go goes with them."""
+    asked: dict[str, Any] = {}
+    for key, value in changes.items():
+        if key.lower().startswith("network"):
+            _merge(asked, _as_tables(key, value))
+    # If the sizes or the scenario are not sound, checking the whole says why.
+    with suppress(InputError, KeyError, TypeError, AttributeError):
+        sizes = [asked["network"].get(side, math.inf) for side in ("primaries", "secondaries")]
+        whole = validate(Scenario, data, origin)
+        before = [whole.network.primaries, whole.network.secondaries]
+        if (after := list(map(min, before, sizes))) != before:
+            kept = node_names(*after)
+            traffic = {sender: flow for sender, flow in whole.traffic.items() if sender in kept}
+            return resized(whole.model_copy(update={"traffic": traffic}), *after).model_dump()
+    return data
+
+
+def given_keys(settings: Settings) -> set[str]:
+    """Every key that these set, in lower case and with all its sections, such as "traffic.pt0.file"."""
+
+    def leaves(value: Any, key: str) -> Iterator[str]:
+        yield key
+        inner = value.items() if isinstance(value, Mapping) else enumerate(value) if isinstance(value, list) else ()
+        for step, item in inner:
+            yield from leaves(item, f"{key}.{step}")
+
+    keys = (leaf for key, value in parse_settings(settings).items() for leaf in leaves(value, str(key)))
+    return {re.sub(r'["\] ]', "", key).replace("[", ".").replace("-", "_").lower() for key in keys}
+
+
+def stored_folder(source: ScenarioSource) -> Path | None:
+    """The folder of a run or a sweep, if that is what ``source`` names."""
+    if source is None or isinstance(source, Scenario):
+        return None
+    return Path(source) if _find(source) == Path(source, "scenario.toml") else None
+
+
 def _find(source: str | os.PathLike[str]) -> Path:
     path, names = Path(source), shipped("scenarios")
     if path.is_file():
@@ -143,15 +191,15 @@ def load_scenario(
         _keep_stored_link(data)
     changes = parse_settings(settings)
     changes |= {key: value for key, value in (("seed", seed), ("epochs", epochs)) if value is not None}
+    others = {}
     for key, value in changes.items():
         if found := re.fullmatch(r"events[.\[](\d{1,9})\]?\.([\w-]+)", key, re.IGNORECASE):
             _change_event(data, int(found[1]), found[2], value)
-            continue
-        for step in reversed(key.split(".")):
-            value = {step.strip('"'): value}
-        change = tidy(Scenario, deepcopy(value), "--set")
-        _anchor(change, Path())
-        _merge(data, change)
+        else:
+            others[key] = value
+    data = _without_those_gone(data, others, origin)
+    for key, value in others.items():
+        _merge(data, _as_tables(key, value))
     check_format(data, SCENARIO_FORMAT, origin)
     return validate(Scenario, data, f"{origin} with the options given" if changes else origin)
 

@@ -1,7 +1,7 @@
 """What an experiment is: every scenario key, with its default, its limits and its meaning."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
@@ -13,15 +13,29 @@ from .events import ScenarioEvent, check_events
 from .names import node_names
 
 SCENARIO_FORMAT = 1
-CONTROL_VERSION = 2
+CONTROL_VERSION = 3
 # Each kind of fading, and the file in channels/ that makes it.
 FADINGS: dict[str, str] = dict.fromkeys(("block", "static", "doppler", "rician", "rician-doppler", "none"), "fading")
 MAX_DELAY_SYMBOLS = 256
+MAX_ROUNDS = 5000
 _K_FACTOR_DB, _MOST_TAPS = 10.0, 64
 
 Decibels = Annotated[float, Field(ge=-100, le=150)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Coordinate = Annotated[float, Field(ge=-1e6, le=1e6)]
+
+
+class AtModelLevel(NamedTuple):
+    """Declares that matching alone honours a key, or a whole section, but for the values in ``unless``.
+
+    Any other key needs radios.
+    """
+
+    unless: tuple[str, ...] = ()
+
+
+_Value = TypeVar("_Value")
+Modelled = Annotated[_Value, AtModelLevel()]
 
 
 class Section(BaseModel):
@@ -34,16 +48,20 @@ def link_ends(key: str) -> tuple[str, ...]:
 
 
 class Network(Section):
-    primaries: int = Field(default=2, ge=1, le=1000, description="Licensed pairs, each with a band of its own.")
-    secondaries: int = Field(default=6, ge=0, le=1000, description="Pairs without a band.")
-    primary_snr_db: Decibels = Field(default=5.0, description="Mean SNR at distance 1 from a PT.")
-    secondary_snr_db: Decibels = Field(default=25.0, description="Mean SNR at distance 1 from an ST.")
-    path_loss_exponent: float = Field(default=4.0, ge=0, le=10, description="SNR falls with distance to this power.")
+    primaries: Modelled[int] = Field(
+        default=2, ge=1, le=1000, description="Licensed pairs, each with a band of its own."
+    )
+    secondaries: Modelled[int] = Field(default=6, ge=0, le=1000, description="Pairs without a band.")
+    primary_snr_db: Modelled[Decibels] = Field(default=5.0, description="Mean SNR at distance 1 from a PT.")
+    secondary_snr_db: Modelled[Decibels] = Field(default=25.0, description="Mean SNR at distance 1 from an ST.")
+    path_loss_exponent: Modelled[float] = Field(
+        default=4.0, ge=0, le=10, description="SNR falls with distance to this power."
+    )
     timekeeper: str = Field(default="auto", description='The node that sends the beacon; "auto" is the most central.')
-    positions: dict[str, tuple[Coordinate, Coordinate]] = Field(
+    positions: Modelled[dict[str, tuple[Coordinate, Coordinate]]] = Field(
         default={}, description="Places of nodes, such as PT0 = [0, 1]. The others are drawn from the seed."
     )
-    links: dict[str, Decibels | list[Decibels]] = Field(
+    links: Modelled[dict[str, Decibels | list[Decibels]]] = Field(
         default={},
         description='Mean SNRs in dB that replace the path loss, such as "PT0-PR0" = -5, or a list by band.',
     )
@@ -71,7 +89,7 @@ class Network(Section):
 
 
 class Channel(Section):
-    fading: str = Field(
+    fading: Annotated[str, AtModelLevel(unless=("doppler", "rician-doppler"))] = Field(
         default="block",
         description='Rayleigh: "block", "static" or "doppler". Or "rician", "rician-doppler", "none", file.py:object.',
     )
@@ -87,10 +105,12 @@ class Channel(Section):
     dc_offset_dbfs: float | None = Field(default=None, ge=-120, le=-10, description="Each receiver's DC offset.")
     iq_imbalance_db: float = Field(default=0.0, ge=0, le=3, description="Gain error between I and Q.")
     iq_phase_deg: float = Field(default=0.0, ge=0, le=20, description="Phase error between I and Q.")
-    k_factor_db: float | None = Field(
+    k_factor_db: Modelled[float | None] = Field(
         default=None, ge=-60, le=60, description="Rician fading's line of sight over its scatter; by default 10."
     )
-    shadowing_db: float | None = Field(default=None, ge=0, le=30, description="Deviation of log-normal shadowing.")
+    shadowing_db: Modelled[float | None] = Field(
+        default=None, ge=0, le=30, description="Deviation of log-normal shadowing."
+    )
     shadowing_epochs: int | None = Field(
         default=None, ge=1, le=10_000_000, description="Epochs until shadowing is drawn anew; by default never."
     )
@@ -150,13 +170,26 @@ class Control(Section):
     )
     extra_loss: float = Field(default=0.0, ge=0, le=1, description="The share of control packets dropped on purpose.")
     snr_db: Decibels = Field(default=35.0, description="Mean SNR at distance 1 on the control band.")
-    max_rounds: int = Field(default=150, ge=1, le=5000, description="A negotiation is cut off after this many rounds.")
+    max_rounds: Literal["auto"] | int = Field(
+        default="auto",
+        description='A negotiation is cut off after this many rounds; "auto" follows the market\'s size.',
+    )
     version: int = Field(
         default=CONTROL_VERSION,
         ge=1,
         le=CONTROL_VERSION,
         description="Of the nodes' rules and packets. A stored run keeps the one that made it.",
     )
+
+    @field_validator("max_rounds", mode="before")
+    @classmethod
+    def _auto_or_a_count(cls, given: Any) -> Any:
+        # One plain message, where the union would give one for each of its members.
+        if isinstance(given, str) and given.strip().lower() == "auto":
+            return "auto"
+        if not isinstance(given, int | float) or not 1 <= given <= MAX_ROUNDS or given % 1:
+            raise ValueError(f'should be "auto" or a whole number from 1 to {MAX_ROUNDS}, not {given!r:.40}')
+        return given
 
 
 class Air(Section):
@@ -310,13 +343,15 @@ class FlowSection(Section):
 class Scenario(Section):
     """An experiment's settings. Make one with ``load_scenario``."""
 
-    format: int = Field(default=SCENARIO_FORMAT, ge=1, description="The version of this file's format.")
-    seed: int = Field(default=0, ge=0, lt=2**63, description="Seed of everything random.")
-    epochs: int = Field(default=20, ge=1, le=10_000_000, description="How many times to measure, negotiate and send.")
+    format: Modelled[int] = Field(default=SCENARIO_FORMAT, ge=1, description="The version of this file's format.")
+    seed: Modelled[int] = Field(default=0, ge=0, lt=2**63, description="Seed of everything random.")
+    epochs: Modelled[int] = Field(
+        default=20, ge=1, le=10_000_000, description="How many times to measure, negotiate and send."
+    )
     network: Network = Network()
     channel: Channel = Channel()
-    market: MarketTerms = MarketTerms()
-    relay: RelayTerms = RelayTerms()
+    market: Modelled[MarketTerms] = MarketTerms(rates="modem")
+    relay: Modelled[RelayTerms] = RelayTerms()
     control: Control = Control()
     air: Air = Air()
     frame: Frame = Frame()
@@ -326,10 +361,18 @@ class Scenario(Section):
     traffic: dict[str, FlowSection] = Field(default={}, description="Own data in place of the test pattern, by sender.")
     behaviour: dict[str, BehaviourSection] = Field(default={}, description="How secondaries cheat, by ST.")
     events: tuple[ScenarioEvent, ...] = Field(default=(), description="Moves, absences and interferers, as [[events]].")
-    sweep: dict[str, list[Any]] = Field(
+    sweep: Modelled[dict[str, list[Any]]] = Field(
         default={},
         description='The grid that `relaylab sweep` runs without --over, as "market.algorithm" = [...].',
     )
+
+    @field_validator("market", mode="before")
+    @classmethod
+    def _modem_rates_unless_named(cls, terms: Any) -> Any:
+        """A market by itself has no modem, so its default is Shannon's. On the air a contract must be deliverable."""
+        if isinstance(terms, MarketTerms) and "rates" not in terms.model_fields_set:
+            return terms.model_copy(update={"rates": "modem"})
+        return {"rates": "modem"} | terms if isinstance(terms, dict) else terms
 
     @field_validator("behaviour", mode="before")
     @classmethod

@@ -31,7 +31,7 @@ class Commentary:
         # By a cause's words without their numbers: how often it came, and its first case.
         self._causes, self._examples = Counter[str](), dict[str, tuple[str, str]]()
         self._clipped: dict[str, int] = {}
-        self._loudest = ("", -100.0)
+        self._loudest, self._backed_off = ("", -100.0), Counter[str]()
         self._last: EpochRecord | None = None
 
     def hear(self, event: Event) -> None:
@@ -41,18 +41,25 @@ class Commentary:
     def epoch(self, record: EpochRecord) -> None:
         self._last = record
         self._modes.update(user["mode"] for user in record["primaries"])
-        self._counts["raised"] += any("asked_rate" in user for user in (*record["primaries"], *record["secondaries"]))
+        if len(record["leases"]) < min(len(record["primaries"]), len(record["secondaries"])):
+            users = (*record["primaries"], *record["secondaries"])
+            self._counts["raised"] += any("asked_rate" in user and user["mode"] != "leased" for user in users)
         if pin := pinned_rate(self._plan.code):
             for user in record["primaries"]:
                 weak = (snr_db := user.get("slot_snr_db")) is None or snr_db < pin.threshold_db
                 self._counts["under the pin"] += user["mode"] == "direct" and weak and bool(user.get("packets_lost"))
         for e in record["estimates"]:
-            if e["true_db"] is not None and e["true_db"] > self._loudest[1]:
+            if e.get("back_off_db"):
+                self._backed_off[e["tx"]] = max(self._backed_off[e["tx"]], e["back_off_db"])
+            elif e["true_db"] is not None and e["true_db"] > self._loudest[1] and not self._backs_off(e["rx"]):
                 self._loudest = f"{e['tx']}-{e['rx']}", e["true_db"]
         for lease in record["leases"]:
             primary, secondary = record["primaries"][lease["primary"]], record["secondaries"][lease["secondary"]]
             if "delivered_bits" in primary:
                 self._lease(record, {f"PT{lease['primary']}": primary, f"ST{lease['secondary']}": secondary})
+
+    def _backs_off(self, rx: str) -> bool:
+        return rx.startswith("SR") and self._plan.schedule.quiet_sounding is not None
 
     def _lease(self, record: EpochRecord, users: dict[str, UserRecord]) -> None:
         for name, user in users.items():
@@ -82,11 +89,13 @@ class Commentary:
         if self._counts["raised"]:
             yield (
                 f"In {self._counts['raised']:,} of the epochs a node asked for more than its minimum rate, to rule out "
-                "contracts that promise it nothing or whose slot holds no packet. Stronger links or more frame.symbols "
+                "contracts that promise it nothing or whose slot is too short. Stronger links or more frame.symbols "
                 "would allow them."
             )
 
     def _converters(self) -> Iterator[str]:
+        for name, most_db in self._backed_off.items():
+            yield f"{name} overdrove its receiver, so it sent its own data up to {most_db} dB weaker."
         for radio, count in self._clipped.items():
             yield f"{radio} clipped {count:,} received samples; lower its rx_gain_db, or add attenuation."
         if scenario := self._simulated:
@@ -94,14 +103,14 @@ class Commentary:
                 yield f"{coarse_converter(scenario)}."
             link, snr_db = self._loudest
             if snr_db > CEILING_DB and (level := level_dbfs(scenario, snr_db)) > -3:
-                yield f"{link} reached {level:+.0f} dBFS, and clips; weaken that link, or lower channel.noise_dbfs."
+                yield f"{link} reached {level:+.0f} dBFS and clips, so it gets a slow rate; lower channel.noise_dbfs."
 
     def _promises(self) -> Iterator[str]:
         leases, broken, overpaid = self._modes["leased"], self._counts["broken"], self._counts["overpaid"]
         if cheated := self._counts["cheated"]:
             yield f"In {cheated:,} of {leases:,} leases a primary missed its minimum while its relay cheated."
         if overpaid:
-            yield f"In {overpaid:,} of {leases:,} leases the secondary was delivered less than it paid for."
+            yield f"In {overpaid:,} of {leases:,} leases the secondary got less than it paid for."
         if self._plan.terms.pins_leases:
             if broken:
                 yield f"A minimum was broken in {broken:,} of {leases:,} leases; a pinned lease holds all the same."

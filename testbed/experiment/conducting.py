@@ -3,14 +3,14 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 from ...matching import code_digest
-from ...sdr import Channel
 from ..channels.course import Course
 from ..config.scenario import Scenario, named_code
+from ..config.stored import keep_code
 from ..folders import new_folder
-from ..frontend.bands import impairments
 from ..frontend.gateway import Gateway
 from ..logs import run_log
 from ..progress import Progress
@@ -45,14 +45,9 @@ class World(ABC):
         """A link's true SNR in dB, that many samples into an epoch; None where nobody knows it."""
         return None
 
-    def true_channel(self) -> Channel | None:
-        """A fresh copy of the channel that the links follow, if they follow one."""
-        return None
-
-    @property
-    def relay_power_db(self) -> float:
-        """How much stronger an ST sends than a PT."""
-        return self.scenario.network.secondary_snr_db - self.scenario.network.primary_snr_db
+    def baselines(self) -> Baselines:
+        """Starts whatever gives them."""
+        return Baselines()
 
     def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
         """Whether a flow's source, and its sink, are in this process."""
@@ -75,23 +70,22 @@ def conduct(
     scenario, plan = world.scenario, world.plan
     with blame_named_code(scenario):
         gateway = Gateway(scenario, world.flow_ends)
-    with gateway, run_log(folder := new_folder(out)) as log:
+    with gateway, run_log(folder := new_folder(out)) as log, closing(world.baselines()) as baselines:
         simulated = scenario if world.has_simulated_radios else None
-        keeper, commentary = Keeper(folder, scenario, world.label), Commentary(plan, simulated)
+        keeper, commentary = Keeper(folder, scenario, world.label, baselines), Commentary(plan, simulated)
         if opened:
             opened(folder)
-        listeners: list[Listener] = [keeper, commentary, Logbook(plan)]
+        listeners: list[Listener] = [baselines, keeper, commentary, Logbook(plan)]
         listeners += [ShowLive(live)] if live else []
         listeners += [ShowProgress(progress, scenario.epochs)] if progress else []
-        faults = simulated and impairments(simulated)
-        baselines = Baselines(scenario, plan, world.true_channel(), world.relay_power_db, world.course, faults)
-        scorer = Scorer(plan, world.truth, baselines, simulated, world.course)
+        scorer = Scorer(plan, world.truth, simulated, world.course)
         experiment = Experiment(plan, folder, scorer, gateway, listeners, watched=live is not None)
         try:
             with blame_named_code(scenario):
                 try:
                     gateway.open_sinks(folder)
                     experiment.hear(Described(_inputs(scenario, gateway)))
+                    keep_code(scenario, folder)
                     if progress:
                         progress(0, scenario.epochs)
                     world.run(experiment)

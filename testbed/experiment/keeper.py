@@ -8,6 +8,7 @@ from ..config.loading import dump_scenario
 from ..config.scenario import Scenario
 from ..errors import RunError
 from ..protocol.events import Event
+from ..results.baselines import Baselines
 from ..results.details import RunDetails, RunInfo
 from ..results.record import EpochRecord
 from ..results.store import COMPLETE, CUT_SHORT, RunStore
@@ -16,7 +17,8 @@ from .events import Described, FaultsCounted, Remarked, Started
 
 
 class Keeper:
-    def __init__(self, folder: Path, scenario: Scenario, world: str) -> None:
+    def __init__(self, folder: Path, scenario: Scenario, world: str, baselines: Baselines) -> None:
+        self._baselines = baselines
         self._store = RunStore(folder, dump_scenario(scenario), scenario.seed, world, scenario.epochs)
         self._tally, self._epochs = Tally(), 0
         self._details: RunDetails = {}
@@ -33,7 +35,7 @@ class Keeper:
             case FaultsCounted(faults):
                 self._faults[event.node] = faults
             case Started(world):
-                self._store.update({"world": world, "details": self._details, "notes": self._notes})
+                self._store.update({"world": world, **self._so_far()})
                 self._started = time.perf_counter()
 
     def epoch(self, record: EpochRecord) -> None:
@@ -41,12 +43,17 @@ class Keeper:
         self._tally.add(record)
         self._epochs += 1
 
+    def _so_far(self) -> RunInfo:
+        if baselines := self._baselines.details:
+            self._details["baselines"] = baselines
+        return {"details": self._details, "notes": self._notes}
+
     def close(self, error: BaseException | None) -> None:
         """Writes how the run ended."""
-        store, wall_seconds = self._store, round(time.perf_counter() - self._started, 3)
+        store, wall_seconds = self._store, round(time.perf_counter() - self._started - self._baselines.spent_s, 3)
         store.close()
         ending: RunInfo = {"wall_seconds": wall_seconds, "faults": self._faults}
-        ending |= {"details": self._details, "notes": self._notes}
+        ending |= self._so_far()
         if error is None:
             store.update(ending | {"status": COMPLETE if self._epochs >= store.info["epochs"] else CUT_SHORT})
             return

@@ -32,7 +32,7 @@ def _mishap(event: Missed | Rejected | Skipped) -> str:
 def _bits(user: UserRecord) -> str:
     if "sent_bits" not in user:
         return ""
-    return f", delivered {user['delivered_bits']:,} of {user['sent_bits']:,} bits"
+    return f", carried {user['delivered_bits']:,} of {user['sent_bits']:,} bits"
 
 
 def _primary(index: int, record: EpochRecord) -> str:

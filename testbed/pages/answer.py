@@ -64,11 +64,17 @@ def _goodput(result: RunResult) -> str:
         times = f"{leasing / bps:,.{2 if leasing < bps else 1}f} times" if bps else "against"
         return f"{times} the {bps / 1e3:,.1f}"
 
-    text = f"The primaries got {leasing / 1e3:,.1f} kbit/s"
-    if result.alone_goodput_bps is not None and result.equal_energy_goodput_bps is not None:
-        text += f": {against(result.alone_goodput_bps)} that they would get alone, and "
-        text += f"{against(result.equal_energy_goodput_bps)} alone at equal energy"
-    return f"{text}. The secondaries got {(result.secondary_goodput_bps or 0) / 1e3:,.1f} kbit/s."
+    def own_data(side: str) -> str:
+        bps = wording.flows_bps(result, side)
+        return "" if bps is None else f" That counts filler; their flows delivered {bps / 1e3:,.1f}."
+
+    baselines = {
+        "that they would get alone": result.alone_goodput_bps,
+        "alone at equal energy": result.equal_energy_goodput_bps,
+    }
+    gains = ", and ".join(f"{against(bps)} {words}" for words, bps in baselines.items() if bps is not None)
+    text = f"The primaries got {leasing / 1e3:,.1f} kbit/s{f': {gains}' * bool(gains)}.{own_data('PT')}"
+    return f"{text} The secondaries got {(result.secondary_goodput_bps or 0) / 1e3:,.1f} kbit/s.{own_data('ST')}"
 
 
 def answer(digest: Digest) -> str:

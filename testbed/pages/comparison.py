@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
+from ..plotting import Figure
 from ..sweeps.compared import Comparison
 from ..sweeps.glossary import BASELINES, meaning_of
 from ..sweeps.intervals import summed_up
@@ -22,7 +21,7 @@ _MOST_COLUMNS = 4
 def _chart(comparison: Comparison) -> Chart | None:
     panels = {}
     for metric in (metric for metric in _CHARTED if metric in comparison.metrics):
-        baselines = [name.replace("direct_goodput", "alone_goodput") for name in meaning_of(metric).baselines]
+        baselines = meaning_of(metric).baselines
         panels[metric] = [
             dots.Row(one.name, dots.mark_of(one.sample(metric)), [dots.mark_of(one.sample(name)) for name in baselines])
             for one in comparison.conditions

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from ..plotting import Figure, LogLocator, NullFormatter, StrMethodFormatter
 from ..results.delays import Delays
 from .figures import COLOURS, GREY, Chart, is_narrow
 

@@ -4,9 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
-
+from ..plotting import Figure, MaxNLocator, StrMethodFormatter
 from ..sweeps.glossary import Meaning
 from ..sweeps.intervals import Sample, interval
 from .figures import COLOURS, is_narrow

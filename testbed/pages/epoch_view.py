@@ -96,7 +96,7 @@ def user_lines(record: EpochRecord) -> Table:
         did = f"leased from PT{p}" if record["secondaries"][s].get("served") else "missed the commit"
         rows.append(line(f"ST{s}", did, [price, f"{1 - share:.3g}"], record["secondaries"][s]))
     headings = ["user", "mode", "price", "share of frame", "promised rate"]
-    headings += ["delivered rate", "modulation", "sent kbit", "delivered kbit"] * on_air
+    headings += ["carried rate", "modulation", "sent kbit", "carried kbit"] * on_air
     return Table(headings + ["packets sent", "packets lost", "EVM dB"] * has_packets, rows)
 
 

@@ -8,9 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-from matplotlib.figure import Figure
-
+from ..plotting import Figure, style
 from .markup import link, picture, tag
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
@@ -68,7 +66,7 @@ class Chart:
     def render(self, folder: Path | None = None, prefix: str = "", narrow: bool = False, pdf: bool = True) -> bytes:
         """The chart as SVG. With a folder, it is also saved there as SVG and, with ``pdf``, as PDF."""
         inches = (NARROW_INCHES, self.narrow_height or self.inches[1]) if narrow else self.inches
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        with style(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|constrained_layout")
             figure, svg = Figure(figsize=inches, layout="constrained"), io.BytesIO()
             self.draw(figure)

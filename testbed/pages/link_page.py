@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from itertools import cycle
+from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-
 from ..folders import replace_file
+from ..plotting import Figure, Line2D
 from ..studies.link_results import LinkPoint, LinkResult
 from .figures import COLOURS, Chart, chart_section
 from .markup import bullets, link, page, table, tag
@@ -23,7 +22,7 @@ def rows_of(result: LinkResult) -> list[list[str]]:
     return [
         [
             *(p.protocol, f"{p.snr_db:g}", f"{p.packets:,}", shown(p.packet_error_rate)),
-            " to ".join(map(shown, p.packet_error_interval)),
+            " to ".join(map(shown, p.packet_error_interval)) if p.packet_error_interval else "–",
             *(shown(p.theory), shown(p.bit_error_rate), shown(p.evm_db, ".1f")),
         ]
         for p in result.points
@@ -48,9 +47,11 @@ def _draw(figure: Figure, result: LinkResult, label: str, of: Callable[[LinkPoin
         keys[protocol] = Line2D([], [], **style)
         if seen := [(p.snr_db, *of(p)) for p in points if of(p)[0]]:
             x, y, ends = zip(*seen, strict=True)
-            bars = [[abs(rate - pair[end]) for rate, pair in zip(y, ends, strict=True)] for end in (0, 1)]
+            bars = [
+                [abs(rate - pair[end]) if pair else 0 for rate, pair in zip(y, ends, strict=True)] for end in (0, 1)
+            ]
             axes.errorbar(x, y, bars, capsize=2, linewidth=1, **style)
-        if clean := [(p.snr_db, of(p)[1][1]) for p in points if not of(p)[0]]:
+        if clean := [(p.snr_db, of(p)[1][1]) for p in points if not of(p)[0] and of(p)[1]]:
             axes.plot(*zip(*clean, strict=True), color=colour, marker="v", fillstyle="none", linestyle="none")
             keys["no errors: upper limit"] = Line2D([], [], color="k", marker="v", fillstyle="none", linestyle="none")
         lines = (("theory", "-", "theory"), ("outage_rate", "--", "outage on these fades")) if theory else ()
@@ -61,7 +62,7 @@ def _draw(figure: Figure, result: LinkResult, label: str, of: Callable[[LinkPoin
                 keys[name] = Line2D([], [], color="k", ls=dashes, linewidth=1)
                 break
     axes.set(yscale="log", xlabel="Mean Es/N0 (dB)", ylabel=label)
-    rates = [of(p)[0] or of(p)[1][1] for p in result.points]
+    rates = [of(p)[0] or (of(p)[1] or (0, 1))[1] for p in result.points]
     axes.set_ylim(min(min(rates) / 5, 0.05), 1.2)
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
@@ -93,12 +94,13 @@ def charts_of(result: LinkResult) -> list[Chart]:
     ]
 
 
-def write_link_page(result: LinkResult) -> None:
+def write_link_page(result: LinkResult, path: Path, figures: Path) -> None:
     title = "Error rates of a link"
     body = [tag("h1", title), tag("p", conditions(result)), bullets(result.notes)]
     if result.points:
-        body += [chart_section(chart, result.folder / "figures") for chart in charts_of(result)]
+        body += [chart_section(chart, figures) for chart in charts_of(result)]
         evm = "EVM is the median over the packets that were found, after equalising and combining."
         body += [tag("h2", "Points"), tag("p", evm, "caption"), table(HEADINGS, rows_of(result), numbers=True)]
+    if result.points and path.parent.resolve() == result.folder.resolve():
         body.append(f"<p class=caption>{link('link.csv', 'CSV')} · {link('link.json', 'JSON')}</p>")
-    replace_file(result.folder / "report.html", page(title, body))
+    replace_file(path, page(title, body))

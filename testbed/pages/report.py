@@ -56,8 +56,19 @@ def _check_replaceable(path: Path, paths: Sequence[Path]) -> None:
         raise InputError(f"{path} is the report of other runs; give --out another name, or remove it")
 
 
+def _redraw_link(folder: Path, path: Path) -> Path:
+    from ..studies.link_results import load_link
+    from .link_page import write_link_page
+
+    result = load_link(folder)
+    _check_replaceable(path, [folder])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_link_page(result, path, figure_folder(path))
+    return path
+
+
 def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
-    """Writes the page of a run or a sweep, or of several runs side by side, and gives its path.
+    """Writes the page of a run, a sweep or a link test, or of several runs side by side, and gives its path.
 
     The figures also go, as PDF and SVG, into a folder beside it. A page that shows epochs or runs which a folder
     has lost since is kept, and the new one gets another name. So does a second comparison, unless ``out`` names the
@@ -73,6 +84,8 @@ def write_report(
     paths = [Path(folder) for folder in folders]
     if not 1 <= len(paths) <= MAX_COMPARED:
         raise InputError(f"a report is of 1 to {MAX_COMPARED} runs, not {len(paths)}; `relaylab sweep` compares more")
+    if len(paths) == 1 and (paths[0] / "link.json").is_file():
+        return _redraw_link(paths[0], _place(paths, out)), ()
     if len(paths) == 1 and (paths[0] / "sweep.json").is_file():
         from ..sweeps.results import load_findings
 

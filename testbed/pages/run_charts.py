@@ -4,9 +4,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from ..plotting import Figure, MaxNLocator
 from .digest import Digest, Sample
 from .epoch_view import FRAME_COLOURS, FRAME_PARTS
 from .figures import COLOURS, GREY, NARROW_INCHES, Chart, is_narrow
@@ -87,7 +86,7 @@ def _rates(digest: Digest, figure: Figure) -> None:
         panel.plot(*rates[:, side].T, marker, markersize=3, color=COLOURS[side], alpha=0.7, clip_on=False, label=label)
     panel.axline((0, 0), slope=1, color="k", linewidth=0.5, label="as promised")
     most = 1.05 * np.nanmax(rates) or 1
-    panel.set(xlabel=f"promised rate ({_RATE_UNIT})", ylabel="delivered rate", xlim=(0, most), ylim=(0, most))
+    panel.set(xlabel=f"promised rate ({_RATE_UNIT})", ylabel="carried rate", xlim=(0, most), ylim=(0, most))
     panel.legend(loc="upper left", fontsize=8)
 
 
@@ -145,7 +144,7 @@ def small_charts(digest: Digest) -> list[Chart]:
     if on_air and digest.promises.items:
         source = _RATE_SOURCES.get(str(digest.terms["rates"]), "a user's rates")
         caption = f"Each point is one side of a lease. The promises rest on {source}." + _thinned(digest.promises)
-        charts.append(("rates", "Promised against delivered rates", caption, _rates))
+        charts.append(("rates", "Promised against carried rates", caption, _rates))
     if on_air:
         caption = "What each epoch's air time was spent on. Other control is beacon, sounding, reports and commits."
         charts.append(("overhead", "Control overhead", caption + _means(digest), _overhead))

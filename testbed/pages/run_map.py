@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ..plotting import Figure
 from .digest import Digest
 from .figures import COLOURS, GREY
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 
 from ..experiment.ending import Ending
@@ -67,7 +68,7 @@ def _files(folder: Path, page_folder: Path, prefix: str) -> Iterator[str]:
         way = Path("/", folder.resolve().as_posix())
     items = (f"<li>{link(way / name, name)}: {what}</li>" for name, what in _FILES.items() if (folder / name).is_file())
     yield f"<h2 id={prefix}files>Files</h2><ul class=files>{''.join(items)}</ul>"
-    if (scenario := folder / "scenario.toml").is_file():
+    if (scenario := folder / "scenario.toml").is_file() and scenario.resolve().is_relative_to(folder.resolve()):
         yield folded("Scenario", [tag("pre", scenario.read_text(encoding="utf-8", errors="replace"))])
 
 
@@ -83,8 +84,12 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
     if result.epochs:
         yield f"<p>Go to <a href=#{prefix}epochs>any epoch</a>, or to <a href=#{prefix}files>the files</a>.</p>"
         headings, lines, caption = wording.goodput_table(result)
-        # The terminal indents the baselines under the primaries' line.
-        lines = [[f"Primaries {name.strip()}" if name[0] == " " else name, *cells] for name, *cells in lines]
+        # The terminal indents lines under their side's.
+        sides = accumulate((name for name, *_ in lines), lambda side, name: side if name[0] == " " else name)
+        lines = [
+            [name if name == side else f"{side} {name.strip()}", *cells]
+            for side, (name, *cells) in zip(sides, lines, strict=True)
+        ]
         yield _captioned("Goodput", headings, lines, caption)
         yield tag("h2", "Summary") + table((), wording.figures_of(result).items())
     yield bullets(result.notes)
@@ -93,7 +98,7 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
     if result.epochs:
         yield _captioned("Each flow's delay", *wording.delay_table(result))
         yield from (chart_section(chart, figures, prefix, pdf) for chart in delay_charts(digest.flows.delays))
-        yield _captioned("Each flow's loss", *wording.loss_table(result))
+        yield _captioned("What became of each flow", *wording.loss_table(result))
         headings, lines, caption = wording.breakdown_table(result)
         if lines:
             yield chart_section(waterfall(result.breakdown), figures, prefix, pdf)

@@ -4,10 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import offset_copy
-
+from ..plotting import Figure, MaxNLocator, offset_copy
 from ..sweeps.findings import Findings
 from ..sweeps.glossary import key_label, meaning_of
 from ..sweeps.grid import label

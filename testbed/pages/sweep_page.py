@@ -14,7 +14,15 @@ from .sweep_charts import chart_of
 
 _CHARTED = (
     *("primary_utility", "utility_share", "primary_rate", "primary_goodput_bps", "secondary_rate"),
-    *("secondary_goodput_bps", "leased_share", "outage", "rate_outage", "offers", "negotiation_seconds"),
+    *(
+        "secondary_goodput_bps",
+        "leased_share",
+        "promised_outage",
+        "nothing_carried",
+        "rate_outage",
+        "offers",
+        "negotiation_seconds",
+    ),
     *("delay_median_s", "delay_p95_s", "jitter_s", "lost_share", "dropped_share", "utility"),
 )
 _MOST_LINES, _MOST_UNFOLDED, _OVERVIEW = 200, 12, 5
@@ -37,8 +45,9 @@ def _gains(findings: Findings, metric: str, brackets: str) -> str:
         for point in findings.leasing
     ]
     headings = ("point", "over alone", "minus alone", "over equal energy", "minus equal energy")
+    modelled = ", which on radios are a model, given only where it holds" * findings.campaign
     caption = (
-        f"The {meaning_of(metric).label} against two baselines, which are worked out and not run. Alone: the same "
+        f"The {meaning_of(metric).label} against two baselines{modelled}. Alone: the same "
         "channel without secondaries. Equal energy: alone, with the mean power of a relayed frame if that is more. "
         f"Ratios are of means.{brackets}"
     )

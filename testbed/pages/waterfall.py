@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
 
-from matplotlib.figure import Figure
-
+from ..plotting import Figure
 from ..results.wording import STAGES
 from .figures import COLOURS, Chart, is_narrow
 
@@ -30,5 +29,5 @@ def _draw(breakdown: Mapping[str, Mapping[str, float]], figure: Figure) -> None:
 
 
 def waterfall(breakdown: Mapping[str, Mapping[str, float]]) -> Chart:
-    caption = "A lease's mean rate, from Shannon's limit down to what was delivered over all the air time."
+    caption = "A lease's mean rate, from Shannon's limit down to what was carried over all the air time."
     return Chart("breakdown", "Where the promise went", caption, (8, 2.8), partial(_draw, breakdown), 5.2)

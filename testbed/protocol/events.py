@@ -63,7 +63,10 @@ class Done(Event):
 
 @dataclass(frozen=True)
 class Reading:
-    """One link as its receiver measured it. It reports ``effective_snr_db``: what a data slot can count on."""
+    """One link as its receiver measured it. It reports ``effective_snr_db``: what a data slot can count on.
+
+    With a ``back_off_db``, it is of a sounding that was asked for that far under the sender's usual power.
+    """
 
     tx: str
     band: int
@@ -72,6 +75,7 @@ class Reading:
     mean_snr_db: float | None
     bound: str | None
     effective_snr_db: float
+    back_off_db: int = 0
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ class Sounded(Event):
 class Knowledge:
     """The SNRs in dB on which a node negotiated. A PT has the first three, by secondary; an ST the rest, by band.
 
-    ``min_rate`` is given if the node asked for more than its terms say, so that its slot would hold a packet.
+    ``min_rate`` is given if the node asked for more than its terms say, to rule out a slot that is too short.
     """
 
     direct: float | None = None
@@ -141,10 +145,11 @@ class Behaved(Event):
 
 @dataclass(frozen=True)
 class Sent(Event):
-    """Packets that the radio has taken."""
+    """Packets that the radio has taken. A ``lone`` one keeps to no schedule, so it may arrive in the next epoch."""
 
     digests: list[str]
     bytes: int
+    lone: bool = False
     kind: Literal["sent"] = "sent"
 
 

@@ -1,4 +1,4 @@
-"""The least rates that nodes sign for on the air, where a slot must hold a packet to be worth anything.
+"""The least rates that nodes sign for on the air, where a slot may be too short for a packet, or for its promise.
 
 A market is linear in the share, so a node keeps clear of such slots by asking for a higher minimum.
 """
@@ -13,6 +13,7 @@ from ...matching.solving import is_built_in
 from ...modem import Rate
 from .frames import MIN_SLOT_SYMBOLS
 from .plan import Plan
+from .pricing import ModemRates
 from .rates import choose_relaying, slot_bits
 
 # More than any code needs for a packet of one byte.
@@ -26,8 +27,15 @@ def _least_symbols(rate: Rate) -> int:
     return bisect_left(range(_LONGEST_SEARCHED), True, key=lambda symbols: slot_bits(symbols, rate) > 0)
 
 
+def _least_for_promise(plan: Plan, rate: Rate, whole: float, relayed: bool) -> float:
+    """Only the modem's own prices answer for what a slot holds."""
+    if not isinstance(plan.rates, ModemRates) or not whole > 0:
+        return 0.0
+    return plan.rates.least_part(rate, whole / plan.terms.frame_length, relayed)
+
+
 def _raised(plan: Plan, minimum: float, offers: Iterable[tuple[float, float]], parts: Iterable[float]) -> float:
-    """``offers``: each partner's rate for a whole frame, and the least part of it that holds a packet.
+    """``offers``: each partner's rate for a whole frame, and the least part of it that will do.
 
     ``parts`` are those that the grid gives this side. A hub may give any.
     """
@@ -57,14 +65,16 @@ def _of_primary(plan: Plan, view: PrimaryView) -> float:
         if first_db is not None and second_db is not None:
             rate, _ = choose_relaying(plan.scheme, view.direct_db, first_db, second_db, plan.margin_db, faded)
             symbols = math.ceil(max(_least_symbols(rate) / tau, MIN_SLOT_SYMBOLS / (1 - tau)))
-            offers.append((float(whole), symbols / plan.frames.symbols))
+            least = max(symbols / plan.frames.symbols, _least_for_promise(plan, rate, whole, True))
+            offers.append((float(whole), least))
     return _raised(plan, view.min_rate, offers, plan.terms.grid[1].tolist())
 
 
 def _of_secondary(plan: Plan, view: SecondaryView) -> float:
-    offers = [
-        (float(whole), _least_symbols(plan.code.choose_rate(own_db, plan.margin_db)) / plan.frames.symbols)
-        for whole, own_db in zip(view.own_rate, view.own_db, strict=True)
-        if own_db is not None
-    ]
+    offers = []
+    for whole, own_db in zip(view.own_rate, view.own_db, strict=True):
+        if own_db is not None:
+            rate = plan.code.choose_rate(own_db, plan.margin_db)
+            least = max(_least_symbols(rate) / plan.frames.symbols, _least_for_promise(plan, rate, whole, False))
+            offers.append((float(whole), least))
     return _raised(plan, view.min_rate, offers, (round(1 - share, 9) for share in plan.terms.grid[1].tolist()))

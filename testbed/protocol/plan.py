@@ -17,7 +17,8 @@ from ..errors import InputError
 from .behaviour import load_behaviours
 from .blame import blame_named_code
 from .flows import make_flows
-from .rates import ModemSettings, rate_model
+from .pricing import rate_model
+from .rates import ModemSettings
 from .relays.scheme import load_scheme
 from .schedule import Schedule
 
@@ -82,11 +83,13 @@ class Plan:
 
         with users_code(f"algorithm {self.terms.algorithm}", self.algorithm):
             message_bytes = int(self.algorithm.message_bytes(self.primaries, self.secondaries))
+        # Where nothing is negotiated, the algorithm has no say in any wait.
+        rounds = self.negotiates or self.version < 3
         self.schedule = Schedule(
             scenario,
             len(self.pilot("PT0")),
-            min(max(message_bytes, 1), MAX_MESSAGE_BYTES),
-            self.algorithm.uses_hub,
+            min(max(message_bytes, 1), MAX_MESSAGE_BYTES) if rounds else 1,
+            self.algorithm.uses_hub and rounds,
             {sender: flow.feedback_bytes for sender, flow in self.flows.items()},
         )
         self.frames = self.schedule.frames

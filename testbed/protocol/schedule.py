@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...control_channel.codec import Beacon, Commit, Piece, Report, Turn
 from ...control_channel.seal import ENVELOPE_BYTES
 from ...modem import RATES, PacketFormat, rate_named
-from ..config.scenario import Scenario
+from ..config.scenario import MAX_ROUNDS, Scenario
 from .frames import GUARD, Frames, Window, turnaround_samples
 
 BEACON_COPIES = 2
@@ -20,6 +20,7 @@ _COMMIT_RATES = ("qpsk-1/2", "qpsk-1/2", "qpsk-1/2", "bpsk-1/2x4")
 _USUAL_RATE = "qpsk-1/2"
 # An ST often owes two answers at once: one to the winner and one to the loser.
 _ANSWERS = 2
+_LEAST_AUTO_ROUNDS = 150
 
 
 class Slot(NamedTuple):
@@ -63,8 +64,20 @@ def _by_node(passes: Iterable[list[Slot]]) -> list[list[Slot]]:
     return [list(slots) for slots in zip(*passes, strict=True)]
 
 
+def _max_rounds(scenario: Scenario) -> int:
+    """By default enough for every PT to concede its whole grid to every ST, with one offer in each round."""
+    if scenario.control.max_rounds != "auto":
+        return scenario.control.max_rounds
+    offers = scenario.network.primaries * scenario.network.secondaries * sum(map(len, scenario.market.grid))
+    return min(_LEAST_AUTO_ROUNDS + offers, MAX_ROUNDS)
+
+
 class Schedule:
-    """``feedback_bytes`` is the room that a sender's receiver needs in its reports, beyond the estimates."""
+    """``feedback_bytes`` is the room that a sender's receiver needs in its reports, beyond the estimates.
+
+    The PT and its PR share the weakest link, so an ST repeats the PR's report and the PT's commit. Each list of
+    repeats has a slot for each primary, or none.
+    """
 
     def __init__(
         self,
@@ -78,7 +91,9 @@ class Schedule:
         wired = scenario.control.transport == "zmq"
         self.frames = Frames.of(scenario)
         self.receipts = scenario.control.version >= 2
-        self.max_rounds = scenario.control.max_rounds
+        helped = scenario.control.version >= 3 and secondaries > 0
+        repeats = primaries if helped and not wired else 0
+        self.max_rounds = _max_rounds(scenario)
         self.turnaround = turnaround = turnaround_samples(scenario)
         # In a small network fewer packets spread the news that a negotiation is closing.
         self.countdown = 1 if primaries + secondaries >= 6 else 2
@@ -89,13 +104,16 @@ class Schedule:
         self.beacons = [Slot(n * length, (n + 1) * length, beacon, size) for n in range(BEACON_COPIES)]
 
         first = Window(self.beacons[-1].end + turnaround, sounding_samples + 2 * GUARD)
-        soundings = [first.after(n * first.length) for n in range(primaries + secondaries)]
-        self.pt_soundings, self.st_soundings = soundings[:primaries], soundings[primaries:]
+        soundings = [first.after(n * first.length) for n in range(primaries + secondaries + helped)]
+        self.pt_soundings, self.st_soundings = soundings[:primaries], soundings[primaries : primaries + secondaries]
+        self.quiet_sounding = soundings[-1] if helped else None
+        """For the STs that back off. They share it, since each is then heard by little but its own SR."""
 
         cursor = _Cursor(soundings[-1].end + turnaround, wired)
 
         def reports(sender: str, count: int, estimates: int, rate: str) -> list[Slot]:
-            sizes = (Report.size(estimates, feedback_bytes.get(f"{sender}{n}", 0), self.receipts) for n in range(count))
+            rooms = (feedback_bytes.get(f"{sender}{n}", 0) for n in range(count))
+            sizes = (Report.size(estimates, room, self.receipts, helped and sender == "ST") for room in rooms)
             return [slot for size in sizes for slot in cursor.slots(1, size, rate)]
 
         passes = [
@@ -107,6 +125,9 @@ class Schedule:
             for rate in _REPORT_RATES
         ]
         self.pr_reports, self.st_reports, self.sr_reports = (_by_node(kind) for kind in zip(*passes, strict=True))
+        if repeats:
+            cursor.at = max(cursor.at, self.pr_reports[-1][0].end + turnaround)
+        self.report_repeats = reports("PT", repeats, 1 + secondaries, _USUAL_RATE)
 
         cursor.at += turnaround
         self.rounds_at = cursor.at
@@ -119,7 +140,10 @@ class Schedule:
 
         cursor.at = self.rounds_at
         self.commits = _by_node(cursor.slots(primaries, Commit.BYTES, rate) for rate in _COMMIT_RATES)
-        self._data_at = cursor.at + turnaround
+        cursor.at += turnaround
+        # Those who wait for these only listen to the first frame, which takes no turnaround.
+        self.commit_repeats = cursor.slots(repeats, Commit.BYTES)
+        self._data_at = cursor.at
 
     def shift(self, rounds: int) -> int:
         """How far the slots of round ``rounds``, or the commits after that many rounds, lie behind those listed."""

@@ -1,28 +1,36 @@
-"""What the primaries would deliver without secondaries: as they are, and with the relays' energy."""
+"""What the primaries would carry without secondaries: as they are, and with the relays' energy.
 
-import math
-from collections.abc import Sequence
-from statistics import NormalDist, fmean
-from typing import NamedTuple
+A simulation runs both. On radios they cannot be run beside the leases, so there a model stands in.
+"""
 
-import numpy as np
+from collections import Counter
 
 from ...estimation import CEILING_DB
-from ...estimation.snr import cramer_rao_db
-from ...sdr import Channel, Impairments
-from ...sdr.channel import checked_paths
-from ..config.scenario import Scenario
-from ..protocol.happenings import Happenings
+from ..config.scenario import Scenario, link_ends
+from ..protocol.events import Event
+from ..protocol.links import market_links
+from ..protocol.pinned_code import pinned_rate
 from ..protocol.plan import Plan
-from ..protocol.rates import expected_bits
 from ..protocol.schedule import Schedule
 from ..protocol.snrs import to_db
-from .echo_harm import received_db
+from .details import BaselineDetails
+from .record import EpochRecord, UserRecord
 
-# Equally likely errors of an estimate, in standard deviations.
-_ERRORS = [NormalDist().inv_cdf((n + 0.5) / 9) for n in range(9)]
-# A channel that moves is read at this many times in an epoch.
-_MOMENTS = 40
+RelayPower = float | str
+"""By how many dB an ST sends stronger than a PT, or why that is not known."""
+
+NO_RELAYS = "there is no relay whose power could be matched"
+
+
+def scenarios_power(scenario: Scenario) -> RelayPower:
+    """A sender's power shows only in the links that follow from it."""
+    network = scenario.network
+    if not network.secondaries:
+        return NO_RELAYS
+    stated, links = set(map(link_ends, network.links)), market_links(network.primaries, network.secondaries)
+    if hidden := {link.tx for link in links} - {link.tx for link in links if (link.tx, link.rx) not in stated}:
+        return f"network.links states all of {min(hidden)}'s links, so its power is not known"
+    return network.secondary_snr_db - network.primary_snr_db
 
 
 def equal_energy_db(scenario: Scenario, relay_power_db: float) -> float:
@@ -34,93 +42,118 @@ def equal_energy_db(scenario: Scenario, relay_power_db: float) -> float:
     return max(to_db(tau + (1 - tau) * 10 ** (relay_power_db / 10)), 0.0)
 
 
-class Alone(NamedTuple):
-    bits: int
-    equal_energy_bits: int
-
-
 class Baselines:
-    """Follows a run without secondaries, epoch by epoch and on its own time line, so no algorithm can touch it.
+    """A run's first listener, which adds them to each record. This one adds none."""
 
-    ``channel`` is a copy of the run's, where that is known. Without one it goes by the direct links' estimates.
-    Each of its epochs meets the scenario's ``events`` as the run's epoch of that number did.
-    With the radios' ``impairments``, where the links' paths are known too, it allows for what echoes cost.
+    spent_s = 0.0
+    """Wall time that the run has lost to them."""
+
+    @property
+    def details(self) -> BaselineDetails | None:
+        return None
+
+    def hear(self, event: Event) -> None:
+        """Only their records matter to most."""
+
+    def epoch(self, record: EpochRecord) -> None:
+        """There is nothing to add."""
+
+    def close(self) -> None:
+        """Nothing was started."""
+
+
+class OwnBaseline(Baselines):
+    """Of a run that has no secondaries."""
+
+    @property
+    def details(self) -> BaselineDetails:
+        return {"method": "this run", "no_equal_energy": NO_RELAYS}
+
+    def epoch(self, record: EpochRecord) -> None:
+        record["alone_seconds"] = record["air_seconds"]
+        for user in record["primaries"]:
+            user["alone_bits"] = user["delivered_bits"]
+
+
+# The model is withheld once this share of its bits is in doubt. With the estimates' own errors, that makes 10%.
+_MOST_DOUBTED = 0.05
+# More than the error of a sounding and a slot together, on a link that carries much.
+_STEADY_DB = 1.5
+_LEAST_PILOTS, _LEAST_MARGIN_DB, _MOST_EXTRA_LOSS = 512, 0.5, 0.2
+_KINDS = ("no_alone", "no_equal_energy")
+
+
+class ModelledBaselines(Baselines):
+    """What whole frames carry at each direct link's estimate, by the modem's measured waterfalls.
+
+    That leaves out lost control packets, extra margins, and whatever changes within an epoch. So it is given only if
+    the run itself shows none of those to matter.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        plan: Plan,
-        channel: Channel | None,
-        relay_power_db: float,
-        events: Happenings | None = None,
-        impairments: Impairments | None = None,
-    ) -> None:
-        network = scenario.network.model_copy(update={"secondaries": 0})
-        self._schedule = Schedule(
-            scenario.model_copy(update={"network": network}), len(plan.pilot("PT0")), 1, False, {}
-        )
-        self._plan, self._channel, self._pilots = plan, channel, scenario.estimation.pilots
-        self._epochs, self._events = 0, events
-        self._last_db = [-math.inf] * plan.primaries
-        self._paths = [
-            checked_paths(channel, p, f"PT{p}", f"PR{p}", impairments, plan.seed) if channel and impairments else ()
-            for p in range(plan.primaries)
-        ]
-        self.seconds = self._schedule.end(0) / plan.band_rate
-        self.equal_energy_db = equal_energy_db(scenario, relay_power_db)
+    def __init__(self, scenario: Scenario, plan: Plan, power: RelayPower) -> None:
+        alone = scenario.model_copy(update={"network": scenario.network.model_copy(update={"secondaries": 0})})
+        self._seconds = Schedule(alone, len(plan.pilot("PT0")), 1, False, {}).end(0) / plan.band_rate
+        self._plan, self._power = plan, power
+        self._gain_db = None if isinstance(power, str) else equal_energy_db(scenario, power)
+        self._bits, self._doubts = Counter[str](), {kind: Counter[str]() for kind in _KINDS}
+        adapts = not pinned_rate(plan.code)
+        unfit = {
+            f"it needs {_LEAST_PILOTS} estimation.pilots or more": scenario.estimation.pilots < _LEAST_PILOTS,
+            f"it needs a modem.margin_db of {_LEAST_MARGIN_DB} or more": adapts and plan.margin_db < _LEAST_MARGIN_DB,
+            "it leaves out control.extra_loss": plan.extra_loss > _MOST_EXTRA_LOSS,
+        }
+        self._unfit = next((why for why, applies in unfit.items() if applies), None)
 
-    def next_epoch(self, measured_db: Sequence[float | None], rounds: int = 0) -> list[Alone]:
-        """``measured_db``: each direct link's SNR, or None if its PR took no part; then the last one holds."""
-        start_s = self._plan.first_beacon / self._plan.band_rate + self._epochs * self.seconds
-        self._epochs += 1
-        self._last_db = [last if db is None else db for last, db in zip(self._last_db, measured_db, strict=True)]
-        if self._channel:
-            self._channel.next_block(start_s, self._events.mean_snr(self._epochs - 1) if self._events else None)
-        return [self._alone(primary, start_s, rounds) for primary in range(self._plan.primaries)]
+    @property
+    def details(self) -> BaselineDetails:
+        details: BaselineDetails = {"method": "modelled"}
+        for kind, doubts in self._doubts.items():
+            why = self._unfit or (None if self._bits else "it was not checked against the run")
+            if not why and doubts.total() > _MOST_DOUBTED * self._bits[kind]:
+                why = doubts.most_common(1)[0][0]
+            if why:
+                details[kind] = f"on radios it is a model, which may be over 10% off here: {why}"
+        if isinstance(self._power, str):
+            details["no_equal_energy"] = self._power
+        return details
 
-    def _alone(self, primary: int, start_s: float, rounds: int) -> Alone:
-        course, bits = self._course(primary, start_s, rounds), []
-        for gain_db in (0.0, self.equal_energy_db):
-            true_db = [snr_db + gain_db for snr_db in course]
-            sounded_db, *later_db = self._behind_echoes(primary, start_s, true_db)
-            bits.append(self._bits(sounded_db if self._plan.version >= 2 else true_db[0], later_db))
-        return Alone(*bits)
+    def epoch(self, record: EpochRecord) -> None:
+        record["alone_seconds"] = self._seconds
+        if self._gain_db is not None:
+            record["equal_energy_db"] = round(self._gain_db, 2)
+        for p, user in enumerate(record["primaries"]):
+            self._add(record, p, user)
 
-    def _times(self, primary: int, count: int) -> list[float]:
-        """In samples of an epoch: the middle of the sounding, and that many moments of the data frames."""
-        schedule = self._schedule
-        sounding = schedule.pt_soundings[primary]
-        moments = (schedule.frame_at(0) + (n + 0.5) / count * schedule.frames.samples for n in range(count))
-        return [sounding.at + sounding.length / 2, *moments]
+    def _add(self, record: EpochRecord, p: int, user: UserRecord) -> None:
+        heard = [e for e in record["estimates"] if e["rx"] == f"PR{p}"]
+        direct = next((e for e in heard if e["tx"] == f"PT{p}"), None)
+        snr_db = direct and direct.get("effective_snr_db")
+        user["alone_bits"] = user["direct_bits"]
+        doubt = boosted_doubt = self._doubt(user, snr_db)
+        bits = {"no_alone": user["alone_bits"], "no_equal_energy": 0}
+        if self._gain_db is not None:
+            if direct and snr_db is not None:
+                boosted_db = min(snr_db + self._gain_db, CEILING_DB)
+                best_db = max(e.get("effective_snr_db", -CEILING_DB) for e in heard)
+                if direct["bound"] == "floor" and direct["true_db"] is not None:
+                    boosted_db = direct["true_db"] + self._gain_db
+                elif direct["bound"] == "floor" or snr_db < (direct["snr_db"] or 0) - _STEADY_DB:
+                    boosted_doubt = "the direct links were too weak or too distorted to tell what more power would give"
+                if min(boosted_db, self._plan.code.rates[-1].threshold_db) > best_db + _STEADY_DB:
+                    boosted_doubt = "no link showed that the receivers reach such SNRs"
+                bits["no_equal_energy"] = self._plan.modem.direct_bits(boosted_db)
+            user["equal_energy_bits"] = bits["no_equal_energy"]
+        for kind, why in zip(_KINDS, (doubt, boosted_doubt), strict=True):
+            self._bits[kind] += bits[kind]
+            if why:
+                # An epoch without a reading may have carried as much as a usual one.
+                usual = self._bits[kind] / (1 + record["epoch"]) / len(record["primaries"])
+                self._doubts[kind][why] += bits[kind] if snr_db is not None else max(round(usual), 1)
 
-    def _behind_echoes(self, primary: int, start_s: float, course: list[float]) -> list[float]:
-        if self._channel is None or len(paths := self._paths[primary]) < 2:
-            return course
-        link = primary, f"PT{primary}", f"PR{primary}"
-        times_s = (start_s + at / self._plan.band_rate for at in self._times(primary, len(course) - 1))
-        turns = np.array([self._channel.path_variation(*link, at_s, at_s, 0.0, 1)[:, 0] for at_s in times_s])
-        delays, weights = (np.array(part) for part in zip(*paths, strict=True))
-        return received_db(delays, weights * turns, np.array(course), self._pilots).tolist()
-
-    def _course(self, primary: int, start_s: float, rounds: int) -> list[float]:
-        """The link's SNR in dB at its sounding, and then through the data frames."""
-        channel, schedule = self._channel, self._schedule
-        if channel is None:
-            return [self._last_db[primary]] * 2
-        times = self._times(primary, _MOMENTS if channel.moves or self._events else 1)
-        link = primary, f"PT{primary}", f"PR{primary}"
-        snrs_db = [to_db(channel.snr(*link, start_s + at / self._plan.band_rate)) for at in times]
-        if self._events is None:
-            return snrs_db
-        later = self._plan.schedule.frame_at(rounds) - schedule.frame_at(0)
-        times[1:] = [at + later for at in times[1:]]
-        losses_db = (self._events.loss_db(*link[1:], primary, self._epochs - 1, at) for at in times)
-        return [snr_db - loss_db for snr_db, loss_db in zip(snrs_db, losses_db, strict=True)]
-
-    def _bits(self, sounded_db: float, later_db: Sequence[float]) -> int:
-        plan = self._plan
-        std_db = cramer_rao_db(10 ** (max(sounded_db, -20) / 10), self._pilots) if self._channel else 0.0
-        rates = [plan.code.choose_rate(min(sounded_db + e * std_db, CEILING_DB), plan.margin_db) for e in _ERRORS]
-        bits = {rate: expected_bits(plan.frames.symbols, plan.frames.count, rate, later_db) for rate in set(rates)}
-        return round(fmean(bits[rate] for rate in rates))
+    def _doubt(self, user: UserRecord, snr_db: float | None) -> str | None:
+        if snr_db is None or user["mode"] not in ("leased", "direct"):
+            return "primaries lost the control channel"
+        slots_db = user.get("direct_slot_snr_db") if user["mode"] == "leased" else user["slot_snr_db"]
+        if slots_db is None or abs(slots_db - snr_db) > _STEADY_DB:
+            return "the direct links' data slots did not bear their soundings out"
+        return None

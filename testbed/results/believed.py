@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from ...matching import Lease, LinkSnrs, Market, MarketTerms, RateModel, RelayTerms
 from ...matching.terms import RELAY_PROTOCOLS
-from ..protocol.rates import resolve_rates
+from ..protocol.pricing import resolve_rates
 from .record import EpochRecord
 
 

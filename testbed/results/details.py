@@ -1,7 +1,7 @@
 """What a run's run.json says of it beside its epochs."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 from ..jsonl import Json
 
@@ -39,7 +39,16 @@ class ReplayDifferences(TypedDict):
     damaged_windows: dict[str, int]
 
 
+class BaselineDetails(TypedDict, total=False):
+    """How the baselines came about, and for each that is null, why. A run that was stored without this had a model."""
+
+    method: Literal["simulated", "this run", "modelled"]
+    no_alone: str
+    no_equal_energy: str
+
+
 class RunDetails(TypedDict, total=False):
+    baselines: BaselineDetails
     algorithm_digest: str
     rates_digest: str
     code_digests: Mapping[str, str | None]

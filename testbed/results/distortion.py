@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ..config.scenario import Scenario
+from ..protocol.clipping import clipping_distortion
 from .echo_harm import echo_harm
 
 # The receiver follows the phase over about this many symbols of its fastest rates, and slower at the others.
@@ -33,21 +34,13 @@ def level_dbfs(scenario: Scenario, snr_db: float) -> float:
     return snr_db + scenario.channel.noise_dbfs - 10 * math.log10(2)
 
 
-def _clipping(level_dbfs: float) -> float:
-    """What limiting a Gaussian signal's I and Q at full scale adds, over what is left of it."""
-    limit = math.sqrt(2 * 10 ** (-min(max(level_dbfs, -40), 60) / 10))
-    gain = math.erf(limit / math.sqrt(2))
-    power = gain + limit**2 * (1 - gain) - limit * math.sqrt(2 / math.pi) * math.exp(-(limit**2) / 2)
-    return max(power / gain**2 - 1, 0.0)
-
-
 def _faults(scenario: Scenario, links: Sequence[tuple[str, float]], bearable: float) -> Iterator[tuple[float, str]]:
     """Each fault's distortion over the signal, and its words."""
     channel = scenario.channel
     (link, strongest_db), weakest_db = max(links, key=lambda one: one[1]), min(snr_db for _, snr_db in links)
     level = level_dbfs(scenario, strongest_db)
     yield (
-        _clipping(level),
+        clipping_distortion(level),
         f"the receiver clips: {link} arrives at {level:+.0f} dBFS; weaken that link, or lower channel.noise_dbfs",
     )
     yield (10 ** (rounding_loss_db(scenario) / 10) - 1) * 10 ** (-weakest_db / 10), coarse_converter(scenario)

@@ -1,4 +1,4 @@
-"""What echoes cost a link behind the modem's linear equaliser: given paths, or a scenario's in a typical draw."""
+"""What echoes cost a link behind the modem's linear equaliser, in a typical draw of a scenario's paths."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,34 +11,12 @@ _DRAWS = 64
 # In cycles a symbol. A roll-off of 0.35 lays the two halves of this over each other.
 _FREQUENCIES = np.arange(-128, 128) / 128
 _SPECTRUM = np.cos(np.pi / 2 * np.clip((np.abs(_FREQUENCIES) - 0.325) / 0.35, 0, 1)) ** 2
-# A receiver takes a link for flat unless, over its pilots, the echoes bring this many times the noise's energy.
-_SHOWING = 30.0
-# What a slot loses by knowing the paths from pilots alone, and how far under theory a sounding reports the link.
-_TRAINING_DB, _REPORTED_DB = 0.1, 0.2
-_TIMINGS = np.arange(-8, 9) / 16
 
 
 def echo_harm(scenario: Scenario, snr_db: float) -> float:
     """The distortion over the signal that the echo or the delay line adds to a link's noise."""
     noise = 10 ** (-snr_db / 10)
     return max(float(np.mean(_equalised_noise(*_draws(scenario), np.full(_DRAWS, noise)))) - noise, 0.0)
-
-
-def received_db(
-    delays: NDArray[np.float64], gains: NDArray[np.complex128], snrs_db: NDArray[np.float64], pilots: int
-) -> NDArray[np.float64]:
-    """What a receiver has of each SNR, which counts every path's energy: at a sounding, and then in data slots.
-
-    ``gains`` is by [SNR, path].
-    """
-    noise = 10 ** (-np.maximum(snrs_db, -100) / 10)
-    response = gains @ np.exp(-2j * np.pi * np.outer(delays, _FREQUENCIES))
-    centred = response * np.exp(2j * np.pi * np.outer(delays[np.abs(gains).argmax(axis=1)], _FREQUENCIES))
-    peaks = np.abs((_SPECTRUM * centred) @ np.exp(2j * np.pi * np.outer(_FREQUENCIES, _TIMINGS))).max(axis=1)
-    main = np.minimum(peaks**2 / (_SPECTRUM.sum() * (np.abs(response) ** 2 @ _SPECTRUM)), 1)
-    equalised_db = -10 * np.log10(_equalised_noise(delays, gains, noise))
-    equalised_db -= [_REPORTED_DB, *[_TRAINING_DB] * (len(noise) - 1)]
-    return np.where(pilots * (1 - main) > _SHOWING * noise, equalised_db, 10 * np.log10(main / (noise + 1 - main)))
 
 
 def _equalised_noise(

@@ -63,7 +63,7 @@ class FlowScorer:
 
     def _deliver(self, arrived: Arrived) -> None:
         if not self._flow.in_bytes:
-            self._counts["delivered"] += len(arrived.fragments)
+            self._counts.update(delivered=len(arrived.fragments), bytes=sum(len(item) for _, item in arrived.fragments))
             return
         for position, data in arrived.fragments:
             self._have.add(position, position + len(data))
@@ -76,6 +76,7 @@ class FlowScorer:
             "receiver": self._flow.receiver,
             "unit": "bytes" if in_bytes else "items",
             "delivered": delivered,
+            "delivered_bytes": delivered if in_bytes else counts["bytes"],
             "lost": sent - delivered,
             "dropped": counts["dropped"],
             "queued": 0 if in_bytes else max(counts["offered"] - sent - counts["dropped"], 0),

@@ -31,6 +31,8 @@ class FlowResult:
     delay_mean_s: float | None
     jitter_s: float | None
     """The mean absolute difference between the delays of items that were delivered one after the other."""
+    delivered_bytes: int | None = None
+    """Of the user's own data, without the filler and the headers that its link carried too."""
 
     def share(self, count: int) -> float | None:
         """That count over ``offered``."""
@@ -66,4 +68,5 @@ def _result(sender: str, flow: FlowRecord, delays: Delays) -> FlowResult:
         delay_worst_s=delays.worst_s,
         delay_mean_s=delays.mean_s,
         jitter_s=delays.jitter_s,
+        delivered_bytes=flow.get("delivered_bytes", flow["delivered"] if flow["unit"] == "bytes" else None),
     )

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import TypedDict, cast
 
+from .details import BaselineDetails
 from .record import EpochRecord
 
 _SIDES = ("primaries", "secondaries")
@@ -20,6 +21,7 @@ class GoodputFigures(TypedDict, total=False):
     rate_outage: float
     alone_rate_outage: float
     equal_energy_rate_outage: float
+    alone_outage: float
     equal_energy_outage: float
     primary_loss: float | None
     secondary_loss: float | None
@@ -31,12 +33,14 @@ class GoodputTally:
     def __init__(self) -> None:
         self._sums = defaultdict[str, float](float)
         self._stages = {side: defaultdict[str, float](float) for side in _SIDES}
+        self._primaries = defaultdict[str, defaultdict[str, float]](lambda: defaultdict(float))
+        """Sums over their epochs: in this run, and in each baseline."""
         self._leases = 0
         self._stated: GoodputFigures = {}
 
     def add(self, record: EpochRecord) -> None:
         sums = self._sums
-        for key in ("air_seconds", "control_seconds", "gap_seconds", "alone_seconds"):
+        for key in ("air_seconds", "control_seconds", "gap_seconds"):
             sums[key] += record.get(key, 0.0)
         for side in _SIDES:
             for user in record[side]:
@@ -46,18 +50,24 @@ class GoodputTally:
                     self._leases += side == "primaries"
                     for stage, rate in (*user["breakdown"].items(), ("losses", user["delivered_rate"])):
                         self._stages[side][stage] += cast(float, rate)
-        if "alone_seconds" in record:
-            self._stated = {"outage_bps": record["outage_bps"], "equal_energy_db": record["equal_energy_db"]}
-            least, least_alone = (record["outage_bps"] * record[key] for key in ("air_seconds", "alone_seconds"))
-            for user in record["primaries"]:
-                sums["judged"] += 1
-                sums["outages"] += user["delivered_bits"] < least
-                sums["equal_energy_bits none"] += not user["equal_energy_bits"]
-                for key in ("alone_bits", "equal_energy_bits"):
-                    sums[key] += user[key]
-                    sums[f"{key} outages"] += user[key] < least_alone
+        if "outage_bps" in record:
+            self._stated["outage_bps"] = least_bps = record["outage_bps"]
+            self._count("leasing", record, "delivered_bits", record["air_seconds"], least_bps)
+            if "alone_seconds" in record:
+                self._count("alone", record, "alone_bits", record["alone_seconds"], least_bps)
+            if "equal_energy_db" in record:
+                self._stated["equal_energy_db"] = record["equal_energy_db"]
+                self._count("equal_energy", record, "equal_energy_bits", record["alone_seconds"], least_bps)
 
-    def figures(self) -> GoodputFigures:
+    def _count(self, name: str, record: EpochRecord, key: str, seconds: float, least_bps: float) -> None:
+        sums, each = self._primaries[name], [cast(int, user.get(key)) for user in record["primaries"]]
+        sums["seconds"] += seconds
+        sums["bits"] += sum(each)
+        sums["epochs"] += len(each)
+        sums["outages"] += sum(bits < least_bps * seconds for bits in each)
+        sums["empty"] += each.count(0)
+
+    def figures(self, baselines: BaselineDetails) -> GoodputFigures:
         sums, air_s = self._sums, self._sums["air_seconds"]
         if not air_s:
             return {}
@@ -75,16 +85,15 @@ class GoodputTally:
                 if stages
             },
         }
-        if judged := sums["judged"]:
+        if epochs := (leasing := self._primaries["leasing"])["epochs"]:
             figures |= self._stated
-            figures |= {
-                "alone_goodput_bps": sums["alone_bits"] / sums["alone_seconds"],
-                "equal_energy_goodput_bps": sums["equal_energy_bits"] / sums["alone_seconds"],
-                "rate_outage": sums["outages"] / judged,
-                "alone_rate_outage": sums["alone_bits outages"] / judged,
-                "equal_energy_rate_outage": sums["equal_energy_bits outages"] / judged,
-                "equal_energy_outage": sums["equal_energy_bits none"] / judged,
-            }
+            figures["rate_outage"] = leasing["outages"] / epochs
+            for name in ("alone", "equal_energy"):
+                # One that lacks some of the run's epochs has met other fades.
+                if (one := self._primaries[name])["epochs"] == epochs and f"no_{name}" not in baselines:
+                    values = one["bits"] / one["seconds"], one["outages"] / epochs, one["empty"] / epochs
+                    keys = (f"{name}_{key}" for key in ("goodput_bps", "rate_outage", "outage"))
+                    figures |= cast(GoodputFigures, dict(zip(keys, values, strict=True)))
         return figures
 
     def _loss(self, side: str) -> float | None:

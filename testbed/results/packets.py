@@ -23,7 +23,6 @@ def packet_figures(tx: str, rx: str, delivered: int, events: EpochEvents) -> Use
     return {
         "packets_sent": sent,
         "packets_delivered": delivered,
-        "packets_lost": max(sent - delivered, 0),
         "evm_db": round(to_db(fmean(errors)), 2) if errors else None,
     }
 
@@ -37,17 +36,18 @@ class PacketTotals(TypedDict, total=False):
 
 
 class PacketTally:
-    """A lone packet may arrive in the epoch after its own, so the run's losses are not the sum of the epochs'."""
+    """Records without ``packets_under_way`` call a packet lost that came an epoch late, so losses are not summed."""
 
     def __init__(self) -> None:
         self._counted = False
-        self._sent = self._delivered = self._measured = 0
+        self._sent = self._delivered = self._under_way = self._measured = 0
         self._errors = 0.0
 
     def add(self, user: UserRecord) -> None:
         self._counted |= "packets_sent" in user
         self._sent += user.get("packets_sent", 0)
         self._delivered += user.get("packets_delivered", 0)
+        self._under_way = user.get("packets_under_way", 0)
         if (evm_db := user.get("evm_db")) is not None:
             self._errors += 10 ** (evm_db / 10)
             self._measured += 1
@@ -57,6 +57,6 @@ class PacketTally:
             return {}
         return {
             "packets_sent": self._sent,
-            "packets_lost": max(self._sent - self._delivered, 0),
+            "packets_lost": max(self._sent - self._delivered - self._under_way, 0),
             "evm_db": round(to_db(self._errors / self._measured), 2) if self._measured else None,
         }

@@ -50,6 +50,7 @@ class UserRecord(TypedDict, total=False):
     packets_sent: int
     packets_delivered: int
     packets_lost: int
+    packets_under_way: int
     evm_db: float | None
     slot_snr_db: float | None
     asked_rate: float
@@ -81,6 +82,7 @@ class EstimateRecord(TypedDict):
     bound: str | None
     true_db: float | None
     effective_snr_db: NotRequired[float]
+    back_off_db: NotRequired[int]
 
 
 class FlowRecord(TypedDict):
@@ -89,6 +91,7 @@ class FlowRecord(TypedDict):
     receiver: str
     unit: str
     delivered: int
+    delivered_bytes: NotRequired[int]
     lost: int
     dropped: int
     queued: int

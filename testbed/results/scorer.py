@@ -17,7 +17,6 @@ from ..protocol.plan import Plan
 from ..protocol.snrs import to_db
 from . import breakdown
 from .air_time import AirTime
-from .baselines import Baselines
 from .cheating import add_behaviour
 from .epoch_events import TIMELESS, Burst, EpochEvents
 from .flow_scorer import FlowScorer
@@ -40,11 +39,10 @@ class Scorer:
         self,
         plan: Plan,
         truth: Truth | None,
-        baselines: Baselines | None = None,
         simulated: Scenario | None = None,
         course: Happenings | None = None,
     ) -> None:
-        self._plan, self._truth, self._baselines = plan, truth, baselines
+        self._plan, self._truth = plan, truth
         self._shortfalls = Shortfalls(plan, truth, simulated, course)
         self._course = course
         self._nodes = node_names(plan.primaries, plan.secondaries)
@@ -53,7 +51,8 @@ class Scorer:
         self._late = LateBursts(plan)
         self._flows = {sender: FlowScorer(flow) for sender, flow in plan.flows.items()}
         # A lone packet may be sent in one epoch and arrive in the next.
-        self._under_way: dict[str, Counter[str]] = {}
+        self._unarrived: dict[str, Counter[str]] = {}
+        self._under_way = Counter[str]()
 
     def hear(self, event: Event) -> None:
         if event.epoch >= self._epoch or isinstance(event, TIMELESS):
@@ -116,10 +115,6 @@ class Scorer:
             record["events"] = happenings
         if self._flows:
             record["flows"] = {sender: flow.close(events, span.time_s) for sender, flow in self._flows.items()}
-        if baselines := self._baselines:
-            record["alone_seconds"], record["equal_energy_db"] = baselines.seconds, round(baselines.equal_energy_db, 2)
-            for user, alone in zip(users[0], baselines.next_epoch(measured.direct, rounds or 0), strict=True):
-                user["alone_bits"], user["equal_energy_bits"] = alone
         return record
 
     def _estimates(self, epoch: int, events: EpochEvents) -> list[EstimateRecord]:
@@ -130,12 +125,13 @@ class Scorer:
                 window = (schedule.pt_soundings if kind == "PT" else schedule.st_soundings)[index]
                 middle = window.at + window.length / 2
                 true_db = self._truth and self._truth(reading.tx, rx, reading.band, epoch, middle)
-                known_db = round(true_db or 0, 2) if true_db is not None and math.isfinite(true_db) else None
+                known = true_db is not None and math.isfinite(true_db)
+                known_db = round((true_db or 0) - reading.back_off_db, 2) if known else None
                 estimates.append(EstimateRecord(rx=rx, **vars(reading), true_db=known_db))
         return estimates
 
     def _delivery(self, tx: str, rx: str, events: EpochEvents) -> UserRecord:
-        earlier, fresh = self._under_way.get(tx, Counter()), Counter[str]()
+        earlier, fresh = self._unarrived.get(tx, Counter()), Counter[str]()
         for sent in events.all(Sent, tx):
             fresh.update(sent.digests)
         bits = packets = 0
@@ -144,14 +140,20 @@ class Scorer:
             if pool[digest]:
                 pool[digest] -= 1
                 bits, packets = bits + 8 * size, packets + 1
-        self._under_way[tx] = fresh
+        self._unarrived[tx] = fresh
+        figures = packet_figures(tx, rx, packets, events)
+        # Nothing is called lost that may yet come: a lone packet, or one whose receiver has still to tell.
+        late = any(sent.lone for sent in events.all(Sent, tx)) or not events.all(Done, rx)
+        waiting = min(fresh.total(), figures["packets_sent"]) * (late and self._epoch + 1 < self._plan.epochs)
+        figures["packets_lost"] = max(figures["packets_sent"] + self._under_way[tx] - packets - waiting, 0)
+        figures["packets_under_way"] = self._under_way[tx] = waiting
         taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
         return {
             # A device may still send the rest of a late burst, and what arrives of that was sent.
             "sent_bits": max(8 * (taken - dropped), min(bits, 8 * taken)),
             "delivered_bits": bits,
             "delivered_rate": breakdown.as_rate(self._plan, bits),
-            **packet_figures(tx, rx, packets, events),
+            **figures,
             "slot_snr_db": _mean_db(slot.snr_db for slot in events.all(SlotMeasured, rx)),
         }
 
@@ -191,8 +193,8 @@ class Scorer:
         delivery, serving = self._delivery(f"ST{s}", f"SR{s}", events), events.last(Serving, f"ST{s}")
         minimums = _minimums(minimum(self._plan.terms.secondary_min_rate, s), market.secondary_min_rate[s])
         if lease is None:
-            packets = packet_figures(f"ST{s}", f"SR{s}", delivery["packets_delivered"], events)
-            return {"mode": "silent", **minimums, "delivered_bits": delivery["delivered_bits"], **packets}
+            del delivery["sent_bits"], delivery["delivered_rate"], delivery["slot_snr_db"]
+            return {"mode": "silent", **minimums, **delivery}
         return {
             "mode": "leased",
             "primary": lease.primary,
@@ -237,9 +239,12 @@ class Scorer:
         own_rate = plan.code.rate_named(name) if (name := secondary["rate"]) else own_rate
         primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops, usable)
         secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db, usable_own_db)
+        readings = (one for sounded in events.all(Sounded, f"SR{s}")[-1:] for one in sounded.readings)
+        back_off_db = next((one.back_off_db for one in readings if one.band == p), 0)
+        own_bits = breakdown.secondary_bits(plan, lease, own_rate)
         sides = (
             Side(p, s, [(pt, pr), (pt, st), (st, pr)], hops, rate, breakdown.primary_bits(plan, lease, rate)),
-            Side(p, s, [(st, f"SR{s}")], [own_db], own_rate, breakdown.secondary_bits(plan, lease, own_rate)),
+            Side(p, s, [(st, f"SR{s}")], [own_db], own_rate, own_bits, back_off_db),
         )
         for side, user in zip(sides, (primary, secondary), strict=True):
             if why := self._shortfalls.explain(side, user, self._epoch, rounds, events):

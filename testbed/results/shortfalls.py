@@ -34,6 +34,7 @@ class Side:
     measured_db: Sequence[float]
     rate: Rate
     held_bits: int
+    back_off_db: int = 0
 
     @property
     def receiver(self) -> str:
@@ -144,7 +145,7 @@ class Shortfalls:
 
     def _true_links(self, side: Side, epoch: int, at: float) -> list[float] | None:
         found = [self._true_db(tx, rx, side.primary, epoch, at) for tx, rx in side.links]
-        return None if None in found else [snr_db or 0.0 for snr_db in found]
+        return None if None in found else [(snr_db or 0.0) - side.back_off_db for snr_db in found]
 
     def _carries(self, side: Side, snrs_db: Sequence[float], margin_db: float) -> bool:
         if len(snrs_db) == 1:

@@ -96,6 +96,7 @@ class RunResult:
     rate_outage: float | None = None
     alone_rate_outage: float | None = None
     equal_energy_rate_outage: float | None = None
+    alone_outage: float | None = None
     equal_energy_outage: float | None = None
     primary_loss: float | None = None
     secondary_loss: float | None = None
@@ -252,7 +253,7 @@ class Tally:
             details=dict(info.get("details", {})),
             flows=self._flows.results(),
             behaviour=self._gains.results(),
-            **self._goodput.figures(),
+            **self._goodput.figures(info.get("details", {}).get("baselines", {})),
         )
 
 

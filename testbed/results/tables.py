@@ -22,7 +22,7 @@ EPOCH_COLUMNS = {
     **dict.fromkeys(("price", "share", "payment", "unpaid"), REAL),
     **dict.fromkeys(("minimum_rate", "promised_rate", "delivered_rate", "direct_rate", "goodput_bps"), REAL),
     **dict.fromkeys(("sent_bits", "delivered_bits", "direct_bits", "alone_bits", "equal_energy_bits"), WHOLE),
-    **dict.fromkeys(("packets_sent", "packets_delivered", "packets_lost"), WHOLE),
+    **dict.fromkeys(("packets_sent", "packets_delivered", "packets_lost", "packets_under_way"), WHOLE),
     **dict.fromkeys(("evm_db", "slot_snr_db"), REAL),
     "shortfall": TEXT,
     "finished": TRUTH,

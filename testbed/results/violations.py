@@ -21,12 +21,13 @@ def count_violations(
 ) -> dict[str, int]:
     """Goes by time, band and length alone: what a sender says that a burst is counts for nothing.
 
-    A node that coasts after the timekeeper has gone sends one more pilot on each band, when no epoch is running.
+    A node that coasts after the timekeeper has gone sends its soundings once more, when no epoch is running.
     That is no data, and is counted apart.
     """
     schedule = plan.schedule
+    quiet = [schedule.quiet_sounding] if schedule.quiet_sounding else []
     allowed: dict[tuple[str, int], list[Window]] = {
-        (f"ST{secondary}", band): [window]
+        (f"ST{secondary}", band): [window, *quiet]
         for secondary, window in enumerate(schedule.st_soundings)
         for band in range(plan.primaries)
     }
@@ -43,13 +44,14 @@ def count_violations(
         and burst.band != plan.control_band
         and not any(w.at <= burst.start and burst.end <= w.end for w in allowed.get((burst.node, burst.band), ()))
     ]
-    pilots = {
+    pilots = Counter(
         (burst.node, burst.band, burst.end <= 0)
         for burst in uncovered
         if abs(burst.end - burst.start - len(plan.pilot(burst.node))) < 1
         and (burst.end <= 0 or burst.start >= schedule.end(rounds or 0))
-    }
-    return {"lease_violations": len(uncovered) - len(pilots), "stray_soundings": len(pilots)}
+    )
+    stray = sum(min(count, 1 + len(quiet)) for count in pilots.values())
+    return {"lease_violations": len(uncovered) - stray, "stray_soundings": stray}
 
 
 class LateBursts:

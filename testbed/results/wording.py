@@ -1,24 +1,17 @@
 """A run's result in words, for the terminal and for pages alike."""
 
+from collections.abc import Callable
+
 from .summary import RunResult, UserResult
 
 Table = tuple[list[str], list[list[str]], str]
 """Headings, lines and a caption."""
 
-_HEADINGS = (
-    "user",
-    "leases",
-    "promised rate",
-    "delivered rate",
-    "direct rate",
-    "delivered kbit",
-    "direct kbit",
-    "payments",
-)
 _CAPTION = (
-    "Rates are means over a user's leases, in T × bits a symbol. Delivered means checked by CRC; "
-    "direct is what the direct link would have carried in the same frames, estimated from its SNR."
+    "Rates are means over a user's leases, in T × bits a symbol. Carried is what passed its CRC; "
+    "unrelayed is what the direct link would have carried in the same frames, estimated from its SNR."
 )
+_FILLER = " A slot is filled up whatever its flow has to send, so of what is carried only the flow's part is data."
 STAGES = {
     "shannon": "Shannon's rate",
     "margin": "after the margin",
@@ -35,22 +28,39 @@ def number(value: float | None, form: str = ".2f") -> str:
     return "–" if value is None else format(value, form)
 
 
-def _cells(user: UserResult) -> list[str]:
-    return [
-        user.name,
-        str(user.leases),
-        *map(number, (user.promised_rate, user.delivered_rate, user.direct_rate)),
-        number(user.delivered_bits / 1e3, ",.1f"),
-        number(None if user.direct_bits is None else user.direct_bits / 1e3, ",.1f"),
-        number(user.payments * (1 if user.name.startswith("P") else -1) + 0.0, "+.2f"),
-    ]
+def _kilo(value: float | None) -> str:
+    return number(value and value / 1e3, ",.1f")
+
+
+def _flow_bits(result: RunResult) -> dict[str, int]:
+    """What each sender's flow delivered of its user's own data."""
+    return {flow.sender: 8 * flow.delivered_bytes for flow in result.flows if flow.delivered_bytes is not None}
+
+
+def flows_bps(result: RunResult, side: str) -> float | None:
+    """The same in a second, over the flows of "PT" or of "ST". None if they have none."""
+    bits = [bits for sender, bits in _flow_bits(result).items() if sender.startswith(side)]
+    return sum(bits) / result.air_seconds if bits else None
 
 
 def user_table(result: RunResult) -> Table:
-    on_air = result.outage is not None
-    shown = [n for n, heading in enumerate(_HEADINGS) if on_air or not ("delivered" in heading or "kbit" in heading)]
-    headings, *lines = ([cells[n] for n in shown] for cells in (_HEADINGS, *map(_cells, result.users)))
-    return headings, lines, _CAPTION if on_air else "Modelled rates: means over a user's leases, in T × bits a symbol."
+    on_air, flows = result.outage is not None, _flow_bits(result)
+    columns: dict[str, Callable[[UserResult], str]] = {
+        "user": lambda user: user.name,
+        "leases": lambda user: str(user.leases),
+        "promised rate": lambda user: number(user.promised_rate),
+    }
+    if on_air:
+        columns["carried rate"] = lambda user: number(user.delivered_rate)
+    columns["unrelayed rate" if on_air else "direct rate"] = lambda user: number(user.direct_rate)
+    if on_air:
+        columns["carried kbit"] = lambda user: _kilo(user.delivered_bits)
+        columns |= {"flow delivered kbit": lambda user: _kilo(flows.get(user.name))} if flows else {}
+        columns["unrelayed kbit"] = lambda user: _kilo(user.direct_bits)
+    columns["payments"] = lambda user: number(user.payments * (1 if user.name.startswith("P") else -1) + 0.0, "+.2f")
+    caption = _CAPTION if on_air else "Modelled rates: means over a user's leases, in T × bits a symbol."
+    lines = [[cell(user) for cell in columns.values()] for user in result.users]
+    return list(columns), lines, caption + _FILLER * bool(result.flows)
 
 
 def _times(part: float | None, whole: float | None) -> str:
@@ -59,42 +69,47 @@ def _times(part: float | None, whole: float | None) -> str:
     return f"{part / whole:,.1f} ×" if part >= 1.1 * whole else f"{part / whole:.{3 if part >= whole else 2}g} ×"
 
 
+_METHODS = {
+    "simulated": "Alone is the same scenario, run without secondaries.",
+    "this run": "This run has no secondaries, so it is its own alone.",
+    "modelled": "Alone is modelled: the same direct links, with no secondaries and no negotiation.",
+}
+
+
+def _of_baselines(result: RunResult) -> str:
+    details, boost_db = result.details.get("baselines", {}), result.equal_energy_db
+    if not details and boost_db is None:
+        return "This run was stored without baselines; run its folder again to get them."
+    if why := details.get("no_alone"):
+        return f"Alone is not known: {why}."
+    text = _METHODS[details.get("method", "modelled")]
+    if why := details.get("no_equal_energy"):
+        return f"{text} At equal energy it is not known: {why}."
+    if boost_db:
+        return f"{text} At equal energy each PT sends {boost_db:.1f} dB stronger, the mean power of a relayed frame."
+    return f"{text} At equal energy each PT keeps its power, since relays are no stronger."
+
+
 def goodput_table(result: RunResult) -> Table:
-    """What was delivered beside the baselines. No lines if nothing was sent."""
+    """What was carried beside the baselines. No lines if nothing was sent."""
     headings = ["", "goodput kbit/s", "this run gives", "in outage"]
-    if result.primary_goodput_bps is None:
+    if (leasing := result.primary_goodput_bps) is None:
         return headings, [], ""
-    leasing, boost_db = result.primary_goodput_bps, result.equal_energy_db
 
-    def line(name: str, bps: float | None, outage: float | None, baseline: bool = False) -> list[str]:
-        return [
-            name,
-            number(bps and bps / 1e3, ",.1f"),
-            _times(leasing, bps) if baseline else "",
-            number(outage, ".1%"),
-        ]
+    def own_data(side: str) -> list[list[str]]:
+        return [["  flows delivered", _kilo(bps), "", ""]] if (bps := flows_bps(result, side)) is not None else []
 
-    lines = [line("Primaries", leasing, result.rate_outage)]
-    caption = "Goodput is delivered bits over all the air time, summed over users. "
-    secondaries = [*line("Secondaries", result.secondary_goodput_bps, None)[:3], ""]
-    if boost_db is None:
-        caption += "This run was stored without baselines; run its folder again to get them."
-        return headings[:2], [lines[0][:2], secondaries[:2]], caption
-    lines += [
-        line("  alone", result.alone_goodput_bps, result.alone_rate_outage, True),
-        line("  alone, at equal energy", result.equal_energy_goodput_bps, result.equal_energy_rate_outage, True),
-    ]
-    power = (
-        f"sends {boost_db:.1f} dB stronger, the mean power of a relayed frame"
-        if boost_db > 0
-        else "keeps its power, since relays are no stronger"
+    baselines = (
+        ("  alone", result.alone_goodput_bps, result.alone_rate_outage),
+        ("  alone, at equal energy", result.equal_energy_goodput_bps, result.equal_energy_rate_outage),
     )
-    caption += (
-        "Alone is modelled: the same direct links, with no secondaries and no negotiation. "
-        f"At equal energy each PT {power}. "
-        f"A primary is in outage in an epoch that gives it under {(result.outage_bps or 0) / 1e3:g} kbit/s."
-    )
-    return headings, [*lines, secondaries], caption
+    lines = [["Primaries", _kilo(leasing), "", number(result.rate_outage, ".1%")], *own_data("PT")]
+    lines += [[name, _kilo(bps), _times(leasing, bps), number(outage, ".1%")] for name, bps, outage in baselines]
+    lines += [["Secondaries", _kilo(result.secondary_goodput_bps), "", ""], *own_data("ST")]
+    caption = f"Goodput is bits carried over all the air time, summed over users. {_of_baselines(result)}"
+    if result.outage_bps:
+        caption += f" A primary is in outage in an epoch that gives it under {result.outage_bps / 1e3:g} kbit/s."
+    return headings, lines, caption
 
 
 def breakdown_table(result: RunResult) -> Table:
@@ -135,7 +150,7 @@ def utility_table(result: RunResult) -> Table:
     ]
     headings = ["user", "minimum rate", "minimum kept", "promised utility", "realised utility", "overpaid leases"]
     caption = (
-        "Means over a user's leases. Utility is the rate, promised or delivered, with the payment's worth added for a "
+        "Means over a user's leases. Utility is the rate, promised or carried, with the payment's worth added for a "
         "primary and taken off for a secondary. A secondary has overpaid when that is negative."
     )
     return headings, lines, caption
@@ -159,7 +174,7 @@ def behaviour_table(result: RunResult) -> Table:
         "frames not relayed",
         "gain by not paying",
         "gain by reports",
-        "its primaries lost",
+        "its primaries' bits lost",
     ]
     caption = (
         "Gains are utility an epoch, against being honest in each epoch as it came. That by reports is promised "
@@ -235,9 +250,9 @@ def figures_of(result: RunResult) -> dict[str, str]:
             "Both minimums kept": "no leases"
             if result.minimums_kept is None
             else f"{result.minimums_kept:.1%} of leases",
-            "Outage": f"nothing delivered in {result.outage:.1%} of primary-epochs "
-            f"(by the direct links: {number(result.direct_outage, '.1%')})",
-            "Lost on the way": ", ".join(lost) or "nothing was sent",
+            "Nothing carried": f"in {result.outage:.1%} of primary-epochs"
+            + f" (alone: {number(result.alone_outage, '.1%')})" * (result.alone_outage is not None),
+            "Bits lost": ", ".join(lost) or "nothing was sent",
             "Control overhead": f"{number(result.control_overhead, '.1%')} of air time; {result.control_packets:,} "
             f"packets; {result.unfinished_negotiations} of {result.epochs} negotiations unfinished",
             "Estimation error": "unknown without the true channel"

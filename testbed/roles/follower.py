@@ -5,12 +5,14 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from ...control_channel.codec import Beacon, Report
 from ...control_channel.seal import ANYWHERE
-from ...estimation import RunningAverage, SnrEstimate
+from ...estimation import CEILING_DB, RunningAverage, SnrEstimate
 from ...modem import Reception, equalised_snr_db
 from ..config.names import kind_and_index
+from ..protocol.clipping import clipped_snr_db, window_dbfs
 from ..protocol.events import Done, Missed, Reading, Sounded, Synced
 from ..protocol.frames import GUARD, Window
 from ..protocol.plan import RESIDUAL_CFO, Plan
@@ -26,8 +28,21 @@ _MAX_COASTS = 3
 _TRACKING_CFO = 0.004
 # A beacon's time is good to a fraction of a sample, so a larger error is the clock's rate.
 _TIMING_NOISE = 2.0
+# A link at the floor may be any weaker, so it counts as this much weaker, and no promise rests on it.
+_UNDER_THE_FLOOR_DB = 20.0
 # In cycles a sample.
 _SYMBOL_RATE = 0.5
+
+
+class Sounding(NamedTuple):
+    """``usable_db`` is what the equaliser and the converter leave of the estimate."""
+
+    sender: str
+    band: int
+    estimate: SnrEstimate
+    usable_db: float
+    level_dbfs: float
+    back_off_db: int = 0
 
 
 class Follower(Role):
@@ -150,30 +165,40 @@ class Follower(Role):
         yield self.align(origin, cfo, drift)
         yield self.tell(Synced("locked", round(reception.snr_db, 1), waited))
 
-    def measure(self, links: Sequence[tuple[str, int, Window]]) -> Steps[list[SnrEstimate]]:
-        """Reads the soundings of these (sender, band, window), and returns their effective SNRs.
+    def measure(self, links: Sequence[tuple[str, int, Window]]) -> Steps[list[Reading]]:
+        """Reads the soundings of these (sender, band, window)."""
+        soundings = []
+        for link in links:
+            soundings.append((yield from self.sound(*link)))
+        return (yield from self.go_by(soundings))
 
-        A replay answers ``Sounded`` with the recorded readings. The node goes on with those, as the others did.
-        """
-        estimates, readings = [], []
+    def sound(self, sender: str, band: int, window: Window, slot: str = "sounding") -> Steps[Sounding]:
+        samples = yield self.listen(band, window.at, window.length, slot, sender)
+        estimate, level_dbfs = self.plan.estimator(sender).measure(samples, RESIDUAL_CFO), window_dbfs(samples)
+        usable_db = self._equalised_db(sender, samples, estimate)
+        if self.plan.version >= 3 and (most_db := clipped_snr_db(level_dbfs)) < CEILING_DB:
+            # The link is stronger than it reads.
+            estimate, usable_db = replace(estimate, bound=estimate.bound or "ceiling"), min(usable_db, most_db)
+        return Sounding(sender, band, estimate, usable_db, level_dbfs)
+
+    def go_by(self, soundings: Sequence[Sounding]) -> Steps[list[Reading]]:
+        """Makes these the epoch's. A replay answers ``Sounded`` with the readings that the others heard of."""
+        readings = []
         self.margins.next_epoch()
-        for sender, band, window in links:
-            samples = yield self.listen(band, window.at, window.length, "sounding", sender)
-            estimate = self.plan.estimator(sender).measure(samples, RESIDUAL_CFO)
+        for sender, band, estimate, usable_db, _, back_off_db in soundings:
             average = self._measured[sender, band]
             average.add(estimate.snr_db)
-            estimates.append(estimate)
-            std_db, mean_db = round(estimate.std_db, 3), _mean_db(average)
-            effective_db = self.margins.less(sender, band, self._equalised_db(sender, samples, estimate))
-            readings.append(Reading(sender, band, estimate.snr_db, std_db, mean_db, estimate.bound, effective_db))
-        pairs = zip(estimates, (yield self.tell(Sounded(readings))) or readings, strict=True)
-        estimates = [replace(estimate, snr_db=one.effective_snr_db, bound=one.bound) for estimate, one in pairs]
-        for (sender, band, _), estimate in zip(links, estimates, strict=True):
-            self._acted_on[sender, band].add(estimate.snr_db)
-        return estimates
+            plain = estimate.snr_db, round(estimate.std_db, 3), _mean_db(average), estimate.bound
+            readings.append(Reading(sender, band, *plain, self.margins.less(sender, band, usable_db), back_off_db))
+        readings = (yield self.tell(Sounded(readings))) or readings
+        for reading in readings:
+            self._acted_on[reading.tx, reading.band].add(reading.effective_snr_db)
+        return readings
 
     def _equalised_db(self, sender: str, samples: Samples, estimate: SnrEstimate) -> float:
-        if self.plan.version < 2 or estimate.bound == "floor":
+        if estimate.bound == "floor":
+            return estimate.snr_db - _UNDER_THE_FLOOR_DB * (self.plan.version >= 3)
+        if self.plan.version < 2:
             return estimate.snr_db
         return equalised_snr_db(samples, self.plan.pilot_symbols(sender), estimate.snr_db)
 
@@ -198,6 +223,6 @@ def _mean_db(average: RunningAverage) -> float | None:
     return None if average.mean_db is None else round(average.mean_db, 2)
 
 
-def heard_db(estimate: SnrEstimate) -> float | None:
-    """A link below the floor is missing."""
-    return None if estimate.bound == "floor" else estimate.snr_db
+def heard_db(reading: Reading) -> float | None:
+    """The effective SNR. A link below the floor is missing."""
+    return None if reading.bound == "floor" else reading.effective_snr_db

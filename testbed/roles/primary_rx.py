@@ -30,10 +30,10 @@ class PrimaryReceiver(Follower):
         plan, schedule, band = self.plan, self.schedule, self.index
         relays = [(f"ST{n}", band, window) for n, window in enumerate(schedule.st_soundings)]
         direct, *hops = yield from self.measure([(self._sender, band, schedule.pt_soundings[band]), *relays])
-        second_db = [heard_db(hop) for hop in hops]
+        direct_db, second_db = direct.effective_snr_db, [heard_db(hop) for hop in hops]
         if plan.terms.knowledge == "partial":
             second_db = [None if db is None else self.mean_db(f"ST{n}", band) for n, db in enumerate(second_db)]
-        report = yield from self._sink.report((direct.snr_db, *second_db))
+        report = yield from self._sink.report((direct_db, *second_db))
         yield from self.report(report, schedule.pr_reports[band])
 
         rounds = yield from follow(self)
@@ -42,9 +42,7 @@ class PrimaryReceiver(Follower):
         (commit,) = yield from hear_commits(self, [band], rounds)
         if commit is None:
             # If the PT had the report and no lease, it chose this rate.
-            if not (
-                yield from self._receive_direct(plan.code.choose_rate(direct.snr_db, plan.margin_db), rounds, True)
-            ):
+            if not (yield from self._receive_direct(plan.code.choose_rate(direct_db, plan.margin_db), rounds, True)):
                 yield from self._receive_lone(self.now, rounds)
         elif commit.rate is None:
             yield from self._receive_lone(schedule.frame_at(rounds), rounds)

@@ -40,7 +40,7 @@ class PrimaryTransmitter(Follower):
     def take_part(self) -> Steps[int | None]:
         plan, schedule, index = self.plan, self.schedule, self.index
         yield from self.send(index, schedule.pt_soundings[index].at, plan.pilot(self.name), "sounding")
-        reporters = {f"PR{index}": schedule.pr_reports[index]}
+        reporters = {f"PR{index}": schedule.pr_reports[index] + schedule.report_repeats[index : index + 1]}
         reporters |= {f"ST{n}": slots for n, slots in enumerate(schedule.st_reports)}
         mine, *theirs = yield from self.hear_any(Report.KIND, reporters, 0, "report")
         report = None if mine is None else Report.unpack(mine, 1 + plan.secondaries, schedule.receipts)

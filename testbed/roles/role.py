@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from hashlib import blake2s
+from itertools import zip_longest
 from typing import Any
 
 from ...control_channel.codec import PacketError
@@ -118,9 +119,9 @@ class Role(ABC):
     ) -> Steps[list[bytes | None]]:
         """Each sender's packet, from the first of its repeats that gets through."""
         bodies: dict[str, bytes | None] = dict.fromkeys(senders)
-        for slots in zip(*senders.values(), strict=True):
+        for slots in zip_longest(*senders.values()):
             for sender, slot in zip(senders, slots, strict=True):
-                if bodies[sender] is None:
+                if slot and bodies[sender] is None:
                     (bodies[sender],) = yield from self.hear(kind, (slot,), shift, label)
         for sender, body in bodies.items():
             if body is None:

@@ -129,8 +129,10 @@ def follow(role: Role) -> Steps[int | None]:
     return closing.count
 
 
-def hear_commits(role: Role, primaries: Sequence[int], rounds: int) -> Steps[list[Commit | None]]:
-    slots = {f"PT{primary}": role.schedule.commits[primary] for primary in primaries}
+def hear_commits(role: Role, primaries: Sequence[int], rounds: int, repeats: bool = True) -> Steps[list[Commit | None]]:
+    """From the PTs, and with ``repeats`` also from the STs that they name."""
+    repeated = role.schedule.commit_repeats if repeats else []
+    slots = {f"PT{primary}": role.schedule.commits[primary] + repeated[primary : primary + 1] for primary in primaries}
     bodies = yield from role.hear_any(Commit.KIND, slots, role.schedule.shift(rounds), "commit")
     ours = (role.plan.seal.run, role.incarnation, role.epoch, role.schedule.end(rounds))
     commits = [None if body is None else Commit.unpack(body) for body in bodies]

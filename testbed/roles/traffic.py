@@ -52,7 +52,8 @@ class Source:
         role, payloads = self._role, (yield from self._fill(sizes, at))
         left = yield from role.send(band, at, modulate(payloads), slot, sum(sizes))
         self.diary.count(list(sizes) if left else [])
-        yield role.tell(Sent([_digest(payload) for payload in payloads], sum(sizes)) if left else Unsent())
+        sent = Sent([_digest(payload) for payload in payloads], sum(sizes), slot == "lone")
+        yield role.tell(sent if left else Unsent())
 
     def _fill(self, sizes: Sequence[int], at: float) -> Steps[list[bytes]]:
         role, first = self._role, self._sequence

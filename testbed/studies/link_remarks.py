@@ -20,10 +20,6 @@ def link_remarks(given: Scenario, used: Scenario, strongest_db: float, simulated
     channel, louder = (make_channel(at_snr(used, snr_db, dict.fromkeys(HOP_NAMES, 0.0))) for snr_db in (0, 10))
     if channel.snr(BAND, SOURCE, DESTINATION, 0.0) == louder.snr(BAND, SOURCE, DESTINATION, 0.0) > 0:
         yield f"{used.channel.fading} gives its gains outright, so the points' SNRs have no effect."
-    if channel.moves or channel.fading == "static":
-        yield "This fading is not new for each packet, so the intervals are too narrow unless it changes fast."
-    if used.channel.shadowing_db and (held := used.channel.shadowing_epochs or 1) > 1:
-        yield f"Each draw of the shadowing holds for {held:,} packets, so the intervals are too narrow."
     if simulated and has_taps(channel):
         yield (
             "The outage event counts all the energy of the taps. Errors beyond it are what the equaliser loses: it is "

@@ -4,14 +4,18 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from scipy.special import betaincinv
+from pydantic import TypeAdapter, ValidationError
+from scipy.special import betaincinv, ndtri, stdtrit
+
+from ..errors import InputError
+from ..results.store import read_object
 
 LINK_FORMAT = 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinkPoint:
-    """One protocol at one mean SNR. Intervals are of 95%, and take the packets as independent."""
+    """One protocol at one mean SNR. Intervals are of 95%, and None if the test met too few independent fades."""
 
     protocol: str
     """As it was asked for."""
@@ -25,12 +29,12 @@ class LinkPoint:
     """Those of which the destination found no copy."""
     packet_error_rate: float
     """``packet_errors`` over ``packets``."""
-    packet_error_interval: tuple[float, float]
-    """Clopper and Pearson's."""
+    packet_error_interval: tuple[float, float] | None
+    """Clopper and Pearson's. Where a fade outlasts a packet, it is over stretches that are independent."""
     bit_error_rate: float
     """Of payload bits after decoding. A packet that failed its CRC counts by the decoder's best guess, and one that
     was not found as half wrong."""
-    bit_error_interval: tuple[float, float]
+    bit_error_interval: tuple[float, float] | None
     """It allows for the errors coming packet by packet."""
     evm_db: float | None
     """The median, over the packets that were found, of the error vectors' power over the symbols' after combining."""
@@ -76,6 +80,15 @@ class LinkResult:
         return vars(self) | plain
 
 
+def load_link(folder: Path) -> LinkResult:
+    """From its link.json."""
+    try:
+        stored = read_object(folder / "link.json")
+        return TypeAdapter(LinkResult).validate_python(stored | {"folder": folder})
+    except ValidationError as error:
+        raise InputError(f"{folder}: link.json is not as `link` wrote it ({error.errors()[0]['loc']})") from None
+
+
 def interval(rate: float, trials: float) -> tuple[float, float]:
     """Clopper and Pearson's, of 95%.
 
@@ -88,11 +101,13 @@ def interval(rate: float, trials: float) -> tuple[float, float]:
 
 
 def clustered_interval(total: float, squares: float, packets: int) -> tuple[float, float]:
-    """For the mean of the packets' shares of wrong bits, from their sum and their sum of squares.
+    """For the mean of independent shares, such as packets' of wrong bits, from their sum and their sum of squares.
 
     It is ``interval`` for as many independent trials as would have the same variance, if one more packet had been
     half wrong: rare packets that are lost outright carry most of the errors, and a short test may meet none.
+    The trials are cut by Korn and Graubard's factor, since a few shares give only a rough variance.
     """
     mean, padded = total / packets, (total + 0.5) / (packets + 1)
     variance = (squares + 0.25) / (packets + 1) - padded**2
-    return interval(mean, packets * (padded * (1 - padded) / variance if variance > 1e-12 else 1))
+    trials = packets * (padded * (1 - padded) / variance if variance > 1e-12 else 1)
+    return interval(mean, trials * float(ndtri(0.975) / stdtrit(max(packets - 1, 1), 0.975)) ** 2)

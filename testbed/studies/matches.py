@@ -26,7 +26,7 @@ from ...matching import (
 )
 from ..config.loading import Settings, parse_settings
 from ..errors import InputError, RunError
-from ..protocol.rates import resolve_rates
+from ..protocol.pricing import resolve_rates
 from ..results.store import Census
 from .market_file import MAX_BYTES, LineParser, MarketLine, records
 

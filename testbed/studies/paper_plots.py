@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
+from ..plotting import Figure, style
 from .paper_figures import Point
 
 _STEP, _MONEY = "Step of price and share", "Primaries' weight on money"
@@ -26,6 +25,7 @@ _STYLES = {
 }
 
 
+@style({})
 def draw_figure(number: int, points: Sequence[Point], markets: int, folder: Path) -> None:
     """One panel for each number of secondaries, as PNG and PDF."""
     points = sorted((point for point in points if point.figure == number), key=lambda point: point.x)

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from ..cores import usable_cores
 from ..errors import InputError
 from ..folders import library_versions, new_folder
 from .paper_claims import Claim, judge
@@ -73,7 +74,7 @@ def reproduce(
     report = progress or (lambda done, total: None)
     total = len(tasks) + len(AXES)
     points: list[Point] = []
-    with ThreadPoolExecutor(min(workers or os.cpu_count() or 1, MAX_WORKERS)) as pool:
+    with ThreadPoolExecutor(min(workers or usable_cores(), MAX_WORKERS)) as pool:
         for done, found in enumerate(pool.map(lambda task: task(), tasks), 1):
             points += found
             report(done, total)

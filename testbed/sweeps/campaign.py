@@ -16,7 +16,7 @@ from ..worlds.lab.controller.world import LabWorld
 from ..worlds.lab.files.lab import Lab, load_lab
 from ..worlds.lab.virtual.labs import check_transmit, is_virtual, open_lab
 from . import metrics
-from .pools import Outcomes
+from .pools import Keep, Outcomes
 
 # So that no condition's algorithm sets the length of the baseline's epochs.
 _NO_MARKET = {"market.algorithm": "paper", "market.fairness": False}
@@ -52,7 +52,9 @@ class Campaign:
         alone = resized(alone, scenario.network.primaries, 0)
         return LabWorld(scenario if leasing else alone, lab, full_size=scenario)
 
-    def run(self, folder: Path, runs: int, seed_of: Callable[[int], int], done: Container[tuple[int, int]]) -> Outcomes:
+    def run(
+        self, folder: Path, runs: int, seed_of: Callable[[int], int], done: Container[tuple[int, int]], keep: Keep
+    ) -> Outcomes:
         with open_lab(self._source, self._base) as lab:
             for run in range(runs):
                 order = np.random.default_rng([self._base.seed, run]).permutation(len(self._conditions) + 1).tolist()
@@ -64,4 +66,5 @@ class Campaign:
                     if result.status != COMPLETE:
                         raise RunError(f"{result.run_dir} was cut short; its run.log says why")
                     self.found_world = f"campaign: {result.world}"
-                    yield point, run, metrics.of_run(result)
+                    keep(outcome := (point, run, metrics.of_run(result)))
+                    yield outcome

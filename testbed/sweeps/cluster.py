@@ -15,7 +15,7 @@ from typing import Any
 
 from ...sdr.awake import awake_s
 from ..errors import InputError, RunError
-from .pools import Outcomes
+from .pools import Keep, Outcomes
 from .trials import Outcome, Trial
 from .worker import Worker
 
@@ -76,9 +76,9 @@ def _on_dask_worker(trial: Trial) -> Outcome:
 class _Conversation(threading.Thread):
     """All the talk with the scheduler. Any call may hang on a silent one, so the sweep makes none itself."""
 
-    def __init__(self, trials: Iterable[Trial], address: str) -> None:
+    def __init__(self, trials: Iterable[Trial], address: str, keep: Keep) -> None:
         super().__init__(daemon=True)
-        self._trials, self._address = iter(trials), address
+        self._trials, self._address, self._keep = iter(trials), address, keep
         self.answers = queue.SimpleQueue[Outcome | BaseException | None]()
         self.stopped, self.heard_at, self.had_workers_at = threading.Event(), awake_s(), awake_s()
 
@@ -105,8 +105,9 @@ class _Conversation(threading.Thread):
 
     def _feed(self, client: Any) -> None:
         pending, ended, asked_at = set(), queue.SimpleQueue[Any](), 0.0
-        while not self.stopped.is_set():
-            batch = list(islice(self._trials, min(_BATCH, _IN_FLIGHT - len(pending))))
+        while not (self.stopped.is_set() and ended.empty()):
+            room = 0 if self.stopped.is_set() else min(_BATCH, _IN_FLIGHT - len(pending))
+            batch = list(islice(self._trials, room))
             for trial in batch:
                 pending.add(future := client.submit(_on_dask_worker, trial, pure=False))
                 future.add_done_callback(ended.put)
@@ -114,7 +115,8 @@ class _Conversation(threading.Thread):
                 return
             with suppress(queue.Empty):
                 pending.remove(future := ended.get(timeout=0 if batch else _POLL_S))
-                self.answers.put(future.result())
+                self._keep(outcome := future.result())
+                self.answers.put(outcome)
             if awake_s() > asked_at + 1:
                 has_workers = client.nthreads()
                 self.heard_at = asked_at = awake_s()
@@ -134,12 +136,12 @@ def _dask_silenced() -> Iterator[None]:
             log.setLevel(level)
 
 
-def run_on_cluster(trials: Iterable[Trial], scheduler: str) -> Outcomes:
+def run_on_cluster(trials: Iterable[Trial], scheduler: str, keep: Keep) -> Outcomes:
     try:
         import distributed  # noqa: F401
     except ImportError:
         raise InputError("--scheduler needs dask: pip install 'dask[distributed]'") from None
-    talk, warned = _Conversation(trials, scheduler), False
+    talk, warned = _Conversation(trials, scheduler, keep), False
     with _dask_silenced():
         talk.start()
         try:

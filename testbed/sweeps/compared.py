@@ -95,7 +95,7 @@ class Comparison:
         self.metrics = [
             metric
             for metric in sorted(named, key=lambda name: name != without_sender(name))
-            if metric != "direct_goodput_bps" and any(one.sample(metric) for one in self.conditions)
+            if any(one.sample(metric) for one in self.conditions)
         ]
         self.repeated = any(len(one.runs) > 1 for one in self.conditions)
         obstacle = self._why_epochs_do_not_pair()

@@ -109,11 +109,12 @@ class Findings:
         return [Gain.of(self.sample(point, metric), self.sample(point, name)) for name in meaning_of(metric).baselines]
 
     def _gain_sentence(self) -> str | None:
-        known = [gains for point in self.leasing if (gains := self.gains(point)) and all(gains)]
-        if not known or not self.gained:
+        if not self.gained:
             return None
-        parts = []
-        for column, what in zip(zip(*known, strict=True), ("alone", "alone at equal energy"), strict=True):
+        parts, columns = [], zip(*map(self.gains, self.leasing), strict=True)
+        for gains, what in zip(columns, ("alone", "alone at equal energy"), strict=True):
+            if not (column := list(filter(None, gains))):
+                continue
             ratios = sorted(gain.ratio for gain in column if gain.ratio is not None)
             span = " to ".join(dict.fromkeys(map(times, ratios[:1] + ratios[-1:])))
             signs = Counter(None if gain.difference.half is None else gain.difference.sign for gain in column)
@@ -125,7 +126,7 @@ class Findings:
             )
             size = f"{span} times that of sending {what}" if ratios else f"against nothing when sending {what}"
             parts.append(f"{size} ({support})")
-        return f"The {meaning_of(self.gained).words} is {parts[0]}, and {parts[1]}."
+        return f"The {meaning_of(self.gained).words} is {', and '.join(parts)}." if parts else None
 
     def summary(self) -> tuple[str, ...]:
         """The verdict on the first metric, and the gain."""

@@ -40,34 +40,39 @@ def _share(words: str, of: str, better: int = NEITHER, baselines: tuple[str, ...
 
 
 _EPOCHS = "primary-epochs"
+
+
+def _with_baselines(name: str, words: str) -> dict[str, Meaning]:
+    alone, equal_energy = f"alone_{name}", f"equal_energy_{name}"
+    return {
+        name: _share(words, _EPOCHS, LOWER, (alone, equal_energy)),
+        alone: _share(f"{words} alone", _EPOCHS),
+        equal_energy: _share(f"{words} alone at equal energy", _EPOCHS),
+    }
+
+
 _MEANINGS = {
     "primary_utility": Meaning("primaries' utility", _RATE, HIGHER),
     "utility_share": _share("utility", "the central optimum", HIGHER),
     "leased_share": _share("leases", _EPOCHS),
-    "primary_rate": Meaning("primaries' rate", _RATE, HIGHER, ("direct_rate", "equal_energy_rate")),
+    "primary_rate": Meaning("primaries' rate", _RATE, HIGHER, ("alone_rate", "equal_energy_rate")),
     "secondary_rate": Meaning("secondaries' rate", _RATE, HIGHER),
-    "direct_rate": Meaning("rate alone", _RATE),
+    "alone_rate": Meaning("rate alone", _RATE),
     "equal_energy_rate": Meaning("rate alone at equal energy", _RATE),
-    "outage": _share("outage", _EPOCHS, LOWER, ("direct_outage", "equal_energy_outage")),
-    "direct_outage": _share("outage alone", _EPOCHS),
-    "equal_energy_outage": _share("outage alone at equal energy", _EPOCHS),
+    **_with_baselines("promised_outage", "promised outage"),
     "offers": Meaning("PTs' messages", "count per market", LOWER),
     "unstable_share": _share("instability", "markets", LOWER),
     "jain_index": Meaning("evenness of leases", "Jain's index", HIGHER, share=True),
     "primary_goodput_bps": Meaning(
-        "primaries' goodput", "bit/s", HIGHER, ("direct_goodput_bps", "equal_energy_goodput_bps")
+        "primaries' goodput", "bit/s", HIGHER, ("alone_goodput_bps", "equal_energy_goodput_bps")
     ),
     "secondary_goodput_bps": Meaning("secondaries' goodput", "bit/s", HIGHER),
     "alone_goodput_bps": Meaning("goodput alone", "bit/s"),
-    "direct_goodput_bps": Meaning("goodput alone", "bit/s"),
     "equal_energy_goodput_bps": Meaning("goodput alone at equal energy", "bit/s"),
-    "rate_outage": _share(
-        "outage at the stated rate", _EPOCHS, LOWER, ("alone_rate_outage", "equal_energy_rate_outage")
-    ),
-    "alone_rate_outage": _share("outage at the stated rate, alone", _EPOCHS),
-    "equal_energy_rate_outage": _share("outage at the stated rate, alone at equal energy", _EPOCHS),
-    "primary_loss": _share("primaries' loss", "bits sent", LOWER),
-    "secondary_loss": _share("secondaries' loss", "bits sent", LOWER),
+    **_with_baselines("rate_outage", "outage"),
+    **_with_baselines("nothing_carried", "nothing carried"),
+    "primary_loss": _share("primaries' bits lost", "bits sent", LOWER),
+    "secondary_loss": _share("secondaries' bits lost", "bits sent", LOWER),
     "control_overhead": _share("control overhead", "air time", LOWER),
     "negotiation_seconds": Meaning("negotiation time", "s per epoch", LOWER),
     "minimums_kept": _share("both minimums kept", "leases", HIGHER),
@@ -80,8 +85,9 @@ _OF_A_FLOW = {
     "delay_p95_s": Meaning("95th percentile of delay", "s", LOWER),
     "delay_worst_s": Meaning("worst delay", "s", LOWER),
     "jitter_s": Meaning("jitter", "s", LOWER),
-    "lost_share": _share("loss on the air", "what was offered", LOWER),
-    "dropped_share": _share("loss from the queue", "what was offered", LOWER),
+    "delivered_bps": Meaning("own data delivered", "bit/s", HIGHER),
+    "lost_share": _share("items lost on the air", "what was offered", LOWER),
+    "dropped_share": _share("items dropped from the queue", "what was offered", LOWER),
     "queued_share": _share("queue at the end", "what was offered", LOWER),
 }
 # And each selfish node these: ST0_utility.
@@ -97,7 +103,7 @@ _FLOW_KEYS = {
     "off_s": "mean time off (s)",
     "max_age_ms": "greatest age (ms)",
 }
-BASELINES = {"alone_goodput_bps"} | {name for one in _MEANINGS.values() for name in one.baselines}
+BASELINES = {name for one in _MEANINGS.values() for name in one.baselines}
 
 _KEYS = {
     "network.primaries": "number of primaries",

@@ -13,15 +13,12 @@ from ..errors import InputError
 
 MAX_POINTS = 2000
 NO_LEASE = "no lease"
-_MODELLED = ("channel.fading", "channel.k_factor_db", "channel.shadowing_db", "channel.shadowing_epochs")
 
 Over = Mapping[str, Sequence[Any]] | Iterable[str]
 Grid = dict[str, list[Any]]
 
 # A value is a quoted text, a list, a table, or whatever comes before the next comma.
 _VALUE = re.compile(r"""\s*("[^"]*"|'[^']*'|\[(?:[^][]|\[[^][]*\])*\]|\{[^{}]*\}|[^,]+)""")
-_RADIO_ONLY = ("control.", "estimation.pilots", "events", "traffic", "behaviour", "network.timekeeper", "scoring.")
-_FOR_MODEM_RATES = ("air.", "frame.", "modem.")
 
 
 def parse_grid(over: Over) -> Grid:
@@ -55,11 +52,3 @@ def points_of(grid: Grid) -> list[dict[str, Any]]:
 
 def label(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, default=str)
-
-
-def needs_radios(grid: Grid, modem_rates: bool) -> str | None:
-    """A key that matching alone takes no notice of, if there is one."""
-    unseen = _RADIO_ONLY + (() if modem_rates else _FOR_MODEM_RATES)
-    return next(
-        (key for key in grid if key.lower().startswith((*unseen, "channel.")) and key.lower() not in _MODELLED), None
-    )

@@ -5,28 +5,29 @@ from statistics import fmean
 import numpy as np
 
 from ...matching import LinkBatch, solve_batch
+from ...matching.tables import direct_rates
 from ..config.loading import load_scenario
 from ..config.scenario import Scenario
-from ..protocol.rates import ModemSettings, resolve_rates
-from ..results.baselines import equal_energy_db
+from ..protocol.pricing import resolve_rates
+from ..protocol.rates import ModemSettings
+from ..results.baselines import RelayPower, equal_energy_db
 from ..results.flows import FlowResult
 from ..results.summary import RunResult
 
 Metrics = dict[str, float | None]
 
 _LEAST_BPS = 1e-9
-DEFINITIONS = 2
-"""Stored with each run. By level, ``REDEFINED`` has the metrics that meant something else in runs without it."""
-REDEFINED = {
-    "model": ("equal_energy_rate", "equal_energy_outage"),
-    "radio": (
-        *("direct_goodput_bps", "equal_energy_goodput_bps", "direct_outage", "equal_energy_outage"),
-        *("leased_share", "minimums_kept", "lease_violations"),
-    ),
-}
+DEFINITIONS = 3
+"""Stored with each run. ``earlier.py`` reads runs of lower ones."""
+BASELINE_METRICS = [
+    f"{name}_{figure}"
+    for name in ("alone", "equal_energy")
+    for figure in ("goodput_bps", "nothing_carried", "rate_outage")
+]
+"""Those of a run on the air that no algorithm moves."""
 
 
-def of_markets(scenario: Scenario, snrs: LinkBatch, relay_power_db: float, outage_rate: float) -> Metrics:
+def of_markets(scenario: Scenario, snrs: LinkBatch, power: RelayPower, outage_rate: float) -> Metrics:
     terms = scenario.market
     modem = ModemSettings.of(scenario).to_json() if terms.rates == "modem" else None
     rates = resolve_rates(terms, scenario.relay, modem)
@@ -35,8 +36,9 @@ def of_markets(scenario: Scenario, snrs: LinkBatch, relay_power_db: float, outag
     best = solve_batch(snrs, terms.model_copy(update=ideal), rates).primary_utility.sum()
     leased = outcome.secondary >= 0
     rate = np.where(leased, outcome.primary_rate, outcome.direct_rate)
-    boosted = np.nan_to_num(10 ** ((snrs.direct + equal_energy_db(scenario, relay_power_db)) / 10))
-    equal_energy = terms.frame_length * np.vectorize(rates.direct, otypes=[float])(boosted)
+    boosted = (
+        None if isinstance(power, str) else direct_rates(terms, rates, snrs.direct + equal_energy_db(scenario, power))
+    )
     least = outage_rate * terms.frame_length
     served = np.bincount(outcome.secondary[leased], minlength=scenario.network.secondaries)
     metrics = {
@@ -45,11 +47,11 @@ def of_markets(scenario: Scenario, snrs: LinkBatch, relay_power_db: float, outag
         "leased_share": leased.mean(),
         "primary_rate": rate.sum(axis=1).mean(),
         "secondary_rate": outcome.secondary_rate.sum(axis=1).mean(),
-        "direct_rate": outcome.direct_rate.sum(axis=1).mean(),
-        "equal_energy_rate": equal_energy.sum(axis=1).mean(),
-        "outage": (rate < least).mean(),
-        "direct_outage": (outcome.direct_rate < least).mean(),
-        "equal_energy_outage": (equal_energy < least).mean(),
+        "alone_rate": outcome.direct_rate.sum(axis=1).mean(),
+        "equal_energy_rate": None if boosted is None else boosted.sum(axis=1).mean(),
+        "promised_outage": (rate < least).mean(),
+        "alone_promised_outage": (outcome.direct_rate < least).mean(),
+        "equal_energy_promised_outage": None if boosted is None else (boosted < least).mean(),
         "offers": None if outcome.offers is None else outcome.offers.sum(axis=1).mean(),
         "unstable_share": None if outcome.blocking_pairs is None else outcome.blocking_pairs.any(axis=1).mean(),
         "jain_index": served.sum() ** 2 / (len(served) * (served**2).sum()) if served.any() else None,
@@ -66,7 +68,7 @@ def with_outage_rate(scenario: Scenario, outage_rate: float) -> Scenario:
     return load_scenario(scenario, {"scoring.outage_bps": bps})
 
 
-def _of_flow(flow: FlowResult) -> Metrics:
+def _of_flow(flow: FlowResult, seconds: float) -> Metrics:
     """Overviews show the first few, and a delay misleads without the share that never came."""
     figures = {
         "delay_median_s": flow.delay_median_s,
@@ -76,6 +78,7 @@ def _of_flow(flow: FlowResult) -> Metrics:
         "jitter_s": flow.jitter_s,
         "delay_worst_s": flow.delay_worst_s,
         "queued_share": flow.share(flow.queued),
+        "delivered_bps": None if flow.delivered_bytes is None else 8 * flow.delivered_bytes / seconds,
     }
     return {f"{flow.sender}_{name}": value for name, value in figures.items()}
 
@@ -100,11 +103,11 @@ def of_run(result: RunResult, negotiation_s: float | None = None) -> Metrics:
     if on_air and negotiation_s is None:
         negotiation_s = fmean(record.get("negotiation_seconds", 0.0) for record in result.records())
     return {
-        **{name: value for flow in result.flows for name, value in _of_flow(flow).items()},
+        **{name: value for flow in result.flows for name, value in _of_flow(flow, result.air_seconds).items()},
         "primary_goodput_bps": result.primary_goodput_bps if on_air else None,
         "secondary_goodput_bps": result.secondary_goodput_bps if on_air else None,
         "leased_share": result.leased_share if result.epochs else None,
-        "outage": result.outage,
+        "nothing_carried": result.outage,
         "control_overhead": result.control_overhead if on_air else None,
         "negotiation_seconds": negotiation_s if on_air else None,
         "utility_share": result.utility_share,
@@ -113,10 +116,9 @@ def of_run(result: RunResult, negotiation_s: float | None = None) -> Metrics:
         "primary_loss": result.primary_loss,
         "secondary_loss": result.secondary_loss,
         "alone_goodput_bps": result.alone_goodput_bps,
-        "direct_goodput_bps": result.alone_goodput_bps,
         "equal_energy_goodput_bps": result.equal_energy_goodput_bps,
-        "direct_outage": result.direct_outage,
-        "equal_energy_outage": result.equal_energy_outage,
+        "alone_nothing_carried": result.alone_outage,
+        "equal_energy_nothing_carried": result.equal_energy_outage,
         "alone_rate_outage": result.alone_rate_outage,
         "equal_energy_rate_outage": result.equal_energy_rate_outage,
         "unfinished_share": result.unfinished_negotiations / result.epochs if on_air else None,

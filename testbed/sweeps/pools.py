@@ -11,6 +11,8 @@ from .trials import Outcome, Trial
 from .worker import Worker
 
 Outcomes = Generator[Outcome, None, None]
+Keep = Callable[[Outcome], None]
+"""Stores a run. It is called where the run ends and before it is yielded, so that no Ctrl-C finds one in a queue."""
 
 _INTERRUPT = ctypes.py_object(KeyboardInterrupt)
 _PATIENCE_S = 1.0
@@ -18,10 +20,12 @@ _PATIENCE_S = 1.0
 _WAIT_S = 0.2
 
 
-def run_locally(trials: Iterable[Trial], workers: int, processes: bool) -> Outcomes:
+def run_locally(trials: Iterable[Trial], workers: int, processes: bool, keep: Keep) -> Outcomes:
     """Without ``processes`` they run in threads, which does for compiled trials: those release the GIL."""
     if workers == 1 and not processes:
-        yield from (trial() for trial in trials)
+        for trial in trials:
+            keep(outcome := trial())
+            yield outcome
         return
     waiting, taking, stopped = iter(trials), threading.Lock(), threading.Event()
     answers = queue.SimpleQueue[Outcome | BaseException | None]()
@@ -33,7 +37,8 @@ def run_locally(trials: Iterable[Trial], workers: int, processes: bool) -> Outco
                     trial = next(waiting, None)
                 if trial is None:
                     break
-                answers.put(run(trial))
+                keep(outcome := run(trial))
+                answers.put(outcome)
             answers.put(None)
         except BaseException as error:
             answers.put(error)

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,10 +14,11 @@ from ..errors import InputError
 from ..folders import replace_file
 from ..results.store import CUT_SHORT, read_object, read_objects
 from . import tables
+from .earlier import Runs, migrated
 from .findings import Findings
 from .grid import Grid, label
 from .intervals import interval, with_spread
-from .metrics import DEFINITIONS, REDEFINED, Metrics
+from .metrics import BASELINE_METRICS, DEFINITIONS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -86,7 +88,7 @@ class SweepResult:
         return {"out_dir": str(self.folder)} | {key: value for key, value in asdict(self).items() if key != "folder"}
 
 
-def read_done(folder: Path) -> dict[tuple[int, int], Metrics]:
+def read_done(folder: Path) -> Runs:
     return {key: line["metrics"] for key, line in _lines(folder).items()}
 
 
@@ -95,25 +97,11 @@ def _lines(folder: Path) -> dict[tuple[int, int], Any]:
     return {(line["point"], line["run"]): line for line in (read_objects(path) if path.exists() else ())}
 
 
-def _comparable(folder: Path, level: str) -> tuple[dict[tuple[int, int], Metrics], list[str]]:
-    """The runs, and a note if some were scored by earlier definitions. No mean is taken across two definitions."""
-    lines, redefined = _lines(folder), REDEFINED[level]
-    done = {key: line["metrics"] for key, line in lines.items()}
-    if not (old := [key for key, line in lines.items() if line.get("definitions", 1) < DEFINITIONS]):
-        return done, []
-    if len(old) == len(done):
-        return done, [
-            "An earlier relaylab made these runs. Their equal-energy baseline has the energy of each algorithm's own "
-            f"leases{', and both baselines are charged for its negotiation' * (level == 'radio')}. "
-            "For baselines that no algorithm moves, sweep again with a new --out."
-        ]
-    for key in old:
-        done[key] = {name: value for name, value in done[key].items() if name not in redefined}
-    return done, [
-        f"An earlier relaylab made {len(old):,} of these {len(done):,} runs"
-        f"{', with its own receiver' * (level == 'radio')}. Metrics that it lacked, and those that it defined "
-        f"otherwise ({', '.join(redefined)}), rest on the other runs alone."
-    ]
+def _share_baselines(done: Runs, owners: Sequence[int]) -> None:
+    """Points with the same baselines leave them to one, whose number ``owners`` has for each."""
+    for (point, run), metrics in done.items():
+        if point < len(owners) and (owner := done.get((owners[point], run))):
+            metrics |= {name: owner[name] for name in BASELINE_METRICS if name in owner}
 
 
 def load_sweep(path: str | os.PathLike[str]) -> SweepResult:
@@ -128,11 +116,13 @@ def load_findings(path: str | os.PathLike[str]) -> tuple[SweepResult, Findings]:
     try:
         info = read_object(folder / "sweep.json")
         plan = info["definition"]
-        done, notes = _comparable(folder, plan["level"])
+        done, notes = migrated(_lines(folder), plan["level"])
+        _share_baselines(done, info.get("baselines_from", ()))
         findings, status = Findings(plan["grid"], plan["lab"] is not None, done), info["status"]
         if len(done) < (total := len(findings.points) * plan["runs"]):
             status = CUT_SHORT
-            notes.append(f"Only {len(done):,} of the {total:,} runs are here. The same command, with --out, resumes.")
+            resumes = " The same command, with --out, resumes." * (info.get("definitions") == DEFINITIONS)
+            notes.append(f"Only {len(done):,} of the {total:,} runs are here.{resumes}")
         described = (info["world"], status, plan["level"], plan["grid"], plan["runs"])
         return SweepResult(folder, *described, _rows(findings), (*info["notes"], *notes), findings.summary()), findings
     except (LookupError, TypeError, AttributeError) as error:

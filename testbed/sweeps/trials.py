@@ -1,6 +1,8 @@
 """One run at one point of a sweep. It depends on nothing but its own fields, so it is the same on any worker."""
 
 import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,14 +10,16 @@ import numpy as np
 from ...matching import code_digest, load_algorithm
 from ...matching.links import check_batch_size
 from ..channels.casting import CastCapture
-from ..channels.markets import check_model_level, draw_markets
+from ..channels.markets import draw_markets
 from ..channels.models import make_channel
 from ..config.scenario import Scenario, named_code
 from ..errors import InputError, RunError
 from ..experiment.conducting import conduct
 from ..protocol.blame import blame_named_code
 from ..protocol.plan import Plan
-from ..protocol.rates import resolve_rates
+from ..protocol.pricing import resolve_rates
+from ..results.baselines import RelayPower, equal_energy_db, scenarios_power
+from ..worlds.simulation.baselines import alone
 from ..worlds.simulation.world import SimulatedWorld
 from . import metrics
 
@@ -38,14 +42,7 @@ def check_trial(scenario: Scenario, level: str, one_at_a_time: bool = False) -> 
                     'give --workers 1 and no --scheduler, or use kind = "poisson"'
                 )
         return
-    if scenario.behaviour:
-        raise InputError("[behaviour] has no effect at model level, where nothing is relayed; use --level radio")
-    if scenario.events:
-        raise InputError("[[events]] have no meaning at model level; use --level radio")
-    if scenario.traffic:
-        raise InputError("[traffic] has no meaning at model level; use --level radio")
     check_batch_size(scenario.epochs, scenario.network.primaries, scenario.network.secondaries)
-    check_model_level(scenario)
     resolve_rates(scenario.market, scenario.relay)
     load_algorithm(scenario.market.algorithm, scenario.market)
 
@@ -59,6 +56,26 @@ def stretch_of(capture: CastCapture, scenario: Scenario, run: int, runs: int, mo
     return replace(
         capture, scenario=scenario, snr_db=capture.snr_db[part], mean_snr_db=means, times=capture.times[part]
     )
+
+
+def relay_power(scenario: Scenario, capture: CastCapture | None) -> RelayPower:
+    return capture.relay_power if capture else scenarios_power(scenario)
+
+
+def baseline_owners(scenarios: Sequence[Scenario], capture: CastCapture | None) -> list[int]:
+    """For each point, the first whose baselines are the same as its own."""
+    firsts: dict[object, int] = {}
+
+    def setting(point: int, scenario: Scenario) -> object:
+        power = relay_power(scenario, capture)
+        # A point without secondaries is its own baseline, and so is one that has none.
+        with suppress(InputError):
+            if scenario.network.secondaries:
+                gain_db = None if isinstance(power, str) else equal_energy_db(scenario, power)
+                return alone(scenario).model_dump_json(), gain_db, scenario.scoring
+        return point
+
+    return [firsts.setdefault(setting(point, one), point) for point, one in enumerate(scenarios)]
 
 
 def digests_of(scenario: Scenario) -> list[str | None]:
@@ -80,6 +97,8 @@ class Trial:
     digests: list[str | None]
     outage_rate: float
     capture: CastCapture | None = None
+    baselines: bool = True
+    """Whether it runs them too, at radio level."""
 
     @property
     def users_code(self) -> list[str]:
@@ -94,11 +113,9 @@ class Trial:
         if digests_of(scenario) != self.digests:
             raise RunError(f"this worker's copy of {scenario.market.algorithm} or {scenario.market.rates} differs")
         if self.level == "radio":
-            world = SimulatedWorld(metrics.with_outage_rate(scenario, self.outage_rate), capture=capture)
+            scenario = metrics.with_outage_rate(scenario, self.outage_rate)
+            world = SimulatedWorld(scenario, capture=capture, baselines="within" if self.baselines else None)
             with tempfile.TemporaryDirectory(dir=scratch) as folder:
                 return metrics.of_run(conduct(world, out=folder))
-        relay_power_db = scenario.network.secondary_snr_db - scenario.network.primary_snr_db
-        if capture:
-            relay_power_db = capture.cast.secondary_offset_db - capture.cast.primary_offset_db
         snrs = capture.markets(scenario.estimation.window) if capture else draw_markets(scenario)
-        return metrics.of_markets(scenario, snrs, relay_power_db, self.outage_rate)
+        return metrics.of_markets(scenario, snrs, relay_power(scenario, capture), self.outage_rate)

@@ -53,6 +53,7 @@ def trespasses(result, lab, records=None):
     epochs = zip(records, _epoch_starts(plan, records, beacons_s, second), strict=True) if beacons_s else []
     for record, start_s in epochs:
         windows = [(f"ST{s}", band, w) for s, w in enumerate(schedule.st_soundings) for band in range(plan.primaries)]
+        windows += [(role, band, schedule.quiet_sounding) for role, band, _ in windows]
         whole = Window(0, round((record["air_seconds"] - record["gap_seconds"]) * plan.band_rate))
         leased = {lease["primary"] for lease in record["leases"]}
         windows += [(f"PT{p}", p, w if p in leased else whole) for p, w in enumerate(schedule.pt_soundings)]

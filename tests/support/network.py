@@ -25,9 +25,11 @@ TWO_RELAYS = BRIEF | {
 }
 
 
-def simulate(folder, settings=(), scenario=None, *, prepare=None, record=False, observer=None, **options):
+def simulate(
+    folder, settings=(), scenario=None, *, prepare=None, record=False, observer=None, baselines=None, **options
+):
     """`prepare` gets the simulator before it runs."""
-    world = SimulatedWorld(load_scenario(scenario, settings, **options), record=record)
+    world = SimulatedWorld(load_scenario(scenario, settings, **options), record=record, baselines=baselines)
     if prepare:
         prepare(world.simulator)
     if observer:

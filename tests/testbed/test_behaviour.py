@@ -68,7 +68,7 @@ def test_what_is_withheld_is_lost_and_what_is_unpaid_is_kept(tmp_path, no_charts
     list(match(result.run_dir))
     assert "ignores relays and pays" in caplog.text
     modelled = replay(result.run_dir, level="model", out=tmp_path / "model")
-    assert any("[behaviour] is ignored" in note for note in modelled.notes)
+    assert any("Model level ignores behaviour" in note for note in modelled.notes)
 
 
 def test_a_lie_wins_a_lease_that_the_link_cannot_carry(tmp_path):
@@ -115,7 +115,7 @@ def test_a_class_decides_each_epoch_and_its_run_replays(tmp_path, kind, no_chart
     assert [record["primaries"][0]["delivered_bits"] > 0 for record in result.records()] == [True, False]
     assert len({paid for _, paid in ledger(result)}) == 2 and all(0 < paid < price for price, paid in ledger(result))
     assert list(result.details["code_digests"]) == ["behaviour.ST0.kind"]
-    again = replay(result.run_dir, out=tmp_path / "again")
+    again = replay(result.run_dir, out=tmp_path / "again", code=True)
     assert (again.behaviour, ledger(again)) == (result.behaviour, ledger(result))
 
 
@@ -146,13 +146,9 @@ def test_bad_behaviour_is_refused(setting, cause):
         Plan(load_scenario(None, [f"behaviour.{setting}"]))
 
 
-@pytest.mark.parametrize(
-    ("over", "settings"),
-    [({"behaviour.ST0.relays": [0, 1]}, {}), ({"relay.protocol": ["af"]}, {"behaviour.ST0.pays": 0})],
-)
-def test_a_sweep_at_model_level_refuses_it(tmp_path, over, settings):
+def test_a_sweep_at_model_level_does_not_compare_it(tmp_path):
     with pytest.raises(InputError, match=r"behaviour.* at model level"):
-        sweep(None, over, settings, level="model", out=tmp_path / "sweep")
+        sweep(None, {"behaviour.ST0.relays": [0, 1]}, level="model", out=tmp_path / "sweep")
 
 
 @pytest.mark.long

@@ -6,6 +6,7 @@ import re
 import pytest
 from support.network import TWO_RELAYS, simulate
 
+from relaylab.matching import AlgorithmError
 from relaylab.testbed import RunError
 
 pytestmark = pytest.mark.usefixtures("no_charts")
@@ -59,7 +60,8 @@ class Sinkless(Readings):
 def test_the_error_and_the_run_folder_name_the_cause(key, name, cause, tmp_path):
     (file := tmp_path / "mine.py").write_text(CODE)
     settings = TWO_RELAYS | {key: f"{file}:{name}"} | ({"traffic.PT0.options.count": 5} if "traffic" in key else {})
-    with pytest.raises(RunError, match=f"{name} {cause}"):
+    # A scheme's choice is first asked for by the market, which prices it.
+    with pytest.raises(AlgorithmError if name == "Choosy" else RunError, match=f"{name} {cause}"):
         simulate(tmp_path, settings, epochs=1)
     (info,) = tmp_path.glob("*/run.json")
     assert re.search(cause, json.loads(info.read_text())["cause"])

@@ -10,7 +10,8 @@ from support.network import TWO_RELAYS, simulate
 from relaylab.matching import code_digest
 from relaylab.sdr import SettingsError
 from relaylab.testbed import InputError, RunError, load_scenario, sweep
-from relaylab.testbed.channels.markets import check_model_level, draw_markets
+from relaylab.testbed.channels.levels import radio_keys
+from relaylab.testbed.channels.markets import draw_markets
 from relaylab.testbed.channels.models import make_channel
 from relaylab.testbed.channels.remarks import channel_remarks, emulation_remarks, unemulated_remarks
 from relaylab.testbed.config.loading import dump_scenario
@@ -94,10 +95,10 @@ def test_a_virtual_lab_emulates_just_the_channels_that_change_with_the_epoch(fad
 
 
 def test_a_sweep_follows_the_k_factor_at_model_level_and_refuses_a_delay_line(tmp_path):
-    with pytest.raises(InputError, match="a delay line has no meaning at model level"):
-        sweep(over={"seed": [1]}, settings={"channel.delay_line": "EPA"}, level="model", out=tmp_path / "a")
+    with pytest.raises(InputError, match=r"channel\.delay_line has no meaning at model level"):
+        sweep(over={"channel.delay_line": ["EPA", "ETU"]}, level="model", out=tmp_path / "a")
     over = {"channel.fading": ["block", "rician"], "channel.k_factor_db": [20]}
-    sweep(over=over, settings=TWO_RELAYS, runs=1, epochs=20, workers=1, out=tmp_path / "b")
+    sweep(over=over, runs=1, epochs=20, workers=1, out=tmp_path / "b")
     stored = (tmp_path / "b" / "sweep.json").read_text()
     assert re.search(r'"level": ?"model"', stored) and "channel.k_factor_db has no effect" in stored
 
@@ -129,13 +130,13 @@ def test_a_users_channel_is_found_beside_its_scenario_and_digested(tmp_path):
 
 
 def test_a_users_channel_holds_at_model_level_unless_it_moves_or_has_taps(tmp_path):
-    check_model_level(scenario := load_scenario(scenario_of(fading=TOY), epochs=1500))
+    scenario = load_scenario(scenario_of(fading=TOY), epochs=1500)
+    assert "channel.fading" not in radio_keys(scenario)
     snrs = 10 ** (draw_markets(scenario).first_hop[:, 0, 0] / 10)
     assert snrs.mean() == pytest.approx(100, rel=0.05)
     assert snrs.mean() ** 2 / snrs.var() == pytest.approx(3, rel=0.12)
     for body in ("def paths(self, *_): return [(0, 1)]", "def variation(self, *a): return np.ones(a[-1])"):
-        with pytest.raises(InputError, match="no meaning at model level"):
-            check_model_level(users(tmp_path, body))
+        assert "channel.fading" in radio_keys(users(tmp_path, body))
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,8 @@ def test_the_channels_without_chance_have_their_exact_values():
 @pytest.mark.parametrize("kind", KINDS)
 def test_nodes_measure_the_channel_and_emulation_agrees_with_the_simulation(kind, tmp_path, monkeypatch):
     monkeypatch.setattr("relaylab.testbed.worlds.simulation.world.make_channel", lambda *_: channel_of(kind))
-    scenario, moments = scenario_of(kind), []
+    # A moving link leaves its estimate behind, which this margin covers.
+    scenario, moments = load_scenario(scenario_of(kind), {"modem.margin_db": 8}), []
     plan = Plan(scenario)
 
     class Truths:
@@ -122,8 +123,7 @@ def test_nodes_measure_the_channel_and_emulation_agrees_with_the_simulation(kind
             pass
 
     result = simulate(tmp_path, scenario=scenario, observer=Truths)
-    # A moving link leaves its estimate behind.
-    assert_sound(result, lost={"doppler": 0.4, "moving EPA": 0.15}.get(kind, 0))
+    assert_sound(result)
     estimates = [(record["epoch"], one) for record in result.records() for one in record["estimates"]]
     estimates = [(epoch, one) for epoch, one in estimates if 0 < (one["true_db"] or 0) < 25]
     assert len(estimates) >= 12 and max(abs(one["snr_db"] - one["true_db"]) for _, one in estimates) < 1

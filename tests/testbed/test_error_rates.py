@@ -2,7 +2,9 @@
 
 import csv
 import json
+import math
 import runpy
+import shutil
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -11,12 +13,15 @@ from statistics import NormalDist
 import numpy as np
 import pytest
 from support.modem_channel import lost, payloads_for, through
+from support.network import assert_refused
 
 from relaylab.modem import CODES, RATES, SlotFormat, rate_named
+from relaylab.sdr import Channel
 from relaylab.testbed import InputError, RunError, link, load_scenario
 from relaylab.testbed.pages.link_page import conditions
 from relaylab.testbed.protocol.link_plan import LinkPlan, Packets
 from relaylab.testbed.roles.link import judge
+from relaylab.testbed.studies.link_points import _Errors, _fade_packets
 from relaylab.testbed.studies.link_request import link_scenario
 from relaylab.testbed.studies.link_results import clustered_interval, interval
 from relaylab.testbed.studies.link_theory import outage_event, rayleigh_outage
@@ -133,7 +138,7 @@ def test_shadowing_is_new_for_each_packet_and_is_named(measure):
     ("scenario", "words"),
     [
         ("[channel]\nk_factor_db = 6", "channel.k_factor_db has no effect"),
-        ("[channel]\nshadowing_db = 8\nshadowing_epochs = 50", "holds for 50 packets"),
+        ("[channel]\nshadowing_db = 8\nshadowing_epochs = 50", "they need --packets 1480 or more"),
         ("[channel]\ndelay_line = 'ETU'", "what the equaliser loses"),
         ("[channel]\nfading = 'fixed.py:Fixed'", "the points' SNRs have no effect"),
         ("[[events]]\nkind = 'leave'\nnode = 'ST0'\nepoch = 1", "leaves out the scenario's [[events]]"),
@@ -146,6 +151,58 @@ def test_a_note_says_what_the_test_makes_of_its_scenario(scenario, words, measur
     (tmp_path / "s.toml").write_text(scenario)
     (note,) = measure("direct", 10, packets=1, scenario=tmp_path / "s.toml").notes
     assert words in note
+
+
+@pytest.mark.parametrize(
+    ("settings", "why"),
+    [
+        (["channel.fading=doppler"], "a fade lasts for many packets; they need --packets"),
+        (["channel.fading=static"], "all its packets met one fade"),
+        (["channel.fading=slow.py:Slow"], "this channel's fades outlast a packet"),
+    ],
+)
+def test_there_is_no_interval_without_independent_fades(measure, tmp_path, monkeypatch, settings, why):
+    slow = "class Slow(Channel):\n def block_fading(self, n):\n  return super().block_fading(0) * (1 + n // 20)\n"
+    (tmp_path / "slow.py").write_text(f"from relaylab.sdr import Channel\n{slow}")
+    monkeypatch.chdir(tmp_path)
+    result = measure("direct", 10, packets=100, settings=settings)
+    assert (result.points[0].packet_error_interval, result.points[0].bit_error_interval) == (None, None)
+    assert why in result.notes[-1]
+    (row,) = csv.DictReader((result.folder / "link.csv").read_text().splitlines())
+    assert row["packet_error_low"] == row["bit_error_high"] == ""
+
+
+def test_a_users_channel_with_new_fades_has_intervals(measure, tmp_path):
+    (tmp_path / "mine.py").write_text("from relaylab.sdr import Channel\nclass Mine(Channel):\n    pass\n")
+    (point,) = measure("direct", 10, packets=100, settings=[f"channel.fading={tmp_path / 'mine.py'}:Mine"]).points
+    assert point.packet_error_interval == interval(point.packet_error_rate, 100)
+
+
+@pytest.mark.parametrize("snr_db", [3, 10, 20])
+def test_intervals_under_doppler_cover_the_truth(snr_db):
+    """On the outage event itself, with the fewest packets that get an interval."""
+    scenario, plan = load_scenario(None, ["channel.fading=doppler", "channel.doppler_hz=50"]), plan_of("direct")
+    fade_packets, truth = _fade_packets(scenario, plan), 1 - np.exp(-THETA / 10 ** (snr_db / 10))
+    packets, covered = math.ceil(10 * fade_packets), []
+    for seed in range(200):
+        channel, errors = Channel(["a", "b"], 1, 1.0, "doppler", 50, seed), _Errors(packets, fade_packets)
+        fades = channel.variation(0, "a", "b", 0.0, plan.frame / plan.plan.band_rate, packets)
+        for out in (np.abs(fades) ** 2 * 10 ** (snr_db / 10) < THETA).tolist():
+            errors.add(out, out / 2)
+        low, high = errors.intervals()[0]
+        covered.append(low <= truth <= high)
+    assert np.mean(covered) >= 0.95 and high - low < 0.4
+
+
+def test_report_redraws_a_link_test(cli, tmp_path):
+    folder = link("direct", [0, 30], packets=5, settings=["channel.fading=static"], out=tmp_path / "link").folder
+    page = (folder / "report.html").read_bytes()
+    (folder / "report.html").unlink()
+    shutil.rmtree(folder / "figures")
+    assert cli("report", folder).returncode == 0 and (folder / "report.html").read_bytes() == page
+    assert (folder / "figures/packet_error_rate.pdf").is_file()
+    (folder / "link.json").write_text('{"format": 1}')
+    assert_refused(cli("report", folder), "link.json is not as")
 
 
 def test_a_users_scheme_runs_without_theory(measure):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support.network import BRIEF, TWO_RELAYS, simulate
 
+from relaylab.sdr._kernels import PAD, interleaved
 from relaylab.sdr.iq import SigmfWriter
 from relaylab.testbed import InputError, load_scenario, replay, sweep
 from relaylab.testbed.channels.course import Course
@@ -55,7 +56,6 @@ def test_an_interferer_moves_the_rate_on_its_band_and_not_on_the_other(tmp_path)
     assert [now < 0.6 * before for now, before in zip(bits(run), bits(quiet), strict=True)] == [0, 1, 1, 0]
     for record, sinr_db in zip(run, [20, 9.59, 9.59, 20], strict=True):
         assert estimate(record)["true_db"] == sinr_db and estimate(record)["snr_db"] == pytest.approx(sinr_db, abs=0.5)
-    assert bits(run, key="alone_bits") == pytest.approx(bits(run), rel=0.15)
     assert [len(record.get("events", [])) for record in run] == [0, 1, 1, 0]
 
 
@@ -74,7 +74,9 @@ def test_a_recording_is_resampled_to_the_band_and_what_lies_outside_is_dropped(t
     times = np.arange(24_000) / 2.4e6
     path = write_recording(tmp_path / "two", np.exp(2j * np.pi * 1e5 * times) + np.exp(2j * np.pi * 9e5 * times), 2.4e6)
     event = load_scenario(None, {"events": [NOISE | {"signal": path}]}).events[0]
-    assert waveform(event, 0, 1e6, 0).loop == pytest.approx(np.exp(2j * np.pi * 0.1 * np.arange(10_000)), abs=0.02)
+    assert interleaved(waveform(event, 0, 1e6, 0).loop.signal[:, PAD:-PAD]) == pytest.approx(
+        np.exp(2j * np.pi * 0.1 * np.arange(10_000)), abs=0.02
+    )
 
 
 def test_a_recording_loops_and_its_run_replays_without_it(tmp_path):
@@ -89,7 +91,7 @@ def test_a_recording_loops_and_its_run_replays_without_it(tmp_path):
     for record in run:
         assert estimate(record)["true_db"] == pytest.approx(9.59, abs=0.5)
         assert estimate(record)["snr_db"] == pytest.approx(estimate(record)["true_db"], abs=0.4)
-    assert [count > 0 for count in bits(run, 1)] == [count > 0 for count in bits(run, 1, "alone_bits")] == [0, 1, 0, 1]
+    assert [count > 0 for count in bits(run, 1)] == [0, 1, 0, 1]
     assert list(simulate(tmp_path, (), result.run_dir).records()) == run
     for file in tmp_path.glob("hiss.*"):
         file.unlink()
@@ -99,7 +101,7 @@ def test_a_recording_loops_and_its_run_replays_without_it(tmp_path):
     timeline, places = ((tmp_path / f"again/figures/{name}.svg").read_text() for name in ("timeline", "map"))
     assert "PR1 away" in timeline and "interferer 0 on band 0" in timeline and "interferer 0" in places
     notes = " ".join(replay(result.run_dir, level="model", out=tmp_path / "model").notes)
-    assert "Not followed: events.0 (interferer 0)" in notes and "(PR1 joins), because no node runs" in notes
+    assert "Not followed: events.0 (interferer 0)" in notes and "ignores events;" in notes
 
 
 def test_a_moving_nodes_estimates_follow_the_path_loss(tmp_path):
@@ -107,7 +109,6 @@ def test_a_moving_nodes_estimates_follow_the_path_loss(tmp_path):
     for record, distance in zip(run, [1, 1.5, 2, math.hypot(2, 0.5), math.sqrt(5), math.sqrt(5)], strict=True):
         assert estimate(record)["true_db"] == pytest.approx(20 - 40 * math.log10(distance), abs=0.01)
         assert estimate(record)["snr_db"] == pytest.approx(estimate(record)["true_db"], abs=0.5)
-    assert bits(run, key="alone_bits") == pytest.approx(bits(run), rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +164,12 @@ def test_a_shortfall_names_the_absence_or_the_interferer(tmp_path):
 
 def test_a_run_replays_whose_sender_left_within_a_lease_and_came_back(tmp_path):
     away = {"kind": "leave", "node": "PT0", "at_s": 0.13, "until_s": 0.2}
-    result = simulate(tmp_path, TWO_RELAYS | {"frame.per_epoch": 3, "events": [away]}, epochs=3, record=True)
+    result = simulate(
+        tmp_path,
+        TWO_RELAYS | {"frame.per_epoch": 3, "events": [away], "market.rates": "shannon"},
+        epochs=3,
+        record=True,
+    )
     run = list(result.records())
     assert 0 < bits(run, key="sent_bits")[0] < bits(run, key="sent_bits")[2]
     world = IqReplay(result.run_dir, load_scenario(result.run_dir), False, reach(result.run_dir, None))
@@ -222,7 +228,7 @@ def test_one_events_key_can_be_set_and_a_smaller_network_drops_its_events():
         load_scenario(scenario, ["events.3.power_db=3"])
 
 
-def test_what_cannot_follow_an_event_says_so(tmp_path):
+def test_what_cannot_follow_an_event_says_so(tmp_path, no_charts):
     events = [MOVE, NOISE, LEAVE, NOISE | {"band": "control"}, NOISE | {"duty_cycle": 0.5}]
     scenario = load_scenario(None, {"events": events})
     kept, notes = followed(scenario, in_a_lab("scenario"))
@@ -230,5 +236,5 @@ def test_what_cannot_follow_an_event_says_so(tmp_path):
         f"events.{n}" for n in (2, 3, 4)
     ]
     assert followed(scenario, in_a_lab("off"))[0].events == ()
-    with pytest.raises(InputError, match="no meaning at model level"):
-        sweep(scenario, {"market.algorithm": ["proxy"]}, level="model", out=tmp_path)
+    modelled = sweep(scenario, {"market.algorithm": ["proxy"]}, level="model", runs=1, epochs=1, out=tmp_path)
+    assert modelled.notes == ("Model level ignores events; --level radio does not.",)

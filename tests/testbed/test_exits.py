@@ -75,6 +75,8 @@ class CentralFlow(Flow):
 """
 KEYS = {"Agents": "market.algorithm", "function": "market.algorithm", "Rates": "market.rates"}
 KEYS |= {"Scheme": "relay.protocol", "Flow": "traffic.PT0.kind", "CentralFlow": "traffic.PT0.kind"}
+# The modem's rates would not ask a scheme for its formula.
+ON_SHANNON = TWO_RELAYS | {"market.rates": "shannon"}
 IN_MARKETS = {
     "Agents": "import __init__ name primary secondary start receive settled lease describe",
     "function": "function",
@@ -107,7 +109,7 @@ def use(tmp_path, monkeypatch, request):
     def settings(name):
         given = {KEYS[name]: f"{tmp_path / 'mine.py'}:{name}"}
         given |= {"traffic.PT0.options.count": 5} if "Flow" in name else {}
-        (tmp_path / "mine.toml").write_text(dump_scenario(load_scenario(None, TWO_RELAYS | given, epochs=1)))
+        (tmp_path / "mine.toml").write_text(dump_scenario(load_scenario(None, ON_SHANNON | given, epochs=1)))
         return given
 
     settings.end = lambda place, ending: (monkeypatch.setenv("PLACE", place), monkeypatch.setenv("ENDING", ending))
@@ -116,7 +118,7 @@ def use(tmp_path, monkeypatch, request):
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    return simulate(tmp_path_factory.mktemp("stored"), TWO_RELAYS, epochs=1).run_dir
+    return simulate(tmp_path_factory.mktemp("stored"), ON_SHANNON, epochs=1).run_dir
 
 
 def assert_blamed(done, ending):

@@ -73,7 +73,7 @@ def test_an_algorithms_numpy_numbers_become_plain_json(tmp_path, no_charts):
     assert record["leases"] == [{"primary": 0, "secondary": 0, "price": 0.25, "share": 0.75}]
     assert_sound(result)
     assert record["finished"] is True and record["trace"][0] == [0, "PT0", "ST0", "3", 1.0, 0.75]
-    assert list(replay(result.run_dir, out=tmp_path / "again").records()) == [record]
+    assert list(replay(result.run_dir, out=tmp_path / "again", code=True).records()) == [record]
 
 
 def test_a_lease_that_is_no_number_is_blamed_on_the_algorithm(tmp_path):

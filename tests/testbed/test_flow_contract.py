@@ -219,12 +219,14 @@ def test_the_toy_rides_a_lease_in_a_simulation_and_its_replays(tmp_path):
     assert_sound(result)
     assert written(result.run_dir, "PR0") == readings(400) and written(result.run_dir, "SR0") == readings(50)
     assert result.details["traffic"]["PT0"] == {"kind": "Readings", "sent": 400, "delivered": 400, "dropped": 0}
-    again = replay(result.run_dir, out=tmp_path / "iq")
+    again = replay(result.run_dir, out=tmp_path / "iq", code=True)
     assert again.details["traffic"] == result.details["traffic"] and again.primary_bits == result.primary_bits
     # Its sink may be anywhere, so a replay of IQ only counts.
     assert not list(again.run_dir.glob("readings*"))
-    assert written(replay(result.run_dir, level="radio", out=tmp_path / "radio").run_dir, "PR0") == readings(400)
-    assert replay(result.run_dir, level="model", out=tmp_path / "model").leased_share == 1
+    assert written(replay(result.run_dir, level="radio", out=tmp_path / "radio", code=True).run_dir, "PR0") == readings(
+        400
+    )
+    assert replay(result.run_dir, level="model", out=tmp_path / "model", code=True).leased_share == 1
 
 
 @pytest.mark.long

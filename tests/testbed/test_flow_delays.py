@@ -201,7 +201,7 @@ def test_a_datagram_s_wait_for_the_sender_counts_and_replays(tmp_path, no_charts
         result = simulate(tmp_path, LEASING | {"traffic.PT0": flow}, epochs=2, observer=(one := Sender()), record=True)
     ((_, delivered_s),) = one.deliveries["PT0"]
     assert result.flows[0].delay_worst_s == pytest.approx(delivered_s - one.sent_s, rel=0.1)
-    assert replay(result.run_dir, out=tmp_path / "iq").flows == result.flows
+    assert replay(result.run_dir, out=tmp_path / "iq", ports=True).flows == result.flows
 
 
 def test_wall_time_between_intakes_is_laid_over_air_time():
@@ -280,6 +280,7 @@ def test_a_sweep_over_the_load_has_each_flow_s_metrics(tmp_path, no_charts):
     light, heavy = (
         {row.metric: row.mean for row in result.rows if row.point == {key: rate}} for key in over for rate in over[key]
     )
+    assert light["PT0_delivered_bps"] < 50e3 < heavy["PT0_delivered_bps"] < heavy["primary_goodput_bps"]
     assert light["PT0_dropped_share"] == 0 and heavy["PT0_dropped_share"] > 0.3
     assert light["PT0_delay_median_s"] < 0.12 and 0.25 < heavy["PT0_delay_p95_s"] < 0.3
     labels = [meaning_of(metric).label for metric in result.metrics[:7]]
@@ -288,13 +289,7 @@ def test_a_sweep_over_the_load_has_each_flow_s_metrics(tmp_path, no_charts):
     assert key_label("traffic.PT0.rate_bps") == "PT0's source rate (bit/s)"
 
 
-@pytest.mark.parametrize(
-    ("section", "options", "cause"),
-    [
-        (LIGHT, {"level": "model"}, "use --level radio"),
-        ({"udp_in": 5000, "udp_out": 5001}, {"workers": 2}, "--workers 1"),
-    ],
-)
-def test_a_sweep_that_cannot_carry_a_flow_is_refused(tmp_path, section, options, cause):
-    with pytest.raises(InputError, match=cause):
-        sweep(over={"market.algorithm": ["paper"]}, settings={"traffic.PT0": section}, out=tmp_path / "s", **options)
+def test_a_sweep_that_cannot_carry_a_flow_is_refused(tmp_path):
+    section = {"udp_in": 5000, "udp_out": 5001}
+    with pytest.raises(InputError, match="--workers 1"):
+        sweep(over={"market.algorithm": ["paper"]}, settings={"traffic.PT0": section}, out=tmp_path / "s", workers=2)

@@ -28,7 +28,7 @@ def test_leases_are_the_in_memory_ones_when_three_packets_in_ten_are_lost(tmp_pa
     result = simulate(tmp_path, settings, epochs=size(20, 150))
     print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}")
     # A PR or an ST that misses every copy of a commit loses that lease's data.
-    assert_sound(result, leased=2 / 3, lost=0.12)
+    assert_sound(result, leased=2 / 3, lost=0.05)
     assert result.unfinished_negotiations <= 0.1 * result.epochs
     assert_leases_are_the_in_memory_ones(result)
 

@@ -32,12 +32,12 @@ def epoch_line(lines, epoch):
 
 
 def deafen(tx, rx, start, end):
-    """`rx` hears nothing from `tx` on the control band between two events, each given by kind, node and epoch."""
+    """`rx` hears none in `tx` on the control band between two events, each given by kind, node and epoch."""
 
     def script(simulator, event):
         place = event.kind, event.node, event.epoch
         if place == start:
-            simulator.air.tamper(lambda *link: link[3] * np.float32(link[:3] != (tx, rx, 1)))
+            simulator.air.tamper(lambda *link: link[3] * np.float32(link[0] not in tx or link[1:3] != (rx, 1)))
         elif place == end:
             simulator.air.tamper(None)
 
@@ -50,7 +50,7 @@ def test_a_sound_epoch_has_one_line_with_its_lease_and_bits(tmp_path):
         (lease,), bits = record["leases"], [record[side][0]["delivered_bits"] for side in ("primaries", "secondaries")]
         assert [line for line in lines if f"epoch {record['epoch']}: " in line][-1] == (
             f"epoch {record['epoch']}: PT0 leased to ST0 at price {lease['price']} and share {lease['share']}, "
-            f"delivered {bits[0]:,} of {bits[0]:,} bits (ST0 delivered {bits[1]:,} of {bits[1]:,} bits)"
+            f"carried {bits[0]:,} of {bits[0]:,} bits (ST0 carried {bits[1]:,} of {bits[1]:,} bits)"
         )
     assert sum("epoch 1" in line or "epoch 2" in line for line in lines) == 2
 
@@ -58,7 +58,12 @@ def test_a_sound_epoch_has_one_line_with_its_lease_and_bits(tmp_path):
 @pytest.mark.parametrize(
     ("script", "node", "mishap", "outcome"),
     [
-        (deafen("PR0", "PT0", ("begin", "timekeeper", 1), ("done", "PT0", 1)), "PT0", "missed PR0's report", "silent"),
+        (
+            deafen("PR0 ST0 ST1", "PT0", ("begin", "timekeeper", 1), ("done", "PT0", 1)),
+            "PT0",
+            "missed PR0's report",
+            "silent",
+        ),
         (
             deafen("PT0", "ST0", ("negotiated", "ST0", 1), ("done", "ST0", 1)),
             "ST0",
@@ -87,8 +92,10 @@ def test_a_bad_tag_is_named(tmp_path):
             simulator.air.inject(1, simulator.seconds(1, slot.at + GUARD), slot.format.modulate(packet), 55)
 
     _, lines = logged(tmp_path, forge)
-    own_line = "PT0: epoch 1: rejected a packet with a bad tag in a report slot"
-    assert [line for line in lines if "bad tag" in line] == [own_line, epoch_line(lines, 1)]
+    own_lines = {
+        f"{node}: epoch 1: rejected a packet with a bad tag in a report slot" for node in ("PT0", "ST0", "ST1")
+    }
+    assert sorted(line for line in lines if "bad tag" in line) == sorted([*own_lines, epoch_line(lines, 1)])
 
 
 def test_a_node_that_vanishes_is_lost_and_then_searches_and_locks(tmp_path):

@@ -80,7 +80,7 @@ def test_only_the_best_slots_of_an_epoch_speak_of_its_rate():
 
 @pytest.mark.parametrize("protocol", ["af", "df"])
 def test_every_kind_of_link_finds_a_rate_that_arrives(tmp_path, protocol):
-    records = list(simulate(tmp_path, TOO_FAST | {"relay.protocol": protocol}, epochs=12).records())
+    records = list(simulate(tmp_path, TOO_FAST | {"relay.protocol": protocol}, epochs=12, seed=1).records())
     assert max(delivered_shares(records[:1])) < 0.3
     assert min(delivered_shares(records[8:])) > 0.85
     # And not by giving up: 20 dB carries over five bits a symbol.
@@ -91,12 +91,12 @@ def test_every_kind_of_link_finds_a_rate_that_arrives(tmp_path, protocol):
 
 
 def test_both_ends_agree_on_the_rate_whatever_is_lost_and_the_iq_replays(tmp_path, no_charts):
-    result = simulate(tmp_path, TOO_FAST | {"control.extra_loss": 0.4, "seed": 6}, epochs=8, record=True)
+    result = simulate(tmp_path, TOO_FAST | {"control.extra_loss": 0.4, "seed": 16}, epochs=8, record=True)
     heard = [user for record in result.records() for user in users(record) if user.get("slot_snr_db") is not None]
     carried = [user for user in heard if user["slot_snr_db"] > CODES["ldpc"].rate_named(user["rate"]).threshold_db]
     assert len(carried) >= 10 and all(user["delivered_bits"] for user in carried)
-    # Epoch 5 lost a report and was sent slowly, which must not undo what the losses before it taught.
-    slow, after = (record["primaries"][0] for record in list(result.records())[5:7])
+    # Epoch 6 lost a report and was sent slowly, which must not undo what the losses before it taught.
+    slow, after = (record["primaries"][0] for record in list(result.records())[6:8])
     assert slow["rate"].startswith("bpsk") and after["extra_margin_db"] == pytest.approx(4.8, abs=0.1)
     assert after["delivered_bits"] == after["sent_bits"] > 20_000
     again = replay(result.run_dir, out=tmp_path / "again")

@@ -270,4 +270,4 @@ def test_a_stalled_browser_changes_nothing_and_the_page_only_reads(tmp_path):
         for request, code in (({"data": b"x"}, 501), ({"headers": {"Host": "example.org"}}, 403)):
             with pytest.raises(urllib.error.HTTPError, match=str(code)):
                 direct.open(urllib.request.Request(live.url, **request))
-    assert list(watched.records()) == list(simulate(tmp_path, TWO_RELAYS, epochs=3).records())
+    assert list(watched.records()) == list(simulate(tmp_path, TWO_RELAYS, epochs=3, baselines="within").records())

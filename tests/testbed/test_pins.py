@@ -59,7 +59,7 @@ def test_both_pins_hold_on_links_that_could_do_better(tmp_path, protocol):
     assert secondary["evm_db"] == pytest.approx(-15, abs=0.7)
     assert primary["breakdown"]["margin"] == primary["breakdown"]["shannon"]
     assert primary["breakdown"]["code"] == pytest.approx(10 * 0.7654 / 2)
-    assert primary["alone_bits"] == primary["equal_energy_bits"] == pytest.approx(12000, rel=0.1)
+    assert primary["alone_bits"] == pytest.approx(12000, rel=0.1)
     assert [(u.packets_sent, u.packets_lost) for u in result.users] == [(packets(2296), 0), (packets(1408), 0)]
     assert load_run(tmp_path).users == result.users
     assert next(match(tmp_path)).to_json()["leases"] == [LEASE]
@@ -218,7 +218,7 @@ def test_a_dropped_burst_is_not_sent_and_evm_is_a_root_mean_square():
         events.add(event)
     for snr_db in (0, 20, None):
         events.add(SlotMeasured(snr_db, None, node="PR0"))
-    figures = {"packets_sent": 6, "packets_delivered": 4, "packets_lost": 2, "evm_db": -2.97}
+    figures = {"packets_sent": 6, "packets_delivered": 4, "evm_db": -2.97}
     assert packet_figures("PT0", "PR0", 4, events) == figures
 
 

@@ -38,7 +38,7 @@ def reasons(record):
         ({}, {"market.algorithm": "central"}, Cause.ASSIGNED, "highest primary utility gave PT0 to ST0"),
         ({"ST1-PR0": -40}, {}, Cause.UNHEARD, "second hop, ST1 to PR0, was too weak"),
         ({"ST1-SR1": -40}, {"market.knowledge": "partial"}, Cause.UNHEARD, "own link, ST1 to SR1, was too weak"),
-        ({}, {"market.primary_min_rate": 20}, Cause.WEAK_RELAY, "below its minimum of 20"),
+        ({}, {"market.primary_min_rate": 15}, Cause.WEAK_RELAY, "below its minimum of 15"),
         ({}, {"market.secondary_min_rate": [0.1, 60]}, Cause.WEAK_OWN, "below its minimum of 60"),
         ({}, {"market.secondary_min_rate": [0.1, 5], "market.share_step": 1}, Cause.GRID, "on the grid"),
     ],
@@ -50,7 +50,7 @@ def test_why_the_second_relay_went_without(tmp_path, links, settings, cause, wor
 
 
 def test_a_weak_relays_rate_is_the_formulas(tmp_path):
-    (record,) = two_relays(tmp_path, settings={"market.primary_min_rate": 20})
+    (record,) = two_relays(tmp_path, settings={"market.primary_min_rate": 20, "market.rates": "shannon"})
     # 10 × ½ log2(1 + 0.316 + 10 × 100 / 111), from the true SNRs.
     assert float(reasons(record)[1][0].text.split("at most ")[1].split(",")[0]) == pytest.approx(16.8, abs=0.4)
 

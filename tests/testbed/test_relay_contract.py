@@ -21,6 +21,7 @@ pytestmark = pytest.mark.usefixtures("no_charts")
 FILE = Path(__file__).resolve().parents[1] / "outside" / "toy_relay.py"
 TOY = f"{FILE}:Selection"
 WITH_TOY = TWO_RELAYS | {"relay.protocol": TOY, "market.algorithm": "proxy", "market.secondary_min_rate": 4.0}
+WITH_TOY |= {"market.rates": "shannon"}
 # Each scheme, its tau, and its rate on links of 3, 15 and 63 in linear SNR.
 SCHEMES = {
     "af": ("af", 0.5, math.log2(4 + 15 * 63 / 79) / 2),
@@ -157,14 +158,14 @@ def test_a_scheme_is_only_ever_made_with_the_scenario_s_tau(tmp_path):
 
 
 def test_the_toy_s_run_replays_from_iq(recorded, tmp_path):
-    again = replay(recorded.run_dir, out=tmp_path / "again")
+    again = replay(recorded.run_dir, out=tmp_path / "again", code=True)
     assert again.world.startswith("replayed IQ")
     for one, other in zip(recorded.records(), again.records(), strict=True):
         assert all(one[key] == other[key] for key in ("leases", "primaries", "secondaries"))
 
 
 def test_the_toy_s_run_replays_at_model_level(recorded, tmp_path):
-    again = replay(recorded.run_dir, level="model", out=tmp_path / "again")
+    again = replay(recorded.run_dir, level="model", out=tmp_path / "again", code=True)
     assert [record["leases"] for record in again.records()] == [record["leases"] for record in recorded.records()]
     assert_promises_are_the_toy_s(again)
 

@@ -11,7 +11,8 @@ from support.network import assert_slots_were_filled, simulate
 
 from relaylab.estimation import estimator
 from relaylab.modem import AmplifyForward, DecodeForward, Forwarded, PacketFormat, SlotFormat, _burst, _packet
-from relaylab.testbed import InputError, RunError, replay
+from relaylab.testbed import InputError, RunError, load_scenario, replay
+from relaylab.testbed.experiment.warm_up import warm_up
 from relaylab.testbed.roles.role import Role
 
 pytestmark = pytest.mark.usefixtures("no_charts")
@@ -20,6 +21,8 @@ SHORT = {"frame.per_epoch": 2, "modem.code": "convolutional"}
 
 
 def record(folder, settings, *patches):
+    # Its rehearsal must not meet the patches.
+    warm_up(load_scenario("small", SHORT | settings))
     with pytest.MonkeyPatch.context() as patch:
         for one in patches:
             patch.setattr(*one)
@@ -88,7 +91,7 @@ def test_a_packet_decoded_sooner_leaves_its_repeat_unused(node, label, tmp_path)
 
 
 def test_the_replay_stops_where_a_node_needs_windows_that_were_not_recorded(tmp_path):
-    old = record(tmp_path, {}, deaf_to("SR0", "commit", 4))
+    old = record(tmp_path, {}, deaf_to("SR0", "commit", 5))
     with pytest.raises(RunError, match=r"epoch 0 SR0 would listen to an own slot.*another receiver.*--level radio"):
         replay(old.run_dir, out=tmp_path / "again")
 

@@ -59,7 +59,17 @@ def test_the_default_run(default_run):
 def test_the_closing_table(cli, no_charts):
     done = cli("run", "classroom", "--epochs", 2)
     assert done.returncode == 0 and "2/2" in done.stderr
-    for words in ("PT1", "ST2", "promised", "delivered", "alone", "of central's", "Outage", "overhead", "dB RMS"):
+    for words in (
+        "PT1",
+        "ST2",
+        "promised",
+        "carried",
+        "alone",
+        "of central's",
+        "Nothing carried",
+        "overhead",
+        "dB RMS",
+    ):
         assert words in done.stdout
 
 
@@ -95,7 +105,7 @@ def test_pluto_like_radios_lease_and_deliver(tmp_path):
     "settings",
     [
         {"market.algorithm": "proxy"},
-        {"market.algorithm": "random"},
+        {"market.algorithm": "random", "market.rates": "shannon"},
         {"market.algorithm": "central"},
         {"market.algorithm": "central", "market.objective": "secondary_rate"},
         {"market.knowledge": "partial"},
@@ -103,7 +113,7 @@ def test_pluto_like_radios_lease_and_deliver(tmp_path):
         {"relay.protocol": "df", "relay.tau": 0.7},
         {"relay.protocol": "df", "relay.tau": 0.35, "market.rates": "modem"},
         {"control.transport": "zmq"},
-        {"channel.fading": "doppler", "channel.doppler_hz": 0.2},
+        {"channel.fading": "doppler", "channel.doppler_hz": 0.2, "market.algorithm": "proxy"},
         {"channel.fading": "static"},
     ],
     ids=str,
@@ -122,7 +132,7 @@ def test_central_pays_for_its_reports_in_air_time(tmp_path):
 
 
 def test_with_partial_knowledge_a_primary_gets_only_the_average(tmp_path):
-    last = list(simulate(tmp_path, TWO_RELAYS | {"market.knowledge": "partial"}, epochs=4).records())[-1]
+    last = list(simulate(tmp_path, TWO_RELAYS | {"market.knowledge": "partial"}, epochs=3).records())[-1]
     reading = next(e for e in last["estimates"] if (e["tx"], e["rx"]) == ("ST0", "PR0"))
     assert "second_hop" not in last["snr_db"]
     assert last["snr_db"]["second_hop_mean"][0][0] == reading["mean_snr_db"] != reading["snr_db"]
@@ -159,8 +169,7 @@ def test_eight_primaries_and_sixteen_secondaries_finish_with_proxy(tmp_path, siz
     result = simulate(tmp_path, settings, epochs=size(2, 60))
     most_rounds = max(record["rounds"] for record in result.records())
     print(f"unfinished: {result.unfinished_negotiations} of {result.epochs}; most rounds: {most_rounds}")
-    # In so full a layout some secondary lies close enough to its receiver to clip it.
-    assert_sound(result, leased=size(1, 0.9), lost=0.2)
+    assert_sound(result, leased=size(1, 0.9), lost=size(0, 0.01))
     assert result.unfinished_negotiations <= 0.05 * result.epochs
     assert_leases_are_the_in_memory_ones(result)
 
@@ -209,5 +218,7 @@ def test_a_pilot_out_of_place_is_counted_apart_from_data():
     assert counts(plan.schedule.st_soundings[0].at + 32) == (0, 0)
     assert counts(-50_000) == counts(end + 9000) == (0, 1)
     assert counts(data) == counts(0) == counts(-50_000, length=500) == (1, 0)
-    assert counts(-50_000, -40_000, -30_000) == (2, 1)
+    assert counts(plan.schedule.quiet_sounding.at + 32) == (0, 0)
+    # The usual sounding and the quiet one.
+    assert counts(-50_000, -40_000, -30_000, -20_000) == (2, 2)
     assert not any(count_violations(plan, 3, [], [Burst("PT0", 0, 0, 0, 500)]).values())

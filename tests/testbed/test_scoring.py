@@ -11,6 +11,7 @@ from relaylab.testbed.protocol.events import Began, Sent
 from relaylab.testbed.protocol.plan import Plan
 from relaylab.testbed.results import wording
 from relaylab.testbed.roles.secondary_tx import SecondaryTransmitter
+from relaylab.testbed.sweeps import glossary
 from relaylab.testbed.worlds.simulation.world import SimulatedWorld
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -27,7 +28,7 @@ def test_a_lease_that_promises_nothing_is_not_signed(tmp_path):
     assert all(user["mode"] == "direct" and user["sent_bits"] for user in users(result, "primaries"))
     assert result.notes[1].startswith("Primary 0 gets no rate at all through a relay. A lease needs")
     assert "dB more on both hops" in " ".join(result.notes)
-    assert "whose slot holds no packet" in " ".join(result.notes)
+    assert "whose slot is too short" in " ".join(result.notes)
 
 
 def test_a_stored_run_signs_it_again_and_keeps_no_minimum_by_it(tmp_path):
@@ -41,8 +42,8 @@ def test_only_a_scenario_that_a_release_stored_keeps_the_old_rules(tmp_path):
     assert (
         load_scenario(STORED / "run-1").control.version == load_scenario(tmp_path / "moved.toml").control.version == 1
     )
-    assert load_scenario("small").control.version == load_scenario("default").control.version == 2
-    assert load_scenario(simulate(tmp_path, (), "small", epochs=1).run_dir).control.version == 2
+    assert load_scenario("small").control.version == load_scenario("default").control.version == 3
+    assert load_scenario(simulate(tmp_path, (), "small", epochs=1).run_dir).control.version == 3
 
 
 @pytest.mark.long
@@ -51,7 +52,7 @@ def test_only_a_scenario_that_a_release_stored_keeps_the_old_rules(tmp_path):
     "settings",
     [
         {"frame.symbols": 1000},
-        {"frame.symbols": 2000, "market.primary_min_rate": 0, "market.secondary_min_rate": 30},
+        {"frame.symbols": 2000, "market": {"primary_min_rate": 0, "secondary_min_rate": 30, "rates": "shannon"}},
         {"market.rates": "modem", "market.secondary_money_weight": 0, "market.secondary_min_rate": 0},
     ],
     ids=["short frames", "greedy secondaries", "free leases"],
@@ -71,7 +72,7 @@ def test_without_a_lease_direct_sending_is_its_own_baseline(tmp_path):
 
 
 def test_weak_relays_that_never_send_are_no_gain_at_equal_energy(tmp_path):
-    result = simulate(tmp_path, {"network.secondary_snr_db": -20}, "classroom", epochs=3)
+    result = simulate(tmp_path, {"network.secondary_snr_db": -20}, "classroom", epochs=3, baselines="within")
     assert (result.leased_share, result.equal_energy_db) == (0, 0)
     assert result.primary_goodput_bps < result.equal_energy_goodput_bps == result.alone_goodput_bps
     assert "keeps its power" in wording.goodput_table(result)[2]
@@ -79,54 +80,43 @@ def test_weak_relays_that_never_send_are_no_gain_at_equal_energy(tmp_path):
 
 def test_the_baselines_do_not_depend_on_the_algorithm(tmp_path):
     settings = BRIEF | {"channel.fading": "doppler", "air.turnaround_ms": 2}
-    runs = [simulate(tmp_path, settings | {"market.algorithm": name}, epochs=2) for name in ("paper", "central")]
+    runs = [
+        simulate(tmp_path, settings | {"market.algorithm": name}, epochs=2, baselines="within")
+        for name in ("paper", "central")
+    ]
     assert runs[0].air_seconds != runs[1].air_seconds
     for name in ("alone_goodput_bps", "equal_energy_goodput_bps", "alone_rate_outage"):
         assert getattr(runs[0], name) == getattr(runs[1], name) > 0
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("scenario", ["default", "classroom", "small", "doppler", "pluto-like"])
-def test_the_baselines_agree_with_really_running_them(tmp_path, size, scenario):
-    given, epochs = load_scenario(scenario), size(12, 100)
-    network = {"secondaries": 0, "positions": {k: v for k, v in given.network.positions.items() if k[0] == "P"}}
-    direct = {k: v for k, v in given.network.links.items() if "S" not in k}
-
-    def really(gain_db):
-        links = {link: snr_db + gain_db for link, snr_db in direct.items()}
-        stronger = network | {"links": links, "primary_snr_db": given.network.primary_snr_db + gain_db}
-        return simulate(
-            tmp_path, (), given.model_copy(update={"network": given.network.model_copy(update=stronger)}), epochs=epochs
-        )
-
-    alone = really(0)
-    if epochs > 12 or scenario == "small":
-        leasing = simulate(tmp_path, (), scenario, epochs=epochs)
-        assert leasing.alone_goodput_bps == alone.alone_goodput_bps
-        print(f"\n{scenario}: leasing {leasing.primary_goodput_bps:.0f} bit/s")
-    boosted = really(alone.equal_energy_db)
-    print(f"alone {alone.alone_goodput_bps:.0f}, run {alone.primary_goodput_bps:.0f}")
-    print(f"at equal energy {alone.equal_energy_goodput_bps:.0f}, run {boosted.primary_goodput_bps:.0f}")
-    assert all(record["negotiation_seconds"] == 0 and record["finished"] for record in alone.records())
-    assert alone.alone_goodput_bps == pytest.approx(alone.primary_goodput_bps, rel=0.05)
-    assert alone.equal_energy_goodput_bps == pytest.approx(boosted.primary_goodput_bps, rel=0.05)
+def test_a_lone_packet_that_comes_an_epoch_late_is_lost_in_neither(tmp_path):
+    links = {"network": {"primaries": 1, "secondaries": 0, "links": {"PT0-PR0": 10}}, "channel.fading": "none"}
+    result = simulate(tmp_path, links | {"control.extra_loss": 1, "frame.per_epoch": 4}, epochs=6)
+    each = users(result, "primaries")
+    waiting = [0] + [user["packets_under_way"] for user in each]
+    assert any(waiting) and not waiting[-1]
+    for user, before, after in zip(each, waiting, waiting[1:], strict=False):
+        assert user["packets_sent"] + before == user["packets_delivered"] + user["packets_lost"] + after
+    assert any(user["packets_delivered"] > user["packets_sent"] - user["packets_under_way"] for user in each)
+    assert sum(user["packets_lost"] for user in each) == result.users[0].packets_lost
 
 
-@pytest.mark.parametrize(
-    "echoes",
-    [
-        {"channel.echo_db": -1, "channel.echo_delay_symbols": 2},
-        {"channel.tap_delays_s": [0, 4e-6, 8e-6], "channel.tap_powers_db": [0, 0, 0]},
-    ],
-    ids=str,
-)
-def test_the_baseline_loses_to_echoes_what_the_run_does(tmp_path, echoes):
-    network = {"primaries": 1, "secondaries": 0, "links": {"PT0-PR0": 20}}
-    result = simulate(tmp_path, BRIEF | echoes | {"network": network}, epochs=6)
-    modem = Plan(load_scenario(result.run_dir)).modem
-    flat = sum(modem.direct_bits(record["estimates"][0]["true_db"]) for record in result.records())
-    assert result.primary_bits < 0.9 * flat
-    assert result.alone_goodput_bps == pytest.approx(result.primary_goodput_bps, rel=0.05)
+def test_filler_is_carried_and_only_a_flows_own_data_is_delivered(tmp_path):
+    flow = {"kind": "poisson", "rate_bps": 20e3, "packet_bytes": 100}
+    result = simulate(tmp_path, {"traffic.PT0": flow, "frame.per_epoch": 4}, "small", epochs=2)
+    (flow,), (headings, (line, _), _) = result.flows, wording.user_table(result)
+    assert flow.delivered_bytes == 100 * flow.delivered < result.primary_bits / 8 / 3
+    cells = dict(zip(headings, line, strict=True))
+    assert float(cells["flow delivered kbit"]) == pytest.approx(0.8 * flow.delivered, abs=0.05) and flow.delivered > 10
+    assert float(cells["carried kbit"]) == pytest.approx(result.primary_bits / 1e3, abs=0.05)
+    assert wording.goodput_table(result)[1][1][:2] == [
+        "  flows delivered",
+        f"{0.8 * flow.delivered / result.air_seconds:.1f}",
+    ]
+
+
+def test_no_two_metrics_of_a_sweep_have_the_same_words():
+    assert len({meaning.words for meaning in glossary._MEANINGS.values()}) == len(glossary._MEANINGS)
 
 
 class Absence:
@@ -223,7 +213,7 @@ def test_bursts_that_a_stopped_radio_still_held_are_not_sent(tmp_path):
 
 
 def test_where_the_promise_went(tmp_path):
-    result = simulate(tmp_path, TWO_RELAYS | {"modem.code": "convolutional"}, epochs=2)
+    result = simulate(tmp_path, TWO_RELAYS | {"modem.code": "convolutional", "market.rates": "shannon"}, epochs=2)
     lease, steps = next(result.records())["leases"][0], result.breakdown["primaries"]
     # Both hops have 20 dB and the direct link -5: 17.0 dB combined, so 16qam-5/6, whose threshold is 15.2 dB.
     part = 10 * lease["share"] / 2
@@ -243,13 +233,13 @@ def test_a_secondary_that_gets_less_than_it_pays_for_is_told(tmp_path):
     assert user.realised_utility == pytest.approx(user.delivered_rate - user.payments / 2)
     assert user.realised_utility < 0 <= user.promised_utility
     assert (user.minimum_rate, user.minimums_kept, user.overpaid_leases) == (3, 0, 2)
-    assert "In 2 of 2 leases the secondary was delivered less than it paid for." in shannon.notes
+    assert "In 2 of 2 leases the secondary got less than it paid for." in shannon.notes
     assert 'broke a minimum in 2 of 2 leases; market.rates = "modem" keeps' in shannon.notes[-1]
     assert modem.minimums_kept == 1 and not modem.notes
 
 
 def test_outage_is_judged_against_a_stated_rate(tmp_path):
-    sound = simulate(tmp_path, TWO_RELAYS, epochs=1)
+    sound = simulate(tmp_path, TWO_RELAYS, epochs=1, baselines="within")
     assert sound.outage_bps == 50e3 and (sound.rate_outage, sound.alone_rate_outage, sound.primary_loss) == (0, 1, 0)
     just_above = simulate(tmp_path, TWO_RELAYS | {"scoring.outage_bps": sound.primary_goodput_bps + 1}, epochs=1)
     assert (just_above.outage, just_above.rate_outage) == (0, 1)

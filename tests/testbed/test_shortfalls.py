@@ -92,10 +92,13 @@ def test_every_shortfall_names_its_true_cause(tmp_path, size):
 
 
 def test_a_receiver_that_clips_is_named(tmp_path):
-    result = simulate(tmp_path, {"network.links.ST0-SR0": 66}, "small", epochs=2)
+    """A pinned rate cannot give way, and the ST backs off only from the second epoch."""
+    links = {"ST0-SR0": 66, "PT0-ST0": 30, "ST0-PR0": 30}
+    pins = {"modem.rate": "256qam-2/3", "market.rates": "shannon"}
+    result = simulate(tmp_path, pins | {"network.links": links}, "small", epochs=1)
     assert result.secondary_bits == 0 and result.minimums_kept == 0
-    assert "ST0 in epoch 0, and 1 more like it," in result.notes[1]
-    assert "the receiver clips: ST0-SR0 arrives at +1 dBFS" in result.notes[1]
+    assert result.notes[0].startswith("ST0 in epoch 0 got under half")
+    assert "the receiver clips: ST0-SR0 arrives at +1 dBFS" in result.notes[0]
 
 
 @pytest.mark.parametrize("bits", [4, 6])

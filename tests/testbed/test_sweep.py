@@ -25,20 +25,25 @@ def means(result, metric):
 
 def test_a_model_sweep_meets_the_reference_on_the_same_draws_for_every_algorithm(cli, tmp_path):
     over = ("--over", "network.secondaries=2,6", "--over", "market.algorithm=paper, central")
-    summary = json.loads(cli("sweep", *over, "--level", "model", "--json").stdout)
+    summary = json.loads(cli("sweep", "paper", *over, "--level", "model", "--json").stdout)
     result = load_sweep(tmp_path / summary["out_dir"])
     paper, central = [row for row in result.rows if row.metric == "primary_utility"][2:]
     assert central.mean == pytest.approx(29.68, abs=0.3) and means(result, "utility_share")[2:] == pytest.approx(
         [0.96, 1], abs=0.004
     )
-    assert means(result, "direct_rate")[2] == means(result, "direct_rate")[3]
+    assert means(result, "alone_rate")[2] == means(result, "alone_rate")[3]
     assert (
         central.difference_ci_high - central.difference < (central.ci_high - central.mean) / 2
         and paper.difference is None
     )
     # Rayleigh about −7.04 dB: the chance of under 0.1 bit a symbol.
-    assert means(result, "direct_outage")[2] == pytest.approx(1 - np.exp(-(2**0.1 - 1) / (10**0.5 / 16)), abs=0.015)
-    assert means(result, "outage")[2] < 0.01 and means(result, "equal_energy_rate")[2] > means(result, "direct_rate")[2]
+    assert means(result, "alone_promised_outage")[2] == pytest.approx(
+        1 - np.exp(-(2**0.1 - 1) / (10**0.5 / 16)), abs=0.015
+    )
+    assert (
+        means(result, "promised_outage")[2] < 0.01
+        and means(result, "equal_energy_rate")[2] > means(result, "alone_rate")[2]
+    )
     with (result.folder / "results.csv").open() as file:
         table = list(csv.DictReader(file))
     assert len(table) == len(result.rows) and float(table[0]["mean"]) == pytest.approx(result.rows[0].mean)
@@ -47,9 +52,9 @@ def test_a_model_sweep_meets_the_reference_on_the_same_draws_for_every_algorithm
 
 @pytest.mark.usefixtures("no_charts")
 def test_equal_energy_is_the_power_of_a_wholly_relayed_frame_whatever_is_leased(tmp_path):
-    links = {"PT0-PR0": -10, "PT0-ST0": 20, "ST0-PR0": 20, "ST0-SR0": 40}
+    links = {"PT0-PR0": -10}
     settings = {"network": {"primaries": 1, "secondaries": 1, "links": links}, "channel.fading": "none"}
-    result = sweep(None, {"market.algorithm": ["paper", "random"]}, settings, runs=1, epochs=1, out=tmp_path)
+    result = sweep("paper", {"market.algorithm": ["paper", "random"]}, settings, runs=1, epochs=1, out=tmp_path)
     assert means(result, "equal_energy_rate") == pytest.approx([10 * np.log2(1 + 0.1 * (0.5 + 0.5 * 100))] * 2)
 
 

@@ -101,8 +101,10 @@ def test_a_shipped_scenario_estimates_its_links_and_delivers_what_they_predict(n
     ids=str,
 )
 def test_small_delivers_the_same_with_poor_radios(faults, tmp_path):
-    result = simulate(tmp_path, faults, "small", epochs=2)
+    # With 16 dB, the combined SNR lies within 0.05 dB of a rate's threshold.
+    clear = {"network.links.PT0-ST0": 16.8, "relay.protocol": faults.get("relay.protocol", "af")}
+    result = simulate(tmp_path, clear | faults, "small", epochs=2)
     assert error_db(result) < 0.5
-    clean = simulate(tmp_path, {"relay.protocol": faults.get("relay.protocol", "af")}, "small", epochs=2)
-    expected = 333_600 if "relay.protocol" in faults else 296_960, 142_560
+    clean = simulate(tmp_path, clear, "small", epochs=2)
+    expected = 370_720 if "relay.protocol" in faults else 330_240, 96_320
     assert (result.primary_bits, result.secondary_bits) == (clean.primary_bits, clean.secondary_bits) == expected

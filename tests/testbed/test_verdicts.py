@@ -14,6 +14,7 @@ from relaylab.testbed.pages.sweep_charts import chart_of
 from relaylab.testbed.sweeps.compared import Comparison
 from relaylab.testbed.sweeps.findings import Findings
 from relaylab.testbed.sweeps.glossary import BASELINES
+from relaylab.testbed.sweeps.grid import points_of
 from relaylab.testbed.sweeps.intervals import paired, unpaired
 from relaylab.testbed.sweeps.results import read_done
 from relaylab.testbed.sweeps.verdicts import judge
@@ -40,8 +41,8 @@ def judged(metric, **values):
         ("primary_rate", {"a": [5, 5.1, 5], "b": [6, 6, 6], "c": [0, 9, 1]}, None, "b minus c"),
         ("primary_rate", {"a": [1, 2], "b": []}, None, "b has no run"),
         ("offers", {"a": [1, 2], "b": [9, 10.1], "hub": []}, "a", "Left out: hub has no run"),
-        ("outage", {"a": [0, 0], "b": [0.5, 0.5]}, None, "by chance"),
-        ("outage", {"a": [0] * 6, "b": [0.5] * 6}, "a", "wins"),
+        ("rate_outage", {"a": [0, 0], "b": [0.5, 0.5]}, None, "by chance"),
+        ("rate_outage", {"a": [0] * 6, "b": [0.5] * 6}, "a", "wins"),
     ],
 )
 def test_who_wins(metric, values, winner, words):
@@ -74,9 +75,11 @@ def test_rounding_is_no_difference_between_runs_of_other_seeds(runs):
 
 
 def test_a_figure_says_that_it_lacks_points():
-    findings = Findings(ALGORITHMS, False, {(0, 0): {"offers": 3, "outage": 0}, (1, 0): {"offers": None, "outage": 0}})
+    findings = Findings(
+        ALGORITHMS, False, {(0, 0): {"offers": 3, "rate_outage": 0}, (1, 0): {"offers": None, "rate_outage": 0}}
+    )
     assert "No run has this figure at 1 of the 2 points" in chart_of(findings, "offers").caption
-    assert "No run has" not in chart_of(findings, "outage").caption
+    assert "No run has" not in chart_of(findings, "rate_outage").caption
 
 
 @pytest.mark.parametrize("level", ["model", "radio"])
@@ -87,9 +90,9 @@ def test_baselines_are_the_same_for_every_algorithm(tmp_path, level):
         "network": {"primary_snr_db": 15, "primaries": 1, "secondaries": 2},
     }
     result = sweep(None, grid, settings, level=level, runs=1, epochs=2, workers=1, out=tmp_path)
-    first, *others = read_done(tmp_path).values()
+    first, *others = ({row.metric: row.mean for row in result.rows if row.point == point} for point in points_of(grid))
     names = BASELINES & first.keys()
-    assert len(names) == {"model": 4, "radio": 7}[level] and first != others[1]
+    assert len(names) == {"model": 4, "radio": 6}[level] and first != others[1]
     assert all(other[name] == first[name] is not None for other in others for name in names)
     assert all(row.difference is not None for row in result.rows if row.point["market.algorithm"] != "paper")
     assert "No winner: one run" in result.verdict[0] and "alone at equal energy" in result.verdict[-1]
@@ -100,26 +103,23 @@ def test_the_outage_rate_is_in_bits_a_symbol_on_radios_too(tmp_path, outage_rate
     sweep("small", ["market.algorithm=proxy"], level="radio", runs=1, epochs=1, outage_rate=outage_rate, out=tmp_path)
     (run,) = read_done(tmp_path).values()
     assert 1 < run["primary_goodput_bps"] / load_scenario("small").air.symbol_rate < 1.3
-    assert run["rate_outage"] == outage and run["outage"] == 0
+    assert run["rate_outage"] == outage and run["nothing_carried"] == 0
 
 
-def test_a_released_sweep_resumes_and_no_mean_mixes_two_definitions(tmp_path):
-    folder, options = shutil.copytree(OLD, tmp_path / "old"), {"runs": 2, "epochs": 10}
-    whole = sweep(None, ALGORITHMS, out=folder, **options)
-    assert whole.rows == load_sweep(OLD).rows and "each algorithm's own leases" in whole.notes[0]
-    assert "each algorithm&#x27;s own leases" in (folder / "report.html").read_text()
-    (folder / "runs.jsonl").write_text("".join((OLD / "runs.jsonl").read_text().splitlines(True)[:2]))
-    assert load_sweep(folder).status == "cut short"
-    resumed = sweep(None, ALGORITHMS, out=folder, **options)
-    rows = {row.metric: row for row in resumed.rows}
-    assert rows["primary_utility"].runs == 2 and "2 of these 4 runs" in resumed.notes[0]
-    sweep(None, ALGORITHMS, out=tmp_path / "new", **options)
-    new = read_done(tmp_path / "new")[1, 1]["equal_energy_rate"]
+def test_an_earlier_sweep_opens_but_is_not_resumed_and_no_mean_mixes_two_definitions(tmp_path):
+    folder = shutil.copytree(OLD, tmp_path / "old")
+    with pytest.raises(InputError, match="a sweep of an earlier relaylab"):
+        sweep(None, ALGORITHMS, out=folder, runs=2, epochs=10)
+    assert (folder / "sweep.json").read_bytes() == (OLD / "sweep.json").read_bytes()
+    assert "each algorithm&#x27;s own leases" in report(folder).read_text()
+    # The second release resumed those of the first.
+    lines = [json.loads(line) for line in (OLD / "runs.jsonl").read_text().splitlines()]
+    mixed = [line | {"definitions": 2} if line["run"] else line for line in lines]
+    (folder / "runs.jsonl").write_text("".join(json.dumps(line) + "\n" for line in mixed))
+    rows = {row.metric: row for row in load_sweep(folder).rows}
+    assert rows["primary_utility"].runs == 2 and "2 of these 4 runs" in load_sweep(folder).notes[0]
+    new = read_done(folder)[1, 1]["equal_energy_rate"]
     assert (rows["equal_energy_rate"].runs, rows["equal_energy_rate"].mean) == (1, new)
-    assert load_scenario(folder).control.version == 1
-    for other in ({"control.version": 2}, {"scoring.outage_bps": 5}, {"market.budget": 2}):
-        with pytest.raises(InputError, match="another scenario"):
-            sweep(None, ALGORITHMS, other, out=folder, **options)
 
 
 def test_equal_curves_lie_side_by_side_on_axes_with_words_and_whole_ticks():

@@ -2,10 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ....matching import ShannonRates
 from ....modem import AmplifyForward, Rate, SlotFormat
-from ..snrs import to_db, working_rate
+from ..snrs import to_db, working_indices, working_rate
 from .scheme import RelayScheme
+
+
+def _combined(direct: Any, first: Any, second: Any) -> Any:
+    """The SNR after maximum-ratio combining."""
+    return direct + first * second / (first + second + 1)
 
 
 class Scheme(RelayScheme):
@@ -19,13 +27,18 @@ class Scheme(RelayScheme):
         rate = working_rate(self.code, self.expected_snr_db(direct_db, first_db, second_db), margin_db)
         return rate and (rate, 0)
 
+    def _fastest(self, direct_db: Any, first_db: Any, second_db: Any, margin_db: float) -> NDArray[np.intp]:
+        with np.errstate(divide="ignore"):
+            combined_db = 10 * np.log10(
+                _combined(*(10 ** (snr_db / 10) for snr_db in (direct_db, first_db, second_db)))
+            )
+        return working_indices(self.code, combined_db, margin_db)
+
     def relay(self, source: SlotFormat, relay_symbols: int, setting: int) -> AmplifyForward:
         return AmplifyForward(source)
 
     def outage(self, direct: Any, first: Any, second: Any, threshold: float) -> Any:
-        return direct + first * second / (first + second + 1) < threshold
+        return _combined(direct, first, second) < threshold
 
     def expected_snr_db(self, direct_db: float, first_db: float, second_db: float) -> float:
-        """After maximum-ratio combining."""
-        direct, first, second = (10 ** (snr_db / 10) for snr_db in (direct_db, first_db, second_db))
-        return to_db(direct + first * second / (first + second + 1))
+        return to_db(_combined(*(10 ** (snr_db / 10) for snr_db in (direct_db, first_db, second_db))))

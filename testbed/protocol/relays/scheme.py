@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ....matching import MarketError, RateModel, RelayTerms
 from ....matching.plugins import load_object
@@ -49,6 +49,13 @@ class RelayScheme(ABC):
     @abstractmethod
     def choose(self, direct_db: float, first_db: float, second_db: float, margin_db: float) -> tuple[Rate, int] | None:
         """The fastest rate that works with this margin, and its setting."""
+
+    def _fastest(self, direct_db: Any, first_db: Any, second_db: Any, margin_db: float) -> NDArray[np.intp]:
+        """The index of the rate that ``choose`` gives, or -1, for arrays of links."""
+        links = np.broadcast_arrays(direct_db, first_db, second_db)
+        rows = zip(*(link.ravel().tolist() for link in links), strict=True)
+        choices = (self.choose(direct, first, second, margin_db) for direct, first, second in rows)
+        return np.array([choice[0].index if choice else -1 for choice in choices], np.intp).reshape(links[0].shape)
 
     @abstractmethod
     def relay(self, source: SlotFormat, relay_symbols: int, setting: int) -> Relay:

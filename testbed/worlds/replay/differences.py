@@ -52,7 +52,7 @@ class Differences:
             if (old := kept.get((new.tx, new.band))) is None or (snr_db := old["snr_db"]) is None:
                 return None
             rest = old["std_db"] or 0.0, old["mean_snr_db"], old["bound"], old.get("effective_snr_db", snr_db)
-            readings.append(Reading(new.tx, new.band, snr_db, *rest))
+            readings.append(Reading(new.tx, new.band, snr_db, *rest, old.get("back_off_db", 0)))
         return readings
 
     def hear(self, event: Event) -> None:

@@ -1,6 +1,8 @@
 """What a run's scorer knew of the true channel, and its recordings do not hold."""
 
-from ...results.record import EpochRecord
+from typing import cast
+
+from ...results.record import EpochRecord, UserRecord
 
 
 def _keep_cut_bursts(stored: EpochRecord, record: EpochRecord) -> None:
@@ -22,10 +24,9 @@ def keep_hindsight(stored: EpochRecord, record: EpochRecord) -> None:
     if stored.get("gap_seconds") and "stray_soundings" in stored:
         # Only the air knew when these were sent: their senders' clocks had no timekeeper.
         record["stray_soundings"] = stored["stray_soundings"]
-    if "alone_seconds" in stored:
-        record["alone_seconds"], record["equal_energy_db"] = stored["alone_seconds"], stored["equal_energy_db"]
-        for then, now in zip(stored["primaries"], record["primaries"], strict=True):
-            now["alone_bits"], now["equal_energy_bits"] = then["alone_bits"], then["equal_energy_bits"]
+    record |= cast(EpochRecord, {key: stored[key] for key in ("alone_seconds", "equal_energy_db") if key in stored})
+    for then, now in zip(stored["primaries"], record["primaries"], strict=True):
+        now |= cast(UserRecord, {key: then[key] for key in ("alone_bits", "equal_energy_bits") if key in then})
     for side in ("primaries", "secondaries"):
         for then, now in zip(stored[side], record[side], strict=True):
             if "shortfall" in then and "shortfall" in now:

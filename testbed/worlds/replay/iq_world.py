@@ -46,7 +46,7 @@ class IqReplay(World):
 
     def run(self, experiment: Experiment) -> None:
         details = self._info.get("details", {})
-        keys = ("positions", "timekeeper", "shared_clocks", "file_bytes")
+        keys = ("positions", "timekeeper", "shared_clocks", "file_bytes", "baselines")
         kept = cast(RunDetails, {key: details[key] for key in keys if key in details})
         experiment.hear(Described(kept | {"replay_of": str(self._run)}))
         experiment.remark(*filter(None, [self._note]))

@@ -4,7 +4,7 @@ from typing import Any
 
 from ....matching import Market, solve
 from ...channels.casting import CastCapture
-from ...channels.followed import at_model_level, followed
+from ...channels.levels import model_level_notes
 from ...experiment.conducting import World
 from ...experiment.events import Described, Started
 from ...experiment.experiment import Experiment
@@ -16,7 +16,9 @@ class ModelReplay(World):
     label = "replayed links, modelled"
 
     def __init__(self, capture: CastCapture) -> None:
-        self.scenario, self.plan, self._capture = capture.scenario, Plan(capture.scenario), capture
+        self._notes = model_level_notes([capture.scenario], captured=True)
+        self.scenario, self._capture = capture.scenario.model_copy(update={"traffic": {}}), capture
+        self.plan = Plan(self.scenario)
         self._markets = capture.markets(self.scenario.estimation.window)
 
     def run(self, experiment: Experiment) -> None:
@@ -25,9 +27,7 @@ class ModelReplay(World):
         experiment.remark(
             *self._capture.remarks(), "At model level nothing is sent: rates are promised, and no bits are delivered."
         )
-        if self.scenario.behaviour:
-            experiment.remark("[behaviour] is ignored at model level: every node is honest. Use --level radio for it.")
-        experiment.remark(*followed(self.scenario, at_model_level)[1])
+        experiment.remark(*self._notes)
         # The first market loads the kernels, outside the timing.
         solve(Market.from_snr(self._markets[0], plan.terms, plan.rates), "paper")
         experiment.hear(Started(self.label))

@@ -4,6 +4,7 @@ A process that is killed leaves its files wherever its writing had got to, which
 other case a short file is a bad copy, and the replay says so when it comes to the end of it.
 """
 
+import re
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
@@ -39,7 +40,7 @@ def reach(run: Path, epochs: int | None) -> Reach:
     wanted = min(epochs or finished, finished)
     marks = list(islice(read_journal(folder / MARKS), 1, wanted + 1))
     for line, mark in enumerate(marks, 2):
-        if not isinstance(mark.get("events"), dict) or any(type(n) is not int for n in mark["events"].values()):
+        if not isinstance(mark.get("events"), dict) or not all(map(_is_a_count, mark["events"].items())):
             raise damaged(folder / MARKS, line)
     complete, short = info.get("status") == COMPLETE, MARKS
     if complete and len(marks) < wanted:
@@ -67,6 +68,11 @@ def reach(run: Path, epochs: int | None) -> Reach:
         )
     note = f"Only {len(marks)} of the run's {finished} epochs can be replayed: {cause}, and {short} ends there."
     return Reach(marks, " ".join(filter(None, (cut, note * (len(marks) < wanted)))) or None)
+
+
+def _is_a_count(entry: tuple[str, Any]) -> bool:
+    """A stream's name is that of its files, so it must not lead out of the folder."""
+    return bool(re.fullmatch(r"[\w-]+", entry[0])) and type(entry[1]) is int
 
 
 def _roles_lost(info: RunInfo) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 
 from ....control_channel.wire import LocalWire
@@ -25,7 +25,7 @@ from .staging import Staging
 
 
 class Simulator:
-    """``air`` may be tampered with, and outages arranged, before ``run`` or by a listener during it."""
+    """``air`` may be tampered with, and outages arranged, before it runs or by a listener meanwhile."""
 
     def __init__(self, scenario: Scenario, plan: Plan, channel: Channel, course: Course | None = None) -> None:
         self.plan = plan
@@ -56,14 +56,14 @@ class Simulator:
         """The true time of a moment in an epoch that has begun and is not yet scored."""
         return self._clock.seconds(self._origins[epoch] + at)
 
-    def run(
+    def epochs(
         self,
         experiment: Experiment,
         wrap: Wrap = unwrapped,
         intake: Callable[[str], list[bytes]] = lambda name: [],
         made: Callable[[str, int], None] = lambda role, first_epoch: None,
-    ) -> None:
-        """``made`` is told of each new role before it is wrapped."""
+    ) -> Generator[None, None, None]:
+        """Runs, and yields after each epoch. ``made`` is told of each new role before it is wrapped."""
 
         def emit(event: Event) -> None:
             if isinstance(event, Began):
@@ -94,7 +94,7 @@ class Simulator:
                 self.hosts[name].stop()
             for switch in self._staging.timed_switches if self._staging else ():
                 heapq.heappush(self._switches, switch)
-            self._step(experiment, switch_on)
+            yield from self._step(experiment, switch_on)
 
     def _begin(self, epoch: int, origin: float) -> None:
         """The timekeeper tells of an epoch a turnaround ahead."""
@@ -108,7 +108,7 @@ class Simulator:
             if not off_s:
                 self._joining.add(name)
 
-    def _step(self, experiment: Experiment, switch_on: Callable[[str], None]) -> None:
+    def _step(self, experiment: Experiment, switch_on: Callable[[str], None]) -> Iterator[None]:
         radios = {name: (self.air.port(name), self.air.clock(name)) for name in self.hosts}
         queue: list[tuple[float, str]] = []
         # A role looks back over data frames, or over one window of the control slots, which may be the longer.
@@ -121,6 +121,7 @@ class Simulator:
             switch_s = self._switches[0][0] if self._switches else math.inf
             if min(now_s, switch_s) >= (end_s := self._clock.seconds(self._ends.first())) and end_s < math.inf:
                 self._close(experiment, end_s)
+                yield
             elif switch_s < now_s:
                 self._switch(*heapq.heappop(self._switches), switch_on)
                 queue = []

@@ -36,7 +36,7 @@ class Staging:
         return Interferer(
             source.waveform.loop,
             source.event.offset_hz or 0.0,
-            lambda: zero_s + source.start_s,
+            lambda: zero_s + source.start_s - source.waveform.lead / self._air.plan.band_rate,
             lambda from_s, to_s: [(zero_s + a, zero_s + b) for a, b in source.spells(from_s - zero_s, to_s - zero_s)],
             lambda radio, seconds: course.strength(source, radio, course.epoch_at(seconds - zero_s)),
         )

@@ -1,13 +1,14 @@
 """The simulation as a world for a run."""
 
+import logging
 import time
 from contextlib import ExitStack
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from ....estimation import CEILING_DB
-from ....sdr import Channel
 from ...channels.casting import CastCapture
 from ...channels.course import course_of
 from ...channels.followed import pinned_links
@@ -26,8 +27,10 @@ from ...frontend.recorder import Recorder
 from ...logs import STATUS
 from ...protocol.events import Constellation, Event
 from ...protocol.plan import Plan
+from ...results.baselines import Baselines, OwnBaseline, scenarios_power
 from ...results.details import RunDetails
 from ...results.record import EpochRecord
+from .baselines import SimulatedBaselines
 from .simulator import Simulator
 
 _BINS, _AVERAGES = 64, 32
@@ -35,27 +38,41 @@ _BEHIND_S = 2.0
 # Virtual time waits for a user's data; only a line of a journal limits how much is given at once.
 _INTAKE_BYTES = 8 << 20
 
+_log = logging.getLogger(__name__)
+
 
 class SimulatedWorld(World):
-    """With a ``capture``, the links are its snapshots, one for each epoch."""
+    """With a ``capture``, the links are its snapshots, one for each epoch.
+
+    The ``baselines`` are run "beside" it, on another core if that pays; "within" this process; or not at all.
+    """
 
     has_simulated_radios = True
 
-    def __init__(self, scenario: Scenario, *, record: bool = False, capture: CastCapture | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        *,
+        record: bool = False,
+        capture: CastCapture | None = None,
+        baselines: Literal["beside", "within"] | None = "beside",
+    ) -> None:
         self.scenario, self.plan = scenario, Plan(scenario)
         self.label = "replayed links, simulated radios" if capture else "simulated"
-        self._record, self._capture = record, capture
+        self._record, self._capture, self._baselines = record, capture, baselines
         self.course = course_of(scenario, self.plan)
-        self.simulator = Simulator(scenario, self.plan, self.true_channel(), self.course)
+        self.simulator = Simulator(scenario, self.plan, make_channel(scenario, capture and capture.snr_db), self.course)
         self._supplied: dict[str, Host] = {}
 
-    def true_channel(self) -> Channel:
-        return make_channel(self.scenario, self._capture.snr_db if self._capture else None)
-
-    @property
-    def relay_power_db(self) -> float:
-        cast = self._capture and self._capture.cast
-        return cast.secondary_offset_db - cast.primary_offset_db if cast else super().relay_power_db
+    def baselines(self) -> Baselines:
+        if not self._baselines:
+            return Baselines()
+        if not self.plan.secondaries:
+            return OwnBaseline()
+        capture, paced = self._capture, any(flow.real_time for flow in self.plan.flows.values())
+        power = capture.relay_power if capture else scenarios_power(self.scenario)
+        beside = self._baselines == "beside"
+        return SimulatedBaselines(self.scenario, power, capture and capture.snr_db, beside=beside, paced=paced)
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         return self.simulator.truth(tx, rx, band, epoch, at)
@@ -73,12 +90,16 @@ class SimulatedWorld(World):
                 recorder = stack.enter_context(Recorder(folder, self.scenario, self.plan, real_time=False))
                 recording = {"wrap": recorder.wrap, "made": recorder.start_over}
             experiment.hear(Started(self.label))
-            self.simulator.run(experiment, intake=partial(self._intake, experiment), **recording)
+            for _ in self.simulator.epochs(experiment, intake=partial(self._intake, experiment), **recording):
+                pass
 
     def _describe(self, experiment: Experiment) -> None:
         capture, details = self._capture, RunDetails(timekeeper=self.simulator.timekeeper)
         experiment.remark(*channel_remarks(self.scenario, captured=capture is not None))
         sources = self.course.sources if self.course else []
+        for one in sources:
+            for note in one.waveform.notes:
+                _log.warning("%s: %s", one.event.recording, note)
         if digests := {f"events.{one.entry}.signal": digest for one in sources if (digest := one.waveform.sha256)}:
             details["signal_digests"] = digests
         experiment.remark(*pinned_links(self.scenario))
@@ -111,6 +132,8 @@ class _RealTime:
         self._relied_on = any(flow.real_time for flow in experiment.plan.flows.values())
 
     def hear(self, event: Event) -> None:
+        if isinstance(event, Started):
+            self._started = time.perf_counter()
         ahead_s = self._started + self._simulator.now_s - time.perf_counter()
         time.sleep(max(ahead_s, 0))
         if self._relied_on and ahead_s < -_BEHIND_S:

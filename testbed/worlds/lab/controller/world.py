@@ -10,7 +10,6 @@ from statistics import fmean
 
 import numpy as np
 
-from .....sdr import Channel
 from .....sdr.device import LOCKSTEP_FIRMWARE
 from ....channels.casting import Cast, CastCapture, cast_capture
 from ....channels.emulation import EmulatedLinks, emulated_course
@@ -28,6 +27,7 @@ from ....experiment.marks import marking
 from ....experiment.warm_up import warm_up
 from ....logs import STATUS
 from ....protocol.plan import Plan
+from ....results.baselines import Baselines, ModelledBaselines, OwnBaseline, RelayPower, scenarios_power
 from ....traffic.flow import Flow
 from ....traffic.held import HeldFlow
 from ..files.lab import Lab
@@ -87,7 +87,7 @@ class LabWorld(World):
         if self._capture:
             used = self._capture.snr_db[: scenario.epochs].round(2)
             capture_db = np.where(np.isnan(used), None, used).tolist()  # pyright: ignore
-        self._capture_db, self._emulated = capture_db, emulated
+        self._emulated = emulated
         self.course = emulated_course(scenario, self.plan)
         self._links = EmulatedLinks(make_channel(scenario, capture_db), self.plan, self.course) if emulated else None
         airs = {f"simulated ({air})" if (air := lab.driver(name).stepped_by) else "hardware" for name in self.roles}
@@ -108,22 +108,27 @@ class LabWorld(World):
     def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
         return flow.at_controller, flow.at_controller
 
-    def true_channel(self) -> Channel | None:
-        return make_channel(self.scenario, self._capture_db) if self._emulated else None
+    def baselines(self) -> Baselines:
+        if not self.plan.secondaries:
+            return OwnBaseline()
+        return ModelledBaselines(self.scenario, self.plan, self._relay_power())
 
-    @property
-    def relay_power_db(self) -> float:
-        """Where links are emulated, that of their source. Otherwise the difference of the transmit gains."""
+    def _relay_power(self) -> RelayPower:
+        """Where the links follow a capture or the scenario, theirs. Otherwise from the transmitters' levels."""
         lab = self._lab
         if self._capture:
-            return self._capture.cast.secondary_offset_db - self._capture.cast.primary_offset_db
-        if self._emulated or lab.true_snr_db:
-            return super().relay_power_db
+            return self._capture.relay_power
+        if self._emulated or lab.has_scenarios_air:
+            return scenarios_power(self.scenario)
+        senders = [[name for name, roles in self.roles.items() if kind in str(roles)] for kind in ("PT", "ST")]
+        if len({lab.file.radios[name].profile for names in senders for name in names}) > 1:
+            return "the transmitters are of different kinds, whose gains do not compare"
+        if any(lab.driver(name).stepped_by for names in senders for name in names):
+            return "the flowgraph sets the senders' powers"
         primary, secondary = (
-            [lab.levels(name).tx_gain_db for name, radio in lab.file.radios.items() if kind in str(radio.roles)]
-            for kind in ("PT", "ST")
+            fmean(levels.tx_gain_db - levels.backoff_db for levels in map(lab.levels, names)) for names in senders
         )
-        return fmean(secondary) - fmean(primary) if secondary else 0.0
+        return secondary - primary
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         return self._links.snr_db(tx, rx, band, epoch, at) if self._links else self._lab.true_snr_db.get((tx, rx, band))

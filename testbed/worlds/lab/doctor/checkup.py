@@ -9,8 +9,9 @@ from typing import Any
 
 import tomli_w
 
-from ....config.loading import ScenarioSource, Settings, load_scenario
+from ....config.loading import ScenarioSource, Settings
 from ....config.scenario import Scenario
+from ....config.stored import load_as_data
 from ....errors import InputError
 from ....folders import replace_file
 from ....progress import Progress
@@ -111,7 +112,7 @@ def doctor(
     ``level`` sets gains for those SNRs, or for ``want_db`` on every link, checks again, and writes the lab's
     calibration file. An earlier one is kept beside it.
     """
-    chosen = load_scenario(scenario, settings)
+    chosen = load_as_data(scenario, settings)
     if want_db is not None and not (level and -10 <= want_db <= 60):
         raise InputError("--want-db goes with --level, and lies from -10 to 60")
     if level and is_virtual(lab):

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from .....estimation import LinkRow, LinkWriter
-from ....config.loading import ScenarioSource, load_scenario
+from ....config.loading import ScenarioSource
+from ....config.stored import load_as_data
 from ....errors import InputError
 from ....progress import Progress
 from ..virtual.labs import check_transmit, open_lab
@@ -31,7 +32,7 @@ def sound(
 
     ``names`` gives radios the names of the places where they stand, so that moved radios add new nodes.
     """
-    chosen, names, out = load_scenario(scenario), dict(names or {}), Path(out)
+    chosen, names, out = load_as_data(scenario), dict(names or {}), Path(out)
     if not 1 <= rounds <= MAX_ROUNDS or (bands is not None and not 1 <= bands <= 16):
         raise InputError(f"--rounds should be from 1 to {MAX_ROUNDS:,}, and --bands from 1 to 16")
     if out.exists() and not append:

@@ -1,7 +1,6 @@
 """A radio's part in a survey of links. There is no beacon: a pilot follows a packet that can be searched for."""
 
 import math
-import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,6 +15,7 @@ from .....sdr import BandPlan, Channeliser, Chunk
 from .....sdr._probe import Probe
 from .....sdr.radio import QueuedRadio
 from .....sdr.streaming import Driver
+from ....cores import usable_cores
 from ....protocol.frames import GUARD, MIN_SLOT_SYMBOLS
 from ....protocol.plan import SEARCH_WIDTH
 from ....protocol.snrs import to_db
@@ -117,7 +117,7 @@ class Surveyor:
             peak_dbfs=levels_db.max(axis=0).round(1).tolist(),
             cpu_share=(time.process_time() - cpu) / seconds,
             seconds=seconds,
-            cores=os.cpu_count() or 1,
+            cores=usable_cores(),
             work_ms=1e3 * self._work_s,
             work_share=self._work_share,
         )

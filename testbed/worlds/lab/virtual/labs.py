@@ -10,8 +10,9 @@ from pathlib import Path
 
 import tomli_w
 
-from ....config.loading import ScenarioSource, Settings, load_scenario
+from ....config.loading import ScenarioSource, Settings
 from ....config.scenario import Air, Scenario
+from ....config.stored import load_as_data
 from ....errors import InputError
 from ....folders import replace_file
 from ....frontend.bands import band_plan
@@ -87,7 +88,7 @@ def virtual_lab(
     They wait for their hosts. If ``paced``, they follow the wall clock, behind links as slow as a real Pluto's.
     With ``radios`` of 1 all nodes share one Pluto, and with 2 the STs have the second.
     """
-    with serve_virtual(load_scenario(scenario, settings, seed=seed), Path(out), paced, radios) as lab:
+    with serve_virtual(load_as_data(scenario, settings, seed=seed), Path(out), paced, radios) as lab:
         yield lab.path
 
 
