@@ -1,4 +1,4 @@
-"""What whole simulated runs deliver with each code: against Shannon, against minimums, and through echoes.
+"""What whole simulated runs deliver with each code: against Shannon, and through echoes.
 
 Echoes are slow to simulate, so they get the first seeds only. With --full they get all, and runs have 20 epochs.
 """
@@ -24,17 +24,17 @@ CHANNELS = {
 
 
 class Runs:
-    """The default scenario with these settings, once for each seed."""
+    """The paper's scenario with these settings, once for each seed."""
 
     def __init__(self, code: str, settings: dict[str, Any], seeds: int = SEEDS) -> None:
         self.records: list[Any] = []
         self.cpu_seconds = 0.0
         for seed in range(seeds):
-            scenario = load_scenario(None, SMALL | settings | {"modem.code": code}, seed=seed, epochs=EPOCHS)
+            scenario = load_scenario("paper", SMALL | settings | {"modem.code": code}, seed=seed, epochs=EPOCHS)
             warm_up(scenario)
             with tempfile.TemporaryDirectory() as folder:
                 began = time.process_time()
-                result = conduct(SimulatedWorld(scenario), out=folder)
+                result = conduct(SimulatedWorld(scenario, baselines=None), out=folder)
                 self.cpu_seconds += time.process_time() - began
                 self.records += result.records()
         self.air_seconds = sum(record["air_seconds"] for record in self.records)
@@ -48,17 +48,13 @@ class Runs:
         """Of the primaries' leases: a field of their records, or a step of their breakdowns."""
         return sum((primary | primary["breakdown"])[step] for primary, _ in self.leases) / len(self.leases)
 
-    def kept(self) -> str:
-        count = sum(all(0 < side["delivered_rate"] >= side["minimum_rate"] for side in lease) for lease in self.leases)
-        return f"{count} of {len(self.leases)}"
-
     def goodput_bps(self, side: str) -> float:
         bits = sum(user["delivered_bits"] for record in self.records for user in record[side])
         return bits / self.air_seconds
 
 
 def main() -> None:
-    row(f"Default scenario, simulated; {SEEDS} seeds of {EPOCHS} epochs", *CODES, "target")
+    row(f"The paper's scenario, simulated; {SEEDS} seeds of {EPOCHS} epochs", *CODES, "target")
     shannon = [Runs(code, {}) for code in CODES]
     for step in ("margin", "ladder", "code", "overhead"):
         row(f"Of Shannon's rate, left after: {step}", *(f"{r.mean(step) / r.mean('shannon'):.1%}" for r in shannon))
@@ -68,11 +64,6 @@ def main() -> None:
     row("Primaries' goodput, kbit/s", *(f"{runs.goodput_bps('primaries') / 1e3:.0f}" for runs in shannon))
     speeds = (f"{runs.air_seconds / runs.cpu_seconds:.2f}" for runs in shannon)
     row("Air time over processor time, with each run's start", *speeds, "2 with --full")
-    row(
-        "Leases that keep both minimums, modem rates",
-        *(Runs(c, {"market.rates": "modem"}).kept() for c in CODES),
-        "98%",
-    )
     flats = shannon if ECHO_SEEDS == SEEDS else [Runs(code, {}, ECHO_SEEDS) for code in CODES]
     for name, channel in CHANNELS.items():
         pairs = [(Runs(code, channel, ECHO_SEEDS), flat) for code, flat in zip(CODES, flats, strict=True)]

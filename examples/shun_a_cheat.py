@@ -60,7 +60,6 @@ HOPS = {
 }
 SCENARIO = {
     "network": {"primaries": 1, "secondaries": 3, "links": {"PT0-PR0": -5, **HOPS}},
-    "market": {"rates": "modem"},
     "frame": {"symbols": 10_000, "per_epoch": 5},
 }
 CHEAT = {"behaviour.ST0": {"relays": 0, "report_bias_db": 10}}

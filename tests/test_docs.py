@@ -17,7 +17,7 @@ from relaylab.testbed.config.toml import _keys
 from relaylab.testbed.worlds.lab.files.schema import LabFile, Profile
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Unless --full is given, long commands are cut down.
 SHORTER = {
     "run": ["--epochs", "1"],
