@@ -66,7 +66,10 @@ def _reason(market: Market, p: int) -> str | None:
     if not mends and (lacking := _lacking_db(lambda x: bool(signers(x, x)))) < math.inf:
         mends.append(f"{lacking:.1f} dB more on all three links of secondary {signers(lacking, lacking)[0]}")
     if not mends:
-        return f"{cause}. Even {_MOST_DB:g} dB more would not do: lower the minimum rates."
+        # A modem has a fastest rate, and half of that may be less than a good direct link carries.
+        direct_wins = bool(0 < view.min_rate == view.direct_rate > rate)
+        mend = "weaken the direct link, or " * direct_wins + "lower the minimum rates"
+        return f"{cause}. Even {_MOST_DB:g} dB more would not do: {mend}."
     return f"{cause}. A lease needs {', or '.join(mends)}."
 
 

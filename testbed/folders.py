@@ -3,6 +3,7 @@
 import errno
 import os
 import platform
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import version
@@ -32,6 +33,27 @@ def new_folder(out: str | os.PathLike[str] | None, pattern: str = "{}") -> Path:
             raise
         raise InputError(f"cannot make the folder {out or 'runs'}: {error.strerror}; use --out DIR") from None
     raise AssertionError("unreachable")
+
+
+def is_within(path: str | Path, folder: Path) -> bool:
+    return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder))
+
+
+def links_out(folder: Path) -> Iterator[Path]:
+    """The symbolic links in a folder that lead out of it, relative to it."""
+    for place, folders, names in os.walk(folder):
+        for path in (Path(place, name) for name in (*folders, *names)):
+            if path.is_symlink() and not is_within(path, folder):
+                yield path.relative_to(folder)
+
+
+def check_links(folder: Path) -> None:
+    """Before a stored folder is read or written. Only a replay opens iq/, which may well be on another disk."""
+    if link := next((link for link in links_out(folder) if link.parts[0] != "iq"), None):
+        raise InputError(
+            f"{folder} is a stored folder, and its link {str(link)!r} leads out of it; "
+            "if you trust it, put what it points to in its place, as `cp -rL` does"
+        )
 
 
 def replace_file(path: Path, text: str) -> None:

@@ -354,7 +354,7 @@ def test_a_sweep_of_definitions_2_has_its_figures_under_todays_names(tmp_path):
     stored = json.loads((folder / "runs.jsonl").read_text().splitlines()[0])["metrics"]
     found = {row.metric: row.mean for row in load_sweep(folder).rows if row.point == {"market.algorithm": "paper"}}
     renamed = {"outage": "nothing_carried", "direct_goodput_bps": "alone_goodput_bps"}
-    renamed |= {"direct_outage": "alone_nothing_carried", "equal_energy_outage": "equal_energy_nothing_carried"}
+    renamed |= {"direct_outage": "unrelayed_nothing_carried", "equal_energy_outage": "equal_energy_nothing_carried"}
     assert found == {renamed.get(name, name): value for name, value in stored.items()}
     assert "times that of sending alone" in report(folder).read_text(encoding="utf-8")
 

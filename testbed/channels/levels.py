@@ -9,7 +9,7 @@ from .models import make_channel
 from .remarks import has_taps
 
 # They decide what a slot holds.
-_PRICED = ("frame.", "modem.", "air.turnaround_ms", "air.symbol_rate")
+_PRICED = ("frame.", "modem.", "air.turnaround_ms", "air.symbol_rate", "control.version")
 
 
 def _unmodelled(given: BaseModel, usual: BaseModel, prefix: str = "") -> Iterator[str]:
@@ -29,6 +29,11 @@ def radio_keys(scenario: Scenario, captured: bool = False) -> list[str]:
     return keys
 
 
+def setting_of(key: str, scenario: Scenario) -> str:
+    """One of the ``radio_keys`` in a sentence: with its value, if others are honoured."""
+    return f'{key} = "{scenario.channel.fading}"' if key == "channel.fading" else key
+
+
 def is_priced(key: str, scenario: Scenario) -> bool:
     """Whether a key that needs radios still moves what matching promises."""
     return key.startswith(_PRICED) and scenario.market.rates == "modem"
@@ -36,7 +41,7 @@ def is_priced(key: str, scenario: Scenario) -> bool:
 
 def model_level_notes(scenarios: Sequence[Scenario], captured: bool = False) -> list[str]:
     """What a user who asks for model level must know."""
-    found = {key: is_priced(key, one) for one in scenarios for key in radio_keys(one, captured)}
+    found = {setting_of(key, one): is_priced(key, one) for one in scenarios for key in radio_keys(one, captured)}
     ignored, priced = (", ".join(key for key in found if found[key] == side) for side in (False, True))
     notes = [f"Model level ignores {ignored}; --level radio does not."] * bool(ignored)
     return notes + [

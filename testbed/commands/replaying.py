@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from ..channels.casting import Cast, CastCapture, cast_capture
-from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..config.loading import ScenarioSource, Settings, given_keys, load_scenario, parse_settings
 from ..config.scenario import Scenario
 from ..config.stored import Consent, check_consent, kept_code
 from ..errors import InputError
@@ -80,10 +80,10 @@ def replay(
         raise InputError("--record needs --level radio: at the other levels no new samples are made")
     source, consent = path if is_run and scenario is None else scenario, Consent(code, files, ports)
     chosen = load_scenario(source, settings, seed=seed, epochs=epochs)
-    check_consent(source, _used_at(level, chosen), settings, consent)
+    check_consent(source, [(_used_at(level, chosen), own := given_keys(settings))], consent)
     if is_run and source is not path:
-        check_consent(path, Scenario(), settings, consent)
-    kept = kept_code(source, chosen, settings)
+        check_consent(path, [], consent)
+    kept = kept_code(source, chosen, own)
     counted = epochs is not None or "epochs" in settings
     if level == "iq":
         if not is_run:

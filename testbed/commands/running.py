@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING
 
-from ..config.loading import ScenarioSource, Settings, load_scenario, parse_settings
+from ..config.loading import ScenarioSource, Settings, given_keys, load_scenario, parse_settings
 from ..config.stored import Consent, check_consent, kept_code
 from ..errors import InputError
 from ..progress import Progress
@@ -40,8 +40,9 @@ def run(
     """
     settings = parse_settings(settings)
     source, scenario = scenario, load_scenario(scenario, settings, seed=seed, epochs=epochs)
-    check_consent(source, scenario, settings, Consent(code, files, ports))
-    scenario = load_scenario(scenario, kept_code(source, scenario, settings))
+    own = given_keys(settings)
+    check_consent(source, [(scenario, own)], Consent(code, files, ports))
+    scenario = load_scenario(scenario, kept_code(source, scenario, own))
     if lab is None:
         if transmit:
             raise InputError("--transmit needs --lab FILE; without a lab the run is simulated")

@@ -9,13 +9,14 @@ from itertools import product
 from typing import Literal
 
 from ..channels.casting import Cast, cast_capture
-from ..channels.levels import is_priced, model_level_notes, radio_keys
+from ..channels.levels import is_priced, model_level_notes, radio_keys, setting_of
 from ..channels.remarks import MODEL_KEYS, channel_remarks
 from ..config.loading import ScenarioSource, Settings, given_keys, load_scenario, parse_settings
 from ..config.scenario import Scenario, named_code
 from ..config.stored import Consent, check_consent, keep_code, kept_code
 from ..cores import usable_cores
 from ..errors import InputError, RunError
+from ..logs import STATUS
 from ..progress import Progress
 from ..results.store import COMPLETE
 from ..sweeps.cluster import run_on_cluster
@@ -61,12 +62,15 @@ def _level(asked: Level | None, scenarios: Sequence[Scenario], grid: Grid, captu
     if not keys:
         return asked or "model", []
     if asked is None:
-        return "radio", [f"These are whole runs, because model level cannot honour {', '.join(keys)}."]
+        named = ", ".join(setting_of(key, one) for key, one in keys.items())
+        # They take far longer, so this is said at once too.
+        STATUS.info("%s", note := f"These are whole runs, because model level cannot honour {named}.")
+        return "radio", [note]
     swept = given_keys(grid)
     for key, one in keys.items():
         # Its points would all be the same.
-        if not is_priced(key, one) and key != "channel.fading" and any(f"{x}.".startswith(f"{key}.") for x in swept):
-            raise InputError(f"{key} has no meaning at model level; use --level radio")
+        if not is_priced(key, one) and any(f"{x}.".startswith(f"{key}.") for x in swept):
+            raise InputError(f"{setting_of(key, one)} has no meaning at model level; use --level radio")
     return asked, model_level_notes(scenarios, captured)
 
 
@@ -120,12 +124,15 @@ def sweep(
     epochs = base.epochs if epochs is not None or "epochs" in settings else None
     grid = parse_grid(over or base.sweep)
     points, workers = points_of(grid), usable_cores() if workers is None else workers
-    # A folder's own grid may name code too, so each point is checked before anything of it is loaded.
-    for point in points:
-        check_consent(
-            scenario, load_scenario(base, point), settings | (point if over else {}), Consent(code, files, ports)
-        )
-    base = load_scenario(base, kept_code(scenario, base, settings))
+    # A folder's own grid may name code too, and it overrides the user's settings.
+    own = given_keys(settings)
+    uses = [(load_scenario(base, one), own | given_keys(one) if over else own - given_keys(one)) for one in points]
+    check_consent(scenario, uses, Consent(code, files, ports))
+    points = [point | kept_code(scenario, *use) for point, use in zip(points, uses, strict=True)]
+    if capture:
+        # The search for a cast runs the scenario itself.
+        check_consent(scenario, [(base, own)], Consent(code, files, ports))
+        base = load_scenario(base, kept_code(scenario, base, own))
     refusals = {
         f"--level should be model or radio, not {level}": level not in (None, "model", "radio"),
         "--lab has no meaning at model level; use --level radio": level == "model" and lab,
@@ -165,7 +172,7 @@ def sweep(
     for one in scenarios:
         check_trial(one, level, bool(lab) or (workers == 1 and not scheduler))
     notes += dict.fromkeys(remark for one in scenarios for remark in channel_remarks(one, captured=bool(links)))
-    powers = dict.fromkeys(relay_power(one, links) for one in scenarios if one.network.secondaries and not lab)
+    powers = dict.fromkeys(relay_power(one, links) for one in scenarios if not lab)
     notes += [f"There is no baseline at equal energy where {why}." for why in powers if isinstance(why, str)]
     owners = baseline_owners(scenarios, links) if level == "radio" and not lab else []
     digests, campaign = [digests_of(one) for one in scenarios], None

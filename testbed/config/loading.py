@@ -159,13 +159,14 @@ def stored_folder(source: ScenarioSource) -> Path | None:
 
 
 def _find(source: str | os.PathLike[str]) -> Path:
+    """A shipped name, given as text, comes before a folder of that name. "./name" and a ``Path`` are the folder."""
     path, names = Path(source), shipped("scenarios")
     if path.is_file():
         return path
+    if (path / "scenario.toml").is_file() and not (isinstance(source, str) and source.lower() in names):
+        return path / "scenario.toml"
     if str(source).lower() in names:
         return names[str(source).lower()]
-    if (path / "scenario.toml").is_file():
-        return path / "scenario.toml"
     raise InputError(f"{source}: no such scenario file; the shipped ones are {', '.join(names)}")
 
 

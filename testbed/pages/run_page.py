@@ -68,7 +68,7 @@ def _files(folder: Path, page_folder: Path, prefix: str) -> Iterator[str]:
         way = Path("/", folder.resolve().as_posix())
     items = (f"<li>{link(way / name, name)}: {what}</li>" for name, what in _FILES.items() if (folder / name).is_file())
     yield f"<h2 id={prefix}files>Files</h2><ul class=files>{''.join(items)}</ul>"
-    if (scenario := folder / "scenario.toml").is_file() and scenario.resolve().is_relative_to(folder.resolve()):
+    if (scenario := folder / "scenario.toml").is_file():
         yield folded("Scenario", [tag("pre", scenario.read_text(encoding="utf-8", errors="replace"))])
 
 

@@ -219,11 +219,12 @@ class Carried(Event):
 
 @dataclass(frozen=True)
 class Arrived(Event):
-    """New pieces of ``sender``'s flow, each with its position."""
+    """New pieces of ``sender``'s flow, each with its position. A node that keeps them passes on only their ``size``."""
 
     sender: str
     fragments: list[tuple[int, bytes]]
     rides: list[Ride] = field(default_factory=list)
+    size: int = 0
     kind: Literal["arrived"] = "arrived"
 
 

@@ -63,7 +63,7 @@ class FlowScorer:
 
     def _deliver(self, arrived: Arrived) -> None:
         if not self._flow.in_bytes:
-            self._counts.update(delivered=len(arrived.fragments), bytes=sum(len(item) for _, item in arrived.fragments))
+            self._counts.update(delivered=len(arrived.fragments), bytes=arrived.size)
             return
         for position, data in arrived.fragments:
             self._have.add(position, position + len(data))

@@ -180,6 +180,8 @@ class Shortfalls:
             needed = [link for n, link in enumerate(links) if n or link[1] >= min(sounded[1:], default=-math.inf)]
             allowed_for = plan.version >= 2 and self._carries(side, side.measured_db, 0.0)
             causes += distortions(self._simulated, needed, side.rate.threshold_db, allowed_for)
+            # A short sounding may have misjudged them.
+            causes = causes or distortions(self._simulated, needed, side.rate.threshold_db)
         return causes
 
     def _gamble(self, side: Side) -> str:

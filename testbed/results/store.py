@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from ...estimation import LinkRow, LinkWriter
 from ..errors import InputError
-from ..folders import replace_file, software
+from ..folders import check_links, replace_file, software
 from ..jsonl import LineFile, parse_lines
 from .details import RunInfo
 from .record import EpochRecord
@@ -107,6 +107,7 @@ def read_info(folder: Path) -> RunInfo:
     path = folder / "run.json"
     if not path.is_file():
         raise InputError(f"{folder} is not a run folder: it has no run.json")
+    check_links(folder)
     return read_object(path)
 
 

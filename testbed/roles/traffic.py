@@ -117,7 +117,7 @@ class Sink:
                     pieces.append(piece)
                     rides.append(Ride(digest, place, at, round((role.now - at) / role.plan.band_rate, 6)))
         if pieces:
-            yield role.tell(Arrived(sender_of(role.name), pieces, rides))
+            yield role.tell(Arrived(sender_of(role.name), pieces, rides, sum(len(data) for _, data in pieces)))
 
     def take_slot(self, reception: SlotReception, at: float, last: bool, relayed: bool = False) -> Steps[None]:
         if relayed and reception.relayed_snr_db is None:

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter, ValidationError
 from scipy.special import betaincinv, ndtri, stdtrit
 
 from ..errors import InputError
+from ..folders import check_links
 from ..results.store import read_object
 
 LINK_FORMAT = 1
@@ -82,6 +83,7 @@ class LinkResult:
 
 def load_link(folder: Path) -> LinkResult:
     """From its link.json."""
+    check_links(folder)
     try:
         stored = read_object(folder / "link.json")
         return TypeAdapter(LinkResult).validate_python(stored | {"folder": folder})

@@ -19,7 +19,7 @@ _RENAMED = {
     "radio": {
         "direct_goodput_bps": "alone_goodput_bps",
         "outage": "nothing_carried",
-        "direct_outage": "alone_nothing_carried",
+        "direct_outage": "unrelayed_nothing_carried",
         "equal_energy_outage": "equal_energy_nothing_carried",
     },
 }
@@ -27,8 +27,8 @@ _RENAMED = {
 _REDEFINED = {
     "model": ("equal_energy_rate", "equal_energy_promised_outage"),
     "radio": (
-        *("alone_goodput_bps", "equal_energy_goodput_bps", "alone_nothing_carried", "equal_energy_nothing_carried"),
-        *("leased_share", "minimums_kept", "lease_violations"),
+        *("alone_goodput_bps", "equal_energy_goodput_bps", "unrelayed_nothing_carried"),
+        *("equal_energy_nothing_carried", "leased_share", "minimums_kept", "lease_violations"),
     ),
 }
 

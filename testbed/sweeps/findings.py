@@ -119,9 +119,9 @@ class Findings:
             span = " to ".join(dict.fromkeys(map(times, ratios[:1] + ratios[-1:])))
             signs = Counter(None if gain.difference.half is None else gain.difference.sign for gain in column)
             words = {1: "higher", -1: "lower", 0: "not shown to differ", None: "without an interval"}
+            each = " at each point" + " that has one" * (len(column) < len(gains))
             support = ", ".join(
-                words[sign]
-                + (f" at {count} of {len(column)} points" if len(signs) > 1 else " at each point" * (count > 1))
+                words[sign] + (f" at {count} of {len(column)} points" if len(signs) > 1 else each * (count > 1))
                 for sign, count in signs.most_common()
             )
             size = f"{span} times that of sending {what}" if ratios else f"against nothing when sending {what}"

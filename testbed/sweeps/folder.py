@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from ..config.loading import dump_scenario
 from ..config.scenario import Scenario
 from ..errors import InputError
-from ..folders import new_folder, replace_file, software
+from ..folders import check_links, new_folder, replace_file, software
 from ..jsonl import LineFile
 from ..results.store import COMPLETE, CUT_SHORT, read_object
 from .metrics import DEFINITIONS
@@ -32,6 +32,7 @@ class SweepFolder:
     ) -> None:
         begun = out is not None and any(Path(out, name).is_file() for name in ("sweep.json", "sweep.lock"))
         self.path = Path(out or "") if begun else new_folder(out, "{}-sweep")
+        check_links(self.path)
         self._keeping = threading.Lock()
         with ExitStack() as stack:
             try:

@@ -71,6 +71,7 @@ _MEANINGS = {
     "equal_energy_goodput_bps": Meaning("goodput alone at equal energy", "bit/s"),
     **_with_baselines("rate_outage", "outage"),
     **_with_baselines("nothing_carried", "nothing carried"),
+    "unrelayed_nothing_carried": _share("nothing carried unrelayed", _EPOCHS),
     "primary_loss": _share("primaries' bits lost", "bits sent", LOWER),
     "secondary_loss": _share("secondaries' bits lost", "bits sent", LOWER),
     "control_overhead": _share("control overhead", "air time", LOWER),

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...estimation import safe_cell
 from ..errors import InputError
-from ..folders import replace_file
+from ..folders import check_links, replace_file
 from ..results.store import CUT_SHORT, read_object, read_objects
 from . import tables
 from .earlier import Runs, migrated
@@ -113,6 +113,7 @@ def load_findings(path: str | os.PathLike[str]) -> tuple[SweepResult, Findings]:
     folder = Path(path)
     if not (folder / "sweep.json").is_file():
         raise InputError(f"{folder} is not a sweep's folder: it has no sweep.json")
+    check_links(folder)
     try:
         info = read_object(folder / "sweep.json")
         plan = info["definition"]

@@ -136,6 +136,20 @@ def test_there_is_none_if_only_a_secondary_can_keep_time(tmp_path):
     assert result.alone_goodput_bps is None and "no node could keep time" in wording.goodput_table(result)[2]
 
 
+@pytest.mark.parametrize(("node", "known"), [("PT0", True), ("ST0", False)])
+def test_a_users_channel_that_needs_a_secondary_costs_only_the_baselines(tmp_path, node, known):
+    weaker = f" def block_fading(self, n):\n  return super().block_fading(n) / (1 + self.radios.index({node!r}))"
+    (tmp_path / "mine.py").write_text(f"from relaylab.sdr import Channel\nclass Mine(Channel):\n{weaker}")
+    changes = TINY | {"channel.fading": f"{tmp_path / 'mine.py'}:Mine"}
+    result = simulate(tmp_path, changes, epochs=2, baselines="beside")
+    assert result.status == "complete"
+    if known:
+        alone = simulate(tmp_path, changes | {"network.secondaries": 0}, epochs=2)
+        assert result.alone_goodput_bps == alone.primary_goodput_bps > 0
+    else:
+        assert result.alone_goodput_bps is None and "mine.py, line 4" in result.details["baselines"]["no_alone"]
+
+
 @pytest.fixture
 def in_a_process(monkeypatch):
     monkeypatch.setattr(baselines, "_WORTH_A_PROCESS", 0)

@@ -70,7 +70,7 @@ def test_a_bench_that_cannot_lease_is_explained_and_levelled_until_it_can(tmp_pa
         before = doctor(path, transmit=True)
         measured = {(link.tx, link.rx): link.snr_db for link in before.links if link.band == 0}
         assert before.ok and [measured[link] for link in room] == pytest.approx(list(room.values()), abs=1)
-        assert any("dB more on both hops of ST0" in finding.text for finding in before.findings)
+        assert any("would not do: weaken the direct link" in finding.text for finding in before.findings)
 
         after = doctor(path, None, wanted, transmit=True, level=True)
         assert after.calibration == tmp_path / "lab.calibration.toml" and "can lease" in texts(after, "ok")["leases"]
@@ -117,7 +117,7 @@ def test_a_radio_that_is_interrupted_while_it_starts_is_started_again(tmp_path):
             said = heard(controller, lambda said: "was interrupted" in said)
         said += heard(controller)
         assert controller.wait() == 0, said
-    assert re.search(r"one was interrupted while it started \(.*the controller.*\)", said), said
+    assert re.search(r"one was interrupted while it started \(.*as on a signal\)", said), said
     assert "one, two, three: ready" in said
 
 

@@ -155,7 +155,7 @@ def test_a_remote_host_sends_its_log_and_recordings_home_and_numpy_numbers_hang_
     assert "one, two, three: ready" in done.stderr or "two, one, three: ready" in done.stderr
     for kept in next((far / "runs").iterdir()).glob("iq/*"):
         assert (tmp_path / "run/iq" / kept.name).read_bytes() == kept.read_bytes()
-    assert cli("replay", "run", "--out", "again").returncode == 0
+    assert cli("replay", "run", "--code", "--out", "again").returncode == 0
     assert list(load_run(tmp_path / "again").records()) == list(result.records())
 
 

@@ -76,7 +76,7 @@ def test_a_contested_market_on_four_plutos_and_two_usrps_served_by_two_nodes(tmp
     with bench(path, roles, links, usrps="cd", hosts=hosts) as lab:
         make_keys(path)
         with node(path, "left", "--transmit"), node(path, "right", "--transmit"):
-            result = run(None, BRIEF, epochs=2, lab=path, transmit=True, out=tmp_path / "run")
+            result = run("paper", BRIEF, epochs=2, lab=path, transmit=True, out=tmp_path / "run")
         assert_good(result, lab, roles)
     for record in result.records():
         assert len({lease["share"] for lease in record["leases"]}) == 2
@@ -85,7 +85,7 @@ def test_a_contested_market_on_four_plutos_and_two_usrps_served_by_two_nodes(tmp
 
 def test_a_static_bench_with_emulated_fading_shows_the_simulations_links(tmp_path, cli):
     settings = ["network.primaries=1", "network.secondaries=1", "frame.symbols=4000", "frame.per_epoch=8"]
-    settings.append("market.secondary_min_rate=5")
+    settings += ["market.secondary_min_rate=5", "market.rates=shannon"]
     options = [word for setting in settings for word in ("--set", setting)]
     summary = json.loads(cli("run", "--lab", "virtual", "--epochs", 3, *options, "--json").stdout)
     result, twin = load_run(tmp_path / summary["run_dir"]), simulate(tmp_path, settings, epochs=3)

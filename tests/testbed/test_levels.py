@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from support.network import BRIEF, simulate
 
-from relaylab.testbed import Scenario, load_scenario, replay, sweep
+from relaylab.testbed import InputError, Scenario, load_scenario, replay, sweep
 from relaylab.testbed.channels.levels import radio_keys
 from relaylab.testbed.config.toml import _keys
 
@@ -85,6 +85,11 @@ def assert_honoured_or_named(key, base):
     one, other = (
         swept(scenario, level="model", epochs=None if key == "epochs" else 40) for scenario in (before, after)
     )
+    if (
+        any(note.startswith("Model level ignores") and f" {key}" in note for note in other.notes)
+        and "fading" not in key
+    ):
+        assert one.rows == other.rows
     if one.rows == other.rows and not any(key in note for note in other.notes):
         assert run_of(before.model_dump_json()) == run_of(after.model_dump_json())
 
@@ -130,7 +135,12 @@ def test_a_key_outside_the_grid_raises_the_level_and_is_named(tmp_path):
     )
     losses = [next(row.mean for row in one.rows if row.metric == "primary_loss") for one in (slow, fast)]
     assert fast.level == "radio" and losses[0] == 0 and losses[1] > 0.01
-    assert "cannot honour channel.fading, channel.doppler_hz, frame.symbols, frame.per_epoch." in fast.notes[0]
+    assert "channel.doppler_hz, frame.symbols, frame.per_epoch." in fast.notes[0]
+
+
+def test_a_grid_over_a_fading_that_model_level_cannot_follow_is_refused(tmp_path):
+    with pytest.raises(InputError, match='fading = "doppler" has no meaning at model level'):
+        sweep(None, ["channel.fading=block,doppler"], level="model", out=tmp_path)
 
 
 def test_a_replay_at_model_level_names_what_it_ignores(tmp_path):

@@ -103,6 +103,7 @@ def test_the_adaptive_step_remembers_across_epochs_and_survives_loss(tmp_path):
         result = simulate(
             tmp_path,
             settings | {"control.extra_loss": loss, "channel.fading": "static", "market.frame_length": 1},
+            "paper",
             epochs=6,
         )
         assert_sound(result, leased=0.9)

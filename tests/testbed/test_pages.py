@@ -118,7 +118,7 @@ def test_runs_side_by_side_with_figures_for_papers(tmp_path, visit, cli):
 @pytest.mark.long
 def test_a_sweeps_report(tmp_path, visit):
     result = sweep(
-        None, ["network.secondaries=1,2,6", "market.algorithm=paper,proxy,random"], runs=4, out=tmp_path / "s"
+        "paper", ["network.secondaries=1,2,6", "market.algorithm=paper,proxy,random"], runs=4, out=tmp_path / "s"
     )
     with visit((result.folder / "report.html").as_uri(), "sweep") as page:
         answer = page.inner_text(".answer")
@@ -135,7 +135,7 @@ def test_a_report_of_10_000_epochs_stays_under_5_mb(tmp_path, visit, monkeypatch
     """At a quarter of the size the room for epochs and the limit shrink too, and the rest of the page does not."""
     epochs = size(2500, 10_000)
     monkeypatch.setattr(run_page, "PAGE_BYTES", run_page.PAGE_BYTES * epochs // 10_000)
-    result = simulate(tmp_path, BRIEF | {"market.frame_length": 1}, epochs=4)
+    result = simulate(tmp_path, BRIEF | {"market.frame_length": 1}, "paper", epochs=4)
     records = list(result.records())
     assert sum(record["offers"] for record in records) > 4 * 30
     info = result.run_dir / "run.json"

@@ -193,6 +193,8 @@ def test_all_utah_rows_replay_with_a_cast_on_which_the_algorithms_differ(shared,
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "lack"), [("strasbourg_3", "measured in turn"), ("grenoble_8", "never heard")])
 def test_k7_traces_replay_and_say_what_they_lack(shared, tmp_path, name, lack):
-    result = replay(shared / f"data/link-traces/k7/{name}.k7.gz", BRIEF, epochs=2, out=tmp_path / "run")
+    result = replay(
+        shared / f"data/link-traces/k7/{name}.k7.gz", BRIEF, scenario="paper", epochs=2, out=tmp_path / "run"
+    )
     assert_sound(result)
     assert lack in " ".join(result.notes) and "control band is not from the capture" in " ".join(result.notes)

@@ -71,7 +71,7 @@ def short_users(result):
 @pytest.mark.long
 def test_every_shortfall_names_its_true_cause(tmp_path, size):
     explained, wrong = set(), []
-    for seed in range(size(2 * len(FAULTS), 20 * len(FAULTS))):
+    for seed in range(size(4 * len(FAULTS), 20 * len(FAULTS))):
         rng, names = np.random.default_rng(seed), list(FAULTS)
         faults = [names[seed % len(names)]] + ([str(rng.choice(names))] if seed // len(names) % 3 == 2 else [])
         settings = draw(rng, faults)

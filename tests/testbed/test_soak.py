@@ -73,6 +73,7 @@ def test_the_promises_hold_in_a_storm(tmp_path, size, seed):
         "market.algorithm": ["paper", "proxy", "central", "proxy", "random"][seed % 5],
         "control.extra_loss": [0.0, 0.1, 0.3][seed % 3],
         "relay.protocol": ["af", "df"][seed % 2],
+        "market.rates": ["modem", "shannon"][seed // 5],
         "frame": size({"symbols": 4000, "per_epoch": 4}, {"symbols": 10_000, "per_epoch": 4}),
         # Coarser steps shorten the haggling, which takes most of the time.
         "market.price_step": size(0.25, 0.05),

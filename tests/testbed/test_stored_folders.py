@@ -9,7 +9,7 @@ import tomli_w
 from support.network import BRIEF, assert_refused, simulate
 from support.ports import free_ports
 
-from relaylab.testbed import InputError, load_scenario, replay, report, run, sweep
+from relaylab.testbed import InputError, load_run, load_scenario, replay, run, sweep
 from relaylab.testbed.config.toml import read_toml
 
 pytestmark = pytest.mark.usefixtures("no_charts")
@@ -80,6 +80,7 @@ def test_no_command_runs_a_folders_code(cli, shared_with, code, key):
 def test_nor_that_of_its_grid(cli, shared_with, code):
     folder = shared_with(sweep={"market.algorithm": ["proxy", code[0]]})
     assert_refused(cli("sweep", folder), "market.algorithm", "--code")
+    assert_refused(cli("sweep", folder, "--set", "market.algorithm=proxy"), "market.algorithm", "--code")
     assert not code[1].exists()
 
 
@@ -99,13 +100,33 @@ def test_a_key_that_the_user_replaces_needs_no_consent(cli, shared_with, code):
 def test_a_run_keeps_its_code_and_runs_that_again(tmp_path, code):
     spec, _ = code
     first = run(None, TINY | {"market.algorithm": spec}, record=True, out=tmp_path / "first")
-    assert (first.run_dir / "code/market.algorithm/mine.py").read_text() == (tmp_path / "mine.py").read_text()
-    swept = sweep(None, {"market.algorithm": [spec]}, runs=1, epochs=1, workers=1, out=tmp_path / "sweep")
-    assert (swept.folder / "code/market.algorithm/mine.py").is_file()
+    assert [copy.read_text() for copy in first.run_dir.glob("code/*/mine.py")] == [(tmp_path / "mine.py").read_text()]
     (tmp_path / "mine.py").write_text("raise SystemExit('edited since')")
     again = [way(first.run_dir, code=True, out=tmp_path / way.__name__) for way in (run, replay)]
     assert {one.details["algorithm_digest"] for one in again} == {first.details["algorithm_digest"]}
     assert {one.primary_bits for one in again} == {first.primary_bits}
+
+
+def test_a_sweep_keeps_each_file_of_its_grid_and_runs_those_again(tmp_path):
+    for name, base in (("v1", "proxy import Proxy"), ("v2", "paper import Paper")):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "mine.py").write_text(f"from relaylab.matching.{base} as Base\nclass Mine(Base): pass")
+    grid = {"market.algorithm": [f"{tmp_path / name / 'mine.py'}:Mine" for name in ("v1", "v2")]}
+    options = {"runs": 1, "epochs": 3, "workers": 1}
+    first = sweep(None, (), {"sweep": grid}, out=tmp_path / "first", **options)
+    assert len({copy.read_text() for copy in first.folder.glob("code/*/mine.py")}) == 2
+    for name in ("v1", "v2"):
+        shutil.rmtree(tmp_path / name)
+    assert sweep(first.folder, code=True, out=tmp_path / "again", **options).rows == first.rows
+
+
+def test_a_folder_may_have_the_name_of_a_shipped_scenario(cli, recorded, tmp_path):
+    shutil.copytree(recorded, tmp_path / "paper")
+    for number, command in enumerate((["replay", "paper", "--level", "model"], ["run", "./paper"])):
+        assert cli(*command, "--out", number).returncode == 0
+        assert load_scenario(tmp_path / str(number)).frame.per_epoch == 1
+    shipped = cli("sweep", "paper", "--over", "seed=1", "--runs", 1, "--epochs", 1, "--out", "shipped")
+    assert "write ./paper" in shipped.stderr and load_scenario(tmp_path / "shipped").market.rates == "shannon"
 
 
 def test_files_outside_the_folder_need_consent(cli, shared_with, tmp_path):
@@ -115,7 +136,8 @@ def test_files_outside_the_folder_need_consent(cli, shared_with, tmp_path):
     assert_refused(cli("run", folder), "traffic.PT0.file", "events.0.signal", "add --files")
     assert_refused(cli("replay", folder, "--level", "radio"), "traffic.PT0.file", "add --files")
     assert cli("replay", folder, "--level", "model").returncode == 0
-    assert cli("run", folder, "--files", "--set", "events.0.signal=noise", "--out", "again").returncode == 0
+    options = ["--set", "events.0.signal=noise", "--set", "network.links.PT0-PR0=30"]
+    assert cli("run", folder, "--files", *options, "--out", "again").returncode == 0
     assert (tmp_path / "again/received/PR0/secret").read_text() == "private"
 
 
@@ -123,21 +145,41 @@ def test_one_inside_needs_none_unless_it_is_a_link_that_leads_out(shared_with, t
     folder = shared_with(traffic={"PT0": {"file": "note"}})
     (folder / "note").write_text("shared")
     assert (run(folder, out=tmp_path / "again").run_dir / "received/PR0/note").read_text() == "shared"
-    for name in ("note", "links.csv"):
-        (folder / name).rename(tmp_path / name)
-        (folder / name).symlink_to(tmp_path / name)
+    (folder / "note").rename(tmp_path / "note")
+    (folder / "note").symlink_to(tmp_path / "note")
     with pytest.raises(InputError, match=r"traffic\.PT0\.file.*--files"):
         run(folder)
-    with pytest.raises(InputError, match=r"its link 'links\.csv'.*--files"):
-        replay(folder, scenario="small", level="model")
 
 
-def test_a_page_does_not_show_a_file_that_the_folder_links_to(shared_with, tmp_path):
+def test_a_recording_on_another_disk_needs_consent(shared_with, tmp_path):
+    folder = shared_with()
+    (folder / "iq").rename(tmp_path / "iq")
+    (folder / "iq").symlink_to(tmp_path / "iq")
+    with pytest.raises(InputError, match=r"its link 'iq'.*--files"):
+        replay(folder)
+    assert replay(folder, files=True, out=tmp_path / "again").primary_bits == load_run(folder).primary_bits
+
+
+@pytest.mark.parametrize("name", ["scenario.toml", "epochs.jsonl", "figures/map.svg"])
+def test_no_command_reads_or_writes_through_a_link_that_leads_out(cli, shared_with, tmp_path, name):
     folder = shared_with()
     (tmp_path / "secret").write_text("private words")
-    (folder / "scenario.toml").unlink()
-    (folder / "scenario.toml").symlink_to(tmp_path / "secret")
-    assert "private words" not in report(folder).read_text(encoding="utf-8")
+    (folder / "figures").mkdir()
+    (folder / name).unlink(missing_ok=True)
+    (folder / name).symlink_to(tmp_path / "secret")
+    for command in ("report", "inspect", "match", "replay"):
+        assert_refused(cli(command, folder), f"its link '{name}' leads out")
+    assert (tmp_path / "secret").read_text() == "private words"
+
+
+def test_nor_through_one_of_a_sweep(cli, tmp_path):
+    command = ["sweep", "--over", "seed=1", "--runs", 1, "--epochs", 1, "--out", "swept"]
+    assert cli(*command).returncode == 0
+    (tmp_path / "swept/runs.jsonl").unlink()
+    (tmp_path / "swept/runs.jsonl").symlink_to(tmp_path / "elsewhere")
+    for again in (command, ["report", "swept"]):
+        assert_refused(cli(*again), "its link 'runs.jsonl' leads out")
+    assert not (tmp_path / "elsewhere").exists()
 
 
 def test_a_recordings_marks_cannot_name_a_journal_elsewhere(shared_with, tmp_path):

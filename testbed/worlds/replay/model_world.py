@@ -25,7 +25,7 @@ class ModelReplay(World):
         plan, times = self.plan, self._capture.times - self._capture.times[0]
         experiment.hear(Described({"capture": self._capture.details, "positions": None}))
         experiment.remark(
-            *self._capture.remarks(), "At model level nothing is sent: rates are promised, and no bits are delivered."
+            *self._capture.remarks(), "At model level nothing is sent: rates are promised, and no bits are carried."
         )
         experiment.remark(*self._notes)
         # The first market loads the kernels, outside the timing.

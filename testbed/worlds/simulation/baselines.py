@@ -18,14 +18,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ....sdr import Channel
+from ....sdr import Channel, SettingsError
 from ....sdr.wrapped import Wrapped
 from ...channels.course import course_of
 from ...channels.models import make_channel
 from ...config.loading import load_scenario
 from ...config.scenario import Scenario, named_code
 from ...cores import usable_cores
-from ...errors import InputError
+from ...errors import InputError, RunError
 from ...experiment.events import Started
 from ...experiment.experiment import Experiment
 from ...frontend.gateway import Gateway
@@ -117,7 +117,14 @@ class SimulatedBaselines(Baselines):
         if beside and (paced or symbols > _WORTH_A_PROCESS) and usable_cores() > 1 and not named_code(scenario):
             self._epochs = self._in_a_process(pickle.dumps(job))
         else:
-            self._epochs = self._stack.enter_context(closing(_simulated(*job)))
+            self._epochs = self._stack.enter_context(closing(self._in_this_process(*job)))
+
+    def _in_this_process(self, scenario: Scenario, gains_db: list[float], snapshots_db: Snapshots) -> Epochs:
+        try:
+            yield from _simulated(scenario, gains_db, snapshots_db)
+        except (RunError, InputError, SettingsError) as error:
+            # A user's channel may be written for its own network alone.
+            self._give_up(f"the run without secondaries failed ({error})")
 
     def _in_a_process(self, job: bytes) -> Epochs:
         """It works ahead until its pipe is full. Ctrl-C does not reach it, and it ends when its input does."""
