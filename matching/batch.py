@@ -87,7 +87,11 @@ class _Run:
             complete = terms.model_copy(update={"knowledge": "complete"})
             # A second hop that is missing at this instant carries nothing; the direct copy still arrives.
             second = np.where(np.isnan(second), -np.inf, second)
-            relayed = tables.relayed_rates(complete, rates, snrs.direct, first, second)[..., 0]
+            if hasattr(rates, "relayed_by_bet"):
+                mean = at_partner(believed_second_hop(snrs, terms), partner)[..., None]
+                relayed = tables.relayed_rates_by_bet(terms, rates, snrs.direct, first, mean, second)[..., 0]
+            else:
+                relayed = tables.relayed_rates(complete, rates, snrs.direct, first, second)[..., 0]
             scored = worth(terms, np.nan_to_num(relayed), own, price, share)
         blocking = None
         if self.audit:

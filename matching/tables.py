@@ -92,6 +92,14 @@ def relayed_rates(
     return terms.frame_length * total
 
 
+def relayed_rates_by_bet(
+    terms: MarketTerms, rates: Any, direct_db: Floats, first_db: Floats, mean_db: Floats, second_db: Floats
+) -> Floats:
+    """What arrives of a rate that was chosen on the second hop's mean, for a model that must choose one."""
+    hops = map(_linear, (first_db, mean_db, second_db))
+    return terms.frame_length * _apply(rates, rates.relayed_by_bet, _direct(direct_db)[..., None], *hops)
+
+
 def minimum(setting: Any, index: int, direct_rate: Any = None) -> Any:
     """One user's least rate, from ``primary_min_rate`` or ``secondary_min_rate``."""
     value = setting[index] if isinstance(setting, tuple) else setting

@@ -47,7 +47,9 @@ def _needs_processes(scenarios: list[Scenario], level: str, workers: int) -> boo
     """A user's code may end its process, so even one worker is apart, unless it would run the calling script again."""
     users_code = any(map(named_code, scenarios))
     if workers > 1:
-        return users_code or level == "radio"
+        # Of the modem's prices, only those of amplifying are worked out without the GIL.
+        in_python = any(one.market.rates == "modem" and one.relay.protocol != "af" for one in scenarios)
+        return users_code or level == "radio" or in_python
     return users_code and not any(map(in_the_script, scenarios))
 
 

@@ -105,14 +105,23 @@ class ModemRates:
     def relayed(self, direct: Any, first: Any, second: Any) -> Any:
         return self._relayed[self._relayed_index(_db(direct), _db(first), _db(second)), self._index(direct)]
 
-    def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
-        """At the rate of ``best_bet``."""
+    def _bet(self, direct: Any, first: Any, second_mean: Any) -> tuple[Any, Any]:
+        """The index of the rate of ``best_bet``, and its chance."""
         levels_db, chances = np.array(FADES).T
         direct_db, first_db, mean_db = (_db(snr)[..., None] for snr in (direct, first, second_mean))
         found = self._relayed_index(direct_db, first_db, mean_db + levels_db)
         best = (self._bits[found] * chances).argmax(axis=-1)
-        chosen = np.take_along_axis(found, best[..., None], -1)[..., 0]
-        return chances[best] * self._relayed[chosen, self._index(direct)]
+        return np.take_along_axis(found, best[..., None], -1)[..., 0], chances[best]
+
+    def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
+        chosen, chance = self._bet(direct, first, second_mean)
+        return chance * self._relayed[chosen, self._index(direct)]
+
+    def relayed_by_bet(self, direct: Any, first: Any, second_mean: Any, second: Any) -> Any:
+        """A PT that knows only the mean keeps to its rate whatever the hop is like, and gets all of it or nothing."""
+        chosen = self._bet(direct, first, second_mean)[0]
+        arrives = self._relayed_index(_db(direct), _db(first), _db(second)) >= chosen
+        return arrives * self._relayed[chosen, self._index(direct)]
 
     def least_part(self, rate: Rate, price: float, relayed: bool) -> float:
         """The part of the frame from which on a slot at this rate carries ``price``, in bits a symbol of the frame."""

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support.network import BRIEF, assert_leases_are_the_in_memory_ones, assert_sound, simulate
 
 from relaylab.control_channel.codec import BackOff, Receipt, Report
-from relaylab.matching import Lease, MarketTerms, PrimaryView, SecondaryView
+from relaylab.matching import Lease, LinkBatch, MarketTerms, PrimaryView, SecondaryView, solve_batch
 from relaylab.modem import CODES, bytes_by_length, packet_sizes
 from relaylab.testbed import Scenario, init, load_scenario, match
 from relaylab.testbed.config.toml import read_toml
@@ -93,6 +93,19 @@ def test_partial_knowledge_prices_the_rate_that_the_pt_bets_on(protocol, pin):
         }
         whole, level_db = choices[rate]
         assert plan.rates.expected_relayed(*linear) == pytest.approx(whole * np.exp(-(10 ** (level_db / 10))))
+
+
+def test_at_model_level_a_bet_on_the_mean_gains_nothing_from_a_good_fade():
+    plan, count = Plan(load_scenario(None, {"market.knowledge": "partial"})), 20_000
+    same = np.ones((count, 1, 1))
+    faded_db = 15 + 10 * np.log10(np.random.default_rng(0).exponential(size=same.shape))
+    links = LinkBatch(
+        direct=-10 * same[:, 0], first_hop=25 * same, second_hop=faded_db, own=20 * same, second_hop_mean=15 * same
+    )
+    outcome = solve_batch(links, plan.terms, plan.rates)
+    assert len(np.unique(outcome.primary_rate)) == 2 and outcome.primary_rate.min() == 0
+    # The belief goes by whole decibels of the fade, so it is a little low.
+    assert 1 <= outcome.primary_utility.mean() / outcome.believed_utility.mean() < 1.07
 
 
 @pytest.mark.parametrize(("scenario", "epochs"), [("small", 2), pytest.param("classroom", 12, marks=pytest.mark.long)])

@@ -149,7 +149,7 @@ def test_in_match(name, place, use, cli, stored):
     [("model", "function", "function"), ("radio", "Rates", "own"), ("iq", "CentralFlow", "deliver")],
 )
 def test_in_a_replay(level, name, place, use, cli, tmp_path):
-    run = simulate(tmp_path, TWO_RELAYS | use(name), epochs=1, record=level == "iq").run_dir
+    run = simulate(tmp_path, ON_SHANNON | use(name), epochs=1, record=level == "iq").run_dir
     for ending in ENDINGS:
         use.end(place, ending)
         assert_blamed(cli("replay", run, "--level", level, "--scenario", "mine.toml"), ending)
