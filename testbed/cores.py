@@ -2,6 +2,9 @@
 
 import os
 
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+"""The environment of a process that has one core's work. NumPy's own threads would only spin on the others'."""
+
 
 def usable_cores() -> int:
     """Those that ``taskset`` or a batch system leaves to this process. Slurm does not always bind a job."""

@@ -11,6 +11,7 @@ import traceback
 from contextlib import suppress
 from multiprocessing.spawn import import_main_path
 
+from ..cores import ONE_THREAD
 from ..errors import RunError
 from .trials import Outcome, Trial, in_the_script
 
@@ -29,7 +30,9 @@ class Worker:
             [sys.executable, "-P", "-u", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {_INSIDE: "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=ONE_THREAD
+            | dict(os.environ)
+            | {_INSIDE: "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )

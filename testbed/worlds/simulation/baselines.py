@@ -24,7 +24,7 @@ from ...channels.course import course_of
 from ...channels.models import make_channel
 from ...config.loading import load_scenario
 from ...config.scenario import Scenario, named_code
-from ...cores import usable_cores
+from ...cores import ONE_THREAD, usable_cores
 from ...errors import InputError, RunError
 from ...experiment.events import Started
 from ...experiment.experiment import Experiment
@@ -132,7 +132,7 @@ class SimulatedBaselines(Baselines):
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            env=ONE_THREAD | dict(os.environ) | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )

@@ -20,15 +20,16 @@ from pathlib import Path
 from subprocess import PIPE
 from typing import Any
 
+from ....cores import ONE_THREAD
+
 FORKS = sys.platform == "linux"
 NUMBER = struct.Struct("i")
 _LAUNCH = f"{__package__}.launch"
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def _environment() -> dict[str, str]:
     """A child finds modules where this process does, and not among whatever files lie in the working folder."""
-    return os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    return os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
 
 
 def start_python(
