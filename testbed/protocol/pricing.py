@@ -52,10 +52,10 @@ def _prices(rate: Rate, longest: float, parts: Floats, floor: float, minimums: F
     return np.minimum(sure[1:], ruling_out).max(axis=1, initial=sure[0])
 
 
-def _db(snr: ArrayLike) -> Floats:
+def _db(snr: ArrayLike) -> Any:
     """Rounded, so that an SNR on a rate's threshold is priced at the rate that it is sent at."""
     with np.errstate(divide="ignore"):
-        return np.round(10 * np.log10(np.asarray(snr, np.float64)), 9)
+        return np.round(10 * np.log10(snr), 9)
 
 
 class ModemRates:
