@@ -9,11 +9,11 @@ from concurrent.futures import ProcessPoolExecutor
 
 from _common import FULL, QUICK, row
 
+from relaylab.common.processes import usable_cores
+from relaylab.results.record import kept_minimum, realised_utility
 from relaylab.testbed import load_scenario
-from relaylab.testbed.cores import usable_cores
-from relaylab.testbed.experiment.conducting import conduct
-from relaylab.testbed.results.summary import kept_minimum, realised_utility
-from relaylab.testbed.worlds.simulation.world import SimulatedWorld
+from relaylab.testbed.runner import conduct
+from relaylab.testbed.simulation.world import SimulatedWorld
 
 SEEDS, PEER_SEEDS, EPOCHS = (1, 1, 1) if QUICK else (50, 5, 12) if FULL else (10, 3, 2)
 SMALL = {"network.secondaries": 2, "frame.per_epoch": 1} if QUICK else {}

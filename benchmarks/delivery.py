@@ -10,9 +10,8 @@ from typing import Any
 from _common import FULL, QUICK, row
 
 from relaylab.testbed import load_scenario
-from relaylab.testbed.experiment.conducting import conduct
-from relaylab.testbed.experiment.warm_up import warm_up
-from relaylab.testbed.worlds.simulation.world import SimulatedWorld
+from relaylab.testbed.runner import conduct, warm_up
+from relaylab.testbed.simulation.world import SimulatedWorld
 
 CODES = ("ldpc",) if QUICK else ("ldpc", "convolutional")
 SEEDS, ECHO_SEEDS, EPOCHS = (1, 1, 1) if QUICK else (10, 10, 20) if FULL else (10, 3, 2)

@@ -6,9 +6,10 @@ import time
 import numpy as np
 from _common import QUICK, cpu_seconds, payloads_for, row, through
 
-from relaylab.modem import AmplifyForward, DecodeForward, SlotFormat, rate_named
+from relaylab.modem import CODES, AmplifyForward, DecodeForward, SlotFormat
 from relaylab.testbed import link
 
+CONVOLUTIONAL = CODES["convolutional"]
 PACKETS, SNR_DB = 20 if QUICK else 1000, 10
 # The shortest slots for 64 and 256 bytes.
 SYMBOLS = {64: 587} if QUICK else {64: 587, 256: 2225}
@@ -25,7 +26,7 @@ def link_seconds(protocol: str, packet_bytes: int) -> float:
 
 def modem_seconds(protocol: str, packet_bytes: int) -> float:
     """Modulating, forwarding and decoding one packet, with no air and no fading."""
-    rng, slot = np.random.default_rng(1), SlotFormat(SYMBOLS[packet_bytes], rate_named("qpsk-1/2"))
+    rng, slot = np.random.default_rng(1), SlotFormat(SYMBOLS[packet_bytes], CONVOLUTIONAL.rate_named("qpsk-1/2"))
     assert slot.packet_bytes == (packet_bytes,)
     sent = payloads_for(rng, slot)
     heard = through(rng, slot.modulate(sent), SNR_DB)

@@ -5,12 +5,13 @@ from _common import FULL, QUICK, payloads_for, row
 from support.echoes import etu, mmse_db, over, two_paths  # pyright: ignore[reportMissingImports]
 
 from relaylab.estimation import PilotEstimator, pilot_symbols
-from relaylab.modem import PULSE, AmplifyForward, DecodeForward, SlotFormat, equalised_snr_db, rate_named, shape
+from relaylab.modem import CODES, PULSE, AmplifyForward, DecodeForward, SlotFormat, equalised_snr_db, shape
 
+CONVOLUTIONAL = CODES["convolutional"]
 ECHOES = [(-10, 0.5), (-3, 2), (-3, 3.5), (0, 1.3), (0, 4), (3, 3.7), None]
 PILOTS = pilot_symbols(1024, 0)
 ESTIMATOR = PilotEstimator(PILOTS, PULSE, 2)
-SLOT = SlotFormat(10_000, rate_named("bpsk-1/2"))
+SLOT = SlotFormat(10_000, CONVOLUTIONAL.rate_named("bpsk-1/2"))
 RELAYS = AmplifyForward(SLOT), DecodeForward(SLOT, 10_000, 2)
 DIRECT_DB = 0.0
 

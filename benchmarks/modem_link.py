@@ -7,10 +7,11 @@ import numpy as np
 from _common import FULL, QUICK, cpu_seconds, noise, row, snr_at_one_percent, through
 from _liquid import Flexframe
 
-from relaylab.modem import RATES, PacketFormat, Rate, rate_named
+from relaylab.modem import CODES, PacketFormat, Rate
 
+CONVOLUTIONAL = CODES["convolutional"]
 PACKETS = 60 if QUICK else 2000 if FULL else 500
-QPSK = rate_named("qpsk-1/2")
+QPSK = CONVOLUTIONAL.rate_named("qpsk-1/2")
 # In cycles/sample: ±120 kHz at 1 MS/s; a range well inside flexframe's; what is left of a known offset.
 WIDE, NARROW, KNOWN = 0.12, 0.02, 0.001
 
@@ -62,8 +63,8 @@ def main() -> None:
                 target if max_cfo == WIDE else "",
             )
     for max_cfo, label, target in ((KNOWN, "offset known", "-8 dB"), (WIDE, "±120 kHz", "")):
-        weakest = sensitivity(rng, ours(RATES[0], 16, max_cfo), max_cfo, -11, PACKETS)
-        row(f"1% loss, {RATES[0].name}, 16 bytes, {label}", weakest, "", target)
+        weakest = sensitivity(rng, ours(CONVOLUTIONAL.rates[0], 16, max_cfo), max_cfo, -11, PACKETS)
+        row(f"1% loss, {CONVOLUTIONAL.rates[0].name}, 16 bytes, {label}", weakest, "", target)
 
     mine, peer = frames_per_second(rng, ours(QPSK, 256, KNOWN)), frames_per_second(rng, theirs(256))
     row("256-byte frames back to back, frames/s", f"{mine[0]:.0f}", f"{peer[0]:.0f}", f"{2 * peer[0]:.0f}")
@@ -71,7 +72,7 @@ def main() -> None:
 
     quiet = noise(rng, 1_000_000)
     peer_speed = 0.2 / cpu_seconds(lambda: liquid.count(quiet[:200_000]))
-    for rate in (QPSK, RATES[0]):
+    for rate in (QPSK, CONVOLUTIONAL.rates[0]):
         link = ours(rate, 16, WIDE)
         speed = 1 / cpu_seconds(lambda link=link: link.count(quiet))
         cells = (f"{x:.2f}" for x in (speed, peer_speed, 10 * peer_speed))

@@ -3,8 +3,9 @@
 import numpy as np
 from _common import FULL, QUICK, lost, payloads_for, row, snr_at_one_percent, through
 
-from relaylab.modem import RATES, Rate, SlotFormat
+from relaylab.modem import CODES, Rate, SlotFormat
 
+CONVOLUTIONAL = CODES["convolutional"]
 ECHO_GAIN = 10 ** (-10 / 20)
 
 
@@ -29,7 +30,7 @@ def main() -> None:
         "½ symbol late",
         "1 symbol late",
     )
-    for rate in RATES[5:6] if QUICK else RATES if FULL else RATES[1::3]:
+    for rate in CONVOLUTIONAL.rates[5:6] if QUICK else CONVOLUTIONAL.rates if FULL else CONVOLUTIONAL.rates[1::3]:
         # A repeated rate's packets are long, so it gets fewer.
         packets = 60 if QUICK else 1500 if rate.bits_per_symbol >= 0.5 else 300
         clean = threshold_db(rng, rate, 0, packets)

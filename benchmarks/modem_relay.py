@@ -6,11 +6,12 @@ import numpy as np
 from _common import QUICK, cpu_seconds, noise, payloads_for, row, through
 
 from relaylab.matching import RelayTerms
-from relaylab.modem import CODES, AmplifyForward, Code, PacketFormat, SlotFormat, SlotReception, choose_rate, rate_named
+from relaylab.modem import CODES, AmplifyForward, Code, PacketFormat, SlotFormat, SlotReception
+from relaylab.nodes.ladder import working_rate
+from relaylab.nodes.relays.scheme import load_scheme
 from relaylab.testbed import RelayScheme
-from relaylab.testbed.protocol.relays.scheme import load_scheme
-from relaylab.testbed.protocol.snrs import working_rate
 
+CONVOLUTIONAL = CODES["convolutional"]
 SYMBOLS = 10_000
 MARGIN_DB = 1.0
 TAUS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -22,7 +23,7 @@ def combining_errors(rng: np.random.Generator, links_db: tuple[float, float, flo
     """Measured less predicted SNR in dB, for 20 slots; each link has its own carrier and clock error."""
     direct, first, second = 10 ** (np.array(links_db) / 10)
     formula_db = 10 * np.log10(direct + first * second / (first + second + 1))
-    relay = AmplifyForward(SlotFormat(SYMBOLS, choose_rate(formula_db, 1)))
+    relay = AmplifyForward(SlotFormat(SYMBOLS, CONVOLUTIONAL.choose_rate(formula_db, 1)))
 
     def link(burst: np.ndarray | None, index: int) -> np.ndarray:
         return through(rng, burst, links_db[index], ppm=rng.uniform(-4, 4))
@@ -36,7 +37,7 @@ def combining_errors(rng: np.random.Generator, links_db: tuple[float, float, flo
 
 
 def slot_costs(rng: np.random.Generator, name: str) -> list[float]:
-    relay = AmplifyForward(SlotFormat(SYMBOLS, rate_named(name)))
+    relay = AmplifyForward(SlotFormat(SYMBOLS, CONVOLUTIONAL.rate_named(name)))
     sent, snr_db = payloads_for(rng, relay.source), relay.source.rate.threshold_db + 6
     burst = relay.source.modulate(sent)
     heard, direct = through(rng, burst, snr_db), through(rng, burst, -7)
@@ -152,7 +153,7 @@ def main() -> None:
     for name in CODES:
         row(f"cf with {name}, on (-7, 10, 25)", *(f"{1e9 * cost:.0f}" for cost in compression_costs(rng, name)))
 
-    packet, payload = PacketFormat(rate_named("qpsk-1/2"), 30), rng.bytes(30)
+    packet, payload = PacketFormat(CONVOLUTIONAL.rate_named("qpsk-1/2"), 30), rng.bytes(30)
     window = through(rng, packet.modulate(payload), 15)
     empty = noise(rng, len(window))
     steps = (lambda: packet.modulate(payload), lambda: packet.receive(window), lambda: packet.receive(empty))

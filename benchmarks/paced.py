@@ -18,10 +18,10 @@ from _common import QUICK, row
 from support.air_judge import trespasses  # pyright: ignore[reportMissingImports]
 from support.labs import RELAYLAB, build_soapy_module  # pyright: ignore[reportMissingImports]
 
+from relaylab.scenario.loading import shipped
 from relaylab.sdr import BandPlan, Channel, Impairments
 from relaylab.sdr.virtual import VirtualLab, Warts
 from relaylab.testbed import load_run
-from relaylab.testbed.config.loading import shipped
 
 COLUMNS = ("leased", "violations", "least slack", "typical", "worst stall", "underflows", "link", "cores + air")
 

@@ -2,5 +2,3 @@
 
 These are the testbed's own parts and not public API. The wire format is in docs/air-interface.md.
 """
-
-__all__: list[str] = []

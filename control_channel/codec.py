@@ -105,7 +105,7 @@ class Report:
     """SNR estimates, to 0.01 dB, on their way to the node that needs them.
 
     ``waited`` is a secondary's count of epochs without a lease; ``feedback`` is a receiver's word on a file transfer.
-    From ``control.version`` 2, a PR's and an SR's has a ``receipt``, and from 3 an SR's has a ``back_off``.
+    A PR's and an SR's has a ``receipt``, and an SR's a ``back_off``.
     """
 
     snr_db: tuple[float | None, ...]

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import NamedTuple
 
+from ..common.blame import broken_rule, users_code
 from ..matching import BROADCAST, Agent, Algorithm, Lease, Peer
 from ..matching.agents import Outgoing
 from ..matching.audit import as_lease
-from ..matching.blame import broken_rule, users_code
 from ..matching.boundary import checked_agent, checked_messages, description, is_settled
 from .codec import Turn
 from .links import LinkFullError, Links

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ._jit import njit
+from ..common.jit import njit
 
 Floats = NDArray[np.float32]
 Samples = NDArray[np.complex64]

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ._jit import njit
+from ..common.jit import njit
 from .kernels import Floats, Samples
 
 _NEWTON_STEPS = 4

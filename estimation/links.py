@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
-from .text import ReadError
+from ..common.text import ReadError
 
 COLUMNS = ("time", "tx", "rx", "band", "snr_db", "mean_snr_db", "std_db")
 # Users type this format too, so its header is its version: a change of meaning takes a new column.

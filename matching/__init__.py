@@ -1,15 +1,15 @@
 """Who leases to whom, at what price and share: rates, negotiating agents, baselines and the audit."""
 
+from ..common.errors import AlgorithmError, MarketError, MessageError
+from ..common.plugins import code_digest
 from .agents import BROADCAST, Agent, Algorithm, Peer
 from .audit import blocking_pairs
 from .batch import BatchOutcome, solve_batch
 from .diagnosis import why_no_lease
-from .errors import AlgorithmError, MarketError, MessageError
 from .history import PastEpoch
 from .layout import Layout, draw_markets
 from .links import LinkBatch, LinkSnrs
 from .market import Lease, Market, Promise
-from .plugins import code_digest
 from .rates import RateModel, ShannonRates, load_rates
 from .solving import Outcome, central, load_algorithm, solve
 from .terms import MarketTerms, RelayTerms

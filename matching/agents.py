@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, Literal, NamedTuple
 
-from .errors import AlgorithmError, MessageError
+from ..common.errors import AlgorithmError, MessageError
 from .market import Lease
 from .terms import MarketTerms
 from .views import HubView, PrimaryView, SecondaryView
@@ -85,16 +85,6 @@ class Algorithm(ABC):
     def describe(self, message: bytes, sender: Peer) -> dict[str, Any]:
         """A message for people: its ``kind``, and ``price`` and ``share`` if it has them."""
         return {"kind": "message", "bytes": message.hex()}
-
-
-class GridAlgorithm(Algorithm):
-    """An algorithm whose messages name contracts by their place on the terms' grid."""
-
-    def __init__(self, terms: MarketTerms) -> None:
-        self.grid = terms.grid
-
-    def contract(self, i: int, j: int) -> dict[str, float]:
-        return {"price": float(self.grid[0][i]), "share": float(self.grid[1][j])}
 
 
 def grid_lease(terms: MarketTerms, primary: int, secondary: int, i: int, j: int) -> Lease:

@@ -113,3 +113,45 @@ def war_floors(book: Book, grid: Grid, known: np.ndarray, heard: Floats) -> Floa
             s, _, _, reach = choose_bid(book, grid, p, ranks, options[p])
             p = take_bid(book, grid, p, s, reach, ranks, holders, reaches) if s >= 0 else -1
     return ranks
+
+
+@compiled
+def _proxy_market(book: Book, grid: Grid, holders: np.ndarray, offers: np.ndarray) -> None:
+    primaries, secondaries = book[0].shape
+    ranks, reaches = np.zeros((secondaries, 2)), np.zeros(secondaries)
+    ranks[:, 0] = -np.inf
+    options = fresh_options(primaries, secondaries)
+    disclosed, bids = np.zeros(primaries, np.bool_), np.zeros(primaries, np.int64)
+    # The spare last entry takes the −1 that stands for no loser.
+    must_bid = np.ones(primaries + 1, np.bool_)
+    busy = True
+    while busy:
+        busy = False
+        for p in range(primaries):
+            if not must_bid[p]:
+                continue
+            busy, must_bid[p] = True, False
+            target, _, _, reach = choose_bid(book, grid, p, ranks, options[p])
+            if target < 0:
+                continue
+            bids[p] += 1
+            offers[p] += 1
+            if bids[p] % WAR_BIDS == 0:
+                for other in range(primaries):
+                    dealing = other == p or must_bid[other] or (holders[:, 0] == other).any()
+                    offers[other] += dealing and not disclosed[other]
+                    disclosed[other] |= dealing
+                floors, raised = war_floors(book, grid, disclosed, ranks), False
+                for s in range(secondaries):
+                    floor = (floors[s, 0], floors[s, 1])
+                    raised |= floor > (ranks[s, 0], ranks[s, 1])
+                    must_bid[take_floor(book, grid, s, floor, ranks, holders, reaches)] = True
+                offers[p] += raised
+            must_bid[take_bid(book, grid, p, target, reach, ranks, holders, reaches)] = True
+
+
+@compiled
+def proxy_markets(books: Book, grid: Grid, held: np.ndarray, offers: np.ndarray) -> None:
+    a, b, primary_min, secondary_min, priority, money = books
+    for m in range(len(a)):
+        _proxy_market((a[m], b[m], primary_min[m], secondary_min, priority[m], money), grid, held[m], offers[m])

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..common.blame import broken_rule
+from ..common.errors import AlgorithmError
 from .auction import Book
-from .blame import broken_rule
-from .errors import AlgorithmError
 from .market import Lease, Market
 from .optimum import books_of
 from .rules import best_contract, compiled, ticks

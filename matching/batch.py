@@ -8,6 +8,7 @@ import numpy as np
 
 from . import tables
 from .agents import Algorithm
+from .algorithms import compiled_loop
 from .auction import Book
 from .audit import blocking_contracts
 from .exchange import Memory
@@ -16,7 +17,7 @@ from .links import LinkBatch
 from .market import Lease, Market, believed_second_hop, checked_waits, default_rates, worth
 from .optimum import at_partner, leases_of
 from .rates import RateModel
-from .solving import AnyAlgorithm, is_built_in, load_algorithm, run_agents, run_compiled
+from .solving import AnyAlgorithm, load_algorithm, run_agents
 from .terms import Floats, MarketTerms
 
 # Markets are taken a block at a time, so that the working arrays stay in the processor's cache.
@@ -73,8 +74,8 @@ class _Run:
         b = tables.own_rates(terms, rates, snrs.own)
         minimums = tables.primary_minimums(terms, direct_rate), tables.secondary_minimums(terms, a.shape[2])
         books = (a, b, *minimums, np.zeros(a.shape), terms.money)
-        if is_built_in(self.algorithm) and not terms.fairness:
-            partner, price, share, offers = run_compiled(self.algorithm.name, books, terms, self.seed, self.epoch)
+        if (loop := compiled_loop(self.algorithm)) and not terms.fairness:
+            partner, price, share, offers = loop(books, terms, self.seed, self.epoch)
         else:
             partner, price, share, offers = self._one_by_one(snrs, books)
         self.epoch += len(snrs)
@@ -117,12 +118,10 @@ class _Run:
         price, share = np.full(partner.shape, np.nan), np.full(partner.shape, np.nan)
         for m in range(len(snrs)):
             priority[m] = priorities(self.terms, a.shape[1], np.array(self.waited, dtype=np.float64))
-            if is_built_in(self.algorithm):
+            if loop := compiled_loop(self.algorithm):
                 one = slice(m, m + 1)
                 book = a[one], b[one], primary_min[one], secondary_min, priority[one], money
-                partner[one], price[one], share[one], sent = run_compiled(
-                    self.algorithm.name, book, self.terms, self.seed, self.epoch + m
-                )
+                partner[one], price[one], share[one], sent = loop(book, self.terms, self.seed, self.epoch + m)
             else:
                 market = Market.from_snr(snrs[m], self.terms, self.rates, self.waited)
                 leases, sent = run_agents(market, self.algorithm, self.seed, self.epoch + m, self.memory)

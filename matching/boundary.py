@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..common.blame import broken_rule
 from .agents import Agent, Algorithm, Outgoing, Peer
-from .blame import broken_rule
 
 _AGENT_MEMBERS = {"start", "receive", "absent", "settled", "lease"}
 _INDEX, _BYTES = (int, float, np.number), (bytes, bytearray)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..common.blame import broken_rule
 from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, TurnTaker
 from .audit import as_lease, checked_leases
-from .blame import broken_rule
 from .boundary import checked_agent, checked_messages, is_settled
 from .history import History, PastEpoch, before, extended
 from .market import Lease, Market

@@ -3,7 +3,7 @@
 import struct
 from dataclasses import dataclass, fields
 
-from .errors import MessageError
+from ..common.errors import MessageError
 
 KEPT_EPOCHS = 64
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..common.blame import users_code
+from ..common.errors import MessageError
 from .agents import BROADCAST, Agent, Algorithm, Outgoing, Peer, expect_sender
 from .audit import checked_leases
-from .blame import users_code
-from .errors import MessageError
 from .history import NEWS_BYTES, History, before, extended, pack_newest, unpack_newest
 from .links import MAX_DB, LinkSnrs
 from .market import MAX_WAIT, Lease, Market
@@ -149,7 +149,7 @@ class HubAlgorithm(Algorithm):
         self.name, self._function = name, function
         parameters = inspect.signature(function).parameters
         self._wants = parameters.keys() & {"seed", "epoch", "memory"}
-        # A ``history`` with a default is the function's own, as it was before nodes had one.
+        # A ``history`` with a default is the function's own, and costs no room in the reports.
         asked = parameters.get("history")
         self._wants_history = bool(
             asked and asked.default is asked.empty and asked is not next(iter(parameters.values()))

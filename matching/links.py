@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .errors import MarketError
+from ..common.errors import MarketError
 from .terms import Floats
 
 MAX_DB = 300.0

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..common.errors import MarketError
 from . import tables
-from .errors import MarketError
 from .fairness import next_waited, priorities
 from .links import LinkBatch, LinkSnrs
 from .rates import RateModel, ShannonRates

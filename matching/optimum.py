@@ -1,11 +1,11 @@
-"""``central``: the best leases with continuous prices and shares."""
+"""The best leases with continuous prices and shares."""
 
 from typing import get_args
 
 import numpy as np
 
+from ..common.errors import MarketError
 from .auction import Book
-from .errors import MarketError
 from .market import Lease, Market
 from .terms import Floats, Objective
 

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from .blame import users_code
-from .errors import MarketError
-from .plugins import load_object, make
+from ..common.blame import users_code
+from ..common.errors import MarketError
+from ..common.plugins import load_object, make
 from .terms import RelayTerms
 
 

@@ -7,7 +7,7 @@ ticks of 1e-9, held as floats, which cannot overflow.
 
 import numpy as np
 
-from ._jit import njit
+from ..common.jit import njit
 from .terms import Floats, Grid
 
 Party = tuple[float, float, float]

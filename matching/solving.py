@@ -6,33 +6,19 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from ..common.blame import users_code
+from ..common.errors import MarketError
+from ..common.plugins import load_object, make
 from .agents import Algorithm, Peer
-from .auction import Book
-from .blame import users_code
+from .algorithms import BUILT_IN, compiled_loop, traits_of
 from .boundary import description
-from .errors import MarketError
 from .exchange import Listener, Memory, agreed_leases, make_agents, negotiate, remember
-from .fixed import Fixed, fixed_markets
 from .hub import HubAlgorithm
-from .kernels import paper_markets, proxy_markets
 from .market import Lease, Market, Promise, held_promise
-from .optimum import books_of, central_leases, central_markets, leases_of
-from .paper import Paper, Random, random_pairs
-from .plugins import load_object, make
-from .proxy import Proxy
-from .terms import Floats, MarketTerms, Objective
+from .optimum import books_of, central_leases, leases_of
+from .terms import MarketTerms, Objective
 
 AnyAlgorithm = str | Algorithm | Callable[..., Any]
-
-
-class Central(HubAlgorithm):
-    def __init__(self, terms: MarketTerms) -> None:
-        super().__init__("central", central_leases)
-
-
-BUILT_IN = {"paper": Paper, "proxy": Proxy, "central": Central, "random": Random, "fixed": Fixed}
 
 
 class Step(NamedTuple):
@@ -96,29 +82,6 @@ def load_algorithm(spec: AnyAlgorithm, terms: MarketTerms) -> Algorithm:
     return HubAlgorithm(name, found)
 
 
-def run_compiled(
-    name: str, books: Book, terms: MarketTerms, seed: int, epoch: int
-) -> tuple[np.ndarray, Floats, Floats, np.ndarray | None]:
-    """A built-in algorithm on many markets: each primary's secondary, price, share and messages."""
-    if name == "central":
-        return *central_markets(books, terms.objective), None
-    markets, primaries, secondaries = books[0].shape
-    if name == "fixed":
-        return *fixed_markets(terms, markets, primaries), np.zeros((markets, primaries), np.int64)
-    if name == "random":
-        drawn = random_pairs(primaries, secondaries, seed, epoch, markets)
-        books = (np.where(drawn, books[0], np.nan), *books[1:])
-    held = np.full((markets, secondaries, 3), -1, np.int64)
-    offers = np.zeros((markets, primaries), np.int64)
-    (proxy_markets if name == "proxy" else paper_markets)(books, terms.grid, held, offers)
-    partner = np.full(offers.shape, -1, np.int64)
-    price, share = np.full(offers.shape, np.nan), np.full(offers.shape, np.nan)
-    m, s = np.nonzero(held[..., 0] >= 0)
-    p, i, j = held[m, s].T
-    partner[m, p], price[m, p], share[m, p] = s, terms.grid[0][i], terms.grid[1][j]
-    return partner, price, share, offers
-
-
 def run_agents(
     market: Market,
     algorithm: Algorithm,
@@ -142,15 +105,6 @@ def run_agents(
     return leases, offers
 
 
-def is_built_in(algorithm: Algorithm | str) -> bool:
-    """Whether an algorithm, or a spec such as ``market.algorithm``, is one of ours. A subclass of ours is not.
-
-    >>> is_built_in("Paper"), is_built_in("mine.py:decide"), is_built_in("papre")
-    (True, False, False)
-    """
-    return algorithm.lower() in BUILT_IN if isinstance(algorithm, str) else type(algorithm) in BUILT_IN.values()
-
-
 def solve(
     market: Market,
     algorithm: AnyAlgorithm | None = None,
@@ -166,8 +120,8 @@ def solve(
     the outcome lists every message.
     """
     chosen = load_algorithm(market.terms.algorithm if algorithm is None else algorithm, market.terms)
-    if is_built_in(chosen) and (not explain or isinstance(chosen, Fixed)):
-        partner, price, share, sent = run_compiled(chosen.name, books_of(market), market.terms, seed, epoch)
+    if (loop := compiled_loop(chosen)) and (not explain or traits_of(chosen.name).pins_leases):
+        partner, price, share, sent = loop(books_of(market), market.terms, seed, epoch)
         leases = leases_of(partner[0], price[0], share[0])
         return _outcome(market, leases, None if sent is None else int(sent.sum()))
     steps: list[Step] = []

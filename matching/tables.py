@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .blame import broken_rule, users_code
+from ..common.blame import broken_rule, users_code
 from .rates import RateModel
 from .terms import Floats, MarketTerms
 

@@ -11,17 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from .errors import MarketError
+from ..common.errors import MarketError
+from ..common.toml import MAX_NESTING, is_deeper
 
 MAX_USERS = 500
 MAX_GRID_POINTS = 1000
 # Pairs times grid contracts, which bounds the work of an audit and of a bidding war.
 MAX_CONTRACTS = 100_000_000
 MAX_AMOUNT = 1e9
-# Levels of tables and lists in market.parameters. Whatever copies, stores or sends them recurses.
-MAX_NESTING = 64
-# Each has a file of its name in testbed/protocol/relays.
+# Each has a file of its name in nodes/relays.
 RELAY_PROTOCOLS = ("af", "df", "cf")
+PINNING_ALGORITHMS: set[str] = set()
+"""The names of those whose leases are ``leases``. ``algorithms`` fills it, from what each says of itself."""
 _LEASES_EXAMPLE = "[{primary = 0, secondary = 0, price = 0.5, share = 0.8}]"
 
 Floats = NDArray[np.float64]
@@ -35,17 +36,6 @@ def _lower(value: Any) -> Any:
 
 def _is_amount(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= MAX_AMOUNT
-
-
-def is_deeper(value: Any, levels: int) -> bool:
-    """Whether tables and lists lie within each other more than this often. One that holds itself does."""
-    layer = [value]
-    for _ in range(levels + 1):
-        holders = {id(item): item for item in layer if isinstance(item, Mapping | list | tuple)}.values()
-        if not holders:
-            return False
-        layer = [item for one in holders for item in (one.values() if isinstance(one, Mapping) else one)]
-    return True
 
 
 def _points(start: float, step: float) -> int:
@@ -78,6 +68,7 @@ class RelayTerms(BaseModel):
         gt=0,
         lt=1,
         strict=True,
+        title="first hop's part τ (share of relaying time)",
         description='The part of the primary\'s share spent on the first hop; 0.5 with "af".',
     )
 
@@ -133,11 +124,17 @@ class MarketTerms(BaseModel):
     )
     fairness_patience: Annotated[int, Field(ge=1, le=10**9, strict=True)] | None = Field(
         default=None,
+        examples=[6],
         description="Epochs without a lease after which every primary puts a secondary first; "
         "by default the number of secondaries.",
     )
     frame_length: float = Field(
-        default=10.0, gt=0, le=MAX_AMOUNT, strict=True, description="T, the factor on every rate."
+        default=10.0,
+        gt=0,
+        le=MAX_AMOUNT,
+        strict=True,
+        title="frame length T",
+        description="T, the factor on every rate.",
     )
     budget: _Weight = Field(default=1.0, description="C, a secondary's money; a price is a part of it.")
     primary_money_weight: _Weight = Field(default=1.0, description="The rate that money is worth to a primary.")
@@ -148,25 +145,32 @@ class MarketTerms(BaseModel):
     share_step: _Fraction = Field(default=0.05, description="The step by which a share falls.")
     primary_min_rate: Literal["direct"] | float | tuple[Literal["direct"] | float, ...] = Field(
         default="direct",
+        title="primaries' minimum rate (T × bit/symbol)",
         description='The least rate that a primary signs for: a number or "direct", or a list of one each.',
     )
     secondary_min_rate: float | tuple[float, ...] = Field(
-        default=0.1, description="The least rate that a secondary signs for: a number, or a list of one each."
+        default=0.1,
+        title="secondaries' minimum rate (T × bit/symbol)",
+        description="The least rate that a secondary signs for: a number, or a list of one each.",
     )
     objective: Annotated[Objective, _Caseless] = Field(
         default="primary_utility",
         description='What "central" maximises: "primary_utility", "primary_rate" or "secondary_rate".',
     )
-    parameters: dict[str, Any] = Field(default_factory=dict, description="Settings for your own algorithm.")
+    parameters: dict[str, Any] = Field(
+        default_factory=dict, examples=[{"target_offers": 6}], description="Settings for your own algorithm."
+    )
     fading_quantiles_db: tuple[_Decibels, ...] | None = Field(
         default=None,
         min_length=1,
         max_length=1000,
+        examples=[[-6, 0, 3]],
         description="Equally likely values of the second hop about its mean, for partial knowledge; "
         "by default it is Rayleigh.",
     )
     leases: tuple[FixedLease, ...] | None = Field(
         default=None,
+        examples=[[{"primary": 0, "secondary": 0, "price": 0.5, "share": 0.8}]],
         description='The leases of "fixed", each as {primary = 0, secondary = 0, price = 0.5, share = 0.8}.',
     )
     enforce_minimums: bool = Field(
@@ -246,12 +250,12 @@ class MarketTerms(BaseModel):
     @property
     def pins_leases(self) -> bool:
         """Whether a lease holds even below a minimum or without a link."""
-        return self.algorithm == "fixed" or not self.enforce_minimums
+        return self.algorithm in PINNING_ALGORITHMS or not self.enforce_minimums
 
     def fixed_leases(self) -> tuple[FixedLease, ...]:
         """``leases``, without which the algorithm "fixed" raises MarketError."""
         if self.leases is None:
-            raise MarketError(f'market.algorithm = "fixed" needs market.leases, such as {_LEASES_EXAMPLE}')
+            raise MarketError(f'market.algorithm = "{self.algorithm}" needs market.leases, such as {_LEASES_EXAMPLE}')
         return self.leases
 
     def check(self, primaries: int, secondaries: int) -> None:
@@ -261,7 +265,7 @@ class MarketTerms(BaseModel):
                 f"a market has 1 to {MAX_USERS} primaries and at most {MAX_USERS} secondaries, "
                 f"not {primaries} and {secondaries}"
             )
-        leases = self.fixed_leases() if self.algorithm == "fixed" else self.leases or ()
+        leases = self.fixed_leases() if self.algorithm in PINNING_ALGORITHMS else self.leases or ()
         for side, count in (("primary", primaries), ("secondary", secondaries)):
             if (highest := max((getattr(lease, side) for lease in leases), default=-1)) >= count:
                 raise MarketError(

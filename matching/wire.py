@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Iterable
 
-from .errors import MessageError
+from ..common.errors import MessageError
 
 _MISSING, _DOUBLE, _HUNDREDTHS = 0, 1, 2
 

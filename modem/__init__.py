@@ -5,7 +5,7 @@ and a carrier offset (`cfo`) is in cycles per sample.
 """
 
 from ._code import Code
-from ._codes import CODES, RATES, choose_df, choose_rate, rate_named
+from ._codes import CODES
 from ._combining import SlotReception
 from ._compressing import CompressForward
 from ._packet import PacketFormat, Reception
@@ -20,7 +20,6 @@ from ._sounding import equalised_snr_db
 __all__ = [
     "CODES",
     "PULSE",
-    "RATES",
     "RELAY_OVERHEAD_SAMPLES",
     "SAMPLES_PER_SYMBOL",
     "SLOT_OVERHEAD_SAMPLES",
@@ -35,9 +34,6 @@ __all__ = [
     "Reception",
     "SlotFormat",
     "SlotReception",
-    "choose_df",
-    "choose_rate",
     "equalised_snr_db",
-    "rate_named",
     "shape",
 ]

@@ -61,8 +61,9 @@ class CompressForward:
     stretch away. The destination rebuilds the symbols and combines them with the direct copy at maximum ratio, for an
     SNR of direct + `relayed_snr(fidelity, first)`. Unlike Wyner–Ziv coding, the quantiser makes no use of that copy.
 
-    >>> from relaylab.modem import rate_named
-    >>> relay = CompressForward(SlotFormat(5000, rate_named("qpsk-1/2")), 5000, rate_named("64qam-2/3"))
+    >>> from relaylab.modem import CODES
+    >>> slow, fast = map(CODES["convolutional"].rate_named, ("qpsk-1/2", "64qam-2/3"))
+    >>> relay = CompressForward(SlotFormat(5000, slow), 5000, fast)
     >>> round(relay.fidelity, 2), round(relay.relayed_snr(relay.fidelity, 10.0), 1)
     (0.87, 3.9)
     """

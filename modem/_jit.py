@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ..estimation._jit import njit
+from ..common.jit import njit
 
 Samples: TypeAlias = NDArray[np.complex64]
 Reals: TypeAlias = NDArray[np.float32]

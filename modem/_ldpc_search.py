@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._jit import njit
+from ..common.jit import njit
 from ._ldpc_graph import CORE_COLUMNS, CORE_PARITY, CORE_ROWS, HIDDEN_COLUMNS, MESSAGE_COLUMNS
 
 SEED = 1

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from ..estimation.interference import without_tones
 from ._burst import DEFAULT_MAX_CFO, as_samples, check_max_cfo, decibels, find_copy
 from ._checks import whole_number
-from ._codes import RATES
 from ._codeword import Codeword, codeword
 from ._convolutional import CONVOLUTIONAL
 from ._crc import CRC_BYTES, seal, unseal
@@ -58,8 +57,8 @@ class Reception:
 @lru_cache(maxsize=128)
 def _plan_packet(rate: Rate, payload_bytes: int, searchable: bool) -> tuple[Layout, Codeword, Indices]:
     """The layout, the coding, and the index of every symbol."""
-    if not isinstance(rate, Rate) or rate not in RATES:
-        raise ValueError(f"{rate!r} is not one of the modem's rates for packets; take one from RATES or rate_named()")
+    if not isinstance(rate, Rate) or rate not in CONVOLUTIONAL.rates:
+        raise ValueError(f"{rate!r} is not one of the modem's rates for packets; take one of CODES['convolutional']")
     modcod = CONVOLUTIONAL.modcods[rate.index]
     symbols = CONVOLUTIONAL.symbols_needed(payload_bytes + CRC_BYTES, modcod)
     plain, searched = _PREAMBLES.get(rate.name, _SHORTEST_PREAMBLES)
@@ -73,14 +72,14 @@ def _plan_packet(rate: Rate, payload_bytes: int, searchable: bool) -> tuple[Layo
 class PacketFormat:
     """A control packet: one payload, of a size that both ends know.
 
-    >>> from relaylab.modem import rate_named
-    >>> packet = PacketFormat(rate_named("qpsk-1/2"), 5)
+    >>> from relaylab.modem import CODES
+    >>> packet = PacketFormat(CODES["convolutional"].rate_named("qpsk-1/2"), 5)
     >>> packet.receive(packet.modulate(b"hello")).payload
     b'hello'
     """
 
     rate: Rate
-    """One of `RATES`: control packets are always convolutional."""
+    """One of `CODES["convolutional"]`, which control packets always use."""
     payload_bytes: int
     """From 1 to 4,096."""
     searchable: bool = False
@@ -102,27 +101,21 @@ class PacketFormat:
             raise ValueError(f"this format carries {self.payload_bytes} bytes, not {len(payload)}")
         return shape(self._symbols(seal(payload)))
 
-    def receive(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO, *, clean: bool = True) -> Reception | None:
-        """The packet that lies wholly in `window`, within `max_cfo` (at most 0.01) cycles/sample.
-
-        Without `clean`, spurs and an IQ image are left in the window.
-        """
+    def receive(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO) -> Reception | None:
+        """The packet that lies wholly in `window`, within `max_cfo` (at most 0.01) cycles/sample."""
         samples = as_samples(window)
         # Most packets need no cleaning, and their CRC says so.
-        reception = self._receive(samples, 0.0, max_cfo, 0, clean)
-        if clean and (reception is None or self.searchable) and (cleaned := without_tones(samples)) is not samples:
-            return self._receive(cleaned, 0.0, max_cfo, 0, clean) or reception
+        reception = self._receive(samples, 0.0, max_cfo, 0)
+        if (reception is None or self.searchable) and (cleaned := without_tones(samples)) is not samples:
+            return self._receive(cleaned, 0.0, max_cfo, 0) or reception
         return reception
 
-    def search(self, samples: ArrayLike, max_cfo: float, *, clean: bool = True) -> list[Reception]:
-        """Every packet that lies wholly in `samples`, within `max_cfo` (at most 0.125), in order of time.
-
-        `clean` is as for `receive`.
-        """
+    def search(self, samples: ArrayLike, max_cfo: float) -> list[Reception]:
+        """Every packet that lies wholly in `samples`, within `max_cfo` (at most 0.125), in order of time."""
         if not self.searchable:
             raise ValueError("only a format made with searchable=True can be searched for")
         check_max_cfo(max_cfo, MAX_SEARCH_CFO)
-        samples = without_tones(as_samples(samples)) if clean else as_samples(samples)
+        samples = without_tones(as_samples(samples))
         layout = self._plan[0]
         # Bursts may follow each other so closely that their tails overlap.
         apart = 2 * len(layout.template) - _OVERLAP
@@ -137,7 +130,7 @@ class PacketFormat:
             first = max(start - slack, 0)
             window = samples[first : start + layout.samples + slack]
             centre, reach = (cfo, _CANDIDATE_CFO) if max_cfo > _CANDIDATE_CFO else (0.0, max_cfo)
-            if reception := self._receive(window, centre, reach, first, clean):
+            if reception := self._receive(window, centre, reach, first):
                 starts.insert(at, reception.start)
                 found.insert(at, reception)
         return found
@@ -148,9 +141,7 @@ class PacketFormat:
         word.write(message, layout.data, symbols)
         return symbols
 
-    def _receive(
-        self, window: ArrayLike, centre_cfo: float, max_cfo: float, first: int, clean: bool
-    ) -> Reception | None:
+    def _receive(self, window: ArrayLike, centre_cfo: float, max_cfo: float, first: int) -> Reception | None:
         layout, word, every = self._plan
         # The repeated rates' short preambles need the first pilots' help.
         span = layout.preamble * (4 if self.rate.bits_per_symbol < 0.5 and not self.searchable else 1)
@@ -164,12 +155,12 @@ class PacketFormat:
             message = word.decode(soft)
             if (payload := unseal(message)) is not None:
                 if self.searchable:
-                    copy.refit(self._symbols(message), every, clean)
+                    copy.refit(self._symbols(message), every)
                 return Reception(payload, first + copy.start, copy.cfo, decibels(copy.snr))
             hopeless = decibels(copy.snr) < self.rate.threshold_db - _HOPELESS_DB
             if not retries_left or message == previous or hopeless:
                 break
             # A wrong message still has most of its symbols right, which is many more than the pilots.
-            copy.refit(self._symbols(message), every, clean)
+            copy.refit(self._symbols(message), every)
             previous = message
         return None

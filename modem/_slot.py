@@ -22,8 +22,8 @@ SLOT_OVERHEAD_SAMPLES = SAMPLES_PER_SYMBOL * SLOT_PREAMBLE + TAIL_SAMPLES
 class SlotFormat:
     """A data slot: packets and pilots behind a preamble. It has no header, so both ends must know its format.
 
-    >>> from relaylab.modem import rate_named
-    >>> SlotFormat(5000, rate_named("qpsk-1/2")).packet_bytes
+    >>> from relaylab.modem import CODES
+    >>> SlotFormat(5000, CODES["convolutional"].rate_named("qpsk-1/2")).packet_bytes
     (256, 256, 59)
     """
 

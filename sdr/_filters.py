@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ._jit import njit
+from ..common.jit import njit
 from ._kernels import RUN, Planar, spin, turn
 from .bands import HALF_WIDTH, BandPlan, Samples
 

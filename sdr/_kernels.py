@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ._jit import njit
+from ..common.jit import njit
 from .bands import Samples
 
 Planar = NDArray[np.float32]

@@ -81,7 +81,7 @@ def cli(tmp_path, monkeypatch):
 @pytest.fixture
 def no_charts(monkeypatch):
     """For tests of many runs: drawing takes longer than a short run. The tests of pages and docs draw them all."""
-    monkeypatch.setattr("relaylab.testbed.pages.figures.Chart.render", lambda *arguments, **options: b"")
+    monkeypatch.setattr("relaylab.report.figures.Chart.render", lambda *arguments, **options: b"")
 
 
 @pytest.fixture(scope="session")

@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 from support.labs import process, until
 
+from relaylab.common.toml import _keys
+from relaylab.lab.files.schema import LabFile, Profile
 from relaylab.testbed import Scenario
 from relaylab.testbed.cli.app import build
-from relaylab.testbed.config.toml import _keys
-from relaylab.testbed.worlds.lab.files.schema import LabFile, Profile
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -68,9 +68,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize(("page", "model"), [("scenario.md", Scenario), ("lab-file.md", LabFile)])
-def test_the_reference_names_every_key(page, model):
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+@pytest.mark.parametrize(("pages", "model"), [(["scenario", "events"], Scenario), (["lab-file"], LabFile)])
+def test_the_reference_names_every_key(pages, model):
+    text = "".join((ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8") for page in pages)
     assert [key for key in _keys(model) if not re.search(rf"[`.\[]{key.split('.')[-1]}[`.]", text)] == []
 
 

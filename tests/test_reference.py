@@ -1,6 +1,6 @@
 """The docstrings: docs/api.md is made from them, their examples run, and the files that they cite exist.
 
-`python tests/test_reference.py` writes docs/api.md again.
+`python tests/test_reference.py` writes docs/api.md again, and the table of keys in docs/scenario.md.
 """
 
 import ast
@@ -18,10 +18,13 @@ from typing import NamedTuple, Protocol
 import pytest
 from pydantic import BaseModel
 
+from relaylab.scenario.template import toml_value
+from relaylab.testbed import Scenario
+
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "api.md"
+PAGE, KEYS_PAGE = ROOT / "docs" / "api.md", ROOT / "docs" / "scenario.md"
 PACKAGES = ("testbed", "matching", "modem", "estimation", "sdr", "sdr.iq", "sdr.virtual")
-SOURCE = ("control_channel", "estimation", "matching", "modem", "sdr", "testbed")
+SOURCE = sorted(path.parent.name for path in ROOT.glob("*/py.typed"))
 FOLDERS = (*SOURCE, "benchmarks", "docs", "examples", "hardware_configs", "tests")
 
 OPENING = """\
@@ -228,6 +231,25 @@ def test_the_reference_says_what_the_docstrings_say():
     assert PAGE.read_text(encoding="utf-8") == render(), "python tests/test_reference.py writes it again"
 
 
+def key_rows(section, prefix=""):
+    for name, field in type(section).model_fields.items():
+        if isinstance(value := getattr(section, name), BaseModel):
+            yield from key_rows(value, f"{name}.")
+        else:
+            default = "" if value in (None, {}, ()) else f"`{toml_value(value)}`"
+            yield f"| `{prefix}{name}` | {default} | {field.description.removesuffix('.')} |\n"
+
+
+def with_todays_keys():
+    head = "| Key | Default | |\n|---|---|---|\n"
+    before, _, rest = KEYS_PAGE.read_text(encoding="utf-8").partition(head)
+    return before + head + "".join(key_rows(Scenario())) + rest[rest.index("\n\n") + 1 :]
+
+
+def test_the_table_of_keys_says_what_the_fields_say():
+    assert KEYS_PAGE.read_text(encoding="utf-8") == with_todays_keys(), "python tests/test_reference.py writes it again"
+
+
 def modules_with_examples():
     paths = (path for folder in SOURCE for path in sorted((ROOT / folder).rglob("*.py")))
     names = (path.relative_to(ROOT).with_suffix("").parts for path in paths if b">>> " in path.read_bytes())
@@ -274,3 +296,4 @@ def test_every_cited_path_exists():
 
 if __name__ == "__main__":
     PAGE.write_text(render(), encoding="utf-8")
+    KEYS_PAGE.write_text(with_todays_keys(), encoding="utf-8")

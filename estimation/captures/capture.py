@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ...common.text import ReadError
 from ..links import LinkRow
-from ..text import ReadError
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..text import ReadError
+from ...common.text import ReadError
 from . import times
 from .table import Header, Spellings, find_header, quote, squeeze
 from .workbook import table_text

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from ..text import ReadError
+from ...common.text import ReadError
 from .numbers import decibels, is_number, tidy
 from .table import Table, quote, squeeze
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...common.text import ReadError, read_bytes
 from ..links import PER_SAMPLE, plain_cell
-from ..text import ReadError, read_bytes
 from . import times
 from .capture import Indices, LinkCapture, Readings, SnrKind, link_numbers
 from .headings import CAPTURE_SPELLINGS, Columns, open_table

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..text import ReadError
+from ...common.text import ReadError
 
 T = TypeVar("T")
 Spellings = Mapping[str, Sequence[str]]

@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from ..text import ReadError
+from ...common.text import ReadError
 from .capture import LinkCapture, Readings
 from .numbers import MAX_DB
 from .table import lines_of, quote

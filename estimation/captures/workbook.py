@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable
 from datetime import datetime, time, timedelta
 
-from ..text import ReadError, decode
+from ...common.text import ReadError, decode
 
 MAX_WORKBOOK_BYTES = 64 << 20
 """Unpacked: about 250,000 rows of five columns."""

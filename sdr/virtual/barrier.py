@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from .._medium import Medium
+from ..air.medium import Medium
 
 _log = logging.getLogger(__name__)
 # An air that is this far behind the wall clock gives the time up, and says so.

@@ -8,11 +8,11 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from .._medium import Medium, RfChain
+from ..air.channel import Channel
+from ..air.impairments import Clock, Impairments
+from ..air.medium import Medium, RfChain
 from ..bands import BandPlan
-from ..channel import Channel
 from ..errors import SettingsError
-from ..impairments import Clock, Impairments
 from .barrier import Barrier, Pacer
 from .device import VirtualDevice, Warts
 from .monitor import Radiation

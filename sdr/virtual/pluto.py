@@ -11,9 +11,8 @@ from .._keys import key
 from ..bands import Samples
 from .barrier import Barrier
 from .device import Reply, VirtualDevice, Warts
-from .iio_context import ADC, DAC, POWER_ON, REGISTER, RX, RX_LO, RX_STREAM, TX, TX_LO, TX_STREAM, describe
 from .monitor import Cause
-from .transceiver import Transceiver
+from .transceiver import ADC, DAC, POWER_ON, REGISTER, RX, RX_LO, RX_STREAM, TX, TX_LO, TX_STREAM, Transceiver, describe
 
 # The gains at which the channel's SNRs and the air's noise level hold.
 NOMINAL_TX_GAIN_DB, NOMINAL_RX_GAIN_DB = -30.0, 30.0

@@ -1,4 +1,4 @@
-"""The ``relaylab`` command. Each subcommand is the ``command`` function of the module of its name."""
+"""The ``relaylab`` command. Each subcommand is a function here, which imports what it needs when it is called."""
 
 import atexit
 import gc
@@ -7,32 +7,32 @@ import io
 import sys
 from collections.abc import Callable
 from functools import wraps
-from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
-from .. import logs
-from ..errors import RunError
+from ...common import logs
+from ...common.errors import RunError
+from . import experiments, files, labs
 from .common import complain
 
-COMMANDS = (
-    "run",
-    "init",
-    "link",
-    "match",
-    "sweep",
-    "reproduce",
-    "estimate",
-    "replay",
-    "inspect",
-    "report",
-    "doctor",
-    "sound",
-    "node",
-    "keys",
-    "virtual-lab",
-)
+COMMANDS = {
+    "run": experiments.run_command,
+    "init": files.init_command,
+    "link": experiments.link_command,
+    "match": files.match_command,
+    "sweep": experiments.sweep_command,
+    "reproduce": experiments.reproduce_command,
+    "estimate": files.estimate_command,
+    "replay": experiments.replay_command,
+    "inspect": files.inspect_command,
+    "report": files.report_command,
+    "doctor": labs.doctor_command,
+    "sound": labs.sound_command,
+    "node": labs.node_command,
+    "keys": labs.keys_command,
+    "virtual-lab": labs.virtual_lab_command,
+}
 
 
 def _print_version(asked: bool) -> None:
@@ -63,7 +63,7 @@ def _with_verbose(command: Callable[..., None]) -> Callable[..., None]:
         try:
             command(**arguments)
         except SystemExit as error:
-            from ...matching.blame import failure, is_interruption
+            from ...common.blame import failure, is_interruption
 
             # No command ends like this, so it was a driver or other code that it had loaded.
             if is_interruption(error):
@@ -87,8 +87,8 @@ def build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    for name in COMMANDS:
-        app.command(name)(_with_verbose(import_module(f".{name.replace('-', '_')}", __package__).command))
+    for name, command in COMMANDS.items():
+        app.command(name)(_with_verbose(command))
     return app
 
 

@@ -5,8 +5,8 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from ..results import wording
-from ..results.summary import RunResult
+from ...results.explain import wording
+from ...results.summary import RunResult
 from .common import console, print_json
 
 

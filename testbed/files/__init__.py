@@ -1,14 +1,1 @@
-"""What `relaylab estimate` and `relaylab inspect` do, for Python programs."""
-
-from .estimating import Estimate, Survey, estimate, estimate_manifest
-from .inspecting import CaptureSummary, RecordingSummary, inspect
-
-__all__ = [
-    "CaptureSummary",
-    "Estimate",
-    "RecordingSummary",
-    "Survey",
-    "estimate",
-    "estimate_manifest",
-    "inspect",
-]
+"""What the commands on one file do: ``estimate``, ``inspect`` and ``match``."""

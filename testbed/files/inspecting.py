@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ...common.errors import InputError
 from ...estimation import read_capture
 from ...sdr.iq import Recording, open_recording
 from ...sdr.iq.finding import is_binary, is_raw, shows_its_type
-from ..errors import InputError
 
 _TABLES = (".csv", ".tsv", ".txt", ".k7", ".xlsx", ".xls", ".ods")
 
@@ -165,9 +165,8 @@ def _seconds(recording: Recording) -> float | None:
 
 def _run(path: str | os.PathLike[str]) -> dict[str, Any]:
     # These load the whole testbed, which a recording does not need.
-    from ..results.side_files import LEDGER, LINKS, coverage
-    from ..results.store import Census, read_info
-    from ..results.summary import load_run
+    from ...results.store import LEDGER, LINKS, Census, coverage, read_info
+    from ...results.summary import load_run
 
     folder = Path(path)
     info, result = read_info(folder), load_run(folder).to_json()

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config.loading import load_scenario, resized
-from ..config.scenario import Scenario
-from ..errors import RunError
-from ..experiment.conducting import conduct
-from ..results.store import COMPLETE
-from ..worlds.lab.controller.world import LabWorld
-from ..worlds.lab.files.lab import Lab, load_lab
-from ..worlds.lab.virtual.labs import check_transmit, is_virtual, open_lab
-from . import metrics
+from ...common.errors import RunError
+from ...lab.files.lab import Lab, load_lab
+from ...lab.virtual import check_transmit, is_virtual, open_lab
+from ...results.store import COMPLETE
+from ...scenario.keys import Scenario
+from ...scenario.loading import load_scenario, resized
+from ..on_radios import LabWorld
+from ..runner import conduct
 from .pools import Keep, Outcomes
+from .trials import with_outage_rate
 
 # So that no condition's algorithm sets the length of the baseline's epochs.
 _NO_MARKET = {"market.algorithm": "paper", "market.fairness": False}
@@ -46,7 +46,7 @@ class Campaign:
     def _world(self, lab: Lab, point: int, seed: int) -> LabWorld:
         leasing = point < len(self._conditions)
         scenario = load_scenario(lab.fit(self._base), self._conditions[point if leasing else 0], seed=seed)
-        scenario = metrics.with_outage_rate(scenario, self._outage_rate)
+        scenario = with_outage_rate(scenario, self._outage_rate)
         own = {sender: flow for sender, flow in scenario.traffic.items() if sender.startswith("PT")}
         alone = load_scenario(scenario.model_copy(update={"traffic": own}), _NO_MARKET)
         alone = resized(alone, scenario.network.primaries, 0)
@@ -66,5 +66,5 @@ class Campaign:
                     if result.status != COMPLETE:
                         raise RunError(f"{result.run_dir} was cut short; its run.log says why")
                     self.found_world = f"campaign: {result.world}"
-                    keep(outcome := (point, run, metrics.of_run(result)))
+                    keep(outcome := (point, run, result.metrics))
                     yield outcome

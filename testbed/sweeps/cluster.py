@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
-from ...sdr.awake import awake_s
-from ..errors import InputError, RunError
+from ...common.awake import awake_s
+from ...common.errors import InputError, RunError
 from .pools import Keep, Outcomes
 from .trials import Outcome, Trial
 from .worker import Worker

@@ -6,18 +6,17 @@ import threading
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from filelock import FileLock, Timeout
 
-from ..config.loading import dump_scenario
-from ..config.scenario import Scenario
-from ..errors import InputError
-from ..folders import check_links, new_folder, replace_file, software
-from ..jsonl import LineFile
-from ..results.store import COMPLETE, CUT_SHORT, read_object
-from .metrics import DEFINITIONS
-from .results import SWEEP_FORMAT, read_done
+from ...common.errors import InputError
+from ...common.folders import check_links, new_folder, replace_file, software
+from ...common.stored import LineFile
+from ...results.store import COMPLETE, CUT_SHORT
+from ...results.sweep import DEFINITIONS, SWEEP_FORMAT, SweepDefinition, SweepInfo, read_done, read_sweep_info
+from ...scenario.keys import Scenario
+from ...scenario.loading import dump_scenario
 from .trials import Outcome
 
 
@@ -28,7 +27,7 @@ class SweepFolder:
     """
 
     def __init__(
-        self, out: str | os.PathLike[str] | None, definition: Mapping[str, Any], base: Scenario, **about: object
+        self, out: str | os.PathLike[str] | None, definition: Mapping[str, object], base: Scenario, **about: object
     ) -> None:
         begun = out is not None and any(Path(out, name).is_file() for name in ("sweep.json", "sweep.lock"))
         self.path = Path(out or "") if begun else new_folder(out, "{}-sweep")
@@ -42,7 +41,7 @@ class SweepFolder:
                     f"another sweep is writing to {self.path}; wait for it, or use another --out"
                 ) from None
             if (self.path / "sweep.json").is_file():
-                self._info = _resumed(self.path, json.loads(json.dumps(definition)))
+                self._info = dict(_resumed(self.path, json.loads(json.dumps(definition))))
             else:
                 self._info = {"format": SWEEP_FORMAT, "definitions": DEFINITIONS, "status": CUT_SHORT}
                 self._info |= {"software": software(), **about, "definition": definition}
@@ -79,10 +78,9 @@ class SweepFolder:
             self._file.append(line)
 
 
-def _resumed(folder: Path, definition: dict[str, Any]) -> dict[str, Any]:
+def _resumed(folder: Path, definition: SweepDefinition) -> SweepInfo:
     """Its sweep.json, with as many runs as are now asked for."""
-    info = read_object(folder / "sweep.json")
-    stored = info.get("definition", {})
+    stored = (info := read_sweep_info(folder))["definition"]
     if info.get("definitions") != DEFINITIONS:
         raise InputError(
             f"{folder} holds a sweep of an earlier relaylab, whose runs cannot be mixed with today's; "
@@ -92,12 +90,13 @@ def _resumed(folder: Path, definition: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             f"{folder} holds a sweep with another {changed[0]}; repeat its options to resume, or use a new --out"
         )
-    if (runs := stored.get("runs")) == definition["runs"]:
+    if (runs := stored["runs"]) == definition["runs"]:
         return info
     if definition["capture"]:
         raise InputError(f"{folder} divides its capture into {runs} runs; give --runs {runs}, or use a new --out")
-    if not isinstance(runs, int) or definition["runs"] < runs:
+    if definition["runs"] < runs:
         raise InputError(
             f"{folder} holds a sweep of {runs} runs; give --runs {runs} to resume it, or more to extend it"
         )
-    return info | {"status": CUT_SHORT, "definition": definition}
+    info["status"], info["definition"] = CUT_SHORT, definition
+    return info

@@ -3,9 +3,10 @@
 import ctypes
 import queue
 import threading
-import time
 from collections.abc import Callable, Generator, Iterable
-from contextlib import ExitStack
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
+from itertools import islice
 
 from .trials import Outcome, Trial
 from .worker import Worker
@@ -27,53 +28,35 @@ def run_locally(trials: Iterable[Trial], workers: int, processes: bool, keep: Ke
             keep(outcome := trial())
             yield outcome
         return
-    waiting, taking, stopped = iter(trials), threading.Lock(), threading.Event()
-    answers = queue.SimpleQueue[Outcome | BaseException | None]()
+    idle, busy, waiting = queue.SimpleQueue[Callable[[Trial], Outcome]](), set[int](), iter(trials)
 
-    def work(run: Callable[[Trial], Outcome]) -> None:
+    def work(trial: Trial) -> Outcome:
+        run = idle.get()
+        busy.add(threading.get_ident())
         try:
-            while not stopped.is_set():
-                with taking:
-                    trial = next(waiting, None)
-                if trial is None:
-                    break
-                keep(outcome := run(trial))
-                answers.put(outcome)
-            answers.put(None)
-        except BaseException as error:
-            answers.put(error)
+            outcome = run(trial)
+        finally:
+            busy.discard(threading.get_ident())
+            idle.put(run)
+        keep(outcome)
+        return outcome
 
     with ExitStack() as stack:
-        pool = [Worker() for _ in range(workers * processes)]
-        for worker in pool:
-            stack.callback(worker.close)
-        runners = [worker.run for worker in pool] or [Trial.__call__] * workers
-        threads = [threading.Thread(target=work, args=(run,), daemon=True) for run in runners]
+        pool = [stack.enter_context(closing(Worker())) for _ in range(workers * processes)]
+        for run in [worker.run for worker in pool] or [Trial.__call__] * workers:
+            idle.put(run)
+        threads, pending = ThreadPoolExecutor(max(workers, 1)), set[Future[Outcome]]()
+        # A worker finds its next trial waiting, however slow the reader of the outcomes is.
+        ahead = 2 * workers
         try:
-            for thread in threads:
-                thread.start()
-            while workers:
-                try:
-                    answer = answers.get(timeout=_WAIT_S)
-                except queue.Empty:
-                    continue
-                if isinstance(answer, BaseException):
-                    raise answer
-                if answer is None:
-                    workers -= 1
-                else:
-                    yield answer
+            while pending := pending | {threads.submit(work, one) for one in islice(waiting, ahead - len(pending))}:
+                done, pending = wait(pending, _WAIT_S, FIRST_COMPLETED)
+                yield from map(Future.result, done)
         finally:
-            stopped.set()
+            threads.shutdown(wait=False, cancel_futures=True)
             for worker in pool:
                 worker.kill()
-            _end([thread for thread in threads if thread.is_alive()], interrupt=bool(workers) and not pool)
-
-
-def _end(threads: list[threading.Thread], interrupt: bool) -> None:
-    for thread in threads if interrupt else ():
-        # What Ctrl-C does to the main thread. A compiled loop takes one block of markets, and then sees it.
-        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), _INTERRUPT)
-    deadline = time.monotonic() + _PATIENCE_S
-    for thread in threads:
-        thread.join(max(deadline - time.monotonic(), 0))
+            for thread in () if pool else list(busy):
+                # What Ctrl-C does to the main thread. A compiled loop takes one block of markets, and then sees it.
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), _INTERRUPT)
+            wait(pending, _PATIENCE_S)

@@ -7,23 +7,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...matching import code_digest, load_algorithm
+from ...channels.model_level import draw_markets
+from ...channels.models import make_channel
+from ...channels.role_assignment import CastCapture
+from ...common.errors import InputError, RunError
+from ...matching import LinkBatch, code_digest, load_algorithm, solve_batch
+from ...matching.algorithms import traits_of
 from ...matching.links import check_batch_size
-from ..channels.casting import CastCapture
-from ..channels.markets import draw_markets
-from ..channels.models import make_channel
-from ..config.scenario import Scenario, named_code
-from ..errors import InputError, RunError
-from ..experiment.conducting import conduct
-from ..protocol.blame import blame_named_code
-from ..protocol.plan import Plan
-from ..protocol.pricing import resolve_rates
-from ..results.baselines import RelayPower, equal_energy_db, scenarios_power
-from ..worlds.simulation.baselines import alone
-from ..worlds.simulation.world import SimulatedWorld
-from . import metrics
+from ...matching.tables import direct_rates
+from ...nodes.plan import Plan
+from ...nodes.pricing import resolve_rates
+from ...nodes.rates import ModemSettings
+from ...results.baselines import RelayPower, equal_energy_db, scenarios_power
+from ...results.metrics import OF_MARKETS, Markets, Metrics
+from ...scenario.keys import Scenario, blame_named_code, named_code
+from ...scenario.loading import load_scenario
+from ..runner import conduct
+from ..simulation.baselines import alone
+from ..simulation.world import SimulatedWorld
 
-Outcome = tuple[int, int, metrics.Metrics]
+Outcome = tuple[int, int, Metrics]
 """A trial's point, its run, and what it came to."""
 
 
@@ -88,6 +91,36 @@ def in_the_script(scenario: Scenario) -> bool:
     return any(spec.startswith("__main__:") for spec in named_code(scenario).values())
 
 
+_LEAST_BPS = 1e-9
+
+
+def with_outage_rate(scenario: Scenario, outage_rate: float) -> Scenario:
+    """The scenario with ``outage_rate`` bits a symbol as its stated rate, unless it states one itself."""
+    if scenario.scoring.outage_bps is not None:
+        return scenario
+    # A rate must be above zero. Only an epoch without a bit falls short of the least.
+    bps = max(outage_rate * scenario.air.symbol_rate, _LEAST_BPS)
+    return load_scenario(scenario, {"scoring.outage_bps": bps})
+
+
+def _modelled(scenario: Scenario, snrs: LinkBatch, power: RelayPower, outage_rate: float) -> Metrics:
+    terms = scenario.market
+    rates = resolve_rates(
+        terms, scenario.relay, ModemSettings.of(scenario).to_json() if terms.rates == "modem" else None
+    )
+    outcome = solve_batch(snrs, terms, rates, seed=scenario.seed, audit=not traits_of(terms.algorithm).is_optimum)
+    ideal = {"algorithm": "central", "knowledge": "complete", "fairness": False, "objective": "primary_utility"}
+    best = solve_batch(snrs, terms.model_copy(update=ideal), rates).primary_utility.sum()
+    primaries = {
+        "leasing": np.where(outcome.secondary >= 0, outcome.primary_rate, outcome.direct_rate),
+        "alone": outcome.direct_rate,
+    }
+    if not isinstance(power, str):
+        primaries["equal_energy"] = direct_rates(terms, rates, snrs.direct + equal_energy_db(scenario, power))
+    run = Markets(outcome, primaries, outage_rate * terms.frame_length, best, scenario.network.secondaries)
+    return {one.name: None if (value := one.formula(run)) is None else float(value) for one in OF_MARKETS}
+
+
 @dataclass(frozen=True)
 class Trial:
     point: int
@@ -108,14 +141,14 @@ class Trial:
         with blame_named_code(self.scenario):
             return self.point, self.run, self._make(scratch)
 
-    def _make(self, scratch: str | None) -> metrics.Metrics:
+    def _make(self, scratch: str | None) -> Metrics:
         scenario, capture = self.scenario, self.capture
         if digests_of(scenario) != self.digests:
             raise RunError(f"this worker's copy of {scenario.market.algorithm} or {scenario.market.rates} differs")
         if self.level == "radio":
-            scenario = metrics.with_outage_rate(scenario, self.outage_rate)
+            scenario = with_outage_rate(scenario, self.outage_rate)
             world = SimulatedWorld(scenario, capture=capture, baselines="within" if self.baselines else None)
             with tempfile.TemporaryDirectory(dir=scratch) as folder:
-                return metrics.of_run(conduct(world, out=folder))
+                return conduct(world, out=folder).metrics
         snrs = capture.markets(scenario.estimation.window) if capture else draw_markets(scenario)
-        return metrics.of_markets(scenario, snrs, relay_power(scenario, capture), self.outage_rate)
+        return _modelled(scenario, snrs, relay_power(scenario, capture), self.outage_rate)

@@ -1,4 +1,8 @@
-"""A process that makes trials one after another. It can be ended at any moment, and its death harms nothing else."""
+"""A process that makes trials one after another. It can be ended at any moment, and its death harms nothing else.
+
+A ``ProcessPoolExecutor`` cannot end a running task, runs the user's script again in each worker, does not tell which
+task a worker died in, and cannot be started from a dask worker.
+"""
 
 import os
 import pickle
@@ -11,8 +15,8 @@ import traceback
 from contextlib import suppress
 from multiprocessing.spawn import import_main_path
 
-from ..cores import ONE_THREAD
-from ..errors import RunError
+from ...common.errors import RunError
+from ...common.processes import start_python
 from .trials import Outcome, Trial, in_the_script
 
 _INSIDE = "RELAYLAB_SWEEP_WORKER"
@@ -25,17 +29,7 @@ class Worker:
         if _INSIDE in os.environ:
             raise RunError('a worker began a sweep; in a script, call sweep() under `if __name__ == "__main__":`')
         self._scratch = tempfile.TemporaryDirectory(prefix="relaylab-", ignore_cleanup_errors=True)
-        self._process = subprocess.Popen(
-            # Unbuffered, or what a user's code printed before it crashed would be lost.
-            [sys.executable, "-P", "-u", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=ONE_THREAD
-            | dict(os.environ)
-            | {_INSIDE: "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        )
+        self._process = start_python(__name__, stderr=None, **{_INSIDE: "1"})
 
     def run(self, trial: Trial) -> Outcome:
         process = self._process

@@ -22,9 +22,9 @@ from relaylab.matching import (
     MarketTerms,
     Peer,
     load_algorithm,
-    paper,
     solve,
 )
+from relaylab.matching.algorithms import paper
 
 PT0, PT1, ST0, ST1 = (Peer(side, index) for side in ("primary", "secondary") for index in range(2))
 CHAIR, ROOM = "timekeeper", 20

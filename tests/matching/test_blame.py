@@ -16,15 +16,15 @@ from relaylab.matching import (
     load_rates,
     solve,
 )
-from relaylab.matching import paper as our_paper
 from relaylab.matching import solving as our_solving
-from relaylab.matching.solving import is_built_in
+from relaylab.matching.algorithms import is_built_in
+from relaylab.matching.algorithms import paper as our_paper
 
 SNRS = LinkSnrs(direct=[0], first_hop=[[20]], second_hop=[[20]], own=[[20]])
 MARKET = Market.from_snr(SNRS, MarketTerms())
 HEAD = """import numpy as np
 from relaylab.matching import *
-from relaylab.matching.paper import Paper
+from relaylab.matching.algorithms.paper import Paper
 class Quiet(Agent):
     def receive(self, peer, message): return []
 class Both(Algorithm):

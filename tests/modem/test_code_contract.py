@@ -11,8 +11,9 @@ import pytest
 from outside.toy_code import HammingCode
 from support.modem_channel import lost, noise, payloads_for, through
 
-from relaylab.modem import CODES, RATES, AmplifyForward, DecodeForward, Modcod, PacketFormat, Rate, SlotFormat
+from relaylab.modem import CODES, AmplifyForward, DecodeForward, Modcod, PacketFormat, Rate, SlotFormat
 
+CONVOLUTIONAL = CODES["convolutional"]
 TOY = HammingCode()
 ALL = CODES | {TOY.name: TOY}
 CRC_BYTES = 4
@@ -179,11 +180,13 @@ def test_decode_and_forward_at_the_extremes(code):
 
 
 def test_a_rate_made_without_a_code_is_convolutional():
-    assert Rate(5, "qpsk-1/2", 1.0, 4.3) == RATES[5] and CODES["convolutional"].rates == RATES
+    assert (
+        Rate(5, "qpsk-1/2", 1.0, 4.3) == CONVOLUTIONAL.rates[5] and CODES["convolutional"].rates == CONVOLUTIONAL.rates
+    )
 
 
 def test_control_packets_take_no_other_code():
-    with pytest.raises(ValueError, match="take one from RATES"):
+    with pytest.raises(ValueError, match=r"take one of CODES.'convolutional'."):
         PacketFormat(TOY.rate_named("qpsk-1/2"), 16)
 
 
@@ -192,7 +195,7 @@ def test_control_packets_take_no_other_code():
 )
 def test_a_rate_on_no_ladder_is_refused(change):
     with pytest.raises(ValueError, match="not one of the modem's rates"):
-        SlotFormat(1000, dataclasses.replace(RATES[1], **change))
+        SlotFormat(1000, dataclasses.replace(CONVOLUTIONAL.rates[1], **change))
 
 
 @pytest.mark.parametrize(

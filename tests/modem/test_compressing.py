@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from support.modem_channel import lost, noise, payloads_for, through
 
-from relaylab.modem import CODES, CompressForward, SlotFormat, rate_named
+from relaylab.modem import CODES, CompressForward, SlotFormat
 from relaylab.modem._quantiser import BlockQuantiser, fidelity_of, lloyd_max
+
+CONVOLUTIONAL = CODES["convolutional"]
 
 
 @pytest.fixture
@@ -73,7 +75,9 @@ def test_the_snr_is_the_quantiser_s(rng, code, links_db, relay_symbols):
 
 
 def test_a_lost_packet_of_the_relay_s_spoils_only_its_own_stretch(rng):
-    relay = CompressForward(SlotFormat(20_000, rate_named("qpsk-3/4")), 20_000, rate_named("64qam-2/3"))
+    relay = CompressForward(
+        SlotFormat(20_000, CONVOLUTIONAL.rate_named("qpsk-3/4")), 20_000, CONVOLUTIONAL.rate_named("64qam-2/3")
+    )
     sent, slot = payloads_for(rng, relay.source), SlotFormat(20_000, relay.relay_rate)
     burst = relay.source.modulate(sent)
     described = slot.receive(through(rng, relay.forward(through(rng, burst, 25)).samples, 30)).payloads
@@ -88,7 +92,9 @@ def test_a_lost_packet_of_the_relay_s_spoils_only_its_own_stretch(rng):
 
 @pytest.mark.parametrize("relay_symbols", [0, 50, 700, 1500])
 def test_a_relay_slot_with_little_or_no_room_leaves_the_direct_copy(rng, relay_symbols):
-    relay = CompressForward(SlotFormat(3000, rate_named("qpsk-1/2")), relay_symbols, rate_named("bpsk-1/2x8"))
+    relay = CompressForward(
+        SlotFormat(3000, CONVOLUTIONAL.rate_named("qpsk-1/2")), relay_symbols, CONVOLUTIONAL.rate_named("bpsk-1/2x8")
+    )
     sent = payloads_for(rng, relay.source)
     burst = relay.source.modulate(sent)
     forwarded = relay.forward(through(rng, burst, 20)).samples

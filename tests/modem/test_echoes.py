@@ -6,19 +6,11 @@ from support.echoes import etu, mmse_db, over, two_paths
 from support.modem_channel import lost, noise, payloads_for, through
 
 from relaylab.estimation import pilot_symbols
-from relaylab.modem import (
-    RATES,
-    AmplifyForward,
-    DecodeForward,
-    PacketFormat,
-    SlotFormat,
-    equalised_snr_db,
-    rate_named,
-    shape,
-)
+from relaylab.modem import CODES, AmplifyForward, DecodeForward, PacketFormat, SlotFormat, equalised_snr_db, shape
 from relaylab.modem._combining import Branch
 
-QPSK = rate_named("qpsk-1/2")
+CONVOLUTIONAL = CODES["convolutional"]
+QPSK = CONVOLUTIONAL.rate_named("qpsk-1/2")
 PILOTS = pilot_symbols(1024, 3)
 ECHOES = pytest.mark.parametrize("echo", [(-10, 0.5), (-3, 2), (-3, 3.5), (0, 1.3), (0, 4), (3, 3.7), "ETU"], ids=str)
 
@@ -40,7 +32,7 @@ def snr_that_leaves(paths, wanted_db):
 
 
 @ECHOES
-@pytest.mark.parametrize(("snr_db", "rate"), [(0, RATES[2]), (12, QPSK), (25, QPSK)])
+@pytest.mark.parametrize(("snr_db", "rate"), [(0, CONVOLUTIONAL.rates[2]), (12, QPSK), (25, QPSK)])
 def test_a_slot_has_the_snr_of_theory_and_its_weights_and_its_sounding_say_so(rng, echo, snr_db, rate, size):
     slot, gaps = SlotFormat(6000, rate), []
     for _ in range(size(6, 100)):
@@ -73,7 +65,9 @@ def test_a_relays_hops_are_each_equalised(rng, echo, decoding, size):
 
 
 @ECHOES
-@pytest.mark.parametrize("packet", [PacketFormat(QPSK, 16), PacketFormat(RATES[0], 16, True)], ids=["plain", "beacon"])
+@pytest.mark.parametrize(
+    "packet", [PacketFormat(QPSK, 16), PacketFormat(CONVOLUTIONAL.rates[0], 16, True)], ids=["plain", "beacon"]
+)
 def test_control_packets_arrive_2_db_over_their_threshold_in_theory(rng, echo, packet, size):
     missed, trials = 0, size(8, 200) if packet.searchable else size(40, 1000)
     for _ in range(trials):
@@ -94,7 +88,7 @@ def test_an_echo_as_strong_as_the_first_path_does_not_mislead_a_wide_search(rng,
 
 @pytest.mark.parametrize("fault", [{}, {"ppm": 50}, {"linewidth": 1e-8}, {"dc": 0.1, "image": 0.02}], ids=str)
 def test_the_fastest_rate_holds_up_under_an_echo_and_a_radios_faults(rng, fault):
-    slot = SlotFormat(10_000, RATES[-1])
+    slot = SlotFormat(10_000, CONVOLUTIONAL.rates[-1])
     for _ in range(4):
         paths, payloads = two_paths(rng, -3, 2.5), payloads_for(rng, slot)
         window = over(rng, slot.modulate(payloads), paths, snr_that_leaves(paths, slot.rate.threshold_db + 4), **fault)

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from support.modem_channel import lost, noise, payloads_for, through
 
-from relaylab.modem import RATES, PacketFormat, SlotFormat, choose_rate, rate_named
+from relaylab.modem import CODES, PacketFormat, SlotFormat
 
-QPSK = rate_named("qpsk-1/2")
+CONVOLUTIONAL = CODES["convolutional"]
+QPSK = CONVOLUTIONAL.rate_named("qpsk-1/2")
 
 
 @pytest.fixture
@@ -24,13 +25,15 @@ def slot_loss(rng, rate, snr_db, packets, **faults):
     return failed / sent
 
 
-@pytest.mark.parametrize("rate", RATES, ids=lambda rate: rate.name)
+@pytest.mark.parametrize("rate", CONVOLUTIONAL.rates, ids=lambda rate: rate.name)
 def test_each_rate_works_at_its_threshold_and_not_far_below(rng, rate, size):
     assert slot_loss(rng, rate, rate.threshold_db + 0.3, size(100, 2000)) <= 0.03
     assert slot_loss(rng, rate, rate.threshold_db - 3.5, 20) > 0.6
 
 
-@pytest.mark.parametrize("rate", [RATES[0], QPSK, RATES[8], RATES[-1]], ids=lambda rate: rate.name)
+@pytest.mark.parametrize(
+    "rate", [CONVOLUTIONAL.rates[0], QPSK, CONVOLUTIONAL.rates[8], CONVOLUTIONAL.rates[-1]], ids=lambda rate: rate.name
+)
 @pytest.mark.parametrize("late_symbols", [0.5, 1])
 def test_an_echo_10_db_down_costs_under_2_db(rng, rate, late_symbols, size):
     def echo(rng):
@@ -43,12 +46,12 @@ def test_an_echo_10_db_down_costs_under_2_db(rng, rate, late_symbols, size):
     "fault", [{"ppm": 50}, {"linewidth": 1e-7}, {"doppler": 1e-5}, {"dc": 0.1, "image": 0.006}], ids=str
 )
 def test_a_slot_holds_up_under_a_radios_faults(rng, fault):
-    assert slot_loss(rng, RATES[8], RATES[8].threshold_db + 6, 60, **fault) == 0
+    assert slot_loss(rng, CONVOLUTIONAL.rates[8], CONVOLUTIONAL.rates[8].threshold_db + 6, 60, **fault) == 0
 
 
 @pytest.mark.parametrize(
     ("rate", "payload_bytes", "snr_db", "max_cfo"),
-    [(QPSK, 16, 4.0, 0.12), (QPSK, 256, 4.8, 0.12), (RATES[0], 16, -8, 0.001)],
+    [(QPSK, 16, 4.0, 0.12), (QPSK, 256, 4.8, 0.12), (CONVOLUTIONAL.rates[0], 16, -8, 0.001)],
 )
 def test_sensitivity_with_unknown_timing_phase_and_offset(rng, rate, payload_bytes, snr_db, max_cfo, size):
     packet, trials, missed = PacketFormat(rate, payload_bytes, searchable=True), size(600, 10_000), 0
@@ -80,5 +83,7 @@ def test_a_broken_window_gives_no_payload(value):
 
 
 def test_the_ladder_climbs_and_one_percent_of_a_frame_carries_data():
-    assert [choose_rate(rate.threshold_db + 1.01, 1) for rate in RATES] == list(RATES)
+    assert [CONVOLUTIONAL.choose_rate(rate.threshold_db + 1.01, 1) for rate in CONVOLUTIONAL.rates] == list(
+        CONVOLUTIONAL.rates
+    )
     assert sum(SlotFormat(200, QPSK).packet_bytes) >= 16

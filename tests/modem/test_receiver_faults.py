@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from support.sounding import FAULTS, spoiled, window
 
-from relaylab.modem import AmplifyForward, DecodeForward, PacketFormat, SlotFormat, rate_named
+from relaylab.modem import CODES, AmplifyForward, DecodeForward, PacketFormat, SlotFormat
 
+CONVOLUTIONAL = CODES["convolutional"]
 pytestmark = pytest.mark.parametrize("fault", FAULTS)
 
 
@@ -15,7 +16,7 @@ def heard(rng, sent, snr_db, fault, cfo=1e-4):
 
 @pytest.mark.parametrize(("symbols", "name"), [(5000, "bpsk-1/2x8"), (200, "16qam-5/6"), (4000, "64qam-5/6")])
 def test_slots_arrive_a_margin_above_their_threshold(fault, symbols, name):
-    rng, slot, arrived = np.random.default_rng(1), SlotFormat(symbols, rate_named(name)), []
+    rng, slot, arrived = np.random.default_rng(1), SlotFormat(symbols, CONVOLUTIONAL.rate_named(name)), []
     for _ in range(20):
         payloads = [rng.bytes(size) for size in slot.packet_bytes]
         got = slot.receive(heard(rng, slot.modulate(payloads), slot.rate.threshold_db + 1, fault))
@@ -25,7 +26,7 @@ def test_slots_arrive_a_margin_above_their_threshold(fault, symbols, name):
 
 @pytest.mark.parametrize("amplifying", [True, False])
 def test_relayed_slots_combine_to_the_formulas_snr(fault, amplifying):
-    rng, slot = np.random.default_rng(2), SlotFormat(4000, rate_named("16qam-5/6"))
+    rng, slot = np.random.default_rng(2), SlotFormat(4000, CONVOLUTIONAL.rate_named("16qam-5/6"))
     relay = AmplifyForward(slot) if amplifying else DecodeForward(slot, 4000, 4)
     payloads = [rng.bytes(size) for size in slot.packet_bytes]
     sent = slot.modulate(payloads)
@@ -40,7 +41,10 @@ def test_relayed_slots_combine_to_the_formulas_snr(fault, amplifying):
 
 def test_control_packets_arrive_and_beacons_are_found(fault):
     rng = np.random.default_rng(3)
-    packet, beacon = PacketFormat(rate_named("qpsk-1/2"), 12), PacketFormat(rate_named("bpsk-1/2x16"), 12, True)
+    packet, beacon = (
+        PacketFormat(CONVOLUTIONAL.rate_named("qpsk-1/2"), 12),
+        PacketFormat(CONVOLUTIONAL.rate_named("bpsk-1/2x16"), 12, True),
+    )
     for _ in range(8):
         payload, cfo = rng.bytes(12), rng.uniform(-0.12, 0.12)
         assert packet.receive(heard(rng, packet.modulate(payload), 6, fault)).payload == payload

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from support.modem_channel import lost, noise, payloads_for, through
 
-from relaylab.modem import AmplifyForward, DecodeForward, SlotFormat, choose_df, choose_rate, rate_named
+from relaylab.modem import CODES, AmplifyForward, DecodeForward, SlotFormat
+
+CONVOLUTIONAL = CODES["convolutional"]
 
 
 def relay_once(rng, relay, direct_db, first_db, second_db):
@@ -25,7 +27,7 @@ def relay_once(rng, relay, direct_db, first_db, second_db):
 def test_the_combined_snr_is_the_formulas(direct_db, first_db, second_db, size):
     direct, first, second = (10 ** (db / 10) for db in (direct_db, first_db, second_db))
     formula_db, rng = 10 * np.log10(direct + first * second / (first + second + 1)), np.random.default_rng(2)
-    relay = AmplifyForward(SlotFormat(9900, choose_rate(formula_db, 1)))
+    relay = AmplifyForward(SlotFormat(9900, CONVOLUTIONAL.choose_rate(formula_db, 1)))
     slots = [relay_once(rng, relay, direct_db, first_db, second_db) for _ in range(size(6, 100))]
     assert np.mean([got.snr_db for _, got in slots]) == pytest.approx(formula_db, abs=0.5)
     assert sum(lost(sent, got.payloads) for sent, got in slots) <= 0.03 * sum(len(sent) for sent, _ in slots)
@@ -34,7 +36,7 @@ def test_the_combined_snr_is_the_formulas(direct_db, first_db, second_db, size):
 @pytest.mark.parametrize("tau", [0.2, 0.5, 0.8])
 @pytest.mark.parametrize("links_db", [(-7, 10, 20), (3, 22, 5), (8, 25, 25)])
 def test_decode_and_forward_delivers_the_rate_that_it_predicts(tau, links_db):
-    (rate, bits), rng = choose_df(*links_db, tau, 1.0), np.random.default_rng(3)
+    (rate, bits), rng = CONVOLUTIONAL.choose_df(*links_db, tau, 1.0), np.random.default_rng(3)
     relay = DecodeForward(SlotFormat(round(20_000 * tau), rate), round(20_000 * (1 - tau)), bits)
     slots = [relay_once(rng, relay, *links_db) for _ in range(4)]
     assert sum(lost(sent, got.payloads) for sent, got in slots) <= 1
@@ -42,7 +44,7 @@ def test_decode_and_forward_delivers_the_rate_that_it_predicts(tau, links_db):
 
 @pytest.mark.parametrize("decoding", [False, True])
 def test_two_copies_deliver_what_neither_does_alone(decoding):
-    source, rng = SlotFormat(10_000, rate_named("qpsk-1/2")), np.random.default_rng(4)
+    source, rng = SlotFormat(10_000, CONVOLUTIONAL.rate_named("qpsk-1/2")), np.random.default_rng(4)
     relay = DecodeForward(source, 10_000, 2) if decoding else AmplifyForward(source)
 
     def losses(direct_db, second_db):

@@ -7,8 +7,8 @@ import pytest
 from support.sdr_signals import burst, power
 
 from relaylab.sdr import Air, BandPlan, Channel, Channeliser, Impairments, SettingsError, SpanAir
-from relaylab.sdr.multipath import Multipath
-from relaylab.sdr.shadowing import Shadowed
+from relaylab.sdr.air.multipath import Multipath
+from relaylab.sdr.air.wrapped import Shadowed
 
 PLAN = BandPlan(2, 125e3, 250e3, 915e6)
 # Perfect clocks, so that a position is the same moment on every radio.

@@ -5,12 +5,19 @@ from support.clock import VirtualClock
 from support.radios import IMPAIRMENTS, PLAN, RATE, add_device, settings_for
 
 from relaylab.sdr import Channel, RadioError, open_radio
-from relaylab.sdr.pace import Pace
+from relaylab.sdr.drivers.pace import Pace
 from relaylab.sdr.virtual import VirtualLab, Warts
 from relaylab.sdr.virtual.barrier import Pacer
-from relaylab.sdr.virtual.cable import Cable
+from relaylab.sdr.virtual.device import Cable
 
-TIMED = ("virtual.barrier", "virtual.cable", "pace", "pluto_streams", "soapy", "soapy_streams")
+TIMED = (
+    "virtual.barrier",
+    "virtual.device",
+    "drivers.pace",
+    "drivers.pluto_streams",
+    "drivers.soapy",
+    "drivers.soapy_streams",
+)
 
 
 @pytest.fixture

@@ -43,9 +43,8 @@ from relaylab.sdr import (
     open_radio,
 )
 from relaylab.sdr.device import Readback
+from relaylab.sdr.drivers.opening import BUILT_IN, check_settings, silence_radio
 from relaylab.sdr.errors import SilenceError
-from relaylab.sdr.opening import check_settings, silence_radio
-from relaylab.sdr.registry import BUILT_IN
 
 # Each kind of device, and its driver's name.
 KINDS = {"pluto": "pluto", "usrp": "soapy", "toy": "toy", "limesdr": "lime", "bladerf2": "bladerf"}
@@ -190,7 +189,7 @@ def test_a_driver_never_searches_for_a_radio(kind, address, monkeypatch):
 
 @listening
 def test_an_address_at_which_nothing_answers_is_named(kind, monkeypatch):
-    monkeypatch.setattr("relaylab.sdr.soapy._OPENING_PAUSE_S", 0)
+    monkeypatch.setattr("relaylab.sdr.drivers.soapy._OPENING_PAUSE_S", 0)
     with two_devices(kind) as (_, settings, _), socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = settings.address.rstrip("0123456789") + str(deaf.getsockname()[1])

@@ -257,7 +257,7 @@ def test_a_failure_to_silence_does_not_hide_the_error_that_led_to_it(caplog):
 
 
 def test_a_library_call_that_hangs_is_named(monkeypatch):
-    monkeypatch.setattr("relaylab.sdr.streaming._LOCKSTEP_HUNG_S", 0.9)
+    monkeypatch.setattr("relaylab.sdr.drivers.streaming._LOCKSTEP_HUNG_S", 0.9)
     with ready_radio("pluto") as (radio, _), pytest.raises(RadioError, match=r"a stopped answering .nothing for 1 s"):
         monkeypatch.setattr(radio, "_fetch", lambda: radio._stopped.wait())
         for _ in range(3):

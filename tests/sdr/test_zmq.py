@@ -9,9 +9,10 @@ from support.flowgraphs import Echo, address_at, zmq_settings
 from support.ports import free_ports
 from support.radios import PERMIT, newest, noise_burst, record
 
-from relaylab.sdr import RadioError, SettingsError, find_driver, open_radio, zmq_radio
+from relaylab.sdr import RadioError, SettingsError, find_driver, open_radio
+from relaylab.sdr.drivers import zmq as zmq_radio
+from relaylab.sdr.drivers.opening import check_settings, silence_radio
 from relaylab.sdr.errors import AirError
-from relaylab.sdr.opening import check_settings, silence_radio
 
 
 @pytest.fixture

@@ -4,9 +4,9 @@ import math
 from bisect import bisect_right
 from collections import defaultdict
 
+from relaylab.nodes.plan import Plan
+from relaylab.nodes.schedules.frames import GUARD, Window
 from relaylab.testbed import load_scenario
-from relaylab.testbed.protocol.frames import GUARD, Window
-from relaylab.testbed.protocol.plan import Plan
 
 # Beacons that follow each other by the schedule are found within this of where they are expected.
 _NEAR_S = 1e-3

@@ -3,10 +3,10 @@
 import tempfile
 
 from relaylab.modem import CODES, SlotFormat
+from relaylab.nodes.schedules.frames import MIN_SLOT_SYMBOLS, Frames
 from relaylab.testbed import load_scenario, match
-from relaylab.testbed.experiment.conducting import conduct
-from relaylab.testbed.protocol.frames import MIN_SLOT_SYMBOLS, Frames
-from relaylab.testbed.worlds.simulation.world import SimulatedWorld
+from relaylab.testbed.runner import conduct
+from relaylab.testbed.simulation.world import SimulatedWorld
 
 PACKET_BITS = 2048
 # Short frames, for tests of the control plane.

@@ -2,7 +2,7 @@
 
 import pytest
 
-from relaylab.testbed.experiment.onlookers import ShowProgress
+from relaylab.results.listeners import ShowProgress
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 SHORT = ("small", "--epochs", 3, "--set", "frame.per_epoch=1")
@@ -45,7 +45,7 @@ def test_a_second_ctrl_c_gives_up_the_report_and_says_how_to_make_it(cli, tmp_pa
         raise KeyboardInterrupt
 
     press_ctrl_c_after(monkeypatch, 1)
-    monkeypatch.setattr("relaylab.testbed.pages.report.write_run_page", interrupted)
+    monkeypatch.setattr("relaylab.report.writing.write_run_page", interrupted)
     done = cli("run", *SHORT, "--out", "twice")
     assert done.returncode == 130 and "`relaylab report twice` makes it" in done.stderr
     assert cli("report", "twice").returncode == 0 and (tmp_path / "twice" / "report.html").is_file()

@@ -15,17 +15,19 @@ import pytest
 from support.modem_channel import lost, payloads_for, through
 from support.network import assert_refused
 
-from relaylab.modem import CODES, RATES, SlotFormat, rate_named
+from relaylab.lab.messages.link import Packets
+from relaylab.modem import CODES, SlotFormat
 from relaylab.sdr import Channel
 from relaylab.testbed import InputError, RunError, link, load_scenario
-from relaylab.testbed.pages.link_page import conditions
-from relaylab.testbed.protocol.link_plan import LinkPlan, Packets
-from relaylab.testbed.roles.link import judge
-from relaylab.testbed.studies.link_points import _Errors, _fade_packets
-from relaylab.testbed.studies.link_request import link_scenario
-from relaylab.testbed.studies.link_results import clustered_interval, interval
-from relaylab.testbed.studies.link_theory import outage_event, rayleigh_outage
+from relaylab.testbed.link_test.page import conditions
+from relaylab.testbed.link_test.plan import LinkPlan
+from relaylab.testbed.link_test.points import _Errors, _fade_packets
+from relaylab.testbed.link_test.request import link_scenario
+from relaylab.testbed.link_test.results import clustered_interval, interval
+from relaylab.testbed.link_test.roles import judge
+from relaylab.testbed.link_test.theory import outage_event, rayleigh_outage
 
+CONVOLUTIONAL = CODES["convolutional"]
 ROOT = Path(__file__).parents[2]
 # The convolutional code's outage threshold for qpsk-1/2 and 64 bytes.
 THETA, CODE = 10**0.18, "modem.code=convolutional"
@@ -59,7 +61,10 @@ def test_theory_is_the_closed_forms_and_their_limits():
 
 def test_the_codes_outage_threshold_is_the_area_under_its_waterfall(size):
     rng, packets = np.random.default_rng(1), size(150, 1000)
-    for rate, packet_bytes in size([(RATES[5], 256), (RATES[9], 64)], [(r, b) for r in RATES for b in (32, 64)]):
+    for rate, packet_bytes in size(
+        [(CONVOLUTIONAL.rates[5], 256), (CONVOLUTIONAL.rates[9], 64)],
+        [(r, b) for r in CONVOLUTIONAL.rates for b in (32, 64)],
+    ):
         slot = plan_of("direct", rate.name, packet_bytes).slot
         low, high = 10 ** ((rate.threshold_db + np.array([-6.5, 1])) / 10)
         losses = 0
@@ -213,7 +218,7 @@ def test_a_users_scheme_runs_without_theory(measure):
 
 
 def test_bit_errors_are_those_of_the_best_guess():
-    rng, slot = np.random.default_rng(2), SlotFormat(2225, rate_named("qpsk-1/2"))
+    rng, slot = np.random.default_rng(2), SlotFormat(2225, CONVOLUTIONAL.rate_named("qpsk-1/2"))
     (sent,) = payloads_for(rng, slot)
     failed = slot.receive(through(rng, slot.modulate([sent]), 1.0))
     wrong = np.unpackbits(np.frombuffer(sent, np.uint8) ^ np.frombuffer(failed.guesses[0], np.uint8)).sum()

@@ -5,9 +5,9 @@ import tracemalloc
 import pytest
 from support.network import TWO_RELAYS, simulate
 
+from relaylab.results.experiment import Experiment
 from relaylab.sdr import Air
 from relaylab.testbed import replay
-from relaylab.testbed.experiment.experiment import Experiment
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 

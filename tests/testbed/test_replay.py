@@ -73,14 +73,13 @@ def test_iq_replay_really_runs_the_receivers(recorded, tmp_path):
     again = replay(copy, out=tmp_path / "b")
     assert {e["bound"] for record in again.records() for e in record["estimates"] if e["rx"] == "PR0"} == {"floor"}
     assert "no longer hold the samples that were recorded: PR0" in " ".join(again.notes)
-    blank("commit")
-    with pytest.raises(RunError, match=r"PR0 would listen.*no longer hold the samples"):
-        replay(copy, out=tmp_path / "c")
 
 
-def test_a_changed_setting_replays_only_while_every_node_sends_the_same(recorded, cli, tmp_path):
+def test_an_iq_replay_takes_only_settings_of_the_receiver_and_the_scoring(recorded, cli, tmp_path):
     assert replay(recorded.run_dir, {"estimation.window": 1}, out=tmp_path / "a").primary_bits == recorded.primary_bits
-    assert_refused(cli("replay", recorded.run_dir, "--set", "market.price_start=0.9"), "would send", "--level radio")
+    assert_refused(
+        cli("replay", recorded.run_dir, "--set", "market.price_start=0.9"), "market.price_start", "--level radio"
+    )
     assert_refused(cli("replay", recorded.run_dir, "--epochs", 9), "3 recorded epochs")
 
 

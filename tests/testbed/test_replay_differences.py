@@ -3,17 +3,16 @@
 import json
 import re
 import shutil
-from functools import partialmethod
 
 import numpy as np
 import pytest
 from support.network import assert_slots_were_filled, simulate
 
 from relaylab.estimation import estimator
-from relaylab.modem import AmplifyForward, DecodeForward, Forwarded, PacketFormat, SlotFormat, _burst, _packet
-from relaylab.testbed import InputError, RunError, load_scenario, replay
-from relaylab.testbed.experiment.warm_up import warm_up
-from relaylab.testbed.roles.role import Role
+from relaylab.modem import SlotFormat, _burst, _packet
+from relaylab.nodes.roles.role import Role
+from relaylab.testbed import InputError, load_scenario, replay
+from relaylab.testbed.runner import warm_up
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 # The counts of bits below are this code's.
@@ -68,32 +67,38 @@ def test_better_estimates_are_reported_and_the_recorded_leases_still_deliver(bli
     assert (found["estimates"], found["estimates_changed"]) == (8, changed) and min(own) > 9
     link = {"changed": 2, "mean_db": np.mean(own), "largest_db": max(own)}
     assert found["links"]["ST0-SR0 on band 0"] == pytest.approx(link, abs=0.011)
-    assert list(found["other_bursts"]) == ["ST0 relay"]
     notes = " ".join(again.notes)
     assert f"{changed} of 8 SNR estimates differ" in notes and "ST0-SR0" in notes
     assert "damaged" not in notes
 
 
-def test_a_changed_setting_is_still_told_from_a_better_receiver(blinded, tmp_path):
+def test_a_setting_that_would_change_what_was_sent_is_refused(blinded, tmp_path):
     assert replay(blinded.run_dir, {"estimation.window": 1}, out=tmp_path / "a").primary_bits == blinded.primary_bits
-    with pytest.raises(InputError, match=r"changed settings.*would send.*--level radio"):
+    with pytest.raises(InputError, match=r"modem.margin_db.*--level radio"):
         replay(blinded.run_dir, {"modem.margin_db": 5}, out=tmp_path / "b")
+    assert not (tmp_path / "b").exists()
 
 
 @pytest.mark.parametrize(
-    ("node", "label"), [("PT0", "report"), ("PR0", "commit"), ("SR0", "beacon"), ("PR0", "search")]
+    ("node", "label", "misses"),
+    [("PT0", "report", 1), ("PR0", "commit", 1), ("SR0", "beacon", 1), ("PR0", "search", 1), ("SR0", "commit", 5)],
 )
-def test_a_packet_decoded_sooner_leaves_its_repeat_unused(node, label, tmp_path):
-    old = record(tmp_path, {}, deaf_to(node, label, 1))
+def test_a_better_control_receiver_changes_nothing(node, label, misses, tmp_path):
+    old = record(tmp_path, {}, deaf_to(node, label, misses))
+    assert (old.primary_bits, old.secondary_bits) == (41_024, 19_488 if misses == 1 else 19_488 // 2)
+    assert list(replay(old.run_dir, out=tmp_path / "again").records()) == list(old.records())
+
+
+def test_a_packet_counts_only_if_it_is_one_that_was_sent(tmp_path):
+    old = record(tmp_path, {})
+    journal = old.run_dir / "iq/ST0.journal.jsonl"
+    lines = [json.loads(line) for line in journal.read_text().splitlines()]
+    sent = next(line for line in lines if line.get("event") == "send" and line["slot"] == "own")
+    sent["digests"] = [digest[::-1] for digest in sent["digests"]]
+    journal.write_text("".join(json.dumps(line) + "\n" for line in lines))
     again = replay(old.run_dir, out=tmp_path / "again")
-    assert (again.primary_bits, again.secondary_bits) == (old.primary_bits, old.secondary_bits) == (41_024, 19_488)
-    assert list(again.details["replay_differences"]["spared_windows"]) == [node]
-
-
-def test_the_replay_stops_where_a_node_needs_windows_that_were_not_recorded(tmp_path):
-    old = record(tmp_path, {}, deaf_to("SR0", "commit", 5))
-    with pytest.raises(RunError, match=r"epoch 0 SR0 would listen to an own slot.*another receiver.*--level radio"):
-        replay(old.run_dir, out=tmp_path / "again")
+    assert again.details["replay_differences"]["fewer_bits"] == {"SR0": 19_488 // 4}
+    assert (again.primary_bits, again.secondary_bits) == (41_024, 19_488 * 3 // 4)
 
 
 def test_packets_that_now_decode_are_counted(tmp_path):
@@ -103,30 +108,6 @@ def test_packets_that_now_decode_are_counted(tmp_path):
     assert (old.secondary_bits, again.secondary_bits) == (0, 19_488)
     assert again.details["replay_differences"]["more_bits"] == {"SR0": 19_488}
     assert "more bits than they had: SR0 (19,488)" in " ".join(again.notes)
-
-
-@pytest.mark.parametrize(("protocol", "relay"), [("af", AmplifyForward), ("df", DecodeForward)])
-def test_a_relay_may_now_forward_what_it_did_not_and_the_reverse(protocol, relay, tmp_path, monkeypatch):
-    silence = relay, "forward", lambda self, window: Forwarded(None, None)
-    silent, whole = (record(tmp_path, {"relay.protocol": protocol}, *patches) for patches in ([silence], []))
-    replays = [replay(silent.run_dir, out=tmp_path / "a")]
-    monkeypatch.setattr(*silence)
-    replays.append(replay(whole.run_dir, out=tmp_path / "b"))
-    assert [one.primary_bits for one in replays] == [0, 41_024]
-    assert all(one.details["replay_differences"]["other_bursts"] == {"ST0 relay": 4} for one in replays)
-
-
-def test_control_packets_that_a_receiver_without_cleaning_lost_are_counted_and_not_acted_on(tmp_path):
-    """Such a receiver wrote no checksums. At this SNR, DC costs it many packets."""
-    patches = [
-        (PacketFormat, name, partialmethod(getattr(PacketFormat, name), clean=False)) for name in ("receive", "search")
-    ]
-    old = record(tmp_path, {"channel.dc_offset_dbfs": -48, "control.snr_db": 18}, *patches)
-    for journal in (old.run_dir / "iq").glob("*.journal.jsonl"):
-        journal.write_text(re.sub(r',"crc32":\d+', "", journal.read_text()))
-    again = replay(old.run_dir, out=tmp_path / "again")
-    assert list(again.records()) == list(old.records())
-    assert again.details["replay_differences"]["more_control_packets"] and "were not acted on" in " ".join(again.notes)
 
 
 def test_damaged_samples_are_named_with_checksums_and_suspected_without(blinded, tmp_path):

@@ -18,11 +18,11 @@ from support.network import (
 )
 
 from relaylab.estimation import read_capture
+from relaylab.nodes.plan import Plan
+from relaylab.nodes.roles.secondary_tx import SecondaryTransmitter
+from relaylab.results.epoch_events import Burst
+from relaylab.results.scoring.violations import count_violations
 from relaylab.testbed import load_run, load_scenario
-from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.results.epoch_events import Burst
-from relaylab.testbed.results.violations import count_violations
-from relaylab.testbed.roles.secondary_tx import SecondaryTransmitter
 
 
 @pytest.fixture(scope="module")
@@ -209,13 +209,13 @@ def test_a_secondary_that_sends_outside_its_lease_is_caught(tmp_path, monkeypatc
 
 def test_a_pilot_out_of_place_is_counted_apart_from_data():
     plan = Plan(load_scenario())
-    pilot, end, data = len(plan.pilot("ST0")), plan.schedule.end(3), plan.schedule.frame_at(3)
+    pilot, end, data = len(plan.phy.pilot("ST0").samples), plan.schedule.end(3), plan.schedule.frame_at(3)
 
     def counts(*starts, length=pilot):
         found = count_violations(plan, 3, [], [Burst("ST0", 0, 0, at, at + length) for at in starts])
         return found["lease_violations"], found["stray_soundings"]
 
-    assert counts(plan.schedule.st_soundings[0].at + 32) == (0, 0)
+    assert counts(plan.schedule.sounding("ST0").at + 32) == (0, 0)
     assert counts(-50_000) == counts(end + 9000) == (0, 1)
     assert counts(data) == counts(0) == counts(-50_000, length=500) == (1, 0)
     assert counts(plan.schedule.quiet_sounding.at + 32) == (0, 0)

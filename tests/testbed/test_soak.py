@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support.network import simulate
 
+from relaylab.nodes.events import Began
 from relaylab.testbed import match
-from relaylab.testbed.protocol.events import Began
 
 
 class Storm:
@@ -29,7 +29,7 @@ class Storm:
                 if self.rng.random() < 0.01:
                     # The same packet again: on top of itself, in a later slot, or whole rounds late.
                     self.brought["duplicates"] += 1
-                    late = self.rng.choice([3, len(samples) + 64, self.simulator.plan.schedule.round_length])
+                    late = self.rng.choice([3, len(samples) + 64, self.simulator.plan.schedule.negotiation(1).length])
                     at_s = self.simulator.air.clock(port.name).seconds(start + late)
                     self.simulator.air.inject(band, at_s, samples, self.rng.uniform(10, 50))
             return write(band, start, step, samples, cfo_hz, label)

@@ -3,18 +3,16 @@
 import numpy as np
 from support.network import assert_sound, simulate
 
+from relaylab.channels.geometry import mean_snr_db, nodes_of
 from relaylab.modem import shape
+from relaylab.nodes.events import Began, Closed
+from relaylab.nodes.host.host import Host, band_plan, impairments, make_role
+from relaylab.nodes.plan import Plan
+from relaylab.results.epoch_events import Burst
+from relaylab.results.events import FaultsCounted, Started
 from relaylab.sdr import Channel, Channeliser, SpanAir
 from relaylab.testbed import load_scenario
-from relaylab.testbed.channels.geometry import mean_snr_db, nodes_of
-from relaylab.testbed.experiment.conducting import World, conduct
-from relaylab.testbed.experiment.events import FaultsCounted, Started
-from relaylab.testbed.frontend.bands import band_plan, impairments
-from relaylab.testbed.frontend.host import Host
-from relaylab.testbed.protocol.events import Began, Closed
-from relaylab.testbed.protocol.plan import Plan
-from relaylab.testbed.results.epoch_events import Burst
-from relaylab.testbed.roles.factory import make_role
+from relaylab.testbed.runner import World, conduct
 
 RADIOS = {"PT0": ["PT0"], "ST0": ["ST0", "timekeeper"], "PR0": ["PR0", "SR0"]}
 SETTINGS = {"air.turnaround_ms": 10, "frame.per_epoch": 4, "network.links.ST0-SR0": 20, "network.timekeeper": "ST0"}

@@ -11,10 +11,10 @@ from support.labs import process, until
 from support.network import BRIEF, assert_refused
 from support.ports import free_ports
 
+from relaylab.results.grid import parse_grid
+from relaylab.results.intervals import interval
+from relaylab.results.sweep import read_done
 from relaylab.testbed import InputError, load_sweep, sweep
-from relaylab.testbed.sweeps.grid import parse_grid
-from relaylab.testbed.sweeps.intervals import interval
-from relaylab.testbed.sweeps.results import read_done
 
 GRID = {"network.secondaries": [2, 3], "market.algorithm": ["paper", "central"]}
 

@@ -1,0 +1,15 @@
+from ._below import ReadError as ReadError
+from ._below import read_text as read_text
+from .captures.capture import LinkCapture as LinkCapture
+from .captures.capture import Snapshots as Snapshots
+from .captures.reader import read_capture as read_capture
+from .estimator import PilotEstimator as PilotEstimator
+from .links import LinkRow as LinkRow
+from .links import LinkWriter as LinkWriter
+from .links import safe_cell as safe_cell
+from .pilots import pilot_symbols as pilot_symbols
+from .search import PilotFinder as PilotFinder
+from .snr import CEILING_DB as CEILING_DB
+from .snr import RunningAverage as RunningAverage
+from .snr import SnrEstimate as SnrEstimate
+from .waveform import Detection as Detection

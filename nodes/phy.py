@@ -1,0 +1,61 @@
+"""The physical layer that nodes agree on: pilots, searches, and the bursts that a commit stands for."""
+
+import math
+
+from ..common.errors import InputError
+from ..control_channel.codec import Commit
+from ..modem import SAMPLES_PER_SYMBOL, PacketFormat, SlotFormat
+from ..scenario.keys import Scenario
+from .rates import ModemSettings
+from .receiver import PACKET_CODE, SEARCH_WIDTH, Pilot, pilot_of
+from .relays.scheme import Relay, load_scheme
+from .schedules.frames import MIN_SLOT_SYMBOLS, Split
+
+_LONE_BYTES = 32
+_MAX_SEARCHES = 8
+
+
+class Phy:
+    """A commit's rate is an index into the ladder of ``code``, which is that of the data slots."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.modem = ModemSettings.of(scenario)
+        self.code, self.margin_db = self.modem.code, self.modem.margin_db
+        self.scheme = load_scheme(scenario.relay, self.code)
+        self.pilots, self.average_window = scenario.estimation.pilots, scenario.estimation.window
+        self.lone = PacketFormat(PACKET_CODE.rates[0], _LONE_BYTES, searchable=True)
+        self.searches = _searches(scenario)
+
+    def pilot(self, sender: str) -> Pilot:
+        return pilot_of(sender, self.pilots)
+
+    def relaying(self, commit: Commit, split: Split) -> tuple[SlotFormat, Relay] | None:
+        """The primary's burst and the way it is relayed; None if its share is too small to carry anything."""
+        if commit.rate is None or min(split.source_symbols, split.relay_symbols) < MIN_SLOT_SYMBOLS:
+            return None
+        source = SlotFormat(split.source_symbols, self.code.rates[commit.rate])
+        if not source.packet_bytes:
+            return None
+        return source, self.scheme.relay(source, split.relay_symbols, commit.relay_bits)
+
+    def own_slot(self, split: Split, own_db: float | None) -> SlotFormat | None:
+        """The secondary's burst. The SR measured ``own_db`` and reported it, so both ends choose the same rate."""
+        if (rate := self.modem.rate_for(own_db)) is None or split.own_symbols < MIN_SLOT_SYMBOLS:
+            return None
+        slot = SlotFormat(split.own_symbols, rate)
+        return slot if slot.packet_bytes else None
+
+
+def _searches(scenario: Scenario) -> list[tuple[float, float]]:
+    """The centres and half widths of searches that cover the offset between any two oscillators."""
+    ppm, air = scenario.channel.oscillator_ppm, scenario.air
+    highest_hz = air.carrier_hz + (scenario.network.primaries + 1) * air.band_spacing_hz
+    widest = (2e-6 * ppm * highest_hz + scenario.channel.doppler_hz) / (SAMPLES_PER_SYMBOL * air.symbol_rate) + 1e-3
+    count = math.ceil(widest / SEARCH_WIDTH)
+    if count > _MAX_SEARCHES:
+        raise InputError(
+            f"channel.oscillator_ppm = {ppm:g} at {air.carrier_hz:g} Hz puts radios more than two symbol rates "
+            "apart; raise air.symbol_rate or lower air.carrier_hz"
+        )
+    width = widest / count
+    return [((2 * n + 1) * width - widest, width) for n in range(count)]

@@ -1,0 +1,151 @@
+"""The rate models that ``market.rates`` names, and among them what this modem can promise.
+
+A promise is linear in the share of the frame, but a short slot loses more to its CRC and its code. So each rate's
+price is the most that every slot which could be signed still carries.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..common.blame import users_code
+from ..common.stored import Json
+from ..matching import MarketTerms, RateModel, RelayTerms, load_rates
+from ..matching.terms import Floats
+from ..modem import Rate, bytes_by_length
+from ..scenario.keys import Scenario
+from .ladder import pinned_rate, working_indices
+from .rates import FADES, ModemSettings, slot_bits
+from .relays.scheme import RelayScheme, load_scheme
+from .schedules.frames import MIN_SLOT_SYMBOLS
+
+# A slot that carries less than this, for each symbol, of what its side's longest does would pull all the prices down.
+# Nodes do not sign for it. A secondary's slot is as a rule the shortest on offer, and a primary's the longest.
+_PRIMARY_FLOOR, _SECONDARY_FLOOR = 0.85, 0.5
+# Rounding shortens a slot by up to this many symbols.
+_ROUNDING = 2
+# Rates are compared to nine places.
+_JUST_UNDER = 1e-6
+
+
+@lru_cache(maxsize=512)
+def _sure_bits(rate: Rate, longest: int) -> tuple[NDArray[np.intp], Floats]:
+    """A staircase: lengths in symbols, and the bits a symbol that any slot of at least that length carries."""
+    bits = 8 * bytes_by_length(longest, rate)
+    bits[:MIN_SLOT_SYMBOLS] = 0
+    each = np.pad(bits, (_ROUNDING, 0))[: longest + 1] / np.arange(1, longest + 2)
+    sure = np.minimum.accumulate(each[::-1])[::-1]
+    lengths = np.flatnonzero(np.diff(sure, prepend=-1.0))
+    return lengths, sure[lengths]
+
+
+def _prices(rate: Rate, longest: float, parts: Floats, floor: float, minimums: Floats) -> Floats:
+    """Bits a symbol, for each minimum in that unit. ``parts`` rise, and are those of ``longest`` that are on offer."""
+    lengths, bits = _sure_bits(rate, int(longest))
+    sure = bits[np.searchsorted(lengths, parts * longest + 1e-6, side="right") - 1]
+    parts, sure = (values[sure >= floor * sure[-1]] for values in (parts, sure))
+    # A price may rest on a part if, at that price, the next smaller part falls short of the minimum.
+    with np.errstate(divide="ignore"):
+        ruling_out = (minimums[:, None] - _JUST_UNDER) / parts[:-1]
+    return np.minimum(sure[1:], ruling_out).max(axis=1, initial=sure[0])
+
+
+def _db(snr: ArrayLike) -> Any:
+    """Rounded, so that an SNR on a rate's threshold is priced at the rate that it is sent at."""
+    with np.errstate(divide="ignore"):
+        return np.round(10 * np.log10(snr), 9)
+
+
+class ModemRates:
+    """Payload bits for each symbol of the data frames, with guards, pilots, CRCs and idle frames taken off.
+
+    The tables' last entries, at -1, are for a link that carries no rate.
+    """
+
+    vectorised = True
+
+    def __init__(self, market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -> None:
+        self._scheme, self._margin_db, self._symbols = scheme, modem.margin_db, modem.symbols
+        rates, tau, shares, stated = scheme.code.rates, scheme.terms.tau, market.grid[1], modem.minimums
+        self._usable = usable = modem.symbols / modem.length
+        self._fresh = fresh = usable * tau * (1 - modem.delay / modem.frames)
+        self._bits = np.array([*(rate.bits_per_symbol for rate in rates), 0.0])
+        self._direct = np.array([*(slot_bits(modem.symbols, rate) / modem.length for rate in rates), 0.0])
+        # One price serves all users of a side, so the least of their minimums counts.
+        asked = stated.primary_min_rate if isinstance(stated.primary_min_rate, tuple) else (stated.primary_min_rate,)
+        each = [
+            self._direct if one == "direct" else np.full(len(self._direct), one / market.frame_length) for one in asked
+        ]
+        primary_least = np.min(each, axis=0) / fresh
+        own_least = np.min(stated.secondary_min_rate, initial=1e9) / market.frame_length / usable
+        self._relayed, self._own = np.zeros((len(rates) + 1, len(rates) + 1)), np.zeros(len(rates) + 1)
+        """The first is by the relayed rate and the direct one."""
+        for rate in rates:
+            relayed = _prices(rate, tau * modem.symbols, shares[::-1], _PRIMARY_FLOOR, primary_least)
+            own = _prices(rate, modem.symbols, 1 - shares, _SECONDARY_FLOOR, np.array([own_least]))
+            self._relayed[rate.index], self._own[rate.index] = fresh * relayed, usable * own[0]
+
+    def _index(self, snr: ArrayLike) -> NDArray[np.intp]:
+        return working_indices(self._scheme.code, _db(snr), self._margin_db)
+
+    def _relayed_index(self, direct_db: Floats, first_db: Floats, second_db: Floats) -> NDArray[np.intp]:
+        with users_code(f"relay.protocol {self._scheme.terms.protocol}"):
+            found = self._scheme._fastest(direct_db, first_db, second_db, self._margin_db)
+        pin = pinned_rate(self._scheme.code)
+        return np.where(found >= pin.index, pin.index, -1) if pin else found
+
+    def direct(self, snr: Any) -> Any:
+        return self._direct[self._index(snr)]
+
+    def own(self, snr: Any) -> Any:
+        return self._own[self._index(snr)]
+
+    def relayed(self, direct: Any, first: Any, second: Any) -> Any:
+        return self._relayed[self._relayed_index(_db(direct), _db(first), _db(second)), self._index(direct)]
+
+    def _bet(self, direct: Any, first: Any, second_mean: Any) -> tuple[Any, Any]:
+        """The index of the rate of ``best_bet``, and its chance."""
+        levels_db, chances = np.array(FADES).T
+        direct_db, first_db, mean_db = (_db(snr)[..., None] for snr in (direct, first, second_mean))
+        found = self._relayed_index(direct_db, first_db, mean_db + levels_db)
+        best = (self._bits[found] * chances).argmax(axis=-1)
+        return np.take_along_axis(found, best[..., None], -1)[..., 0], chances[best]
+
+    def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
+        chosen, chance = self._bet(direct, first, second_mean)
+        return chance * self._relayed[chosen, self._index(direct)]
+
+    def relayed_by_bet(self, direct: Any, first: Any, second_mean: Any, second: Any) -> Any:
+        """A PT that knows only the mean keeps to its rate whatever the hop is like, and gets all of it or nothing."""
+        chosen = self._bet(direct, first, second_mean)[0]
+        arrives = self._relayed_index(_db(direct), _db(first), _db(second)) >= chosen
+        return arrives * self._relayed[chosen, self._index(direct)]
+
+    def least_part(self, rate: Rate, price: float, relayed: bool) -> float:
+        """The part of the frame from which on a slot at this rate carries ``price``, in bits a symbol of the frame."""
+        longest = self._symbols * (self._scheme.terms.tau if relayed else 1)
+        lengths, bits = _sure_bits(rate, int(longest))
+        step = np.searchsorted(bits, price / (self._fresh if relayed else self._usable) - 1e-9)
+        return (lengths[step] - 0.5) / longest if step < len(bits) else 1.0
+
+
+def rate_model(market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -> RateModel:
+    """The one that ``market.rates`` names."""
+    if market.rates == "modem":
+        return ModemRates(market, scheme, modem)
+    return scheme.rate_model() if market.rates == "shannon" else load_rates(market.rates, scheme.terms)
+
+
+def formula_rates(scenario: Scenario) -> RateModel:
+    """Those of the relay scheme's own formula, whatever ``market.rates`` says."""
+    return load_scheme(scenario.relay, ModemSettings.of(scenario).code).rate_model()
+
+
+def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Json] | None = None) -> RateModel:
+    """The same from a market's JSON. Without ``modem``, the frames and the code are the default scenario's."""
+    settings = ModemSettings.from_json(modem if market.rates == "modem" else None, market)
+    with users_code(f"relay.protocol {relay.protocol}"):
+        return rate_model(market, load_scheme(relay, settings.code), settings)

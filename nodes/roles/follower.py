@@ -1,0 +1,196 @@
+"""How PT, PR, ST and SR keep time: they find the beacon, track it, and coast for a while without it."""
+
+import math
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...control_channel.codec import Beacon, Report
+from ...control_channel.seal import ANYWHERE
+from ...estimation import RunningAverage, SnrEstimate
+from ...modem import Reception
+from ...scenario.network import kind_and_index
+from ..events import Done, Missed, Reading, Sounded, Synced
+from ..phy import Phy
+from ..receiver import ControlLink, may_be_skirt
+from ..requests import Samples, Steps
+from ..schedules.frames import GUARD, Window
+from ..schedules.schedule import Schedule
+from .margins import Margins
+from .role import Role
+
+# How fast a disciplined oscillator is taken to wander from the timekeeper's.
+_WANDER = 0.5e-6
+_MAX_COASTS = 3
+# The carrier error, in cycles a sample, before a beacon has been heard this epoch.
+_TRACKING_CFO = 0.004
+# A beacon's time is good to a fraction of a sample, so a larger error is the clock's rate.
+_TIMING_NOISE = 2.0
+
+
+class Sounding(NamedTuple):
+    sender: str
+    band: int
+    estimate: SnrEstimate
+    usable_db: float
+    level_dbfs: float
+    back_off_db: int = 0
+
+
+class Follower(Role):
+    def __init__(self, name: str, schedule: Schedule, control: ControlLink, first_epoch: int, phy: Phy) -> None:
+        super().__init__(name, schedule, control, first_epoch)
+        self.index, self.phy, self.margins = kind_and_index(name)[1], phy, Margins(phy.code, phy.margin_db)
+        self._measured = defaultdict[tuple[str, int], RunningAverage](lambda: RunningAverage(phy.average_window))
+        self._acted_on = self._measured.copy()
+        self._oldest_epoch = first_epoch
+        self._tuned = False
+        self._coasts = 0
+        self._since_beacon = self._beacon_epoch = 0
+
+    @abstractmethod
+    def take_part(self) -> Steps[int | None]:
+        """One epoch, after its beacon. Returns its number of rounds, or None if the node lost track."""
+
+    def find_network(self, interrupted: bool) -> Steps[None]:
+        yield from self.search(self.now, math.inf)
+
+    def while_searching(self) -> Steps[None]:
+        yield from ()
+
+    def live(self, interrupted: bool) -> Steps[None]:
+        self._tuned, expecting = False, False
+        while True:
+            if not (expecting and (yield from self._track())):
+                yield self.tell(Synced("searching"))
+                yield from self.find_network(interrupted)
+            rounds = yield from self.take_part()
+            expecting, interrupted = rounds is not None, rounds is None
+            if rounds is not None:
+                # Only a negotiation shows that the timekeeper began an epoch whose beacon was missed.
+                self._oldest_epoch = self.epoch + 1 if self.schedule.secondaries else self._oldest_epoch
+                yield self.wait(self.schedule.end(rounds))
+            else:
+                yield self.tell(Missed("end of the negotiation"))
+            yield self.tell(Done(self.take_packet_count()))
+            if rounds is not None:
+                if self.epoch + 1 >= self.schedule.epochs:
+                    return
+                self.epoch += 1
+                self._since_beacon += self.schedule.end(rounds)
+                yield self.align(self.schedule.end(rounds))
+
+    def search(self, start: float, until: float) -> Steps[bool]:
+        """Looks for a beacon that starts in this time, and aligns to it."""
+        slot = self.schedule.beacons[0]
+        while start < until:
+            # Its carrier is known to a node that heard the timekeeper lately.
+            recent = self._tuned and start < 3 * self.schedule.end(self.schedule.max_rounds)
+            searches = [(0.0, _TRACKING_CFO)] if recent else self.phy.searches
+            if found := (yield from self._strongest_beacon(start, searches)):
+                beacon, reception, cfo = found
+                origin = start + reception.start - GUARD - self.schedule.beacons[beacon.copy].at
+                yield from self._lock(beacon, reception, origin, cfo, 0.0)
+                return True
+            start += slot.end
+            yield from self.while_searching()
+        return False
+
+    def _strongest_beacon(
+        self, start: float, searches: Sequence[tuple[float, float]]
+    ) -> Steps[tuple[Beacon, Reception, float] | None]:
+        """The beacon in any of these (shift, half width), with its whole carrier offset.
+
+        A search beside a strong beacon takes five times as long as the one that finds it, so the likeliest comes first.
+        """
+        slot = self.schedule.beacons[0]
+        windows: list[tuple[Samples, float, float]] = []
+        for shift, width in searches:
+            samples = yield self.listen(self.schedule.control_band, start, 2 * slot.end, "search", shift=shift)
+            windows.append((samples, shift, width))
+        found: list[tuple[Beacon, Reception, float]] = []
+        for samples, shift, width in sorted(windows, key=lambda window: -self.receiver.centred_power(window[0])):
+            if found and not any(may_be_skirt(cfo, shift, width + _TRACKING_CFO) for *_, cfo in found):
+                continue
+            for reception in self.receiver.search(slot.format, samples, width):
+                if beacon := (yield from self._read_beacon(reception, "search")):
+                    found.append((beacon, reception, reception.cfo + shift))
+                    break
+        return max(found, key=lambda one: one[1].snr_db, default=None)
+
+    def _track(self) -> Steps[bool]:
+        for copy, slot in enumerate(self.schedule.beacons):
+            samples = yield self.listen(self.schedule.control_band, slot.at, slot.end - slot.at, "beacon")
+            reception = self.receiver.receive(slot.format, samples, _TRACKING_CFO)
+            beacon = reception and (yield from self._read_beacon(reception, "beacon"))
+            if reception and beacon and beacon.copy == copy:
+                late = reception.start - GUARD
+                drift = late / self._since_beacon if abs(late) > _TIMING_NOISE else 0.0
+                yield from self._lock(beacon, reception, late, reception.cfo, drift)
+                return True
+        yield self.tell(Missed("beacon"))
+        self._coasts += 1
+        # The error must still fit the guard when an epoch as long again has passed.
+        if self._coasts > _MAX_COASTS or 2 * self._since_beacon * _WANDER > GUARD / 2:
+            return False
+        yield self.tell(Synced("coasting"))
+        return True
+
+    def _read_beacon(self, reception: Reception, label: str) -> Steps[Beacon | None]:
+        body = yield from self.open(Beacon.KIND, reception.payload, ANYWHERE, label)
+        beacon = None if body is None else Beacon.unpack(body)
+        if beacon and beacon.epoch >= self._oldest_epoch and beacon.copy < len(self.schedule.beacons):
+            return beacon
+        return None
+
+    def _lock(self, beacon: Beacon, reception: Reception, origin: float, cfo: float, drift: float) -> Steps[None]:
+        resumed = self._tuned and beacon.incarnation != self.incarnation
+        waited = (self._beacon_epoch, round(self._since_beacon + origin)) if resumed else None
+        self.incarnation, self.epoch = beacon.incarnation, beacon.epoch
+        self._beacon_epoch = beacon.epoch
+        self._oldest_epoch = beacon.epoch + 1
+        self._tuned, self._coasts, self._since_beacon = True, 0, 0
+        yield self.align(origin, cfo, drift)
+        yield self.tell(Synced("locked", round(reception.snr_db, 1), waited))
+
+    def measure(self, links: Sequence[tuple[str, int]]) -> Steps[list[Reading]]:
+        """Reads the soundings of these (sender, band)."""
+        soundings = []
+        for link in links:
+            soundings.append((yield from self.sound(*link)))
+        return (yield from self.go_by(soundings))
+
+    def sound(self, sender: str, band: int, quiet: Window | None = None) -> Steps[Sounding]:
+        window, slot = (quiet, "quiet sounding") if quiet else (self.schedule.sounding(sender), "sounding")
+        samples = yield self.listen(band, *window, slot, sender, holds={"pilots": self.phy.pilots})
+        return Sounding(sender, band, *self.phy.pilot(sender).measure(samples))
+
+    def go_by(self, soundings: Sequence[Sounding]) -> Steps[list[Reading]]:
+        """Makes these the epoch's."""
+        readings = []
+        self.margins.next_epoch()
+        for sender, band, estimate, usable_db, _, back_off_db in soundings:
+            average = self._measured[sender, band]
+            average.add(estimate.snr_db)
+            plain = estimate.snr_db, round(estimate.std_db, 3), _mean_db(average), estimate.bound
+            readings.append(Reading(sender, band, *plain, self.margins.less(sender, band, usable_db), back_off_db))
+            self._acted_on[sender, band].add(readings[-1].effective_snr_db)
+        yield self.tell(Sounded(readings))
+        return readings
+
+    def mean_db(self, sender: str, band: int) -> float | None:
+        return _mean_db(self._acted_on[sender, band])
+
+    def report(self, report: Report) -> Steps[None]:
+        for slot in self.schedule.reports(self.name):
+            yield from self.say(Report.KIND, report.pack(), slot, "report")
+
+
+def _mean_db(average: RunningAverage) -> float | None:
+    return None if average.mean_db is None else round(average.mean_db, 2)
+
+
+def heard_db(reading: Reading) -> float | None:
+    """The effective SNR. A link below the floor is missing."""
+    return None if reading.bound == "floor" else reading.effective_snr_db

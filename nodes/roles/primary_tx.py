@@ -1,0 +1,185 @@
+"""PT: sounds its band, negotiates, commits, and sends, through a relay or directly."""
+
+import math
+from dataclasses import replace
+
+from ...control_channel.codec import Commit, Report
+from ...matching import Lease, Peer, PrimaryView
+from ...modem import SlotFormat
+from ...traffic.flow import Flow
+from ..events import Committed, Knowledge
+from ..phy import Phy
+from ..rates import UNKNOWN_DB, choose_relaying
+from ..receiver import ControlLink
+from ..requests import Steps
+from ..schedules.frames import GUARD
+from ..schedules.schedule import Schedule
+from ..trading import Trading
+from .follower import Follower
+from .payloads import Source
+from .rounds import account, negotiate
+
+
+class PrimaryTransmitter(Follower):
+    def __init__(
+        self,
+        name: str,
+        schedule: Schedule,
+        control: ControlLink,
+        first_epoch: int,
+        phy: Phy,
+        flow: Flow | None,
+        market: Trading,
+    ) -> None:
+        super().__init__(name, schedule, control, first_epoch, phy)
+        self._market, self._source = market, Source(self, flow, market.terms.frame_length)
+        self._spells = 0
+        self._last_commit: Commit | None = None
+
+    def find_network(self, interrupted: bool) -> Steps[None]:
+        """Sends directly on its own clock. It cannot hear while it sends, so it takes turns with listening."""
+        self._source.past.stop()
+        spell = self.schedule.end(0) / 2
+        # The longer first spell waits out any commit, and reaches the next beacon if the network goes on.
+        start, listening = self.now, 2 * spell if interrupted else spell + self.schedule.turnaround
+        while not (yield from self.search(start, start + listening)):
+            self._spells += 1
+            # Uneven spells keep the beacon from always falling in the sending half.
+            listening = spell * (0.75 + 0.5 * self.chance(b"spell %d" % self._spells))
+            start = yield from self._send_lone_for(spell)
+
+    def take_part(self) -> Steps[int | None]:
+        market, schedule, index = self._market, self.schedule, self.index
+        yield from self.send(index, schedule.sounding(self.name).at, self.phy.pilot(self.name).samples, "sounding")
+        reporters = {f"PR{index}": schedule.reports(f"PR{index}") + schedule.report_repeats(index)}
+        reporters |= {f"ST{n}": schedule.reports(f"ST{n}") for n in range(schedule.secondaries)}
+        mine, *theirs = yield from self.hear_any(Report.KIND, reporters, "report")
+        report = None if mine is None else Report.unpack(mine, 1 + schedule.secondaries, receipt=True)
+        yield from self._source.hear(report)
+        direct_db, *second_db = report.snr_db if report else [None] * (1 + schedule.secondaries)
+        reports = [None if body is None else Report.unpack(body, schedule.primaries) for body in theirs]
+        first_db = [other and other.snr_db[index] for other in reports]
+        self._learn(report)
+        # No receiver measures both hops, so the PT takes a relay's extra margin off them itself.
+        first_db, second_db = (
+            [None if db is None else self.margins.less(f"ST{n}", index, db) for n, db in enumerate(hops_db)]
+            for hops_db in (first_db, second_db)
+        )
+        waited = [other.waited if other else 0 for other in reports]
+
+        view = PrimaryView.from_snr(
+            index,
+            market.terms,
+            market.rates,
+            primaries=schedule.primaries,
+            direct_db=direct_db,
+            first_hop_db=first_db,
+            second_hop_db=second_db,
+            waited=waited,
+            seed=self.control.seed,
+            epoch=self.epoch,
+        )
+        view = replace(view, history=self._source.past.history)
+        least = market.least_rate(view)
+        negotiator, rounds = yield from negotiate(
+            self,
+            market,
+            Peer("primary", index),
+            lambda: market.algorithm.primary(replace(view, min_rate=least), self.memory),
+            [snr_db is not None for snr_db in first_db],
+        )
+        raised = least if least > view.min_rate else None
+        yield account(self, market, negotiator, Knowledge(direct_db, first_db, second_db, min_rate=raised))
+        if rounds is None:
+            # No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
+            yield from self._send_lone_for(schedule.end(0) / 4)
+            return None
+
+        commit = self._decide(rounds, negotiator.lease, direct_db, first_db, second_db)
+        for slot in schedule.commits(index, rounds):
+            yield from self.say(Commit.KIND, commit.pack(), slot, "commit")
+        rate = None if commit.rate is None else self.phy.code.rates[commit.rate].name
+        # A pinned lease goes on without a hop's report, at a rate that says nothing about the margin.
+        guessed = commit.secondary is not None and None in (first_db[commit.secondary], second_db[commit.secondary])
+        self._last_commit = None if guessed else commit
+        extra_db = 0.0 if commit.secondary is None else self.margins.extra_db(f"ST{commit.secondary}", index)
+        yield self.tell(Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits))
+        if commit.secondary is None:
+            self._source.past.begin(view.direct_rate)
+        else:
+            promised = commit.share * view.relayed_rate[commit.secondary]
+            self._source.past.begin(promised, commit.secondary, negotiator.lease)
+        yield from self._send_data(commit, rounds)
+        return rounds
+
+    def _learn(self, report: Report | None) -> None:
+        """Corrects the last relay's margin by the PR's receipt, if that is for the epoch of the last commit."""
+        commit, receipt = self._last_commit, report and report.receipt
+        if (
+            commit
+            and receipt
+            and (commit.incarnation, commit.epoch) == (self.incarnation, self.epoch - receipt.age)
+            and commit.secondary is not None
+            and commit.rate is not None
+        ):
+            # What a decoding relay's copy shows says nothing of the first hop.
+            snr_db = None if self.phy.scheme.decodes else receipt.snr_db
+            rate = self.phy.code.rates[commit.rate]
+            self.margins.learn(f"ST{commit.secondary}", self.index, rate, receipt.loss, snr_db)
+        self.margins.next_epoch()
+
+    def _decide(
+        self,
+        rounds: int,
+        lease: Lease | None,
+        direct_db: float | None,
+        first_db: list[float | None],
+        second_db: list[float | None],
+    ) -> Commit:
+        """The commit as the others will read it."""
+        phy, terms = self.phy, self._market.terms
+        head = (self.control.seal.run, self.incarnation, self.epoch, self.schedule.end(rounds))
+        links = (direct_db, first_db[lease.secondary], second_db[lease.secondary]) if lease else ()
+        if lease is None or (None in links and not terms.pins_leases):
+            rate = phy.modem.rate_for(direct_db)
+            return Commit(*head, rate and rate.index)
+        direct, first, second = (UNKNOWN_DB if snr_db is None else snr_db for snr_db in links)
+        faded = terms.knowledge == "partial"
+        rate, relay_bits = choose_relaying(phy.scheme, direct, first, second, phy.margin_db, faded)
+        return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack())
+
+    def _send_data(self, commit: Commit, rounds: int) -> Steps[None]:
+        schedule = self.schedule
+        if commit.rate is None:
+            yield from self._send_lone(schedule.frame_at(rounds), commit.end)
+            return
+        if commit.secondary is None:
+            slot, windows = (
+                SlotFormat(schedule.frames.symbols, self.phy.code.rates[commit.rate]),
+                schedule.direct_slots(rounds),
+            )
+        elif formats := self.phy.relaying(commit, schedule.frames.split(commit.share)):
+            slot, windows = (
+                formats[0],
+                [frame.source for frame in schedule.leased_frames(rounds, commit.share) if frame.source],
+            )
+        else:
+            return
+        for at, _ in windows if slot.packet_bytes else ():
+            yield self.wait_to_send(at)
+            yield from self._source.send(self.index, at, slot.packet_bytes, slot.modulate, "source")
+
+    def _send_lone_for(self, samples: float) -> Steps[int]:
+        at = math.ceil(self.now) + self.schedule.turnaround
+        return (yield from self._send_lone(at, at + max(samples, self.phy.lone.samples + 2 * GUARD)))
+
+    def _send_lone(self, at: int, until: float) -> Steps[int]:
+        """Sends packets that a PR can find without a schedule. Returns when the last one ends."""
+        packet = self.phy.lone
+        while at + packet.samples + 2 * GUARD <= until:
+            yield self.wait_to_send(at)
+            yield from self._source.send(
+                self.index, at, [packet.payload_bytes], lambda payloads: packet.modulate(payloads[0]), "lone"
+            )
+            at += packet.samples + 2 * GUARD
+        return at

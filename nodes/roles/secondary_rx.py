@@ -1,0 +1,85 @@
+"""SR: measures its ST on every band, reports, and receives in the slot that a commit gives them.
+
+An ST is strong enough to relay, so it overdrives an SR close by. That SR asks it to back off.
+"""
+
+import math
+from dataclasses import replace
+
+from ...control_channel.codec import BackOff
+from ...estimation import CEILING_DB
+from ...modem import SlotFormat
+from ...traffic.flow import Flow
+from ..journal import format_of
+from ..phy import Phy
+from ..receiver import ControlLink, clipped_snr_db
+from ..requests import Steps
+from ..schedules.frames import Window
+from ..schedules.schedule import Schedule
+from .follower import Follower, Sounding, heard_db
+from .payloads import Sink
+from .rounds import follow, hear_commits
+
+# This leaves a fade 14 dB of room above, and with the usual noise 20 dB below before the fastest rate is lost.
+_WANTED_DBFS = -20.0
+_MOST_BACK_OFF_DB, _RELEASE_DB = 80, 1
+
+
+class SecondaryReceiver(Follower):
+    def __init__(
+        self, name: str, schedule: Schedule, control: ControlLink, first_epoch: int, phy: Phy, flow: Flow | None
+    ) -> None:
+        super().__init__(name, schedule, control, first_epoch, phy)
+        self._sink = Sink(self, flow)
+        self._asked_db = 0
+
+    def take_part(self) -> Steps[int | None]:
+        schedule, sender = self.schedule, f"ST{self.index}"
+        bands = range(schedule.primaries)
+        readings = yield from self.go_by((yield from self._soundings(sender)))
+        own_db = tuple(map(heard_db, readings))
+        quiet = sum(1 << reading.band for reading in readings if reading.back_off_db)
+        yield from self.report(replace(self._sink.report(own_db), back_off=BackOff(quiet, self._asked_db)))
+
+        rounds = yield from follow(self)
+        if rounds is None:
+            return None
+        commits = yield from hear_commits(self, bands, rounds)
+        # After a negotiation that was cut off, two primaries may name this secondary. Its ST serves one at most.
+        leases: list[tuple[int, list[Window], SlotFormat]] = []
+        for band, commit in enumerate(commits):
+            if (
+                commit
+                and commit.secondary == self.index
+                and (slot := self.phy.own_slot(schedule.frames.split(commit.share), own_db[band]))
+            ):
+                leases.append((band, [frame.own for frame in schedule.leased_frames(rounds, commit.share)], slot))
+        for frame in range(count := schedule.frames.count if leases else 0):
+            receptions = []
+            for band, windows, slot in leases:
+                samples = yield self.listen(band, *windows[frame], "own", sender, holds=format_of(slot))
+                receptions.append((slot.receive(samples), windows[frame].at))
+            best, at = max(receptions, key=lambda one: any(one[0].payloads))
+            yield from self._sink.take_slot(best, at, frame == count - 1)
+        if len(leases) == 1:
+            (band, _, slot), losses = leases[0], self._sink.arrivals.losses
+            self.margins.learn(sender, band, slot.rate, losses.share, losses.snr_db)
+        return rounds
+
+    def _soundings(self, sender: str) -> Steps[list[Sounding]]:
+        """On each band that clips, the better of the usual sounding and the quiet one. Settles the next back-off."""
+        schedule, asked_db, soundings = self.schedule, self._asked_db, list[Sounding]()
+        for band in range(schedule.primaries):
+            soundings.append((yield from self.sound(sender, band)))
+        self._asked_db = max(asked_db - _RELEASE_DB, 0)
+        for band, loud in enumerate(soundings):
+            if loud.estimate.bound == "floor" or clipped_snr_db(loud.level_dbfs) >= CEILING_DB:
+                continue
+            level_dbfs = loud.level_dbfs
+            if asked_db:
+                quiet = yield from self.sound(sender, band, schedule.quiet_sounding)
+                if quiet.estimate.bound != "floor":
+                    level_dbfs = max(level_dbfs, quiet.level_dbfs + asked_db)
+                    soundings[band] = max(loud, quiet._replace(back_off_db=asked_db), key=lambda one: one.usable_db)
+            self._asked_db = min(max(self._asked_db, math.ceil(level_dbfs - _WANTED_DBFS)), _MOST_BACK_OFF_DB)
+        return soundings

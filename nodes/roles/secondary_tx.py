@@ -1,0 +1,129 @@
+"""ST: measures the first hops, negotiates, and under a lease relays and then sends its own data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...control_channel.codec import BackOff, Commit, Report
+from ...matching import Peer, SecondaryView
+from ...traffic.flow import Flow
+from ..behaviour import Selfish
+from ..events import Knowledge, Serving, Unsent
+from ..phy import Phy
+from ..receiver import ControlLink
+from ..requests import Steps
+from ..schedules.schedule import Schedule
+from ..trading import Trading
+from .cheating import Cheating
+from .follower import Follower, heard_db
+from .payloads import Source
+from .rounds import account, hear_commits, negotiate
+
+
+class SecondaryTransmitter(Follower):
+    def __init__(
+        self,
+        name: str,
+        schedule: Schedule,
+        control: ControlLink,
+        first_epoch: int,
+        phy: Phy,
+        flow: Flow | None,
+        market: Trading,
+        selfish: Selfish | None,
+    ) -> None:
+        super().__init__(name, schedule, control, first_epoch, phy)
+        self._market, self._source = market, Source(self, flow, market.terms.frame_length)
+        self._cheating = Cheating(self, selfish)
+        self._waiting_since = first_epoch
+        self._back_off_db = 0
+
+    def take_part(self) -> Steps[int | None]:
+        market, schedule, index, pilot = self._market, self.schedule, self.index, self.phy.pilot(self.name).samples
+        for band in range(schedule.primaries):
+            yield from self.send(band, schedule.sounding(self.name).at, pilot, "sounding")
+        quiet = np.float32(10 ** (-self._back_off_db / 20))
+        if self._back_off_db and schedule.quiet_sounding:
+            for band in range(schedule.primaries):
+                yield from self.send(band, schedule.quiet_sounding.at, quiet * pilot, "sounding")
+        hops = yield from self.measure([(f"PT{n}", n) for n in range(schedule.primaries)])
+        first_db = tuple(heard_db(hop) for hop in hops)
+        waited = min(max(self.epoch - self._waiting_since, 0), Report.MAX_WAITED)
+        past = self._source.past
+        bias_db = yield from self._cheating.bias_db(past.history)
+        claimed_db = tuple(None if snr_db is None else snr_db + bias_db for snr_db in first_db)
+        yield from self.report(Report(claimed_db, waited))
+        yield from self._repeat_reports()
+        (body,) = yield from self.hear_any(Report.KIND, {f"SR{index}": schedule.reports(f"SR{index}")}, "report")
+        report = None if body is None else Report.unpack(body, schedule.primaries, receipt=True, back_off=True)
+        back_off = (report and report.back_off) or BackOff(0, self._back_off_db)
+        self._back_off_db = back_off.next_db
+        yield from self._source.hear(report)
+        own_db = list(report.snr_db) if report else [None] * schedule.primaries
+
+        reachable = [snr_db is not None for snr_db in first_db]
+        view = SecondaryView.from_snr(
+            index,
+            market.terms,
+            market.rates,
+            secondaries=schedule.secondaries,
+            own_db=own_db,
+            reachable=reachable,
+            waited=waited,
+            seed=self.control.seed,
+            epoch=self.epoch,
+        )
+        view = replace(view, history=past.history)
+        least = market.least_rate(view)
+        negotiator, rounds = yield from negotiate(
+            self,
+            market,
+            Peer("secondary", index),
+            lambda: market.algorithm.secondary(replace(view, min_rate=least), self.memory),
+            reachable,
+        )
+        raised = least if least > view.min_rate else None
+        yield account(self, market, negotiator, Knowledge(own=own_db, waited=waited, min_rate=raised))
+        hold = negotiator.lease
+        withheld = set[int]() if hold is None else (yield from self._cheating.withheld(past.history, hold))
+        past.begin(0.0)
+        if rounds is not None and hold is not None:
+            (commit,) = yield from hear_commits(self, [hold.primary], rounds, repeats=False)
+            if commit and commit.grants(index, hold.price, hold.share):
+                for slot in schedule.commit_repeats(hold.primary, rounds):
+                    yield from self.say(Commit.KIND, commit.pack(), slot, "commit")
+                self._waiting_since = self.epoch + 1
+                past.begin((1 - hold.share) * view.own_rate[hold.primary], hold.primary, hold)
+                gain = quiet if back_off.bands >> hold.primary & 1 else np.float32(1)
+                yield from self._serve(hold.primary, commit, own_db[hold.primary], gain, rounds, withheld)
+        return rounds
+
+    def _repeat_reports(self) -> Steps[None]:
+        """Passes on the report of each PR that hears this ST best, as the report itself shows."""
+        schedule, primaries = self.schedule, range(self.schedule.primaries)
+        if not schedule.report_repeats(0):
+            return
+        bodies = yield from self.hear(Report.KIND, [schedule.reports(f"PR{p}")[0] for p in primaries], "report")
+        for body, (slot,) in zip(bodies, map(schedule.report_repeats, primaries), strict=True):
+            second_db = Report.unpack(body, 1 + schedule.secondaries).snr_db[1:] if body else ()
+            heard = [(snr_db, -n) for n, snr_db in enumerate(second_db) if snr_db is not None]
+            if body and heard and -max(heard)[1] == self.index:
+                yield from self.say(Report.KIND, body, slot, "report")
+
+    def _serve(
+        self, band: int, commit: Commit, own_db: float | None, gain: np.float32, rounds: int, withheld: set[int]
+    ) -> Steps[None]:
+        """``gain`` is that of its own slot. It relays at full power."""
+        split = self.schedule.frames.split(commit.share)
+        formats, own = self.phy.relaying(commit, split), self.phy.own_slot(split, own_db)
+        yield self.tell(Serving(own and own.rate.name))
+        for number, frame in enumerate(self.schedule.leased_frames(rounds, commit.share)):
+            if formats and frame.relayed and number not in withheld:
+                burst = formats[1].forward((yield self.listen(band, *frame.relayed, "source", f"PT{band}"))).samples
+                if burst is not None and not (yield from self.send(band, frame.relay.at, burst, "relay")):
+                    yield self.tell(Unsent())
+            if own:
+                yield self.wait_to_send(frame.due)
+                yield from self._source.send(
+                    band, frame.own.at, own.packet_bytes, lambda payloads: gain * own.modulate(payloads), "own"
+                )

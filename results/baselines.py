@@ -1,0 +1,160 @@
+"""What the primaries would carry without secondaries: as they are, and with the relays' energy.
+
+A simulation runs both. On radios they cannot be run beside the leases, so there a model stands in.
+"""
+
+from collections import Counter
+
+from ..estimation import CEILING_DB
+from ..estimation.snr import to_db
+from ..nodes.events import Event
+from ..nodes.ladder import pinned_rate
+from ..nodes.plan import Plan
+from ..nodes.schedules.schedule import Needs
+from ..scenario.keys import Scenario, link_ends
+from ..scenario.network import market_links
+from .details import BaselineDetails
+from .record import EpochRecord, UserRecord
+
+RelayPower = float | str
+"""By how many dB an ST sends stronger than a PT, or why that is not known."""
+
+NO_RELAYS = "there is no relay whose power could be matched"
+
+
+def scenarios_power(scenario: Scenario) -> RelayPower:
+    """A sender's power shows only in the links that follow from it."""
+    network = scenario.network
+    if not network.secondaries:
+        return NO_RELAYS
+    stated, links = set(map(link_ends, network.links)), market_links(network.primaries, network.secondaries)
+    if hidden := {link.tx for link in links} - {link.tx for link in links if (link.tx, link.rx) not in stated}:
+        return f"network.links states all of {min(hidden)}'s links, so its power is not known"
+    return network.secondary_snr_db - network.primary_snr_db
+
+
+def equal_energy_db(scenario: Scenario, relay_power_db: float) -> float:
+    """How much stronger a PT is that spends, alone, the mean power of a frame that is wholly relayed.
+
+    Never weaker: without a lease it sends at its own power, which would read as a gain.
+    """
+    tau = scenario.relay.tau
+    return max(to_db(tau + (1 - tau) * 10 ** (relay_power_db / 10)), 0.0)
+
+
+class Baselines:
+    """A run's first listener, which adds them to each record. This one adds none."""
+
+    spent_s = 0.0
+    """Wall time that the run has lost to them."""
+
+    @property
+    def details(self) -> BaselineDetails | None:
+        return None
+
+    def hear(self, event: Event) -> None:
+        """Only their records matter to most."""
+
+    def epoch(self, record: EpochRecord) -> None:
+        """There is nothing to add."""
+
+    def close(self) -> None:
+        """Nothing was started."""
+
+
+class OwnBaseline(Baselines):
+    """Of a run that has no secondaries."""
+
+    @property
+    def details(self) -> BaselineDetails:
+        return {"method": "this run", "no_equal_energy": NO_RELAYS}
+
+    def epoch(self, record: EpochRecord) -> None:
+        record["alone_seconds"] = record["air_seconds"]
+        for user in record["primaries"]:
+            user["alone_bits"] = user["delivered_bits"]
+
+
+# The model is withheld once this share of its bits is in doubt. With the estimates' own errors, that makes 10%.
+_MOST_DOUBTED = 0.05
+# More than the error of a sounding and a slot together, on a link that carries much.
+_STEADY_DB = 1.5
+_LEAST_PILOTS, _LEAST_MARGIN_DB, _MOST_EXTRA_LOSS = 512, 0.5, 0.2
+_KINDS = ("no_alone", "no_equal_energy")
+
+
+class ModelledBaselines(Baselines):
+    """What whole frames carry at each direct link's estimate, by the modem's measured waterfalls.
+
+    That leaves out lost control packets, extra margins, and whatever changes within an epoch. So it is given only if
+    the run itself shows none of those to matter.
+    """
+
+    def __init__(self, scenario: Scenario, plan: Plan, power: RelayPower) -> None:
+        alone = scenario.model_copy(update={"network": scenario.network.model_copy(update={"secondaries": 0})})
+        self._seconds = type(plan.schedule)(alone, Needs(len(plan.phy.pilot("PT0").samples))).end(0) / plan.band_rate
+        self._plan, self._power = plan, power
+        self._gain_db = None if isinstance(power, str) else equal_energy_db(scenario, power)
+        self._bits, self._doubts = Counter[str](), {kind: Counter[str]() for kind in _KINDS}
+        adapts = not pinned_rate(plan.phy.code)
+        unfit = {
+            f"it needs {_LEAST_PILOTS} estimation.pilots or more": scenario.estimation.pilots < _LEAST_PILOTS,
+            f"it needs a modem.margin_db of {_LEAST_MARGIN_DB} or more": adapts
+            and plan.phy.margin_db < _LEAST_MARGIN_DB,
+            "it leaves out control.extra_loss": plan.control.extra_loss > _MOST_EXTRA_LOSS,
+        }
+        self._unfit = next((why for why, applies in unfit.items() if applies), None)
+
+    @property
+    def details(self) -> BaselineDetails:
+        details: BaselineDetails = {"method": "modelled"}
+        for kind, doubts in self._doubts.items():
+            why = self._unfit or (None if self._bits else "it was not checked against the run")
+            if not why and doubts.total() > _MOST_DOUBTED * self._bits[kind]:
+                why = doubts.most_common(1)[0][0]
+            if why:
+                details[kind] = f"on radios it is a model, which may be over 10% off here: {why}"
+        if isinstance(self._power, str):
+            details["no_equal_energy"] = self._power
+        return details
+
+    def epoch(self, record: EpochRecord) -> None:
+        record["alone_seconds"] = self._seconds
+        if self._gain_db is not None:
+            record["equal_energy_db"] = round(self._gain_db, 2)
+        for p, user in enumerate(record["primaries"]):
+            self._add(record, p, user)
+
+    def _add(self, record: EpochRecord, p: int, user: UserRecord) -> None:
+        heard = [e for e in record["estimates"] if e["rx"] == f"PR{p}"]
+        direct = next((e for e in heard if e["tx"] == f"PT{p}"), None)
+        snr_db = direct and direct.get("effective_snr_db")
+        user["alone_bits"] = user["direct_bits"]
+        doubt = boosted_doubt = self._doubt(user, snr_db)
+        bits = {"no_alone": user["alone_bits"], "no_equal_energy": 0}
+        if self._gain_db is not None:
+            if direct and snr_db is not None:
+                boosted_db = min(snr_db + self._gain_db, CEILING_DB)
+                best_db = max(e.get("effective_snr_db", -CEILING_DB) for e in heard)
+                if direct["bound"] == "floor" and direct["true_db"] is not None:
+                    boosted_db = direct["true_db"] + self._gain_db
+                elif direct["bound"] == "floor" or snr_db < (direct["snr_db"] or 0) - _STEADY_DB:
+                    boosted_doubt = "the direct links were too weak or too distorted to tell what more power would give"
+                if min(boosted_db, self._plan.phy.code.rates[-1].threshold_db) > best_db + _STEADY_DB:
+                    boosted_doubt = "no link showed that the receivers reach such SNRs"
+                bits["no_equal_energy"] = self._plan.phy.modem.direct_bits(boosted_db)
+            user["equal_energy_bits"] = bits["no_equal_energy"]
+        for kind, why in zip(_KINDS, (doubt, boosted_doubt), strict=True):
+            self._bits[kind] += bits[kind]
+            if why:
+                # An epoch without a reading may have carried as much as a usual one.
+                usual = self._bits[kind] / (1 + record["epoch"]) / len(record["primaries"])
+                self._doubts[kind][why] += bits[kind] if snr_db is not None else max(round(usual), 1)
+
+    def _doubt(self, user: UserRecord, snr_db: float | None) -> str | None:
+        if snr_db is None or user["mode"] not in ("leased", "direct"):
+            return "primaries lost the control channel"
+        slots_db = user.get("direct_slot_snr_db") if user["mode"] == "leased" else user["slot_snr_db"]
+        if slots_db is None or abs(slots_db - snr_db) > _STEADY_DB:
+            return "the direct links' data slots did not bear their soundings out"
+        return None

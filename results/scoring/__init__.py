@@ -1,0 +1,1 @@
+"""Turns what was told of an epoch into its record. It alone may know the true channel."""

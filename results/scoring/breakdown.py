@@ -1,0 +1,64 @@
+"""Where a lease's rate goes, from Shannon's formula down to the packets that its slots hold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...matching import Lease
+from ...modem import Rate
+from ...nodes.ladder import pinned_rate
+from ...nodes.plan import Plan
+from ...nodes.rates import slot_bits
+from ...nodes.schedules.frames import MIN_SLOT_SYMBOLS
+from ..record import Breakdown
+
+
+def as_rate(plan: Plan, bits: float) -> float:
+    """In the market's unit: T times the bits for each symbol of the data frames, guards included."""
+    return round(plan.market.terms.frame_length * bits / plan.frames.data_symbols, 9)
+
+
+def primary_bits(plan: Plan, lease: Lease, rate: Rate) -> int:
+    """What an epoch's relayed slots hold."""
+    frames, split = plan.frames, plan.frames.split(lease.share)
+    fits = split.relay_symbols >= MIN_SLOT_SYMBOLS
+    return (frames.count - frames.delay) * slot_bits(split.source_symbols, rate) * fits
+
+
+def secondary_bits(plan: Plan, lease: Lease, rate: Rate) -> int:
+    return plan.frames.count * slot_bits(plan.frames.split(lease.share).own_symbols, rate)
+
+
+def of_primary(
+    plan: Plan, lease: Lease, rate: Rate, plain_db: Sequence[float], effective_db: Sequence[float]
+) -> Breakdown:
+    def formula(snrs_db: Sequence[float], less_db: float) -> float:
+        return lease.share * float(plan.phy.scheme.rate(*(10 ** ((snr_db - less_db) / 10) for snr_db in snrs_db)))
+
+    part = lease.share * plan.frames.tau
+    whole, kept = formula(plain_db, 0), formula(effective_db, _kept_db(plan))
+    return _steps(plan, whole, kept, part, rate, primary_bits(plan, lease, rate))
+
+
+def of_secondary(plan: Plan, lease: Lease, rate: Rate, own_db: float, effective_db: float) -> Breakdown:
+    part = 1 - lease.share
+    whole, kept = (part * _shannon(snr_db) for snr_db in (own_db, effective_db - _kept_db(plan)))
+    return _steps(plan, whole, kept, part, rate, secondary_bits(plan, lease, rate))
+
+
+def _kept_db(plan: Plan) -> float:
+    """A pinned rate is not chosen, so it gives nothing up for a margin."""
+    return 0.0 if pinned_rate(plan.phy.code) else plan.phy.margin_db
+
+
+def _shannon(snr_db: float) -> float:
+    return float(np.log2(1 + 10 ** (snr_db / 10)))
+
+
+def _steps(plan: Plan, whole: float, kept: float, part: float, rate: Rate, bits: int) -> Breakdown:
+    """``part`` of the frame carries new data. The ladder's step is Shannon's rate at the threshold of ``rate``."""
+    shannon, margin, ladder, code = (
+        round(plan.market.terms.frame_length * value, 6)
+        for value in (whole, kept, part * _shannon(rate.threshold_db), part * rate.bits_per_symbol)
+    )
+    return Breakdown(shannon=shannon, margin=margin, ladder=ladder, code=code, overhead=as_rate(plan, bits))

@@ -1,0 +1,340 @@
+"""Turns the events of an epoch on the air into its record."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from statistics import fmean, median
+from typing import NamedTuple
+
+from ...channels.scenario_events import Course
+from ...estimation.snr import to_db
+from ...matching import Lease, LinkSnrs, Market
+from ...matching.market import held_promise
+from ...matching.tables import minimum
+from ...nodes.events import Closed, Committed, Done, Event, Got, Sent, Serving, SlotMeasured, Sounded, Synced, Unsent
+from ...nodes.plan import Plan
+from ...scenario.keys import Scenario
+from ...scenario.network import TIMEKEEPER, Link, link_snrs, node_names
+from ..epoch_events import TIMELESS, Burst, EpochEvents
+from ..explain.shortfalls import Shortfalls, Side, Truth
+from ..record import EpochRecord, EstimateRecord, Exchange, UserRecord
+from . import breakdown
+from .cheating import add_behaviour
+from .epoch import Agreed, new_record
+from .flows import FlowScorer
+from .negotiation import announced_rounds, judge
+from .violations import LateBursts, count_violations
+
+_KEPT_EPOCHS = 64
+
+
+class Span(NamedTuple):
+    """An epoch's beacon comes at ``time_s``. Its ``air_seconds`` include the ``gap_seconds`` before that."""
+
+    time_s: float
+    air_seconds: float
+    gap_seconds: float
+
+
+class AirTime:
+    """One timekeeper's epochs follow each other at once. The wait for the next is timed by the nodes that stayed."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._nodes = plan, node_names(plan.primaries, plan.secondaries)
+        self._starts: dict[int, float] = {}
+        self._now_s = 0.0
+
+    def close(self, epoch: int, rounds: int | None, events: EpochEvents) -> Span:
+        rate, samples = self._plan.band_rate, float(self._plan.schedule.end(rounds or 0))
+        if rounds is None:
+            # It was abandoned, and lasted while lone primaries' packets were counted in it.
+            samples = max([samples, *(burst.end for burst in events.bursts if burst.node.startswith("PT"))])
+        waits = (synced.waited for node in self._nodes for synced in events.all(Synced, node) if synced.waited)
+        starts = [self._starts[since] + waited / rate for since, waited in waits if since in self._starts]
+        gap_s = max(median(starts) - self._now_s, 0.0) if starts else 0.0
+        self._starts[epoch] = start_s = self._now_s + gap_s
+        self._starts.pop(epoch - _KEPT_EPOCHS, None)
+        self._now_s = start_s + samples / rate
+        return Span(start_s, gap_s + samples / rate, gap_s)
+
+
+_MISSING_DB = -100.0
+
+
+class Scorer:
+    """The only one who may know the truth. It gathers events for as long as their epoch is open.
+
+    ``simulated`` is the scenario, where its channel and its radios' faults are what the run really has.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        truth: Truth | None,
+        simulated: Scenario | None = None,
+        course: Course | None = None,
+    ) -> None:
+        self._plan, self._truth = plan, truth
+        self._shortfalls = Shortfalls(plan, truth, simulated, course)
+        self._course = course
+        self._nodes = node_names(plan.primaries, plan.secondaries)
+        self._epoch, self._air_time = 0, AirTime(plan)
+        self._open: defaultdict[int, EpochEvents] = defaultdict(EpochEvents)
+        self._late = LateBursts(plan)
+        self._flows = {sender: FlowScorer(flow) for sender, flow in plan.flows.items()}
+        # A lone packet may be sent in one epoch and arrive in the next.
+        self._unarrived: dict[str, Counter[str]] = {}
+        self._under_way = Counter[str]()
+
+    def hear(self, event: Event) -> None:
+        if event.epoch >= self._epoch or isinstance(event, TIMELESS):
+            self._open[max(event.epoch, self._epoch)].add(event)
+        else:
+            self._late.hear(event)
+
+    def burst(self, burst: Burst) -> None:
+        """One of a closed epoch is judged by that epoch's leases, and counted in the open one."""
+        if burst.epoch < self._epoch:
+            self._late.burst(burst)
+        else:
+            self._open[burst.epoch].bursts.append(burst)
+
+    def close_epoch(self) -> EpochRecord:
+        epoch, events = self._epoch, self._open.pop(self._epoch, EpochEvents())
+        record, late = self._score(epoch, events), self._late.close(epoch, events)
+        record["lease_violations"] += late["lease_violations"]
+        record["stray_soundings"] += late["stray_soundings"]
+        self._epoch += 1
+        return record
+
+    def _score(self, epoch: int, events: EpochEvents) -> EpochRecord:
+        plan, schedule = self._plan, self._plan.schedule
+        events.drop_other_incarnations()
+        rounds, negotiation = announced_rounds(plan, events), judge(plan, events)
+        market = Market.from_snr(negotiation.known, negotiation.terms, plan.market.rates, negotiation.waited)
+        estimates = self._estimates(epoch, events)
+        measured, effective = _as_snrs(plan, estimates, "snr_db"), _as_snrs(plan, estimates, "effective_snr_db")
+        by_primary = {lease.primary: lease for lease in negotiation.leases}
+        by_secondary = {lease.secondary: lease for lease in negotiation.leases}
+        counters = [*events.all(Closed, TIMEKEEPER)[-1:], *(e for name in self._nodes for e in events.all(Done, name))]
+        violations = count_violations(plan, rounds, negotiation.leases, events.bursts)
+        span = self._air_time.close(epoch, rounds, events)
+        exchange: Exchange = {
+            "air_seconds": span.air_seconds,
+            "gap_seconds": round(span.gap_seconds, 6),
+            "control_seconds": schedule.frame_at(rounds or 0) / plan.band_rate,
+            "negotiation_seconds": schedule.negotiation(rounds or 0).length / plan.band_rate,
+            "rounds": rounds,
+            "offers": negotiation.offers,
+            "control_packets": sum(event.packets for event in counters),
+            "lease_violations": violations["lease_violations"],
+            "stray_soundings": violations["stray_soundings"],
+        }
+        direct_db = _direct_db(plan, estimates)
+        users = (
+            [self._primary(p, by_primary.get(p), market, direct_db[p], events) for p in range(plan.primaries)],
+            [self._secondary(s, by_secondary.get(s), market, events) for s in range(plan.secondaries)],
+        )
+        for lease in negotiation.leases:
+            self._follow_lease(lease, users, measured, effective, rounds or 0, events)
+        agreed = Agreed(negotiation.finished, negotiation.leases, market, effective)
+        record = new_record(plan, epoch, span.time_s, agreed, exchange, users, estimates)
+        record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
+        add_behaviour(plan, record, market, events)
+        record["trace"] = negotiation.trace
+        record["outage_bps"] = plan.outage_bps
+        if self._course and (going_on := self._course.going_on(epoch, schedule.end(rounds or 0))):
+            record["events"] = going_on
+        if self._flows:
+            record["flows"] = {sender: flow.close(events, span.time_s) for sender, flow in self._flows.items()}
+        return record
+
+    def _estimates(self, epoch: int, events: EpochEvents) -> list[EstimateRecord]:
+        schedule, estimates = self._plan.schedule, []
+        for rx in self._nodes:
+            for reading in (one for sounded in events.all(Sounded, rx)[-1:] for one in sounded.readings):
+                window = schedule.sounding(reading.tx)
+                middle = window.at + window.length / 2
+                true_db = self._truth and self._truth(reading.tx, rx, reading.band, epoch, middle)
+                known = true_db is not None and math.isfinite(true_db)
+                known_db = round((true_db or 0) - reading.back_off_db, 2) if known else None
+                estimates.append(EstimateRecord(rx=rx, **vars(reading), true_db=known_db))
+        return estimates
+
+    def _delivery(self, tx: str, rx: str, events: EpochEvents) -> UserRecord:
+        earlier, fresh = self._unarrived.get(tx, Counter()), Counter[str]()
+        for sent in events.all(Sent, tx):
+            fresh.update(sent.digests)
+        bits = packets = 0
+        for digest, size in (packet for got in events.all(Got, rx) for packet in got.packets):
+            pool = fresh if fresh[digest] else earlier
+            if pool[digest]:
+                pool[digest] -= 1
+                bits, packets = bits + 8 * size, packets + 1
+        self._unarrived[tx] = fresh
+        figures: UserRecord = {"packets_sent": _packets_sent(tx, packets, events), "packets_delivered": packets}
+        figures |= slot_figures(events.all(SlotMeasured, rx), bool(figures["packets_sent"]))
+        # Nothing is called lost that may yet come: a lone packet, or one whose receiver has still to tell.
+        late = any(sent.lone for sent in events.all(Sent, tx)) or not events.all(Done, rx)
+        waiting = min(fresh.total(), figures["packets_sent"]) * (late and self._epoch + 1 < self._plan.epochs)
+        figures["packets_lost"] = max(figures["packets_sent"] + self._under_way[tx] - packets - waiting, 0)
+        figures["packets_under_way"] = self._under_way[tx] = waiting
+        taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
+        return {
+            # A device may still send the rest of a late burst, and what arrives of that was sent.
+            "sent_bits": max(8 * (taken - dropped), min(bits, 8 * taken)),
+            "delivered_bits": bits,
+            "delivered_rate": breakdown.as_rate(self._plan, bits),
+            **figures,
+        }
+
+    def _primary(
+        self, p: int, lease: Lease | None, market: Market, direct_db: float | None, events: EpochEvents
+    ) -> UserRecord:
+        plan, commit = self._plan, events.last(Committed, f"PT{p}")
+        delivery, rate = self._delivery(f"PT{p}", f"PR{p}", events), commit and commit.rate
+        if commit and commit.secondary is not None:
+            mode = "leased" if lease else "unmatched"
+        else:
+            mode = "direct" if rate else "lone" if delivery["sent_bits"] else "silent"
+        direct_bits = plan.phy.modem.direct_bits(direct_db)
+        # What a primary did deliver by itself needs no estimate.
+        if mode == "direct":
+            direct_bits = delivery["delivered_bits"]
+        elif mode != "leased":
+            direct_bits = max(direct_bits, delivery["delivered_bits"])
+        record: UserRecord = {
+            "mode": mode,
+            "rate": rate,
+            **_minimums(
+                minimum(plan.market.terms.primary_min_rate, p, market.direct_rate[p]), market.primary_min_rate[p]
+            ),
+            **delivery,
+            "direct_bits": direct_bits,
+            "direct_rate": breakdown.as_rate(plan, direct_bits),
+        }
+        if lease:
+            record |= {
+                "secondary": lease.secondary,
+                "promised_rate": round(held_promise(market, lease).primary_rate, 9),
+                "payment": round(market.promise(lease).payment, 9),
+            }
+        else:
+            del record["direct_slot_snr_db"]
+        return record
+
+    def _secondary(self, s: int, lease: Lease | None, market: Market, events: EpochEvents) -> UserRecord:
+        delivery, serving = self._delivery(f"ST{s}", f"SR{s}", events), events.last(Serving, f"ST{s}")
+        del delivery["direct_slot_snr_db"]
+        minimums = _minimums(minimum(self._plan.market.terms.secondary_min_rate, s), market.secondary_min_rate[s])
+        if lease is None:
+            del delivery["sent_bits"], delivery["delivered_rate"], delivery["slot_snr_db"]
+            return {"mode": "silent", **minimums, **delivery}
+        return {
+            "mode": "leased",
+            "primary": lease.primary,
+            "served": serving is not None,
+            "rate": serving and serving.rate,
+            **minimums,
+            "promised_rate": round(held_promise(market, lease).secondary_rate, 9),
+            "payment": round(market.promise(lease).payment, 9),
+            **delivery,
+        }
+
+    def _follow_lease(
+        self,
+        lease: Lease,
+        users: tuple[Sequence[UserRecord], Sequence[UserRecord]],
+        measured: LinkSnrs,
+        effective: LinkSnrs,
+        rounds: int,
+        events: EpochEvents,
+    ) -> None:
+        """Adds to both sides' records where their rates went."""
+        plan, (p, s) = self._plan, lease[:2]
+        pt, pr, st, primary, secondary = f"PT{p}", f"PR{p}", f"ST{s}", users[0][p], users[1][s]
+        found = _of_pair(measured, p, s)
+        *usable_db, usable_own_db = (_MISSING_DB if snr_db is None else snr_db for snr_db in _of_pair(effective, p, s))
+        commit = events.last(Committed, pt)
+        primary["extra_margin_db"] = extra_db = commit.extra_margin_db if commit else 0.0
+        usable = usable_db[0], usable_db[1] - extra_db, usable_db[2] - extra_db
+        direct_db, first_db, second_db, own_db = (_MISSING_DB if snr_db is None else snr_db for snr_db in found)
+        hops = direct_db, first_db, second_db
+        expected_db = None
+        if None not in found[:3]:
+            scheme = plan.phy.scheme
+            expected_db = scheme.snr_db_with(commit.setting, *hops) if commit else scheme.expected_snr_db(*hops)
+        age = plan.schedule.frame_at(rounds) - plan.schedule.sounding(f"PT{p}").at
+        primary["estimate_age_s"] = round(age / plan.band_rate, 6)
+        primary["expected_snr_db"] = None if expected_db is None else round(expected_db, 2)
+        rate, own_rate = (
+            plan.phy.code.rate_named(primary["rate"] or ""),
+            plan.phy.code.choose_rate(usable_own_db, plan.phy.margin_db),
+        )
+        own_rate = plan.phy.code.rate_named(name) if (name := secondary["rate"]) else own_rate
+        primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops, usable)
+        secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db, usable_own_db)
+        readings = (one for sounded in events.all(Sounded, f"SR{s}")[-1:] for one in sounded.readings)
+        back_off_db = next((one.back_off_db for one in readings if one.band == p), 0)
+        own_bits = breakdown.secondary_bits(plan, lease, own_rate)
+        sides = (
+            Side(p, s, [(pt, pr), (pt, st), (st, pr)], hops, rate, breakdown.primary_bits(plan, lease, rate)),
+            Side(p, s, [(st, f"SR{s}")], [own_db], own_rate, own_bits, back_off_db),
+        )
+        for side, user in zip(sides, (primary, secondary), strict=True):
+            if why := self._shortfalls.explain(side, user, self._epoch, rounds, events):
+                user["shortfall"] = why
+
+
+def slot_figures(slots: Sequence[SlotMeasured], sent: bool) -> UserRecord:
+    """A slot's SNR is measured from its error vectors. A receiver whose sender was silent has only measured noise."""
+    evm_db = _mean_db(-slot.snr_db for slot in slots if slot.snr_db is not None and sent)
+    snr_db, direct_db = _mean_db(slot.snr_db for slot in slots), _mean_db(slot.direct_snr_db for slot in slots)
+    return {"evm_db": evm_db, "slot_snr_db": snr_db, "direct_slot_snr_db": direct_db}
+
+
+def _packets_sent(tx: str, delivered: int, events: EpochEvents) -> int:
+    bursts = events.all(Sent, tx)
+    # A radio that drops a burst tells only its bytes, and a sender's bursts of one size hold equally many packets.
+    counts = {burst.bytes: len(burst.digests) for burst in bursts}
+    taken = sum(len(burst.digests) for burst in bursts)
+    return max(taken - sum(counts.get(unsent.bytes, 0) for unsent in events.all(Unsent, tx)), min(delivered, taken))
+
+
+def _minimums(stated: float, asked: float) -> UserRecord:
+    record: UserRecord = {"minimum_rate": round(float(stated), 9)}
+    if asked > stated:
+        record["asked_rate"] = round(float(asked), 9)
+    return record
+
+
+def _direct_db(plan: Plan, estimates: list[EstimateRecord]) -> list[float | None]:
+    """Each direct link as it was measured. At the floor that says only that it is weaker, so the truth stands in."""
+    made = {e["band"]: e for e in estimates if e["tx"].startswith("PT") and e["rx"].startswith("PR")}
+    found = (made.get(primary) for primary in range(plan.primaries))
+    return [e and (e["true_db"] if e["bound"] == "floor" else e.get("effective_snr_db")) for e in found]
+
+
+def _of_pair(snrs: LinkSnrs, p: int, s: int) -> tuple[float | None, ...]:
+    return snrs.direct[p], snrs.first_hop[p][s], snrs.second_hop[p][s], snrs.own[p][s]  # pyright: ignore[reportOptionalSubscript]
+
+
+def _as_snrs(plan: Plan, estimates: list[EstimateRecord], key: str) -> LinkSnrs:
+    """The market as the measuring nodes saw it, before any report could be lost. No direct link is missing."""
+    made = {(e["tx"], e["rx"], e["band"]): e for e in estimates}
+
+    def heard_db(link: Link) -> float | None:
+        estimate = made.get((link.tx, link.rx, link.primary))
+        return estimate.get(key) if estimate and (estimate["bound"] != "floor" or link.kind == "direct") else None
+
+    return link_snrs(plan.primaries, plan.secondaries, heard_db)
+
+
+def _mean_db(snrs_db: Iterable[float | None]) -> float | None:
+    snrs = [10 ** (snr_db / 10) for snr_db in snrs_db if snr_db is not None]
+    return round(to_db(fmean(snrs)), 2) if any(snrs) else None
+
+
+def _sync(events: EpochEvents, name: str) -> str:
+    states = [event.state for event in events.all(Synced, name) if event.state != "searching"]
+    return states[-1] if states else "lost"

@@ -1,0 +1,1 @@
+"""What an experiment is: its keys, how a file of them is loaded, and how older stored files are read."""

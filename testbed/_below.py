@@ -1,0 +1,22 @@
+"""The public names that live in lower folders. The lazy loader finds only what is in this package."""
+
+# ruff: noqa: F401
+from ..channels.role_assignment import Cast
+from ..common.errors import InputError, RunError
+from ..lab.doctor.checkup import Checkup, doctor
+from ..lab.doctor.sounding import sound
+from ..lab.files.keys import make_keys
+from ..lab.node.server import serve_node
+from ..lab.virtual import virtual_lab
+from ..nodes.behaviour import Behaviour
+from ..nodes.relays.scheme import RelayScheme
+from ..report.live import LivePage
+from ..results.cheats import BehaviourResult
+from ..results.flows import FlowResult
+from ..results.match import Match
+from ..results.summary import RunResult, UserResult, load_run
+from ..results.sweep import SweepResult, SweepRow, load_sweep
+from ..scenario.keys import Scenario
+from ..scenario.loading import load_scenario
+from ..scenario.template import init
+from ..traffic.flow import Flow

@@ -1,1 +1,0 @@
-"""Drives any world, and hands its events to separate listeners."""

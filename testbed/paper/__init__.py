@@ -1,0 +1,1 @@
+"""``reproduce``: the figures and the claims of the paper."""

@@ -1,6 +1,0 @@
-"""How long work tells its caller how far it has got."""
-
-from collections.abc import Callable
-
-Progress = Callable[[int, int], None]
-"""Called with the steps done and the steps in all."""

@@ -1,1 +1,0 @@
-"""What all nodes agree on before a run: the schedule of an epoch, the data frames, and how rates are chosen."""

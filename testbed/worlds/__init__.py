@@ -1,1 +1,0 @@
-"""Each world serves the roles' requests: simulation, lab and replay."""
