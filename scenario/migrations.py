@@ -40,7 +40,7 @@ def modem_settings(modem: Mapping[str, Any]) -> dict[str, Any]:
 
 def has_former_prices(record: Any) -> bool:
     """Whether an epoch's contracts rest on prices of the modem's rates that are no longer worked out."""
-    return record["market"].get("rates") == "modem" and "minimums" not in record["modem"]
+    return record.get("market", {}).get("rates") == "modem" and "minimums" not in record.get("modem", {})
 
 
 # By level, for runs before definitions 3.

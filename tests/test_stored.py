@@ -75,11 +75,14 @@ def test_a_stored_scenario_keeps_its_code_and_runs_again_by_todays_rules(name, c
     assert "version" not in (again.run_dir / "scenario.toml").read_text(encoding="utf-8")
 
 
-def test_prices_that_are_no_longer_worked_out_explain_nothing(tmp_path):
+def test_prices_that_are_no_longer_worked_out_explain_nothing(tmp_path, caplog):
     (former,), (current,) = (unpacked(name, tmp_path).records() for name in ("lease-2", "lease-3"))
     assert believed_market(former) is None
     promise = believed_market(current).promise(Lease.from_json(current["leases"][0]))
     assert promise.secondary_rate == pytest.approx(current["secondaries"][0]["promised_rate"])
+    for name in ("lease-2", "lease-3"):
+        list(match(tmp_path / f"recorded-{name}"))
+    assert [("lease-2 was priced by an earlier" in line) for line in caplog.messages] == [True]
 
 
 def test_a_sweep_of_an_earlier_release_is_not_resumed(tmp_path):

@@ -27,6 +27,7 @@ from ...nodes.pricing import resolve_rates
 from ...results.match import Match
 from ...results.store import Census
 from ...scenario.loading import Settings, parse_settings
+from ...scenario.migrations import has_former_prices
 from .market_file import MAX_BYTES, LineParser, MarketLine, records
 
 MarketSource = str | os.PathLike[str] | Iterable[Mapping[str, Any]]
@@ -46,11 +47,14 @@ def _at(origin: str) -> Iterator[None]:
 
 def _epochs_of(run: Path) -> Iterator[tuple[str, Any]]:
     census = Census(run)
-    selfish = False
+    selfish = former = False
     for origin, record in census.lines():
         users = record.get("secondaries")
         selfish |= isinstance(users, list) and any(isinstance(user, dict) and "behaviour" in user for user in users)
         yield origin, record
+        former |= has_former_prices(record)
+    if former:
+        _log.warning("%s was priced by an earlier relaylab. Today's modem rates may lead to other leases.", run)
     if selfish:
         _log.warning("%s had selfish nodes. Matching takes their reports as made, and ignores relays and pays.", run)
     if not census.present:
