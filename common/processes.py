@@ -6,7 +6,8 @@ import sys
 from subprocess import PIPE
 from typing import Any
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_COMMAND = "RELAYLAB_COMMAND"
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 """The environment of a process that has one core's work. NumPy's own threads would only spin on the others'."""
 
 
@@ -17,9 +18,15 @@ def usable_cores() -> int:
     return max(min(own, int(granted)), 1) if granted.isdecimal() else own
 
 
+def command_line() -> str:
+    """What the user typed to start this process, or the one that started it."""
+    return os.environ.get(_COMMAND) or " ".join([os.path.basename(sys.argv[0]), *sys.argv[1:]])
+
+
 def child_environment() -> dict[str, str]:
     """A child finds modules where this process does, and not among whatever files lie in the working folder."""
-    return os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    path = os.pathsep.join(map(os.path.abspath, sys.path))
+    return ONE_THREAD | os.environ | {"PYTHONPATH": path, _COMMAND: command_line()}
 
 
 def start_python(

@@ -144,7 +144,10 @@ class FirstJournal:
         overhead = self._RELAY_OVERHEAD if line["slot"] == "relay" else self._SLOT_OVERHEAD
         symbols = (line["count"] - self._GUARDS - overhead) // 2
         if line["slot"] == "relay":
-            relayed = {"relay_symbols": symbols, "setting": self._settings.get(line["epoch"], 0)}
+            # Without the commit, whose samples may be damaged, the two copies cannot be combined.
+            if line["epoch"] not in self._settings:
+                return None
+            relayed = {"relay_symbols": symbols, "setting": self._settings[line["epoch"]]}
             return {"rate": rate, "symbols": self._source_symbols} | relayed
         self._source_symbols = symbols
         awaits_relay = line["slot"] == "source" and symbols < record["modem"]["symbols"]

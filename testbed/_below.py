@@ -2,15 +2,8 @@
 
 # ruff: noqa: F401
 from ..channels.role_assignment import Cast
-from ..common.errors import InputError, RunError
-from ..lab.doctor.checkup import Checkup, doctor
-from ..lab.doctor.sounding import sound
-from ..lab.files.keys import make_keys
-from ..lab.node.server import serve_node
-from ..lab.virtual import virtual_lab
 from ..nodes.behaviour import Behaviour
 from ..nodes.relays.scheme import RelayScheme
-from ..report.live import LivePage
 from ..results.cheats import BehaviourResult
 from ..results.flows import FlowResult
 from ..results.match import Match
@@ -19,4 +12,3 @@ from ..results.sweep import SweepResult, SweepRow, load_sweep
 from ..scenario.keys import Scenario
 from ..scenario.loading import load_scenario
 from ..scenario.template import init
-from ..traffic.flow import Flow

@@ -61,10 +61,11 @@ def test_a_recording_replays_to_the_bits_that_it_delivered(name, tmp_path, no_ch
 @pytest.mark.parametrize("name", ["df-9355a90", "late-9030a7a"])
 def test_an_old_recordings_bits_come_from_its_samples(name, tmp_path, no_charts):
     stored = unpacked(name, tmp_path)
-    (data := stored.run_dir / "iq/SR0.sigmf-data").write_bytes(bytes(data.stat().st_size))
-    again = replay(stored.run_dir, out=tmp_path / "again")
-    assert (again.primary_bits, again.secondary_bits) == (stored.primary_bits, 0)
-    assert again.details["replay_differences"]["fewer_bits"] == {"SR0": stored.secondary_bits}
+    for role, left in (("SR0", (stored.primary_bits, 0)), ("PR0", (0, 0))):
+        (data := stored.run_dir / f"iq/{role}.sigmf-data").write_bytes(bytes(data.stat().st_size))
+        again = replay(stored.run_dir, out=tmp_path / role)
+        assert (again.primary_bits, again.secondary_bits) == left
+        assert again.details["replay_differences"]["fewer_bits"]["SR0"] == stored.secondary_bits
 
 
 @pytest.mark.parametrize(("name", "code"), [("af-9355a90", "convolutional"), ("af-9030a7a", "ldpc")])

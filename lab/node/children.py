@@ -18,7 +18,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from ...common.processes import child_environment, start_python
+from ...common.processes import ONE_THREAD, child_environment, start_python
 
 FORKS = sys.platform == "linux"
 NUMBER = struct.Struct("i")
@@ -36,7 +36,9 @@ class _Template:
             if self._process is None or self._process.poll() is not None:
                 self._requests, theirs = socket.socketpair()
                 with theirs:
-                    self._process = start_python(_LAUNCH, stdin=theirs, stdout=subprocess.DEVNULL, stderr=None)
+                    self._process = start_python(
+                        _LAUNCH, stdin=theirs, stdout=subprocess.DEVNULL, stderr=None, **ONE_THREAD
+                    )
                 atexit.register(self._process.wait)
                 atexit.register(self._process.kill)
             return self._requests
@@ -115,7 +117,7 @@ Child = subprocess.Popen[bytes] | Forked
 
 def start_radio(name: str, rehearsal: object, held: Collection[int]) -> Child:
     """``held`` are descriptors for it to inherit. Only Linux has flows with any."""
-    return Forked(name, rehearsal, held) if FORKS else start_python(_LAUNCH, name)
+    return Forked(name, rehearsal, held) if FORKS else start_python(_LAUNCH, name, **ONE_THREAD)
 
 
 def is_stopped(child: Child) -> bool:

@@ -73,7 +73,7 @@ class Differences:
             if bits:
                 notes.append(f"In some epochs receivers decoded {word} bits than they had: {_counts(bits)}.")
         if has_flows and self._more_bits + self._fewer_bits:
-            notes.append("The tables of the flows' delays and losses are still the recorded run's.")
+            notes.append("The flows' delays are still the recorded run's.")
         if self.damaged.total():
             notes.insert(
                 0,

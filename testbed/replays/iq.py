@@ -12,11 +12,13 @@ from ...nodes.journal import JOURNAL
 from ...nodes.plan import Plan
 from ...nodes.receiver import digest_of
 from ...results.details import RunDetails
+from ...results.epoch_events import EpochEvents
 from ...results.events import Described, Started
 from ...results.experiment import Experiment
 from ...results.explain.differences import Differences
 from ...results.record import EpochRecord, UserRecord
 from ...results.scoring.breakdown import as_rate
+from ...results.scoring.flows import FlowScorer
 from ...results.scoring.scorer import slot_figures
 from ...results.store import read_info, read_records
 from ...scenario.keys import Scenario
@@ -40,6 +42,7 @@ class IqReplay(World):
         self.scenario = scenario.model_copy(update={"traffic": traffic})
         self.plan, self._differences = Plan(self.scenario), Differences()
         self._averages = defaultdict[str, RunningAverage](lambda: RunningAverage(scenario.estimation.window))
+        self._flows = {sender: FlowScorer(flow) for sender, flow in self.plan.flows.items()}
         self._unarrived = defaultdict[str, Counter[str]](Counter)
 
     def flow_ends(self, flow: Flow) -> tuple[bool, bool]:
@@ -125,11 +128,16 @@ class IqReplay(World):
     def _deliver(
         self, experiment: Experiment, record: EpochRecord, sender: str, unpacker: Unpacker, payloads: list[bytes]
     ) -> None:
-        parts = (part for payload in payloads for part in fragments.unpack(payload))
+        parts, events = (part for payload in payloads for part in fragments.unpack(payload)), EpochEvents()
         if pieces := [piece for part in parts if (piece := unpacker.take(*part))]:
-            experiment.gateway.hear(Arrived(sender, pieces, epoch=record["epoch"]))
+            size = sum(len(data) for _, data in pieces)
+            events.add(arrived := Arrived(sender, pieces, size=size, node=receiver_of(sender), epoch=record["epoch"]))
+            experiment.gateway.hear(arrived)
         # What the sender counted is in no window.
         told: Any = record.get("flows", self._details.get("traffic", {})).get(sender, {})
-        counts = experiment.gateway.flows[sender].counts
-        counts["sent"] = max(told.get("delivered", 0) + told.get("lost", 0), counts["delivered"])
-        counts["dropped"] = told.get("dropped", 0)
+        counts, sent = experiment.gateway.flows[sender].counts, told.get("delivered", 0) + told.get("lost", 0)
+        counts["sent"], counts["dropped"] = max(sent, counts["delivered"]), told.get("dropped", 0)
+        if "flows" in record:
+            now: Any = self._flows[sender].close(events, record["time_s"])
+            told |= {key: now[key] for key in ("delivered", "delivered_bytes") if key in told}
+            told["lost"] = max(sent - now["delivered"], 0)

@@ -30,6 +30,7 @@ class Worker:
             raise RunError('a worker began a sweep; in a script, call sweep() under `if __name__ == "__main__":`')
         self._scratch = tempfile.TemporaryDirectory(prefix="relaylab-", ignore_cleanup_errors=True)
         self._process = start_python(__name__, stderr=None, **{_INSIDE: "1"})
+        self._death = ""
 
     def run(self, trial: Trial) -> Outcome:
         process = self._process
@@ -43,7 +44,9 @@ class Worker:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(1)
             self.kill()
-            raise RunError(_death(trial, process.returncode)) from None
+            # Only the first trial to find it dead is to blame.
+            self._death = self._death or _death(trial, process.returncode)
+            raise RunError(self._death) from None
         if isinstance(answer, BaseException):
             raise answer
         return answer

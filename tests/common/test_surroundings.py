@@ -8,7 +8,7 @@ import tracemalloc
 import pytest
 from support.labs import until
 
-from relaylab.common.processes import usable_cores
+from relaylab.common.processes import child_environment, usable_cores
 from relaylab.results.sweep import read_done
 from relaylab.testbed import InputError, load_scenario, load_sweep, sweep
 from relaylab.testbed.simulation.world import SimulatedWorld
@@ -137,3 +137,14 @@ def test_interferers_share_their_noise():
     (one, _), (many, world) = held(1), held(101)
     assert (many - one) / 100 < 10_000
     assert len({source.waveform.lead for source in world.course.sources}) == 101
+
+
+def test_a_workers_threads_are_the_users_if_given(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "4")
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
+    assert [child_environment()[f"{name}_NUM_THREADS"] for name in ("OMP", "MKL")] == ["4", "1"]
+
+
+def test_the_errors_and_flows_load_without_the_modem():
+    code = "import sys; from relaylab.testbed import Flow, InputError; print({'numba', 'zmq'} & set(sys.modules))"
+    assert python(code) == "set()\n"

@@ -123,3 +123,11 @@ def test_damaged_samples_are_named_with_checksums_and_suspected_without(blinded,
 
     journal.write_text(re.sub(r',"crc32":\d+', "", journal.read_text()))
     assert "no checksums" in " ".join(replay(copy, out=tmp_path / "b").notes)
+
+
+def test_a_flow_has_what_the_replay_delivered(tmp_path):
+    old = record(tmp_path, {"traffic.PT0": {"kind": "poisson", "rate_bps": 2e4}})
+    (data := old.run_dir / "iq/PR0.sigmf-data").write_bytes(bytes(data.stat().st_size))
+    (then,), (now,) = old.flows, replay(old.run_dir, out=tmp_path / "again").flows
+    assert (now.delivered, now.delivered_bps, now.lost, now.offered) == (0, 0, then.delivered, then.offered)
+    assert then.delivered > 3
