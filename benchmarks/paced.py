@@ -15,7 +15,7 @@ from pathlib import Path
 
 import tomli_w
 from _common import QUICK, row
-from support.air_judge import trespasses  # pyright: ignore[reportMissingImports]
+from support.air_judge import tap, trespasses  # pyright: ignore[reportMissingImports]
 from support.labs import RELAYLAB, build_soapy_module  # pyright: ignore[reportMissingImports]
 
 from relaylab.scenario.loading import shipped
@@ -50,7 +50,7 @@ def trial(
             # In narrower bands a Pluto's oscillator must have been corrected, or it reaches into the next.
             ppm = 25 * min(air["symbol_rate"] / 125e3, 1) if pluto else 2
             warts = Warts(ppm=(-1) ** number * ppm, own_snr_db=40, link_mib_s=20.4, round_trip_ms=0.5)
-            (lab.add_pluto if pluto else lab.add_usrp)(radio, warts)
+            tap((lab.add_pluto if pluto else lab.add_usrp)(radio, warts))
             radios[radio] = {"profile": "pluto" if pluto else "b200", "roles": entry["roles"], "link_mib_s": 20.4}
             radios[radio]["address"] = lab.addresses[radio]
         data["transmit"]["max_gain_db"]["b200"] = 60
@@ -64,7 +64,7 @@ def trial(
             print(f"{label}: {done.stderr.strip().splitlines()[-1]}", flush=True)
             return False
         result = load_run(Path(folder, "run"))
-        violations = sum(map(len, trespasses(result, lab).values()))
+        spills_s = [seconds for found in trespasses(result, lab).values() for seconds in found]
 
     def of(key: str) -> list[float]:
         return [radio[key] for radio in result.details["radios"].values() if radio[key] is not None] or [float("nan")]
@@ -72,14 +72,14 @@ def trial(
     row(
         label,
         f"{result.leased_share:.1%}",
-        violations,
+        f"{len(spills_s)}" + f", {1e3 * max(spills_s, default=0):.1f} ms at most" * bool(spills_s),
         *(f"{value:.1f} ms" for value in (min(of("least_slack_ms")), min(of("typical_slack_ms")))),
         f"{max(of('worst_stall_ms')):.1f} ms",
         sum(faults.get("underflows", 0) for faults in result.faults.values()),
         f"{max(of('link_load')):.0%}",
         f"{sum(of('cpu_share')):.2f} + {air_share:.2f}",
     )
-    return result.leased_share >= 0.98 and not violations
+    return result.leased_share >= 0.98 and not spills_s
 
 
 def bench() -> None:

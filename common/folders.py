@@ -3,6 +3,8 @@
 import errno
 import os
 import platform
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
@@ -11,6 +13,8 @@ from itertools import count
 from pathlib import Path
 
 from .errors import InputError
+
+_TRIES, _PAUSE_S = 40, 0.05
 
 
 def new_folder(out: str | os.PathLike[str] | None, pattern: str = "{}") -> Path:
@@ -56,12 +60,22 @@ def check_links(folder: Path) -> None:
         )
 
 
+def move_over(source: Path, target: Path) -> None:
+    """Windows refuses this while any program has the target open, as a reader or a virus scanner may for a moment."""
+    for _ in range(_TRIES if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            os.replace(source, target)
+            return
+        time.sleep(_PAUSE_S)
+    os.replace(source, target)
+
+
 def replace_file(path: Path, text: str) -> None:
     """A reader finds the old file or the new one, never a part."""
     draft = path.with_name(path.name + ".part")
     try:
         draft.write_text(text, encoding="utf-8", newline="\n")
-        draft.replace(path)
+        move_over(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 

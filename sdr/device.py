@@ -19,6 +19,15 @@ Readback = dict[str, bool | int | float | str | list[str] | list[float] | None]
 """What a device says of itself and of each setting, in the order of asking. It begins with model, serial, firmware."""
 
 
+def parse_arguments(text: str) -> dict[str, str]:
+    """
+    >>> parse_arguments("driver=lime, serial = 1D3A,")
+    {'driver': 'lime', 'serial': '1D3A'}
+    """
+    parts = (part.partition("=") for part in text.split(",") if part.strip())
+    return {key.strip(): value.strip() for key, _, value in parts}
+
+
 @dataclass(frozen=True, kw_only=True)
 class RadioSettings:
     """How to open one radio. ``driver`` names its driver.

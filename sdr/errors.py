@@ -15,10 +15,20 @@ class RadioError(RuntimeError):
     """A radio or its library is missing, or does not do what it was told."""
 
     exit_code = 1
+    lasting = False
+    """Whether opening the radio again would not mend it."""
 
 
 class AirError(RadioError):
-    """The program that is a radio's air has failed. Opening the radio again would not mend that."""
+    """The program that is a radio's air has failed."""
+
+    lasting = True
+
+
+class TakenError(RadioError):
+    """Another program is using the radio."""
+
+    lasting = True
 
 
 class SilenceError(RadioError):

@@ -7,6 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..common.errors import InputError
+from ..common.folders import move_over
 from ..common.stored import Json
 from .flow import STEP_BYTES, Flow, Options
 from .fragments import Fragment
@@ -129,7 +130,7 @@ class FileFlow(Flow):
                     # A replay has no source to compare with.
                     self._damaged |= bool(self._content.size) and data != self._content.read(position, end)
         if self._have.covers(self.size or 0) and not self._damaged:
-            self._path.replace(self._path.with_suffix(""))
+            move_over(self._path, self._path.with_suffix(""))
             self._whole_in = epoch
 
     def result(self) -> tuple[Mapping[str, Json], str]:

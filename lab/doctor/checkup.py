@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from ...common.errors import InputError
-from ...common.folders import replace_file
+from ...common.folders import move_over, replace_file
 from ...common.logs import Progress
 from ...scenario.consent import load_as_data
 from ...scenario.keys import Scenario
@@ -132,7 +132,7 @@ def doctor(
         after = _examine(replace(setup, calibration=calibration), chosen, True, progress)
     path = setup.calibration_path
     if path.exists():
-        path.replace(path.with_name(path.name + ".previous"))
+        move_over(path, path.with_name(path.name + ".previous"))
     replace_file(path, tomli_w.dumps(calibration.model_dump()))
     before_db, after_db = (
         math.sqrt(fmean([error**2 for error in levelling.errors_db(wanted, one.links)] or [math.nan]))

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ...scenario.keys import Section
 from ...scenario.network import node_names
+from ...sdr.device import parse_arguments
 
 LAB_FORMAT = PROFILE_FORMAT = CALIBRATION_FORMAT = 1
 MAX_RADIOS = 64
@@ -115,6 +116,12 @@ class RadioEntry(Section):
     pps: bool = False
     link_mib_s: Throughput | None = None
     tx_delay_us: Delay | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _soapys_name_for_a_pluto(cls, keys: Any) -> Any:
+        named = isinstance(keys, dict) and parse_arguments(str(keys.get("address"))).get("driver") == "plutosdr"
+        return {"profile": "pluto"} | keys if named else keys
 
     @field_validator("roles")
     @classmethod

@@ -110,6 +110,11 @@ class Line:
         self.end()
 
 
+def ending_signals() -> list[int]:
+    """Windows sends Ctrl-Break to every process of a console, whatever its group."""
+    return [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+
+
 def line_to_node() -> Line:
     """Takes this process's standard input and output for the line, and sends its log, signals and failures there."""
     # Vendor libraries print, and must not do so into the line.
@@ -117,7 +122,7 @@ def line_to_node() -> Line:
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     line = Line(*streams)
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in ending_signals():
         signal.signal(number, line.end)
     package = logging.getLogger("relaylab")
     package.addHandler(_Forwarder(line))

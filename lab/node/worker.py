@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from ...nodes.host.warm_up import Rehearsal, rehearsal_of, rehearse
 from ...scenario.keys import blame_named_code
 from ...sdr import BandPlan, Channeliser, Chunk, RadioError, open_radio
-from ...sdr.errors import AirError, SilenceError
+from ...sdr.errors import SilenceError
 from ...sdr.radio import QueuedRadio
 from ..messages.commands import Command
 from ..messages.jobs import LinkTask, RunTask
@@ -134,7 +134,7 @@ def main(held: list[int]) -> None:
             str(error) if foreseen else f"{line.assignment.settings.name} ended with {error!r}; see run.log, or -v"
         )
         code = getattr(error, "exit_code", 1)
-        line.emit(Failed(message, code, fatal=isinstance(error, AirError) or not isinstance(error, RadioError)))
+        line.emit(Failed(message, code, fatal=not isinstance(error, RadioError) or error.lasting))
     line.close()
     # The reading thread may still hold the input, which an orderly exit would wait for.
     os._exit(code)

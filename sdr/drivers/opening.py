@@ -14,6 +14,7 @@ BUILT_IN = {
     "lime": "relaylab.sdr.drivers.soapy_modules:LimeRadio",
     "bladerf": "relaylab.sdr.drivers.soapy_modules:BladeRadio",
     "soapy-rx": "relaylab.sdr.drivers.soapy_modules:SoapyReceiver",
+    "hackrf": "relaylab.sdr.drivers.soapy_modules:HackRfReceiver",
     "zmq": "relaylab.sdr.drivers.zmq:ZmqRadio",
 }
 

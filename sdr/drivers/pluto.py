@@ -1,27 +1,34 @@
 """The ADALM-Pluto through pyadi-iio: its settings, in an order that emits nothing unasked."""
 
+import errno
 import logging
+import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from ..device import GAIN_TOLERANCE_DB, NO_ADDRESS, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit
-from ..errors import RadioError, SettingsError
+from ..device import GAIN_TOLERANCE_DB, NO_ADDRESS, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit, parse_arguments
+from ..errors import RadioError, SettingsError, TakenError
 from .links import check_link
+from .locks import host_lock
+from .pluto_state import LEAST_GAIN_DB, TRACKING, PlutoState
 from .pluto_streams import PlutoStreams
 from .streaming import Step
 
 _INSTALL = (
     "Install libiio 0.x (Debian and Ubuntu: apt install libiio0; Windows: Analog Devices' libiio installer), "
-    "then: pip install pyadi-iio==0.0.21 pylibiio==0.25"
+    "then: pip install pyadi-iio==0.0.21 'pylibiio>=0.25,<1'"
 )
-_LEAST_GAIN_DB = -89.75
+_ON_A_MAC = ". macOS has no RNDIS: put usb_ethernet_mode = ncm in the Pluto's config.txt, or give a usb: address"
 # In this mode the chip sends its calibration tone only when told to.
 _NO_CALIBRATION = "manual_tx_quad"
-_TONES = _USUAL_BUFFERS = 4
+_AWAKE = {"rx_powerdown": "0", "loopback": "0", "ensm_mode": "fdd"} | dict.fromkeys(TRACKING, "1")
+# A command that was told to stop is given this long to let go.
+_HOLDER_PATIENCE_S = 2.0
 # A lock-step device answers when its slowest neighbour lets it.
 _TIMEOUT_MS, _LOCKSTEP_TIMEOUT_MS = 1000, 120_000
 
@@ -37,7 +44,9 @@ def _connect(settings: RadioSettings) -> Any:
         sdr = adi.Pluto(settings.address)
     except Exception as error:  # pyadi-iio raises no narrower type, and calls every cause "No device found".
         cause = error.__context__ or error
-        mend = "close the program that holds it" if "busy" in str(cause) else "check its cable and its address"
+        if isinstance(cause, OSError) and cause.errno == errno.EBUSY:
+            raise TakenError(f"{settings.name} is busy: close the program that holds it") from None
+        mend = "check its cable and its address" + _ON_A_MAC * (sys.platform == "darwin" and "ip:" in settings.address)
         raise RadioError(f"{settings.name}: no Pluto answers at {settings.address} ({cause}); {mend}") from None
     serial = sdr.ctx.attrs.get("hw_serial")
     if settings.serial and settings.serial.lower() != str(serial).lower():
@@ -57,18 +66,32 @@ class PlutoRadio(PlutoStreams):
     offset_mend = ", or correct its xo_correction"
 
     def __init__(self, settings: RadioSettings, permit: TransmitPermit | None) -> None:
-        super().__init__(settings, permit, _connect(settings))
-        about = self._sdr.ctx.attrs
+        with ExitStack() as locks:
+            # Over USB a second program gets no answer, and so no serial.
+            if settings.address.startswith("usb:"):
+                locks.enter_context(host_lock(settings.address, settings.name, _HOLDER_PATIENCE_S))
+            super().__init__(settings, permit, _connect(settings))
+            about = self._sdr.ctx.attrs
+            identity = f"pluto {about.get('hw_serial') or settings.address}"
+            locks.enter_context(host_lock(identity, settings.name, _HOLDER_PATIENCE_S))
+            self._locks = locks.pop_all()
         self.readback |= {"model": about.get("hw_model"), "serial": about.get("hw_serial")}
         self.readback["firmware"] = about.get("fw_version")
-        self._found_mode: str | None = None
+        self._found: dict[str, str] = {}
+        self._tuning: dict[str, str] = {}
         self._in_others_hands = False
+
+    @property
+    def _state(self) -> PlutoState:
+        return PlutoState(self._sdr)
 
     @classmethod
     def address_of(cls, address: str, serial: str | None, arguments: str, shared_reference: bool) -> str:
-        """A libiio URI. A bare host is reached over IP."""
+        """A libiio URI, also from among SoapySDR's arguments. A bare host is reached over IP."""
         if shared_reference:
             raise SettingsError(": a Pluto has no input for a reference; remove clock and pps")
+        if (given := parse_arguments(address)).get("driver", "").lower() == "plutosdr" or "uri" in given:
+            address = given.get("uri") or given.get("hostname", "")
         if not (address := address.strip()):
             raise SettingsError(' needs an address, "ip:…" or "usb:…"; relaylab never searches for radios')
         return address if address.startswith(("ip:", "usb:", "serial:", "local:")) else f"ip:{address}"
@@ -81,112 +104,134 @@ class PlutoRadio(PlutoStreams):
 
     def configure(self) -> None:
         try:
-            self._in_others_hands = True
-            for streams in (self._sdr._rxadc, self._sdr._txdac):
-                self._claim(streams, _USUAL_BUFFERS)
-            self._in_others_hands = False
-            if self.transmits:
-                self._power_down(True)
-                self._stop_tones()
-            self._hold_calibration()
-            self._set_up_receiver()
+            self._take_over(state := self._state)
+            self._set_up_receiver(state)
             if not self.lockstep:
                 check_link(self.settings, self._measure_link(), self.transmits, measured=True)
             if self.transmits:
-                self._set_up_transmitter()
+                self._set_up_transmitter(state)
             else:
-                self.readback["left_transmitting"] = self._plays_tones()
+                self.readback["left_transmitting"] = state["tx_powerdown"] == "0" and state.loudest_tone() > 0
+            watched = ("sample_rate", "rx_frequency_hz", *(("tx_frequency_hz", "tx_gain_db") * self.transmits))
+            self._tuning = {name: state[name] for name in watched}
             self._sdr.ctx.set_timeout(_LOCKSTEP_TIMEOUT_MS if self.lockstep else _TIMEOUT_MS)
         except (OSError, ValueError, KeyError) as error:
             if hasattr(error, "exit_code"):
                 raise
+            self._in_step &= getattr(error, "errno", errno.EINVAL) == errno.EINVAL
             raise RadioError(f"{self.settings.name} refused a setting: {error}; check it against the profile") from None
 
-    def _hold_calibration(self) -> None:
+    def _take_over(self, state: PlutoState) -> None:
+        """Changes nothing unless the Pluto is free. Then undoes what other programs may have left."""
+        self._in_others_hands = True
+        self._claim(self._sdr._rxadc)
+        # Closing a transmit buffer starts the tone generator. A listener cannot stop that, and so does not risk it.
+        self._tx = self._claim(self._sdr._txdac) if self.transmits or not state.loudest_tone() else None
+        self._in_others_hands = False
+        self._found = found = state.all()
+        # Waking the chip, or ending its loopback, would put on the air whatever its transmitter was left with.
+        if self.transmits or (found["ensm_mode"], found["loopback"]) != ("fdd", "0"):
+            state.ensure("tx_powerdown", "1")
+        if self.transmits:
+            found["tx_gain_db"] = LEAST_GAIN_DB
+            state.stop_tones()
+            self.expect("tone_scale", 0.0, state.loudest_tone())
+            state["tx_timestamps"] = 0
+        self._tx = None
+        self._hold_calibration(state)
+        state["rx_timestamps"] = 0
+        for name, value in _AWAKE.items():
+            state.ensure(name, value)
+
+    def _hold_calibration(self, state: PlutoState) -> None:
         """Any change of rate or bandwidth would send a tone at the transmitter's old frequency."""
-        mode = self._sdr._ctrl.attrs["calib_mode"]
-        self._found_mode = mode.value.split()[0]
         try:
-            mode.value = _NO_CALIBRATION
+            state["calibration_mode"] = _NO_CALIBRATION
         except OSError:
+            self._found, self._in_step = {}, False
             raise RadioError(
                 f"{self.settings.name} cannot put off its transmit calibration, so setting it up would emit a tone; "
                 "update its firmware"
             ) from None
-        self.expect("calibration_mode", _NO_CALIBRATION, mode.value.split()[0])
+        self.expect("calibration_mode", _NO_CALIBRATION, state["calibration_mode"])
 
-    def _set_up_receiver(self) -> None:
-        sdr, settings, carrier_hz = self._sdr, self.settings, int(self.settings.plan.carrier_hz)
+    def _set(self, state: PlutoState, name: str, value: float, tolerance: float) -> None:
+        state[name] = value
+        self.expect(name, value, type(value)(float(state[name])), tolerance)
+
+    def _set_up_receiver(self, state: PlutoState) -> None:
         # A change of rate resets the gains, so it comes first.
-        sdr.sample_rate = int(settings.sample_rate)
-        self.accept_rate(float(sdr.sample_rate))
-        self._bypass_divider("rx", sdr._rxadc.find_channel("voltage0", False))
-        sdr.rx_rf_bandwidth = bandwidth_hz = int(self.sample_rate)
-        sdr.rx_lo = carrier_hz
-        sdr.gain_control_mode_chan0 = "manual"
-        sdr.rx_hardwaregain_chan0 = float(round(settings.rx_gain_db))
-        self.expect("rx_bandwidth_hz", bandwidth_hz, sdr.rx_rf_bandwidth, 0.1 * bandwidth_hz)
-        self.expect("rx_frequency_hz", carrier_hz, sdr.rx_lo, TUNING_TOLERANCE_HZ)
-        self.expect("gain_mode", "manual", sdr.gain_control_mode_chan0)
-        self.expect("rx_gain_db", settings.rx_gain_db, sdr.rx_hardwaregain_chan0, GAIN_TOLERANCE_DB)
+        state["sample_rate"] = int(self.settings.sample_rate)
+        self.accept_rate(float(state["sample_rate"]))
+        self._set_up_side(state, "rx")
+        state["gain_mode"] = "manual"
+        self.expect("gain_mode", "manual", state["gain_mode"])
+        self._set(state, "rx_gain_db", float(round(self.settings.rx_gain_db)), GAIN_TOLERANCE_DB)
 
-    def _set_up_transmitter(self) -> None:
-        sdr, carrier_hz = self._sdr, int(self.settings.plan.carrier_hz)
-        self._lower_gain()
-        self._bypass_divider("tx", sdr._txdac.find_channel("voltage0", True))
-        sdr.tx_rf_bandwidth = bandwidth_hz = int(self.sample_rate)
-        self.readback["retuned"] = abs(sdr.tx_lo - carrier_hz) > TUNING_TOLERANCE_HZ
-        if self.readback["retuned"]:
-            sdr.tx_lo = carrier_hz
-        self.expect("tx_bandwidth_hz", bandwidth_hz, sdr.tx_rf_bandwidth, 0.1 * bandwidth_hz)
-        self.expect("tx_frequency_hz", carrier_hz, sdr.tx_lo, TUNING_TOLERANCE_HZ)
-        _log.info("%s calibrates its transmitter: a short tone at %g MHz.", self.settings.name, carrier_hz / 1e6)
-        sdr._ctrl.attrs["calib_mode"].value = "tx_quad"
-        sdr.tx_hardwaregain_chan0 = float(np.floor(4 * self.settings.tx_gain_db) / 4)
-        self.expect_tx_gain(sdr.tx_hardwaregain_chan0)
-        self._power_down(False)
+    def _set_up_side(self, state: PlutoState, side: str) -> None:
+        """Other programs leave the FPGA dividing the stream's rate by 8."""
+        rate = int(self.sample_rate)
+        self._set(state, f"{side}_stream_rate", rate, 2.0)
+        self._set(state, f"{side}_bandwidth_hz", rate, 0.1 * rate)
+        self._set(state, f"{side}_frequency_hz", int(self.settings.plan.carrier_hz), TUNING_TOLERANCE_HZ)
 
-    def _bypass_divider(self, side: str, channel: Any) -> None:
-        """Other programs leave the FPGA dividing the rate by 8."""
-        rate = channel.attrs["sampling_frequency"]
-        rate.value = str(int(self.sample_rate))
-        self.expect(f"{side}_stream_rate", self.sample_rate, float(rate.value), 2.0)
+    def _set_up_transmitter(self, state: PlutoState) -> None:
+        state.lower_gain()
+        self._set_up_side(state, "tx")
+        carrier_mhz = self.settings.plan.carrier_hz / 1e6
+        _log.info("%s calibrates its transmitter: a short tone at %g MHz.", self.settings.name, carrier_mhz)
+        state["calibration_mode"] = "tx_quad"
+        state["tx_gain_db"] = float(np.floor(4 * self.settings.tx_gain_db) / 4)
+        self.expect_tx_gain(float(state["tx_gain_db"]))
+        state.ensure("tx_powerdown", "0")
 
-    def _tones(self) -> list[Any]:
-        return [self._sdr._txdac.find_channel(f"altvoltage{number}", True).attrs["scale"] for number in range(_TONES)]
+    def _check_tuning(self) -> None:
+        state = self._state
+        for name, ours in self._tuning.items():
+            if (now := state[name]) != ours and not self._closed:
+                raise TakenError(
+                    f"{self.settings.name} has been stopped, because another program has changed its {name} from "
+                    f"{ours} to {now}; close that program"
+                )
 
-    def _stop_tones(self) -> None:
-        """Whenever no buffer is open, the tone generator plays what another program left in it."""
-        for scale in self._tones():
-            scale.value = "0"
-        self.expect("tone_scale", 0.0, max(abs(float(scale.value)) for scale in self._tones()))
+    def _surely(self, do: Callable[[PlutoState], None]) -> None:
+        """After a timeout each reply would answer the request after its own, so a new connection takes over."""
+        if self._in_step:
+            try:
+                do(self._state)
+                return
+            except (OSError, ValueError, IndexError):
+                self._in_step = False
+        self._found = {}
+        # Over USB there can be only one connection. The streams hold theirs.
+        self._end_streams()
+        self._sdr = None
+        self._sdr = _connect(self.settings)
+        do(self._state)
+        self._in_step = True
 
-    def _plays_tones(self) -> bool:
-        return self._oscillator().value.strip() == "0" and any(float(scale.value) for scale in self._tones())
-
-    def _oscillator(self) -> Any:
-        return self._sdr._ctrl.find_channel("altvoltage1", True).attrs["powerdown"]
-
-    def _power_down(self, off: bool) -> None:
-        self._oscillator().value = str(int(off))
-        if self._oscillator().value.strip() != str(int(off)):
-            raise ValueError(f"its transmit oscillator stays {'on' if off else 'off'}")
-
-    def _lower_gain(self) -> None:
-        self._sdr.tx_hardwaregain_chan0 = _LEAST_GAIN_DB
-
-    def _restore_calibration(self) -> None:
-        if self._found_mode:
-            self._sdr._ctrl.attrs["calib_mode"].value = self._found_mode
+    def _put_back(self) -> None:
+        """Its transmit oscillator is off until the end of this, and stays so if the device has failed or was taken."""
+        if self._found and self._in_step and not self._error:
+            try:
+                self._state.put_back(self._found)
+            except OSError as error:
+                _log.warning("%s could not be left as it was found (%s); unplug it once.", self.settings.name, error)
 
     def _closing_steps(self) -> list[Step]:
-        ours = self.transmits and not self._in_others_hands
-        silencing: dict[str, Callable[[], None]] = {
-            "power its transmit oscillator down": partial(self._power_down, True),
-            "turn its transmit gain down": self._lower_gain,
+        silencing: dict[str, Callable[[PlutoState], None]] = {
+            "power its transmit oscillator down": lambda state: state.ensure("tx_powerdown", "1"),
+            "turn its transmit gain down": PlutoState.lower_gain,
         }
+        ours = self.transmits and not self._in_others_hands
         return [
-            *(Step(what, do, silences=True) for what, do in silencing.items() if ours),
-            Step("restore its calibration mode", self._restore_calibration),
+            *(Step(what, partial(self._surely, do), silences=True) for what, do in silencing.items() if ours),
             Step("close its streams", self._close_streams),
+            Step("put its settings back", self._put_back),
+            Step("let it go", self._let_go),
         ]
+
+    def _let_go(self) -> None:
+        """Over USB, nobody else can open the device until its context is gone."""
+        self._sdr = self._error = None
+        self._locks.close()

@@ -2,7 +2,7 @@
 
 Stock firmware has no timestamps, so both run without pause and the count of received samples is the clock. The
 radio hears a probe of its own to learn the offset between them. An underflow shifts that offset, and it is learnt
-again; an overflow breaks the count itself.
+again; an overflow breaks the count itself. A request that fails or times out is the end of the connection.
 """
 
 import errno
@@ -10,8 +10,8 @@ import logging
 import math
 import threading
 import time
+from abc import abstractmethod
 from collections.abc import Callable
-from contextlib import suppress
 from importlib import import_module
 from statistics import median
 from typing import Any
@@ -21,7 +21,7 @@ import numpy as np
 from .._keys import uniform
 from ..bands import Samples
 from ..device import RadioSettings, TransmitPermit
-from ..errors import RadioError
+from ..errors import RadioError, TakenError
 from ..radio import Chunk, mix
 from .probe import Probe
 from .streaming import WIRE_BYTES, Driver
@@ -32,7 +32,6 @@ _FLAGS_EVERY_S = 0.1
 # A host may stall this long without losing count, if the kernel's most buffers reach that far.
 _RECEIVE_QUEUE_S, _MOST_BUFFERS, _TRANSMIT_BUFFERS = 0.4, 64, 12
 _MAX_PROBES, _PROBE_SPREAD_BLOCKS = 20, 8
-_MAX_TIMEOUTS = 3
 _OPENING_BLOCKS = 2
 _TRIAL_SAMPLES, _TRIAL_BUFFERS = 1 << 16, 4
 # The link and the converters hide about this share of the lead, with a block on its way.
@@ -53,7 +52,8 @@ class PlutoStreams(Driver):
         super().__init__(settings, permit)
         self._sdr: Any = sdr
         self._rx = self._tx = None
-        self._rx_timeouts = self._tx_timeouts = 0
+        # Whether each reply on the control connection is known to answer its own request.
+        self._in_step = True
         self._overflow_seen = self._underflow_seen = self._ran_low = False
         self._stopped = threading.Event()
         # In lock-step the flags are looked at by the count of samples, as often as a real device's.
@@ -75,24 +75,31 @@ class PlutoStreams(Driver):
         """While it learns its offset again a burst waits, and is dropped if its time comes first."""
         return self.transmits and self._timed and super().ready
 
-    def _claim(self, device: Any, buffers: int) -> None:
-        """The device refuses this while anybody streams. A stream that was cut off lingers for a moment."""
+    @abstractmethod
+    def _check_tuning(self) -> None:
+        """Raises if another program has changed it."""
+
+    def _claim(self, device: Any) -> object:
+        """Gives a cyclic buffer, which is refused while anybody streams. Programs may share an ordinary one."""
         until = time.monotonic() + _BUSY_S
         while True:
             try:
-                return device.set_kernel_buffers_count(buffers)
+                return self._open_buffer(device, 1024, _TRIAL_BUFFERS, cyclic=True)
             except OSError as error:
+                # What a kernel without cyclic buffers answers, once the device has been found free.
+                if error.errno == errno.EPERM:
+                    return None
                 if error.errno != errno.EBUSY:
                     raise
                 if time.monotonic() > until:
-                    raise RadioError(f"{self.settings.name} is busy: close the program that streams from it") from None
+                    raise TakenError(f"{self.settings.name} is busy: close the program that streams from it") from None
                 time.sleep(0.05)
 
-    def _open_buffer(self, device: Any, samples: int, count: int) -> Any:
+    def _open_buffer(self, device: Any, samples: int, count: int, cyclic: bool = False) -> Any:
         for name in ("voltage0", "voltage1"):
             device.find_channel(name, device is self._sdr._txdac).enabled = True
-        self._claim(device, count)
-        buffer = import_module("iio").Buffer(device, samples)
+        device.set_kernel_buffers_count(count)
+        buffer = import_module("iio").Buffer(device, samples, cyclic)
         # A buffer that outlives its context crashes the process.
         buffer.context = self._sdr.ctx
         return buffer
@@ -136,46 +143,41 @@ class PlutoStreams(Driver):
             self._look_at_flags()
 
     def _look_at_flags(self) -> None:
-        """Each stream's own thread clears its flag. A device that does not answer is noticed there too."""
-        with suppress(OSError):
-            self._overflow_seen |= bool(self._sdr._rxadc.reg_read(_STATUS) & _OVERFLOW)
-            if self._tx is not None:
-                pushed = self._pushed
-                if self._sdr._txdac.reg_read(_STATUS) & _UNDERFLOW:
-                    self._underflow_seen = True
-                else:
-                    self._confirmed = max(self._confirmed, pushed)
+        """Each stream's own thread clears its flag."""
+        self._check_tuning()
+        self._overflow_seen |= bool(self._sdr._rxadc.reg_read(_STATUS) & _OVERFLOW)
+        if self._tx is not None:
+            pushed = self._pushed
+            if self._sdr._txdac.reg_read(_STATUS) & _UNDERFLOW:
+                self._underflow_seen = True
+            else:
+                self._confirmed = max(self._confirmed, pushed)
+
+    def _fail(self, error: BaseException) -> None:
+        self._in_step &= isinstance(error, TakenError) or self._stopped.is_set()
+        super()._fail(error)
 
     def _fetch(self) -> None:
         adc, fresh = self._sdr._rxadc, self._rx is None
-        try:
-            self._rx = self._rx or self._open_buffer(adc, self.max_chunk, self._receive_buffers)
-            self._rx.refill()
-            samples = np.frombuffer(self._rx.read(), "<i2") * np.float32(1 / 2048)
-            if self.lockstep and self._arrived >= self._look_at:
-                self._look_at = self._arrived + _FLAGS_EVERY_S * self.sample_rate
-                self._look_at_flags()
-            overflowed = False
-            if fresh or self._overflow_seen:
-                # The converter ran while no buffer was there, so a fresh stream's flag means nothing.
-                self._overflow_seen, overflowed = False, _take_flag(adc, _OVERFLOW) and not fresh
-        except OSError as error:
-            self._rx_timeouts += 1
-            if self._closed or self._rx_timeouts >= _MAX_TIMEOUTS:
-                raise
-            self._lose_count("timeouts", str(error))
-            return
-        self._rx_timeouts = 0
-        if overflowed:
-            self._lose_count("overflows", "its receive queue overflowed")
-        else:
-            self._put(self._arrived, samples.view(np.complex64))
+        self._rx = self._rx or self._open_buffer(adc, self.max_chunk, self._receive_buffers)
+        self._rx.refill()
+        samples = np.frombuffer(self._rx.read(), "<i2") * np.float32(1 / 2048)
+        if self.lockstep and self._arrived >= self._look_at:
+            self._look_at = self._arrived + _FLAGS_EVERY_S * self.sample_rate
+            self._look_at_flags()
+        if fresh or self._overflow_seen:
+            self._overflow_seen = False
+            # The converter ran while no buffer was there, so a fresh stream's flag means nothing.
+            if _take_flag(adc, _OVERFLOW) and not fresh:
+                self._lose_count()
+                return
+        self._put(self._arrived, samples.view(np.complex64))
 
-    def _lose_count(self, fault: str, cause: str) -> None:
-        _log.info("%s lost count of its samples, and starts again: %s.", self.settings.name, cause)
+    def _lose_count(self) -> None:
+        _log.info("%s lost count of its samples, and starts again: its receive queue overflowed.", self.settings.name)
         self._rx = None
         with self._news:
-            self._counts[fault] += 1
+            self._counts["overflows"] += 1
             self._lose_offset()
             self._timed, self._spoilt = False, self._tx is not None
             self._put(self._arrived, np.empty(0, np.complex64), resync=True)
@@ -194,22 +196,12 @@ class PlutoStreams(Driver):
         return self._fed + self.max_chunk - self._feed_lead + pause
 
     def _feed(self) -> None:
-        try:
-            if self._tx is None and not self._spoilt:
-                self._begin_sending()
-            elif self._in_doubt() and self._underflowed():
-                self._tx = None
-            else:
-                self._push()
-                self._tx_timeouts *= not self._aligned
-        except OSError as error:
-            with self._news:
-                self._counts["timeouts"] += 1
-                self._stream_broke(str(error), self._confirmed)
+        if self._tx is None and not self._spoilt:
+            self._begin_sending()
+        elif self._in_doubt() and self._underflowed():
             self._tx = None
-            self._tx_timeouts += 1
-            if self._closed or self._tx_timeouts >= _MAX_TIMEOUTS:
-                raise
+        else:
+            self._push()
 
     def _in_doubt(self) -> bool:
         """After an underflow a burst would go out late. Only a queue that never ran low vouches that there was none,
@@ -226,16 +218,12 @@ class PlutoStreams(Driver):
             broken, self._spoilt, self._confirmed = underflow or self._spoilt, False, self._taken
             if underflow:
                 self._counts["underflows"] += 1
-                self._stream_broke("it ran dry", confirmed)
+                self._counts["spilled_samples"] += self._taken - confirmed
+                _log.info("%s starts its transmit stream again: it ran dry.", self.settings.name)
+                if self._aligned:
+                    self._drop_bursts_before(self._fed)
+                self._lose_offset()
             return broken
-
-    def _stream_broke(self, cause: str, confirmed: int) -> None:
-        _log.info("%s starts its transmit stream again: %s.", self.settings.name, cause)
-        self._counts["spilled_samples"] += self._taken - confirmed
-        self._confirmed, self._spoilt = self._taken, False
-        if self._aligned:
-            self._drop_bursts_before(self._fed)
-        self._lose_offset()
 
     def _begin_sending(self) -> None:
         """A radio that has a network to get back to probes at once, unless that has just failed."""
@@ -282,6 +270,10 @@ class PlutoStreams(Driver):
             return
         probes = self._probes
         offsets = [found - at for at, probe in probes if (found := probe.find(chunk.index, chunk.samples)) is not None]
+        # The host that let its transmitter run dry may have lost received samples too, and its roles' time with them.
+        if offsets and (self._overflow_seen or self._sdr._rxadc.reg_read(_STATUS) & _OVERFLOW):
+            self._overflow_seen = True
+            return
         patience = self._probe_patience
         wanted = (
             not offsets
@@ -324,13 +316,20 @@ class PlutoStreams(Driver):
         self._aligned, self._timed, self._hurrying = True, True, False
         self._wake()
 
-    def _close_streams(self) -> None:
+    def _end_streams(self) -> bool:
+        """Whether their threads have ended."""
         self._stopped.set()
         if not self._join(0.1):
             for buffer in (self._rx, self._tx):
                 if buffer:
                     buffer.cancel()
-        if not self._join(2.0):
+        if ended := self._join(2.0):
+            self._rx = self._tx = None
+            # Its traceback holds a buffer too.
+            self._error = self._error and RadioError(str(self._error))
+        return ended
+
+    def _close_streams(self) -> None:
+        if not self._end_streams():
+            self._in_step = False
             raise TimeoutError("a transfer does not end")
-        # Over USB, nobody else can open the device until these are gone.
-        self._rx = self._tx = self._error = self._sdr = None

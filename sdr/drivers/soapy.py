@@ -2,25 +2,23 @@
 
 import logging
 import math
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 from statistics import median
 from typing import Any, ClassVar
 
-from filelock import FileLock
-
-from ..device import GAIN_TOLERANCE_DB, NO_ADDRESS, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit
-from ..errors import RadioError, SettingsError
+from ..device import GAIN_TOLERANCE_DB, NO_ADDRESS, TUNING_TOLERANCE_HZ, RadioSettings, TransmitPermit, parse_arguments
+from ..errors import RadioError, SettingsError, TakenError
+from .locks import host_lock
 from .soapy_streams import RX, TX, SoapyStreams
 
 _INSTALL = (
     "SoapySDR is not on PyPI. Debian and Ubuntu: apt install python3-soapysdr soapysdr-module-{0}, and make the "
     "virtual environment with --system-site-packages. Elsewhere: conda install -c conda-forge soapysdr-module-{0}"
 )
+# Without its images UHD only warns, and lists no device.
+_UHD_ON_USB = ". A USRP on USB also needs `uhd_images_downloader` to have been run, and on Linux UHD's udev rules"
 _LOCK_TRIES = 20
 # Loading a B2xx's FPGA over USB 2 takes about a minute.
 _OTHERS_OPENING_S = 300.0
@@ -36,27 +34,6 @@ _TRIAL_MULTIPLE = 4
 _log = logging.getLogger(__name__)
 
 
-def parse_arguments(text: str) -> dict[str, str]:
-    """
-    >>> parse_arguments("driver=lime, serial = 1D3A,")
-    {'driver': 'lime', 'serial': '1D3A'}
-    """
-    parts = (part.partition("=") for part in text.split(",") if part.strip())
-    return {key.strip(): value.strip() for key, _, value in parts}
-
-
-@contextmanager
-def _alone_on_this_host(name: str) -> Iterator[None]:
-    """Opening a B2xx claims all of them for a while, so that another's opening fails."""
-    with ExitStack() as stack:
-        try:
-            lock = FileLock(Path(tempfile.gettempdir(), "relaylab-soapy.lock"), _OTHERS_OPENING_S, mode=0o666)
-            stack.enter_context(lock)
-        except (OSError, NotImplementedError) as error:
-            _log.info("%s opens without the host's lock: %s", name, error)
-        yield
-
-
 def _connect(settings: RadioSettings, module: str) -> Any:
     try:
         binding = import_module("SoapySDR")
@@ -69,14 +46,17 @@ def _connect(settings: RadioSettings, module: str) -> Any:
     for attempt in range(_OPENING_TRIES):
         time.sleep(attempt * _OPENING_PAUSE_S)
         try:
-            with _alone_on_this_host(settings.name):
+            # Opening a B2xx claims all of them for a while, so that another's opening fails.
+            with host_lock("soapy", settings.name, _OTHERS_OPENING_S):
                 # A string, because a dict fails on some builds.
                 return binding.Device(",".join([settings.address, *frames]))
+        except TakenError:
+            raise
         except RuntimeError as error:
             _log.info("%s did not open: %s", settings.name, cause := str(error))
     raise RadioError(
         f"{settings.name}: SoapySDR finds no device for {settings.address} ({cause}); check its cable and serial, "
-        "that no other program holds it, and that the driver's module is installed"
+        f"that no other program holds it, and that the driver's module is installed{_UHD_ON_USB * bool(usual)}"
     )
 
 
@@ -109,6 +89,8 @@ class SoapyRadio(SoapyStreams):
         if not settings.address.partition("=")[2].strip():
             raise SettingsError(settings.name + NO_ADDRESS)
         given = parse_arguments(settings.address)
+        if given.get("driver") == "plutosdr":
+            raise SettingsError(f'{settings.name} is a Pluto, whose SoapySDR module searches; give profile = "pluto"')
         placed = "addr" in given or "resource" in given or given.get("type") in _UHD_USB_TYPES
         if given.get("driver") == "uhd" and not placed:
             raise SettingsError(
@@ -173,6 +155,9 @@ class SoapyRadio(SoapyStreams):
         self._tx = self._set_up_stream(TX)
         device.setGain(TX, channel, float(self.settings.tx_gain_db))
         self.expect_tx_gain(device.getGain(TX, channel))
+        self._start_transmitter()
+
+    def _start_transmitter(self) -> None:
         self._activate(self._tx)
 
     def _set_time(self) -> None:
@@ -217,9 +202,12 @@ class SoapyRadio(SoapyStreams):
     def _set_up_receiver(self) -> None:
         device, settings = self._device, self.settings
         device.setFrequency(RX, self._channel, float(settings.plan.carrier_hz))
-        device.setGain(RX, self._channel, float(settings.rx_gain_db))
+        self._set_rx_gain(float(settings.rx_gain_db))
         self._tune_receiver()
         self.expect("rx_gain_db", settings.rx_gain_db, device.getGain(RX, self._channel), GAIN_TOLERANCE_DB)
+
+    def _set_rx_gain(self, gain_db: float) -> None:
+        self._device.setGain(RX, self._channel, gain_db)
 
     def _tune_receiver(self) -> None:
         """The first tune can leave a DC offset. Only the receiver goes away and back: a sender would emit there."""

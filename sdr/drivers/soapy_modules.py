@@ -1,19 +1,20 @@
 """Drivers for SoapySDR modules that behave unlike SoapyUHD. They follow those modules' source, and have met no device.
 
-Read in: LimeSuite 1851b85 (SoapyLMS7, Streamer), SoapyBladeRF 3d36e42 with libbladeRF and its FPGA source, and
-SoapyRTLSDR b1f568d.
+Read in: LimeSuite 1851b85 (SoapyLMS7, Streamer), SoapyBladeRF 3d36e42 with libbladeRF and its FPGA source,
+SoapyRTLSDR b1f568d, and SoapyHackRF 6c0c33f.
 """
 
 import math
+import re
 import time
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..bands import Samples
-from ..device import RadioSettings, TransmitPermit
+from ..device import RadioSettings, TransmitPermit, parse_arguments
 from ..errors import RadioError, SettingsError
-from .soapy import SoapyRadio, parse_arguments
+from .soapy import SoapyRadio
 from .soapy_streams import LATE, RX, TX
 
 # SoapyBladeRF multiplies by 2048, and the converter's twelve bits end at 2047.
@@ -27,6 +28,7 @@ class _UsbRadio(SoapyRadio):
     opening_s = 120.0
     # The lab file's name for each outside clock, and the module's.
     _clocks: ClassVar[dict[str, str]] = {}
+    _version_with_clocks: ClassVar[str]
 
     @classmethod
     def check_address(cls, settings: RadioSettings) -> None:
@@ -42,6 +44,11 @@ class _UsbRadio(SoapyRadio):
     def _choose_sources(self) -> None:
         """They open on their own clock, and a LimeSDR Mini takes even that choice as an error."""
         if source := self._clocks.get(self.settings.clock):
+            if source not in self._device.listClockSources():
+                raise RadioError(
+                    f"{self.settings.name} offers no outside clock; that takes {self._version_with_clocks}, "
+                    "and a board with such an input"
+                )
             self._device.setClockSource(source)
             self.expect("clock", source, self._device.getClockSource())
 
@@ -59,11 +66,24 @@ class _UsbRadio(SoapyRadio):
 class LimeRadio(_UsbRadio):
     """The driver "lime". Starting a stream calibrates each side that has been set up, so a listener leaves TX alone."""
 
-    emits_while_opening = True
     _module = "lms7"
     _clocks: ClassVar = {"external": "external"}
+    _version_with_clocks = "LimeSuite newer than 22.09"
     # It reports one whenever it has had nothing to send for 100 ms.
     _tells_underflows = False
+
+    def _start_transmitter(self) -> None:
+        """Starting either stream starts both, so this one waits for the other."""
+
+    def _start_receiving(self) -> None:
+        """A stream that is set up again would be calibrated under a live transmitter, so it is only started again."""
+        if self._rx is not None:
+            self._device.deactivateStream(self._rx)
+            self._activate(self._rx)
+            return
+        super()._start_receiving()
+        if self._tx is not None:
+            self._activate(self._tx)
 
     def _stamping_rate(self, asked: float, found: float) -> float:
         """Its synthesiser misses the rate by a little, and its timestamps take no notice."""
@@ -80,6 +100,7 @@ class BladeRadio(_UsbRadio):
     emits_while_opening = True
     _module = "bladerf"
     _clocks: ClassVar = {"external": "ref_in"}
+    _version_with_clocks = "SoapyBladeRF 0.4.2 or newer"
     # Ending a burst fills its buffer with zeros, and a burst that begins among those is refused.
     _sends_silence = True
 
@@ -102,6 +123,16 @@ class BladeRadio(_UsbRadio):
         wanted = max(self.sample_rate, device.getBandwidthRange(direction, channel)[0].minimum())
         device.setBandwidth(direction, channel, float(wanted))
         self.expect(f"{prefix}_bandwidth_hz", wanted, device.getBandwidth(direction, channel), wanted / 2)
+
+    def _set_up_stream(self, direction: int) -> Any:
+        try:
+            return super()._set_up_stream(direction)
+        except RuntimeError as error:
+            if not self._channel:
+                raise
+            raise RadioError(
+                f"{self.settings.name} does not stream channel 1 ({error}); that takes SoapyBladeRF newer than 0.4.2"
+            ) from None
 
     def _set_up_transmitter(self) -> None:
         super()._set_up_transmitter()
@@ -177,3 +208,23 @@ class SoapyReceiver(_UsbRadio):
     def _place(self, time_ns: int | None) -> tuple[int, bool]:
         """An RTL-SDR's timestamps are the host's count of what arrived, and know nothing of what did not."""
         return self._arrived, self._gap_expected and self._arrived > 0
+
+
+class HackRfReceiver(SoapyReceiver):
+    """The driver "hackrf". A HackRF is deaf while it sends and has no timestamps, so it only receives."""
+
+    offset_mend = ""
+    _module = "hackrf"
+
+    @classmethod
+    def check_address(cls, settings: RadioSettings) -> None:
+        super().check_address(settings)
+        given = parse_arguments(settings.address)
+        if given.get("driver") == "hackrf" and not re.fullmatch("[0-9a-f]{32}", given["serial"]):
+            raise SettingsError(f"{settings.name} needs all 32 digits of its serial, as `hackrf_info` prints them")
+
+    def _set_rx_gain(self, gain_db: float) -> None:
+        """The module would split a total into parts that the device rounds down by up to 7 dB, and not say so."""
+        lna_db = min(8 * round(gain_db / 16), 40)
+        for stage, db in (("AMP", 0), ("LNA", lna_db), ("VGA", 2 * round((gain_db - lna_db) / 2))):
+            self._device.setGain(RX, self._channel, stage, float(db))

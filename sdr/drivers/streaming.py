@@ -122,7 +122,10 @@ class Driver(DeviceRadio):
                 self._counts["lost_samples"] += gap
                 chunk = replace(chunk, gap=gap)
             self._newest = chunk.index + len(chunk.samples)
-        self._examine(chunk)
+        try:
+            self._examine(chunk)
+        except OSError as error:
+            self._fail(error)
         return chunk
 
     def hold(self, seconds: float) -> None:
@@ -262,9 +265,17 @@ class Driver(DeviceRadio):
         try:
             loop()
         except BaseException as error:
-            with self._news:
-                self._error = self._error or error
-                self._wake()
+            self._fail(error)
+
+    def _fail(self, error: BaseException) -> None:
+        """Every thread ends at once, so nothing more is sent. The user's next ``read`` raises the error."""
+        with self._news:
+            self._error = self._error or (None if self._closed else error)
+            self._wake()
+
+    @property
+    def _ending(self) -> bool:
+        return self._closed or self._error is not None
 
     def _receive(self) -> None:
         while True:
@@ -273,9 +284,9 @@ class Driver(DeviceRadio):
                 if self.lockstep:
                     self._wake()
                     self._to_receive.wait_for(
-                        lambda: self._closed or (self._arrived < self._allowed and self._fed_up())
+                        lambda: self._ending or (self._arrived < self._allowed and self._fed_up())
                     )
-                if self._closed:
+                if self._ending:
                     return
                 self._fetching = True
             self._fetch()
@@ -286,17 +297,17 @@ class Driver(DeviceRadio):
                 self._feeding = False
                 if self.lockstep:
                     self._wake()
-                while not self._closed and (not self._due() or (self.lockstep and self._fetching)):
+                while not self._ending and (not self._due() or (self.lockstep and self._fetching)):
                     at = None if self.lockstep else self._wanted_at()
                     self._to_transmit.wait(None if at is None else (at - self._present()) / self.sample_rate)
-                if self._closed:
+                if self._ending:
                     return
                 self._feeding, self._feeding_since = True, awake_s()
             self._feed()
 
     def _wake(self) -> None:
         """After a change that a thread may be waiting for. In lock-step only the one whose turn it is can go on."""
-        if not self.lockstep or self._closed or self._error:
+        if not self.lockstep or self._ending:
             for waiting in (self._news, self._to_receive, self._to_transmit):
                 waiting.notify_all()
         elif self._fetching or self._feeding:
@@ -324,7 +335,7 @@ class Driver(DeviceRadio):
             resting = not self.lockstep or (self._arrived >= self._allowed and not self._fetching and self._fed_up())
             return resting and condition()
 
-        self._news.wait_for(lambda: self._closed or self._error is not None or met(), _MOMENT_S)
+        self._news.wait_for(lambda: self._ending or met(), _MOMENT_S)
         if self._closed:
             return False
         if isinstance(self._error, OSError | RuntimeError) and not isinstance(self._error, RadioError):

@@ -14,6 +14,8 @@ from .streaming import Driver, Step
 
 # Silence before each burst, while the transmit chain switches on.
 _PAD_S = 50e-6
+# A USRP is idle only two ticks after a burst, and finds one late that begins sooner. These are taken from the pad.
+_BETWEEN_BURSTS = 2
 # Twice what a USRP holds.
 _KEPT_WRITES = 16
 
@@ -137,7 +139,8 @@ class TimedDriver(Driver):
         if block is None and first < end and (goes_on or self._open_at):
             block = np.zeros(end - first, np.complex64)
         if block is not None:
-            self._write(block, first, time_ns, goes_on)
+            skipped = 0 if self._open_at else _BETWEEN_BURSTS
+            self._write(block[skipped:], first + skipped, time_ns + round(1e9 * skipped / self.sample_rate), goes_on)
         self.check_sent()
 
     def _write(self, block: Samples, index: int, time_ns: int, goes_on: bool) -> bool:

@@ -17,6 +17,7 @@ from typing import IO, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...common.folders import move_over
 from .datatypes import RecordingError
 from .metadata import EXTENSION, EXTENSION_VERSION
 from .recording import utc_text
@@ -160,7 +161,7 @@ class SigmfWriter:
         if self._meta:
             self._meta.close()  # Windows replaces no open file
         try:
-            os.replace(draft, self._meta_path)
+            move_over(draft, self._meta_path)
             for part, place in zip(lists, places, strict=True):
                 part.start, part.used, part.end = place
         finally:

@@ -71,6 +71,10 @@ class Warts:
     """Paced: what a request costs."""
     cabled_channel: int = 0
     """SoapySDR: the channel that has the cables."""
+    transmitters: int = 1
+    """Pluto: 2 for one in the mode 2r2t, an ANTSDR or a LibreSDR."""
+    old_module: bool = False
+    """LimeSDR, bladeRF: the module of Debian 12, which has no clock source, nor a bladeRF's second channel."""
 
 
 class VirtualDevice(ABC):
@@ -110,7 +114,7 @@ class VirtualDevice(ABC):
     @property
     @abstractmethod
     def silent(self) -> bool:
-        """Whether nothing leaves its transmit port, and nothing is queued to."""
+        """Whether nothing is queued, and nothing leaves it but an oscillator's leak at the least gain."""
 
     @abstractmethod
     def serve(self, requests: BinaryIO, reply: Reply) -> None:

@@ -100,7 +100,7 @@ class VirtualLab:
         return self._add(VirtualUsrp, name, warts, "driver=relaylab_virtual,port={port}")
 
     def add_soapy(self, name: str, model: str, warts: Warts | None = None) -> VirtualUsrp:
-        """Serves the radio ``name`` as a "limesdr", "limesdr-mini", "bladerf2", "bladerf1" or "rtl-sdr"."""
+        """Serves the radio ``name`` as a "limesdr", "limesdr-mini", "bladerf2", "bladerf1", "rtl-sdr" or "hackrf"."""
         if model not in MODELS:
             raise SettingsError(f"no virtual {model!r}; there are {', '.join(MODELS)}")
         return self._add(MODELS[model], name, warts, f"driver=relaylab_virtual,serial={name},port={{port}}")

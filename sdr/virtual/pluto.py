@@ -1,6 +1,7 @@
 """A virtual ADALM-Pluto behind libiio 0.x's text protocol. Like the real one it knows no timestamps."""
 
 import errno
+import secrets
 from collections import deque
 from typing import BinaryIO
 
@@ -12,13 +13,29 @@ from ..bands import Samples
 from .barrier import Barrier
 from .device import Reply, VirtualDevice, Warts
 from .monitor import Cause
-from .transceiver import ADC, DAC, POWER_ON, REGISTER, RX, RX_LO, RX_STREAM, TX, TX_LO, TX_STREAM, Transceiver, describe
+from .transceiver import (
+    ADC,
+    DAC,
+    REGISTER,
+    RX,
+    RX_LO,
+    RX_STREAM,
+    SECOND_TX,
+    TX,
+    TX_LO,
+    TX_STREAM,
+    Transceiver,
+    describe,
+)
 
 # The gains at which the channel's SNRs and the air's noise level hold.
 NOMINAL_TX_GAIN_DB, NOMINAL_RX_GAIN_DB = -30.0, 30.0
 _MAX_BYTES = 1 << 26
 _LO_LEAK, _CALIBRATION_TONE, _CALIBRATION_S = 1e-3, 0.5, 2e-3
 _STATUS, _OVERFLOW, _UNDERFLOW = 0x80000088, 4, 1
+# Above its lowest bit, timestamping firmware keeps here how many samples lie between two counters.
+_CONTROL = 0x800000BC
+_UNTRACKED_DC = 0.05
 
 
 class VirtualPluto(VirtualDevice):
@@ -27,17 +44,17 @@ class VirtualPluto(VirtualDevice):
 
     def __init__(self, barrier: Barrier, name: str, warts: Warts) -> None:
         super().__init__(barrier, name, warts, 30.72e6, 2.4e9)
-        self.serial = f"{key(0, 'serial', name):016x}"
-        self._chip = Transceiver(self._calibrate)
+        self.serial = secrets.token_hex(8)
+        self._chip = Transceiver(self._calibrate, warts.transmitters)
         self._kernel_buffers = {ADC: 4, DAC: 4}
-        self._flags, self._register = {ADC: 0, DAC: 0}, {ADC: 0, DAC: 0}
-        # The connection that holds each open buffer, and its length.
-        self._buffers: dict[str, tuple[object, int]] = {}
+        self._flags, self._control, self._register = ({ADC: 0, DAC: 0} for _ in range(3))
+        # The connections that share each open buffer, and its length.
+        self._buffers: dict[str, tuple[set[object], int]] = {}
         self._queued, self._partial = SampleQueue(), b""
         # When the last samples each way had crossed the link, and the buffers that are on their way to the converter.
         self._crossed_s = {"READBUF": 0.0, "WRITEBUF": 0.0}
         self._coming: deque[tuple[float, Samples]] = deque()
-        self._cyclic = False
+        self._cyclic = dict[str, bool]()
         self._cycle: Samples | None = None
         self._latency: int | None = None
         self._tone_until_s = self._tone_hz = 0.0
@@ -46,11 +63,12 @@ class VirtualPluto(VirtualDevice):
 
     @property
     def streaming(self) -> bool:
-        return ADC in self._buffers or (DAC in self._buffers and not self._cyclic)
+        return not all(self._cyclic[device] for device in self._buffers)
 
     @property
     def silent(self) -> bool:
-        return DAC not in self._buffers and not self._chip.oscillating
+        chip = self._chip
+        return DAC not in self._buffers and (not chip.oscillating or (chip.turned_down and not self._tones))
 
     def serve(self, requests: BinaryIO, reply: Reply) -> None:
         try:
@@ -69,8 +87,8 @@ class VirtualPluto(VirtualDevice):
                     reply(answer)
         finally:
             with self._barrier.lock:
-                for device in [device for device, (owner, _) in self._buffers.items() if owner is requests]:
-                    self._close(device)
+                for device in [device for device, (owners, _) in self._buffers.items() if requests in owners]:
+                    self._close(device, requests)
 
     def _answer(self, words: list[str], requests: BinaryIO, reply: Reply, came_s: float) -> bytes:
         data = b""
@@ -92,31 +110,31 @@ class VirtualPluto(VirtualDevice):
                 case ["PRINT" | "ZPRINT"] if self.warts.busy:
                     return b"%d\n" % -errno.EBUSY
                 case ["PRINT"]:
-                    return _text(describe(self.serial, self.firmware))
+                    return _text(describe(self.serial, self.firmware, self._chip.places))
                 case ["VERSION"]:
                     return b"0.25.virtual\n"
                 case ["TIMEOUT", _]:
                     return b"0\n"
                 case ["SET", device, "BUFFERS_COUNT", count] if device in (ADC, DAC) and 0 < int(count) <= 64:
-                    if device in self._buffers:
-                        return b"%d\n" % -errno.EBUSY
-                    self._kernel_buffers[device] = int(count)
+                    self._kernel_buffers |= {} if device in self._buffers else {device: int(count)}
                     return b"0\n"
                 case ["OPEN", device, samples, _, *cyclic] if device in (ADC, DAC):
                     return b"%d\n" % self._open(device, int(samples), bool(cyclic), requests)
-                case ["CLOSE", device] if self._buffers[device][0] is requests:
-                    self._close(device)
+                case ["CLOSE", device] if requests in self._buffers[device][0]:
+                    self._close(device, requests)
                     return b"0\n"
                 case ["READ", device, "DEBUG", name] if name == REGISTER:
-                    return _text(hex(self._flags[device] if self._register[device] == _STATUS else 0) + "\0")
+                    held = {_STATUS: self._flags[device], _CONTROL: self._control[device]}
+                    return _text(hex(held.get(self._register[device], 0)) + "\0")
                 case ["WRITE", device, "DEBUG", name, _] if name == REGISTER:
                     self._register[device], *value = (int(word, 0) for word in data.rstrip(b"\0").split())
                     self._flags[device] &= ~value[0] if value and self._register[device] == _STATUS else ~0
+                    self._control |= {device: value[0]} if value and self._register[device] == _CONTROL else {}
                 case ["READ", *place]:
                     return _text(self._chip.read(tuple(place)) + "\0")
                 case ["WRITE", *_, name, _] if name in self._refused:
                     return b"%d\n" % -errno.EIO
-                case ["WRITE", *place, _] if tuple(place) in POWER_ON:
+                case ["WRITE", *place, _] if tuple(place) in self._chip.places:
                     self._set(tuple(place), data.rstrip(b"\0").decode("ascii"))
                 case ["READBUF", device, size] if device == ADC and 0 < int(size) <= 4 * self._buffers[ADC][1]:
                     return self._read(int(size) // 4, came_s)
@@ -128,7 +146,7 @@ class VirtualPluto(VirtualDevice):
 
     def _set(self, place: tuple[str, ...], text: str) -> None:
         self._chip.write(place, text)
-        sends = place[:3] in (TX, TX_LO) or place[0] == DAC or text == "tx_quad"
+        sends = place[:3] in (TX, SECOND_TX, TX_LO) or place[0] == DAC or text == "tx_quad"
         self.log.append((f"{'tx' if sends else 'rx'} {place[-1]}", text[:40]))
         if self._chip.rate != self._chain.clock.rate:
             self._set_clock(self._chip.rate, self.ppm)
@@ -145,29 +163,35 @@ class VirtualPluto(VirtualDevice):
         chain.rx_hz, chain.tx_hz = number(*RX_LO, "frequency"), number(*TX_LO, "frequency")
         chain.rx_gain = 10 ** ((number(*RX, "hardwaregain") - NOMINAL_RX_GAIN_DB) / 20)
         chain.tx_gain = 10 ** ((number(*TX, "hardwaregain") - NOMINAL_TX_GAIN_DB - self.warts.tx_loss_db) / 20)
-        self._tones = [] if DAC in self._buffers else self._chip.tones()
+        chain.antenna_gain = float(self._chip.hearing)
+        self._tones = self._chip.tones(DAC in self._buffers)
         sounding: set[tuple[Cause, float]] = {("tone generator", chain.tx_hz + hz) for hz, _ in self._tones}
         sounding.add(("oscillator leak", chain.tx_hz))
         self.monitor.tones(sounding if self._chip.oscillating else set(), self._barrier.medium.seconds)
 
     def _open(self, device: str, samples: int, cyclic: bool, owner: object) -> int:
         if device in self._buffers:
-            return -errno.EBUSY
+            if cyclic or self._cyclic[device]:
+                return -errno.EBUSY
+            self._buffers[device][0].add(owner)
+            return 0
         if not 0 < 4 * samples <= _MAX_BYTES:
             raise ValueError
-        self._buffers[device] = owner, samples
+        self._buffers[device], self._cyclic[device] = ({owner}, samples), cyclic
         if device == ADC:
             self._listen(self._kernel_buffers[ADC] * samples * self._chip.dividers[RX_STREAM])
             # In lock-step a block comes whole, and must fit beside what the host has yet to fetch.
             self._capacity += 0 if self._cable else self._barrier.medium.block
         else:
-            self._cyclic = cyclic
             self._apply()
         # The converters ran while no buffer was there.
         self._flags[device] |= _OVERFLOW if device == ADC else _UNDERFLOW
         return 0
 
-    def _close(self, device: str) -> None:
+    def _close(self, device: str, owner: object) -> None:
+        self._buffers[device][0].remove(owner)
+        if self._buffers[device][0]:
+            return
         del self._buffers[device]
         if device == ADC:
             self._listen(0)
@@ -188,7 +212,11 @@ class VirtualPluto(VirtualDevice):
             whole_s = medium.seconds - medium.block / medium.rate - len(self._received) / self._chain.clock.rate
             self._crossed_s["READBUF"] = self._cable.book(4 * count, max(came_s, whole_s))
         values = (samples.reshape(count, divider).mean(axis=1) if divider > 1 else samples).view(np.float32)
-        return b"%d\n00000003\n" % (4 * count) + np.clip(np.rint(2048 * values), -2048, 2047).astype("<i2").tobytes()
+        values = values if self._chip.tracking else values + _UNTRACKED_DC
+        words = np.clip(np.rint(2048 * values), -2048, 2047).astype("<i2")
+        if every := self._control[ADC] >> 1:
+            words[:: 2 * every] = np.int16(self._sampled % 32768)
+        return b"%d\n00000003\n" % (4 * count) + words.tobytes()
 
     def _write(self, data: bytes) -> None:
         length, divider = self._buffers[DAC][1], self._chip.dividers[TX_STREAM]
@@ -200,7 +228,7 @@ class VirtualPluto(VirtualDevice):
             # The converter takes the top 12 bits.
             samples = ((np.frombuffer(whole, "<i2") & ~15) * np.float32(1 / 32768)).view(np.complex64)
             samples = samples.repeat(divider) if divider > 1 else samples
-            if self._cyclic:
+            if self._cyclic[DAC]:
                 self._cycle = samples
                 continue
             room = (self._kernel_buffers[DAC] - 1) * len(samples)
@@ -233,7 +261,7 @@ class VirtualPluto(VirtualDevice):
         if medium.seconds < self._tone_until_s and self._tone_hz == chain.tx_hz:
             return np.full(count, _CALIBRATION_TONE / chain.tx_gain, np.complex64)
         # The monitor has the leak all along. Working it out for an idle stream would double the air's cost.
-        if not self._chip.oscillating or (samples is None and DAC in self._buffers):
+        if not self._chip.oscillating or (samples is None and DAC in self._buffers and not self._tones):
             return None
         sent = np.full(count, _LO_LEAK, np.complex64) if samples is None else samples + np.complex64(_LO_LEAK)
         for hz, amplitude in self._tones:

@@ -1,17 +1,26 @@
 """A virtual Pluto's AD9363 and FPGA: their attributes as libiio sees them, and what writing each sets off."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from xml.etree import ElementTree
 
 PHY, DAC, ADC = "iio:device0", "iio:device2", "iio:device3"
 RX_LO, TX_LO = (PHY, "OUTPUT", "altvoltage0"), (PHY, "OUTPUT", "altvoltage1")
 RX, TX = (PHY, "INPUT", "voltage0"), (PHY, "OUTPUT", "voltage0")
 RX_STREAM, TX_STREAM = (ADC, "INPUT", "voltage0"), (DAC, "OUTPUT", "voltage0")
-TONES = [(DAC, "OUTPUT", f"altvoltage{number}") for number in range(4)]
+SECOND_TX, LOOPBACK = (PHY, "OUTPUT", "voltage1"), (PHY, "DEBUG", "loopback")
+TONES = [(DAC, "OUTPUT", f"altvoltage{number}") for number in range(8)]
 REGISTER = "direct_reg_access"
+_TRACKING = [(*RX, f"{what}_tracking_en") for what in ("quadrature", "rf_dc_offset", "bb_dc_offset")]
+_A_TONE = (("raw", "1"), ("scale", "0"), ("frequency", "0"), ("phase", "0"))
 
-POWER_ON: dict[tuple[str, ...], str] = {
+Place = tuple[str, ...]
+
+_POWER_ON: dict[Place, str] = {
     (PHY, "calib_mode"): "auto",
+    (PHY, "ensm_mode"): "fdd",
+    LOOPBACK: "0",
+    **dict.fromkeys(_TRACKING, "1"),
+    (*RX_LO, "powerdown"): "0",
     (PHY, "filter_fir_config"): "FIR Rx: 0,0 Tx: 0,0",
     (PHY, "tx_path_rates"): "BBPLL:983040004 DAC:122880000 T2:122880000 T1:61440000 TF:30720000 TXSAMP:30720000",
     (*RX_LO, "frequency"): "2400000000",
@@ -27,7 +36,11 @@ POWER_ON: dict[tuple[str, ...], str] = {
     (PHY, "INPUT", "out", "voltage_filter_fir_en"): "0",
     (*RX_STREAM, "sampling_frequency"): "30720000",
     (*TX_STREAM, "sampling_frequency"): "30720000",
-    **{(*tone, name): value for tone in TONES for name, value in (("raw", "1"), ("scale", "0"), ("frequency", "0"))},
+    **{(*tone, name): value for tone in TONES[:4] for name, value in _A_TONE},
+}
+_SECOND_TRANSMITTER: dict[Place, str] = {
+    (*SECOND_TX, "hardwaregain"): "-10.000000 dB",
+    **{(*tone, name): value for tone in TONES[4:] for name, value in _A_TONE},
 }
 
 # libiio validates the description, and complains on standard error about each undeclared part.
@@ -42,7 +55,7 @@ _PARTS = {
 }
 
 
-def describe(serial: str, firmware: str) -> str:
+def describe(serial: str, firmware: str, attributes: Iterable[Place]) -> str:
     add = ElementTree.SubElement
     context = ElementTree.Element("context", name="network", description="relaylab virtual Pluto")
     about = {"hw_model": "relaylab virtual PlutoSDR", "hw_serial": serial, "fw_version": firmware}
@@ -59,7 +72,8 @@ def describe(serial: str, firmware: str) -> str:
             parents[device_id, kind.upper(), f"voltage{index}"] = channel
             add(channel, "scan-element", index=index, format=form)
         add(device, "debug-attribute", name=REGISTER)
-    for *place, name in POWER_ON:
+    add(parents[PHY,], "debug-attribute", name=LOOPBACK[-1])
+    for *place, name in (place for place in attributes if place != LOOPBACK):
         if tuple(place) not in parents:
             parents[tuple(place)] = add(parents[place[0],], "channel", id=place[2], type=place[1].lower())
         add(parents[tuple(place)], "attribute", name=name)
@@ -70,8 +84,6 @@ def describe(serial: str, firmware: str) -> str:
     body = ElementTree.tostring(context, "unicode")
     return f'<?xml version="1.0" encoding="utf-8"?><!DOCTYPE context [{grammar}]>{body}'
 
-
-Place = tuple[str, ...]
 
 _LIMITS: dict[Place, tuple[float, float]] = {
     (*RX_LO, "frequency"): (325e6, 3800e6),
@@ -88,8 +100,9 @@ _LARGE_RETUNE_HZ = 100e6
 class Transceiver:
     """``calibrate`` is called whenever the chip would send its calibration tone. A refused value is a ValueError."""
 
-    def __init__(self, calibrate: Callable[[], None]) -> None:
-        self._attributes, self._calibrate = dict(POWER_ON), calibrate
+    def __init__(self, calibrate: Callable[[], None], transmitters: int) -> None:
+        self._attributes, self._calibrate = _POWER_ON | (_SECOND_TRANSMITTER if transmitters > 1 else {}), calibrate
+        self.places = self._attributes.keys()
         self.dividers: dict[Place, int] = dict.fromkeys((RX_STREAM, TX_STREAM), 1)
 
     def read(self, place: Place) -> str:
@@ -107,16 +120,34 @@ class Transceiver:
 
     @property
     def oscillating(self) -> bool:
-        return self._attributes[*TX_LO, "powerdown"] != "1"
+        return self._attributes[*TX_LO, "powerdown"] != "1" and self._on_the_air
 
-    def tones(self) -> list[tuple[float, float]]:
-        """What the tone generator plays while no buffer is open: each frequency and amplitude."""
-        playing = [tone for tone in TONES if self.number(*tone, "raw") and self.number(*tone, "scale")]
+    @property
+    def hearing(self) -> bool:
+        return self._attributes[*RX_LO, "powerdown"] != "1" and self._on_the_air
+
+    @property
+    def _on_the_air(self) -> bool:
+        return self._attributes[PHY, "ensm_mode"] == "fdd" and not self.number(*LOOPBACK)
+
+    @property
+    def tracking(self) -> bool:
+        return all(self.number(*place) for place in _TRACKING)
+
+    @property
+    def turned_down(self) -> bool:
+        gains = [(*side, "hardwaregain") for side in (TX, SECOND_TX)]
+        return all(self.number(*gain) == _LIMITS[gains[0]][0] for gain in gains if gain in self.places)
+
+    def tones(self, streaming: bool) -> list[tuple[float, float]]:
+        """What the tone generator plays: each frequency and amplitude. A buffer replaces the first transmitter's."""
+        present = [tone for tone in TONES[4 * streaming :] if (*tone, "raw") in self.places]
+        playing = [tone for tone in present if self.number(*tone, "raw") and self.number(*tone, "scale")]
         return [(self.number(*tone, "frequency"), self.number(*tone, "scale")) for tone in playing]
 
     def resume_tones(self) -> None:
         """Closing a transmit buffer selects the tone generator, whatever was chosen before."""
-        self._attributes |= {(*tone, "raw"): "1" for tone in TONES}
+        self._attributes |= {(*tone, "raw"): "1" for tone in TONES[:4]}
 
     def write(self, place: Place, text: str) -> None:
         attributes, before = self._attributes, self._attributes[place]
@@ -128,14 +159,16 @@ class Transceiver:
             self._calibrate()
         elif place == _MODE and text not in ("auto", "manual", "manual_tx_quad"):
             raise ValueError
+        elif place[-1] == "filter_fir_config":
+            attributes[place] = f"FIR Rx: {(taps := text.count(','))},0 Tx: {taps},0"
         elif place[-1] == "hardwaregain":
-            steps = 4 if place[:3] == TX else 1
-            if place[:3] == TX or attributes[*RX, "gain_control_mode"] == "manual":
+            steps = 1 if place[:3] == RX else 4
+            if place[:3] != RX or attributes[*RX, "gain_control_mode"] == "manual":
                 attributes[place] = f"{round(steps * float(text)) / steps:f} dB"
         else:
             attributes[place] = text
             if place == _RATE:
-                attributes |= {gain: POWER_ON[gain] for gain in ((*RX, "hardwaregain"), (*TX, "hardwaregain"))}
+                attributes |= {gain: _POWER_ON[gain] for gain in ((*RX, "hardwaregain"), (*TX, "hardwaregain"))}
             if self._calibrates(place, before, text):
                 self._calibrate()
 

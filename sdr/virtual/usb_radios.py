@@ -1,4 +1,4 @@
-"""Virtual LimeSDRs, bladeRFs and RTL-SDRs: where their SoapySDR modules, by their source, differ from a USRP's."""
+"""Virtual LimeSDRs, bladeRFs, RTL-SDRs and HackRFs: where their SoapySDR modules' source differs from a USRP's."""
 
 import math
 from typing import ClassVar
@@ -31,6 +31,8 @@ class _UsbDevice(VirtualUsrp):
     def _answer(self, words: list[str], data: bytes, connection: object) -> Answer:
         if words[0] in ("set", "setup") and int(words[1][2:] == "1") >= self.CHANNELS.get(words[1][:2], 1):
             return THROW, "invalid channel selection", b""
+        if self.warts.old_module and words[1:3] == ["device", "clock"]:
+            return _DONE
         if words[0] == "setup":
             self._stream_arguments = {key: value for key, _, value in (word.partition("=") for word in words[2:])}
             self._frames[words[1][:2]] = self._queue_samples() // FRAME
@@ -52,7 +54,7 @@ class VirtualLime(_UsbDevice):
     def __init__(self, barrier: Barrier, name: str, warts: Warts) -> None:
         super().__init__(barrier, name, warts)
         self._active: set[str] = set()
-        self._has_rate = self._tx_uncalibrated = False
+        self._has_rate = self._tx_uncalibrated = self._rx_uncalibrated = False
         self._fed_s = 0.0
 
     def _answer(self, words: list[str], data: bytes, connection: object) -> Answer:
@@ -71,11 +73,16 @@ class VirtualLime(_UsbDevice):
                 return (THROW, "unknown argument", b"") if what else _DONE
             case ["setup", "tx" | "tx1", *_] | ["set", "tx" | "tx1", "antenna" | "bandwidth", _]:
                 self._tx_uncalibrated = True
+            case ["setup", *_]:
+                self._rx_uncalibrated = True
             case ["start", side]:
-                if self._tx_uncalibrated:
+                # Either direction starts both. A later start finds the samples that have piled up since.
+                running, self._rx_uncalibrated, late = self.streaming, False, self._rx_uncalibrated
+                if self._tx_uncalibrated or (late and "tx" in self._active):
                     self.monitor.blip("calibration", self._chain.tx_hz, now_s, 1e-3)
                 self._zero = self._zero if self._active else self._position
                 self._tx_uncalibrated, self._active, self._fed_s = False, self._active | {side}, now_s
+                return _DONE if running else super()._answer(["start", "rx"], data, connection)
             case ["stop", side]:
                 self._active -= {side}
             case ["write", _, flags, time_ns, *_]:
@@ -155,6 +162,8 @@ class VirtualBlade2(_UsbDevice):
                 return 0, str(self._buffer), b""
             case ["time", _, _]:
                 return _DONE
+            case ["setup", "rx1" | "tx1", *_] if self.warts.old_module:
+                return THROW, "setupStream invalid channel selection", b""
             case ["setup", "tx" | "tx1", *_]:
                 self.monitor.blip("oscillator leak", self._chain.tx_hz, self._barrier.medium.seconds, 1e-3)
         return super()._answer(words, data, connection)
@@ -258,10 +267,49 @@ class VirtualRtl(_UsbDevice):
         return code, f"{HAS_TIME} {time_ns}", ((levels - 127.4) / 128).astype(np.float32).tobytes()
 
 
+class VirtualHackRf(VirtualRtl):
+    """Only its receiver. Its module reads back the gains that it was given, whatever the device made of them."""
+
+    MODEL = "HackRF One"
+    CHANNELS: ClassVar = {"rx": 1, "tx": 1}
+    CHOICES: ClassVar = {"rx antenna": ("TX/RX",)}
+    GAINS_DB: ClassVar = {"rx": (0.0, 116.0, 1.0, 15.0), "tx": (0.0, 61.0, 1.0, 0.0)}
+    USUAL_ANTENNAS: ClassVar = {"rx": "TX/RX", "tx": "TX/RX"}
+    _STEPS_DB: ClassVar = {"LNA": 8, "VGA": 2, "AMP": 14}
+
+    def __init__(self, barrier: Barrier, name: str, warts: Warts) -> None:
+        self._stages_db = {"LNA": 16, "VGA": 16, "AMP": 0}
+        super().__init__(barrier, name, warts)
+
+    @property
+    def _buffer(self) -> int:
+        return 131_072
+
+    def _answer(self, words: list[str], data: bytes, connection: object) -> Answer:
+        match words:
+            case ["set", "rx", "gain", db]:
+                vga_db = int(float(db)) // 3 & ~1
+                self._stages_db = {"LNA": int(float(db)) - vga_db, "VGA": vga_db, "AMP": 0}
+            case ["set", "rx", stage, db] if stage in self._stages_db:
+                self._stages_db[stage] = int(float(db))
+            case ["get", "rx", "gain"]:
+                return 0, str(sum(self._stages_db.values())), b""
+        return _UsbDevice._answer(self, words, data, connection)
+
+    def _gain(self, side: str) -> float:
+        real_db = sum(db // self._STEPS_DB[stage] * self._STEPS_DB[stage] for stage, db in self._stages_db.items())
+        return 10 ** ((real_db - self.GAINS_DB["rx"][3]) / 20)
+
+    def _read(self, count: int, timeout_s: float) -> Answer:
+        code, _, data = super()._read(count, timeout_s)
+        return code, "0 0", data
+
+
 MODELS: dict[str, type[VirtualUsrp]] = {
     "limesdr": VirtualLime,
     "limesdr-mini": VirtualLimeMini,
     "bladerf2": VirtualBlade2,
     "bladerf1": VirtualBlade1,
     "rtl-sdr": VirtualRtl,
+    "hackrf": VirtualHackRf,
 }

@@ -35,7 +35,8 @@ class Sender:
         self._starve(arrival)
         start = self._busy_until
         if not self.open:
-            start = max(start, arrival)
+            # It is idle again only two ticks after a burst's end.
+            start = max(start + 1, arrival)
             if stamp is not None and stamp < start:
                 self.statuses.append(_LATE)
                 return

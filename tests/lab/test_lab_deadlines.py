@@ -4,14 +4,15 @@ import json
 import logging
 import os
 import signal
-from types import SimpleNamespace
+from dataclasses import replace
 
 import pytest
-from support.air_judge import trespasses
+from support.air_judge import control_packets, trespasses
 from support.labs import BRIEF, THREE, bench, node
 from support.network import assert_refused, assert_sound
-from support.radios import leave_transmitting
+from support.radios import leave_transmitting, most_spilled
 
+from relaylab.control_channel.codec import Beacon, Commit
 from relaylab.lab.capacity import least_turnaround_ms
 from relaylab.nodes.plan import Plan
 from relaylab.nodes.schedules.frames import GUARD
@@ -53,6 +54,36 @@ def test_after_a_stall_of_200_ms_leasing_is_back_within_two_epochs_and_no_more_s
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("kind", ["pluto", "b210", "limesdr", "bladerf2"])
+def test_no_stall_spills_more_than_the_device_was_being_handed(tmp_path, size, kind):
+    """From one chunk to several epochs. Each hits the relay's reads or its writes, at another place in its frames."""
+    lengths_s = size([0.6] if kind == "pluto" else [0.1], [0.009 * 2**n for n in range(10)])
+    stalls = [(fault, length_s) for length_s in lengths_s for fault in ("late", "stall")]
+    caps = {"allowed_hz": [[902e6, 928e6]], "max_gain_db": {kind: 60, "pluto": -10}}
+    radio = {"two": {"tx_delay_us": 30}} if kind != "pluto" else {}
+    with bench(tmp_path / "lab.toml", models={"two": kind}, radio=radio, transmit=caps) as lab:
+        device, watch, left, calm_from_s = lab.devices["two"], lab.devices["two"].monitor._extend, list(stalls), [0.0]
+
+        def on_burst(band, start_s, end_s, *rest):
+            watch(band, start_s, end_s, *rest)
+            # Only data is this long, and more of it is then on its way to the device.
+            if left and band == 0 and end_s - device.monitor._bursts[0].start_s > 0.012 and end_s > calm_from_s[0]:
+                fault, length_s = left.pop(0)
+                device.script(round(0.0037 * (len(left) % 9) * RATE), fault, round(length_s * RATE))
+                calm_from_s[0] = end_s + length_s + 0.7
+
+        device.monitor._extend = on_burst
+        epochs = round(1.5 * len(stalls) + 2 * sum(lengths_s)) + 3
+        result = run_on(tmp_path, BRIEF | {"network.timekeeper": "PR0"}, epochs=epochs)
+        outside_s = trespasses(result, lab)
+    print("".join("L" if r["leases"] else "-" for r in result.records()), result.faults, outside_s)
+    assert not left and not outside_s["one"] and not outside_s["three"] and result.lease_violations == 0
+    most_s = most_spilled(kind, 0.07 / 8 * RATE) / RATE
+    assert max(outside_s["two"], default=0) <= most_s
+    assert sum(outside_s["two"]) <= min(len(stalls) * most_s, result.faults["two"].get("spilled_samples", 0) / RATE)
+
+
+@pytest.mark.long
 def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would_notice(tmp_path):
     """From a Pluto at power-on, one left with its divider and a tone on, and a USRP."""
     with bench(tmp_path / "lab.toml", usrps=["three"]) as lab:
@@ -60,24 +91,29 @@ def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would
         before = [(one.radio, one.cause, one.low_hz) for one in lab.radiated()]
         result = run_on(tmp_path, epochs=2)
         caused = [one for one in lab.radiated() if not 902e6 <= one.low_hz <= one.high_hz <= 928e6]
-        assert sorted((one.radio, one.cause, one.low_hz) for one in caused) == sorted(before)
+        # At the end each Pluto's oscillator is back where it was found.
+        put_back = [(name, "oscillator leak", 2.45e9) for name in ("one", "two")]
+        assert sorted((one.radio, one.cause, one.low_hz) for one in caused) == sorted(before + put_back)
         assert {one.cause for one in lab.radiated()} == {"calibration", "oscillator leak", "tone generator", "samples"}
-        assert all(one.end_s <= lab.seconds for one in lab.radiated())
+        assert [(one.radio, one.cause, one.low_hz) for one in lab.radiated() if one.end_s > lab.seconds] in (
+            put_back,
+            put_back[::-1],
+        )
         assert_sound(result)
-        assert trespasses(result, lab) == {"two": [], "three": []}
+        packets = control_packets(result, lab)
+        beacons, commits = ([one for one in packets if isinstance(one.body, kind)] for kind in (Beacon, Commit))
+        assert (len(beacons), len(commits)) == (2 * 2, 2 * 4)
+        # Neither the first beacons nor any others are needed to know the epochs.
+        for known in (packets, beacons[2:] + commits, beacons[:1] + commits, commits):
+            assert trespasses(result, lab, known) == {"one": [], "two": [], "three": []}
 
-        records, plan = list(result.records()), Plan(load_scenario(result.run_dir))
-        split = plan.frames.split(records[1]["leases"][0]["share"])
-        records[1]["leases"] = []
+        plan = Plan(load_scenario(result.run_dir))
+        split = plan.frames.split(commits[-1].body.share)
         relay, own = (window.length - 2 * GUARD for window in (split.relay, split.own))
-        slots = (plan.frames.count - plan.frames.delay) * relay + plan.frames.count * own
-        assert sum(trespasses(result, lab, records)["two"]) == pytest.approx(slots / plan.band_rate, rel=0.02)
-        records[1]["rounds"] = None
-        assert sum(trespasses(result, lab, records)["two"]) == pytest.approx(slots / plan.band_rate, rel=0.02)
-        no_beacon = SimpleNamespace(devices=lab.devices, radiated=lambda: [r for r in lab.radiated() if r.band == 0])
-        sent_s = sum(r.end_s - r.start_s for r in no_beacon.radiated() if r.radio == "two")
-        assert sent_s > slots / plan.band_rate
-        assert sum(trespasses(result, no_beacon)["two"]) == pytest.approx(sent_s, rel=0.02)
+        slots_s = ((plan.frames.count - plan.frames.delay) * relay + plan.frames.count * own) / plan.band_rate
+        assert sum(trespasses(result, lab, beacons + commits[:4])["two"]) == pytest.approx(slots_s, rel=0.02)
+        smaller = [one._replace(body=replace(one.body, share=one.body.share / 2)) for one in commits]
+        assert len(trespasses(result, lab, beacons + smaller)["one"]) == 2 * (plan.frames.count - plan.frames.delay)
 
     for name, radio in result.details["radios"].items():
         # In lock-step, work takes no time: what is left of 70 ms after the device's 45.5 and up to two chunks.

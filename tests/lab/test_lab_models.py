@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.labs import BRIEF, LEASING, THREE, assert_no_losses, bench, estimation_errors_db
 from support.network import assert_leases_are_the_in_memory_ones, assert_sound
+from support.radios import PLAN
 
 from relaylab.lab.files.lab import load_lab
 from relaylab.scenario.loading import shipped
@@ -12,13 +13,16 @@ from relaylab.testbed import InputError, doctor, load_scenario, run, sound
 from relaylab.testbed.on_radios import LabWorld
 
 pytestmark = pytest.mark.usefixtures("soapy_module", "no_charts")
-CAPS = {"allowed_hz": [[902e6, 928e6]], "max_gain_db": dict.fromkeys(set(shipped("profiles")) - {"rtl-sdr"}, 60)}
+CAPS = {
+    "allowed_hz": [[902e6, 928e6]],
+    "max_gain_db": dict.fromkeys(set(shipped("profiles")) - {"rtl-sdr", "hackrf"}, 60),
+}
 DELAY = {"tx_delay_us": 30}
 
 
-def lease(tmp_path, **options):
+def lease(tmp_path, settings=BRIEF, **options):
     with bench(tmp_path / "lab.toml", transmit=CAPS, **options) as lab:
-        result = run(None, BRIEF, epochs=2, lab=tmp_path / "lab.toml", transmit=True, out=tmp_path / "run")
+        result = run(None, settings, epochs=2, lab=tmp_path / "lab.toml", transmit=True, out=tmp_path / "run")
         assert all(device.silent for device in lab.devices.values())
     assert_sound(result)
     assert_no_losses(result)
@@ -48,6 +52,14 @@ def test_one_radio_that_stamps_its_bursts_leases_only_through_its_cable(tmp_path
     assert_no_losses(cabled)
     assert cabled.leased_share == 1 and cabled.estimation_rms_db < 0.5
     assert pulled.primary_bits == pulled.secondary_bits == pulled.leased_share == 0
+
+
+@pytest.mark.long
+def test_a_hackrf_receives_a_lease(tmp_path):
+    settings = BRIEF | {"frame": {"symbols": 20_000, "per_epoch": 4}}
+    result, lab = lease(tmp_path, settings, usrps=["one", "two"], models={"three": "hackrf"})
+    assert load_scenario(result.run_dir).air.turnaround_ms == 150
+    assert {one.radio for one in lab.radiated()} == {"one", "two"}
 
 
 @pytest.mark.long
@@ -135,3 +147,19 @@ def test_what_a_model_lacks_is_refused_before_it_is_opened(tmp_path, profile, en
     (tmp_path / "own.toml").write_text(shipped("profiles")["b210"].read_text().replace("usual_tx_gain_db", "#"))
     with pytest.raises(InputError, match=words):
         prepared(written(tmp_path, profile, entry))
+
+
+@pytest.mark.parametrize("address", ["driver=plutosdr,uri=ip:127.0.0.1", "driver = plutosdr, hostname = 127.0.0.1"])
+@pytest.mark.parametrize("profile", ['profile = "pluto"', ""])
+def test_a_pluto_may_be_named_as_soapysdr_does(tmp_path, address, profile):
+    (tmp_path / "lab.toml").write_text(f'[radios.a]\n{profile}\naddress = "{address}"')
+    lab = load_lab(tmp_path / "lab.toml")
+    settings, _ = lab.prepare("a", lab.tuning("a", PLAN, 100), False)
+    assert (settings.driver, settings.address) == ("pluto", "ip:127.0.0.1")
+
+
+def test_a_pluto_that_soapysdr_would_search_for_is_refused(tmp_path):
+    (tmp_path / "lab.toml").write_text('[radios.a]\naddress = "driver=plutosdr"')
+    lab = load_lab(tmp_path / "lab.toml")
+    with pytest.raises(InputError, match="never searches"):
+        lab.prepare("a", lab.tuning("a", PLAN, 100), False)

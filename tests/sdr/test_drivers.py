@@ -38,12 +38,12 @@ def odd(tmp_path, monkeypatch):
 
 def test_another_packages_driver_is_found_only_once_it_is_installed(tmp_path, monkeypatch):
     with pytest.raises(
-        SettingsError, match=r"^no driver 'toy'; use bladerf, lime, pluto, soapy, soapy-rx, zmq, or install"
+        SettingsError, match=r"^no driver 'toy'; use bladerf, hackrf, lime, pluto, soapy, soapy-rx, zmq, or install"
     ):
         find_driver("toy")
     offer_drivers(monkeypatch, tmp_path, toy=TOY, pluto=TOY, broken="no_such_module:Radio")
     assert [find_driver(name).__name__ for name in ("toy", "pluto")] == ["ToyRadio", "PlutoRadio"]
-    with pytest.raises(SettingsError, match="use bladerf, broken, lime, pluto, soapy, soapy-rx, toy, zmq, or"):
+    with pytest.raises(SettingsError, match="use bladerf, broken, hackrf, lime, pluto, soapy, soapy-rx, toy, zmq, or"):
         find_driver("tyo")
 
 

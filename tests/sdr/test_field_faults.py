@@ -84,13 +84,9 @@ def test_the_virtual_pluto_has_the_reported_warts():
         sdr.rx_destroy_buffer()
 
 
-def test_a_pluto_keeps_its_gain_through_the_rate_change_and_retunes_only_once():
-    with device("pluto") as (lab, virtual):
-        for retuned in (True, False):
-            with open_radio(settings_for(lab), PERMIT) as radio:
-                assert (radio.readback["rx_gain_db"], radio.readback["tx_gain_db"]) == (30, -30)
-                assert radio.readback["retuned"] is retuned
-        assert [value for name, value in virtual.log if name == "tx frequency"] == ["915000000"]
+def test_a_pluto_keeps_its_gain_through_the_rate_change():
+    with ready_radio("pluto") as (radio, _):
+        assert (radio.readback["rx_gain_db"], radio.readback["tx_gain_db"]) == (30, -30)
 
 
 def test_a_process_that_used_a_pluto_exits_without_a_crash():

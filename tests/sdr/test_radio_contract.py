@@ -49,7 +49,7 @@ from relaylab.sdr.errors import SilenceError
 # Each kind of device, and its driver's name.
 KINDS = {"pluto": "pluto", "usrp": "soapy", "toy": "toy", "limesdr": "lime", "bladerf2": "bladerf"}
 # Those that only receive are held to all that needs no transmitter.
-ALL_KINDS = KINDS | {"rtl-sdr": "soapy-rx"}
+ALL_KINDS = KINDS | {"rtl-sdr": "soapy-rx", "hackrf": "hackrf"}
 listening = pytest.mark.parametrize("kind", ALL_KINDS, indirect=True)
 
 
@@ -83,8 +83,9 @@ def two_devices(kind):
 
 def emitted(lab):
     """What left the device under test, but for the leak that a Pluto has from the moment it is plugged in."""
-    found = ("oscillator leak", 2450e6, 0.0)
-    return [one for one in lab.radiated() if one.radio == "a" and (one.cause, one.low_hz, one.start_s) != found]
+    return [
+        one for one in lab.radiated() if one.radio == "a" and (one.cause, one.low_hz) != ("oscillator leak", 2450e6)
+    ]
 
 
 def listen(radio, seconds):

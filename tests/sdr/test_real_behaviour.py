@@ -89,18 +89,11 @@ def test_a_pluto_is_set_up_with_one_tone_at_its_carrier_and_left_as_it_was_found
         sdr = adi.Pluto(lab.addresses["a"])
         assert sdr._ctrl.attrs["calib_mode"].value == "auto"
         assert tones(lab, "calibration").count(915e6) == 1 and 915.05e6 not in tones(lab, "tone generator")
-        assert sum(one.low_hz > 2e9 for one in lab.radiated()) == before
-        assert all(one.end_s < np.inf for one in lab.radiated())
-
-
-def test_a_busy_pluto_is_called_busy():
-    with device("pluto", Warts(busy=True)) as (lab, _), pytest.raises(RadioError, match=r"busy.*close the program"):
-        open_radio(settings_for(lab))
-    with ready_radio("pluto") as (first, virtual):
-        written = list(virtual.log)
-        with pytest.raises(RadioError, match="a is busy"):
-            open_radio(first.settings, PERMIT)
-        assert list(virtual.log) == written and abs(timing_error(first)) <= 1
+        # The one more is its oscillator's leak, where it was found and at the least gain.
+        assert sum(one.low_hz > 2e9 for one in lab.radiated()) == before + 1 and lab.devices["a"].silent
+        assert [(one.cause, one.low_hz) for one in lab.radiated() if one.end_s == np.inf] == [
+            ("oscillator leak", 2.45e9)
+        ]
 
 
 @contextmanager
@@ -178,6 +171,23 @@ def test_b2xxs_that_are_opened_together_without_a_lock_get_in_each_others_way(mo
         assert 0 < len(opened) < 4
         for usrp in opened:
             usrp.close()
+
+
+def test_a_usrp_finds_a_burst_late_that_begins_at_the_very_end_of_the_last():
+    for gap, status in ((0, -6), (1, -1)):
+        with bare_usrp() as (_, usrp, tx, listen):
+            for at in (20_000, 22_000 + gap):
+                usrp.writeStream(tx, [noise_burst(2000)], 2000, HAS_TIME | END_BURST, round(1e9 * at / RATE))
+            listen(30_000)
+            assert usrp.readStreamStatus(tx, 0).ret == status
+
+
+def test_bursts_that_come_just_in_time_one_after_another_are_all_sent():
+    with ready_radio("usrp") as (radio, _):
+        for number in range(40):
+            assert radio.send(newest(radio) + radio.lead + 997 * (number % 13), noise_burst(200))
+        record(radio, now := newest(radio), now + 2 * radio.lead)
+        assert radio.faults()["late_bursts"] == 0
 
 
 def test_a_usrps_delay_is_taken_out_by_its_setting():

@@ -18,6 +18,7 @@ from support.radios import (
 )
 
 from relaylab.sdr import RadioError, SettingsError, TransmitRefusedError, open_radio
+from relaylab.sdr.drivers.opening import check_settings
 from relaylab.sdr.virtual import Warts
 
 pytestmark = pytest.mark.usefixtures("soapy_module")
@@ -119,3 +120,56 @@ def test_an_rtl_sdr_breaks_its_count_on_an_overflow_and_cannot_know_of_a_loss_on
         chunks = [radio.read() for _ in range(40)]
         assert sum(chunk.resync for chunk in chunks) == radio.faults()["overflows"] == 1
         assert not any(chunk.gap for chunk in chunks)
+
+
+def test_a_limesdr_calibrates_once_before_its_transmitter_is_live_and_gives_no_stale_samples():
+    with device("limesdr") as (lab, virtual), open_radio(settings_for(lab), PERMIT) as radio:
+        assert not virtual.streaming
+        assert abs(timing_error(radio)) <= 1
+        assert [one.cause for one in lab.radiated()].count("calibration") == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "version"),
+    [
+        ("bladerf2", {"channel": 1}, "SoapyBladeRF newer than 0.4.2"),
+        ("bladerf2", {"clock": "external"}, "SoapyBladeRF 0.4.2"),
+        ("limesdr", {"clock": "external"}, "LimeSuite newer than 22.09"),
+    ],
+)
+def test_what_an_old_module_lacks_names_the_version_that_has_it(kind, changes, version):
+    with pytest.raises(RadioError, match=version), ready_radio(kind, Warts(old_module=True), **changes):
+        pass
+
+
+def test_a_b2xx_that_is_not_found_may_lack_its_images(monkeypatch):
+    monkeypatch.setattr("relaylab.sdr.drivers.soapy._OPENING_TRIES", 1)
+    with device("usrp") as (lab, _), pytest.raises(RadioError, match=r"uhd_images_downloader.*udev rules"):
+        open_radio(settings_for(lab, address=lab.addresses["a"] + ",serial=other"))
+
+
+@pytest.mark.parametrize("gain_db", [23, 30, 37])
+def test_a_hackrf_has_the_gain_that_it_was_asked_for(gain_db):
+    """Its module shares a total out in parts that the device rounds down by up to 7 dB, and reads back the total."""
+
+    def noise_db(gain_db):
+        with ready_radio("hackrf", rx_gain_db=gain_db) as (radio, _):
+            return 20 * np.log10(record(radio, now := newest(radio), now + 50_000)[:50_000].std())
+
+    assert noise_db(gain_db + 20) - noise_db(48) == pytest.approx(gain_db - 28, abs=1.2)
+
+
+def test_a_hackrf_only_receives_and_needs_its_whole_serial():
+    with ready_radio("hackrf") as (radio, virtual):
+        assert not any(chunk.gap or chunk.resync for chunk in [radio.read() for _ in range(30)])
+        virtual.script(0, "stall", 2_200_000)
+        assert sum(radio.read().resync for _ in range(300)) == radio.faults()["overflows"] == 1
+        with pytest.raises(TransmitRefusedError, match="can only receive"):
+            open_radio(radio.settings, PERMIT)
+        with pytest.raises(SettingsError, match="all 32 digits"):
+            check_settings(replace(radio.settings, address="driver=hackrf,serial=2a5f3c1b"), None)
+
+
+def test_a_pluto_is_never_opened_through_soapysdr():
+    with device("usrp") as (lab, _), pytest.raises(SettingsError, match='profile = "pluto"'):
+        check_settings(settings_for(lab, address="driver=plutosdr,uri=ip:127.0.0.1"), None)

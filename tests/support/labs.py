@@ -16,6 +16,7 @@ import tomli_w
 from relaylab.sdr import BandPlan, Channel, Impairments
 from relaylab.sdr.virtual import VirtualLab, Warts
 
+from .air_judge import tap
 from .ports import free_ports
 from .radios import add_device
 
@@ -81,7 +82,7 @@ def bench(
             # The two ends of each device's tolerance.
             faults = {"ppm": (-1) ** number * (2 if name in usrps or name in models else 25)}
             profile = models.get(name, "b210" if name in usrps else "pluto")
-            add_device(lab, profile, name, Warts(**faults | (warts or {}).get(name, {})))
+            tap(add_device(lab, profile, name, Warts(**faults | (warts or {}).get(name, {}))))
             entry = {
                 "profile": profile,
                 "address": lab.addresses[name],

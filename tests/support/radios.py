@@ -23,6 +23,7 @@ MODELS = {
     "bladerf2": "bladerf",
     "bladerf1": "bladerf",
     "rtl-sdr": "soapy-rx",
+    "hackrf": "hackrf",
 }
 TOY = "outside.toy_driver:ToyRadio"
 
@@ -92,7 +93,7 @@ def ready_radio(kind, warts=None, **changes):
             yield radio, None
         return
     changes |= {"driver": "toy"} if kind == "toy" else {}
-    permit = None if kind == "rtl-sdr" else PERMIT
+    permit = None if kind in ("rtl-sdr", "hackrf") else PERMIT
     with device(kind, warts) as (lab, virtual), open_radio(settings_for(lab, **changes), permit) as radio:
         settle(radio)
         yield radio, virtual
@@ -108,6 +109,38 @@ def leave_transmitting(address, carrier_hz=2_450_000_000):
         streams.find_channel("voltage0", output).attrs["sampling_frequency"].value = str(int(RATE) // 8)
     tone = sdr._txdac.find_channel("altvoltage0", True).attrs
     tone["frequency"].value, tone["scale"].value = "50000", "0.5"
+
+
+def pluto_settings(address):
+    """All of a Pluto's attributes as a program finds them, and its FPGA's control registers."""
+    import iio
+
+    context, found = iio.Context(address), {}
+    for device in context.devices:
+        found |= {(device.name, name): attribute.value for name, attribute in device.attrs.items()}
+        for channel in device.channels:
+            side = "out" if channel.output else "in"
+            found |= {(device.name, side, channel.id, name): one.value for name, one in channel.attrs.items()}
+    found["loopback"] = context.find_device("ad9361-phy").debug_attrs["loopback"].value
+    return {key: value.split()[0] for key, value in found.items() if "filter_fir_config" not in key}
+
+
+LEFTOVERS = {
+    "receive oscillator off": lambda sdr: sdr._set_iio_attr("altvoltage0", "powerdown", True, 1),
+    "transmit oscillator off": lambda sdr: sdr._set_iio_attr("altvoltage1", "powerdown", True, 1),
+    "asleep": lambda sdr: sdr._set_iio_dev_attr_str("ensm_mode", "alert"),
+    "loopback": lambda sdr: setattr(sdr, "loopback", 1),
+    "no tracking": lambda sdr: sdr._set_iio_attr("voltage0", "bb_dc_offset_tracking_en", False, 0),
+    "timestamps": lambda sdr: [one.reg_write(0x800000BC, 2000) for one in (sdr._rxadc, sdr._txdac)],
+}
+
+
+def most_spilled(kind, chunk):
+    """The samples that one stall can put out of their place: what the device was being handed as it began.
+
+    The monitor's edges are good to 64 samples.
+    """
+    return {"pluto": chunk + 128, "bladerf2": 2 * 4096 + 128}.get(kind, 0)
 
 
 def settle(radio):

@@ -104,6 +104,9 @@ class VirtualUsrp : public SoapySDR::Device {
     }
     double getFrequency(int d, size_t c) const override { return std::stod(get(side(d, c) + " frequency")); }
     void setGain(int d, size_t c, double db) override { set(side(d, c) + " gain", to_string(db)); }
+    void setGain(int d, size_t c, const string &stage, double db) override {
+        set(side(d, c) + " " + stage, to_string(db));
+    }
     double getGain(int d, size_t c) const override { return std::stod(get(side(d, c) + " gain")); }
     // As in SoapyUHD there is no getGainMode, so the base class always answers false.
     bool hasGainMode(int d, size_t c) const override { return d == SOAPY_SDR_RX; }
