@@ -12,7 +12,7 @@ import pytest
 from support.iiod import ADDRESS, DAC, serve, unpack_iiod
 from support.labs import RELAYLAB, until
 from support.namespaces import Spaces, inside
-from support.radios import PERMIT, PLAN
+from support.radios import PERMIT, PLAN, settle
 
 from relaylab.scenario.loading import shipped
 from relaylab.sdr import RadioError, RadioSettings, open_radio
@@ -147,7 +147,7 @@ def test_after_a_stall_of_two_and_a_half_seconds_that_takes_under_five(pluto):
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(RadioError, match="a stopped answering"):  # noqa: SIM117
         with open_radio(SETTINGS, PERMIT) as radio:
-            until(lambda: radio.read() and radio.ready, 10)
+            settle(radio)
             began = time.monotonic()
             pool.submit(stall)
             until(lambda: radio.read() and False, 10)
