@@ -15,7 +15,7 @@ from pathlib import Path
 
 import tomli_w
 from _common import QUICK, row
-from support.air_judge import tap, trespasses  # pyright: ignore[reportMissingImports]
+from support.air_judge import judge, tap  # pyright: ignore[reportMissingImports]
 from support.labs import RELAYLAB, build_soapy_module  # pyright: ignore[reportMissingImports]
 
 from relaylab.scenario.loading import shipped
@@ -64,7 +64,8 @@ def trial(
             print(f"{label}: {done.stderr.strip().splitlines()[-1]}", flush=True)
             return False
         result = load_run(Path(folder, "run"))
-        spills_s = [seconds for found in trespasses(result, lab).values() for seconds in found]
+        verdict = judge(result, lab)
+        spills_s = [seconds for found in verdict.data.values() for seconds in found]
 
     def of(key: str) -> list[float]:
         return [radio[key] for radio in result.details["radios"].values() if radio[key] is not None] or [float("nan")]
@@ -72,13 +73,18 @@ def trial(
     row(
         label,
         f"{result.leased_share:.1%}",
-        f"{len(spills_s)}" + f", {1e3 * max(spills_s, default=0):.1f} ms at most" * bool(spills_s),
+        len(spills_s),
         *(f"{value:.1f} ms" for value in (min(of("least_slack_ms")), min(of("typical_slack_ms")))),
         f"{max(of('worst_stall_ms')):.1f} ms",
         sum(faults.get("underflows", 0) for faults in result.faults.values()),
         f"{max(of('link_load')):.0%}",
         f"{sum(of('cpu_share')):.2f} + {air_share:.2f}",
     )
+    if spills_s or verdict.soundings or verdict.unplaced:
+        in_ms = {radio: [round(1e3 * one, 1) for one in found] for radio, found in verdict.data.items() if found}
+        print(
+            f"    ms outside a lease: {in_ms}; stray soundings: {verdict.soundings}; unjudged epochs: {verdict.unplaced}"
+        )
     return result.leased_share >= 0.98 and not spills_s
 
 

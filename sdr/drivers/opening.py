@@ -1,6 +1,7 @@
 """The one way to open a device, by a driver of ours or one that another package offers."""
 
 import inspect
+import traceback
 from importlib.metadata import EntryPoint, entry_points
 
 from ..device import RadioSettings, TransmitPermit
@@ -98,6 +99,9 @@ def open_radio(settings: RadioSettings, permit: TransmitPermit | None = None) ->
         radio.configure()
         _check_configured(radio)
     except BaseException as error:
+        # Their variables would keep the connection open, which closing may have to make anew.
+        for one in filter(None, (error, error.__context__)):
+            traceback.clear_frames(one.__traceback__)
         try:
             radio.close()
         except SilenceError as failure:

@@ -27,6 +27,7 @@ _ON_A_MAC = ". macOS has no RNDIS: put usb_ethernet_mode = ncm in the Pluto's co
 # In this mode the chip sends its calibration tone only when told to.
 _NO_CALIBRATION = "manual_tx_quad"
 _AWAKE = {"rx_powerdown": "0", "loopback": "0", "ensm_mode": "fdd"} | dict.fromkeys(TRACKING, "1")
+_WATCHED = ("sample_rate", "rx_frequency_hz", "tx_frequency_hz", "tx_gain_db")
 # A command that was told to stop is given this long to let go.
 _HOLDER_PATIENCE_S = 2.0
 # A lock-step device answers when its slowest neighbour lets it.
@@ -71,10 +72,8 @@ class PlutoRadio(PlutoStreams):
             if settings.address.startswith("usb:"):
                 locks.enter_context(host_lock(settings.address, settings.name, _HOLDER_PATIENCE_S))
             super().__init__(settings, permit, _connect(settings))
-            about = self._sdr.ctx.attrs
-            identity = f"pluto {about.get('hw_serial') or settings.address}"
-            locks.enter_context(host_lock(identity, settings.name, _HOLDER_PATIENCE_S))
             self._locks = locks.pop_all()
+        about = self._sdr.ctx.attrs
         self.readback |= {"model": about.get("hw_model"), "serial": about.get("hw_serial")}
         self.readback["firmware"] = about.get("fw_version")
         self._found: dict[str, str] = {}
@@ -111,9 +110,8 @@ class PlutoRadio(PlutoStreams):
             if self.transmits:
                 self._set_up_transmitter(state)
             else:
-                self.readback["left_transmitting"] = state["tx_powerdown"] == "0" and state.loudest_tone() > 0
-            watched = ("sample_rate", "rx_frequency_hz", *(("tx_frequency_hz", "tx_gain_db") * self.transmits))
-            self._tuning = {name: state[name] for name in watched}
+                self.readback["left_transmitting"] = self._found["tx_powerdown"] == "0" and state.loudest_tone() > 0
+            self._tuning = {name: state[name] for name in _WATCHED}
             self._sdr.ctx.set_timeout(_LOCKSTEP_TIMEOUT_MS if self.lockstep else _TIMEOUT_MS)
         except (OSError, ValueError, KeyError) as error:
             if hasattr(error, "exit_code"):
@@ -123,15 +121,15 @@ class PlutoRadio(PlutoStreams):
 
     def _take_over(self, state: PlutoState) -> None:
         """Changes nothing unless the Pluto is free. Then undoes what other programs may have left."""
-        self._in_others_hands = True
+        self._in_others_hands, identity = True, f"pluto {self.readback['serial'] or self.settings.address}"
+        self._locks.enter_context(host_lock(identity, self.settings.name, _HOLDER_PATIENCE_S))
         self._claim(self._sdr._rxadc)
         # Closing a transmit buffer starts the tone generator. A listener cannot stop that, and so does not risk it.
         self._tx = self._claim(self._sdr._txdac) if self.transmits or not state.loudest_tone() else None
         self._in_others_hands = False
         self._found = found = state.all()
-        # Waking the chip, or ending its loopback, would put on the air whatever its transmitter was left with.
-        if self.transmits or (found["ensm_mode"], found["loopback"]) != ("fdd", "0"):
-            state.ensure("tx_powerdown", "1")
+        # A change of rate may turn the transmit gain up, and waking the chip puts its transmitter on the air.
+        state.ensure("tx_powerdown", "1")
         if self.transmits:
             found["tx_gain_db"] = LEAST_GAIN_DB
             state.stop_tones()
@@ -212,11 +210,16 @@ class PlutoRadio(PlutoStreams):
 
     def _put_back(self) -> None:
         """Its transmit oscillator is off until the end of this, and stays so if the device has failed or was taken."""
-        if self._found and self._in_step and not self._error:
-            try:
-                self._state.put_back(self._found)
-            except OSError as error:
-                _log.warning("%s could not be left as it was found (%s); unplug it once.", self.settings.name, error)
+        if not self._found or not self._in_step or self._error:
+            return
+        state, ours = self._state, self._tuning | ({"tx_gain_db": LEAST_GAIN_DB} if self.transmits else {})
+        try:
+            if all(float(state[name]) == float(value) for name, value in ours.items()):
+                if self.transmits:
+                    state.stop_tones()
+                state.put_back(self._found)
+        except OSError as error:
+            _log.warning("%s could not be left as it was found (%s); unplug it once.", self.settings.name, error)
 
     def _closing_steps(self) -> list[Step]:
         silencing: dict[str, Callable[[PlutoState], None]] = {

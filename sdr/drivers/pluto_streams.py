@@ -92,7 +92,7 @@ class PlutoStreams(Driver):
                 if error.errno != errno.EBUSY:
                     raise
                 if time.monotonic() > until:
-                    raise TakenError(f"{self.settings.name} is busy: close the program that streams from it") from None
+                    raise RadioError(f"{self.settings.name} is busy: close the program that streams from it") from None
                 time.sleep(0.05)
 
     def _open_buffer(self, device: Any, samples: int, count: int, cyclic: bool = False) -> Any:
@@ -154,7 +154,8 @@ class PlutoStreams(Driver):
                 self._confirmed = max(self._confirmed, pushed)
 
     def _fail(self, error: BaseException) -> None:
-        self._in_step &= isinstance(error, TakenError) or self._stopped.is_set()
+        cancelled = self._stopped.is_set() and threading.current_thread().name != "flags"
+        self._in_step &= isinstance(error, TakenError) or cancelled
         super()._fail(error)
 
     def _fetch(self) -> None:
@@ -266,12 +267,13 @@ class PlutoStreams(Driver):
         self._pushed = self._taken
 
     def _examine(self, chunk: Chunk) -> None:
-        if self._aligned or not self.transmits or not len(chunk.samples):
+        # Another thread may close the radio meanwhile.
+        if self._aligned or not self.transmits or not len(chunk.samples) or (sdr := self._sdr) is None:
             return
         probes = self._probes
         offsets = [found - at for at, probe in probes if (found := probe.find(chunk.index, chunk.samples)) is not None]
         # The host that let its transmitter run dry may have lost received samples too, and its roles' time with them.
-        if offsets and (self._overflow_seen or self._sdr._rxadc.reg_read(_STATUS) & _OVERFLOW):
+        if offsets and (self._overflow_seen or sdr._rxadc.reg_read(_STATUS) & _OVERFLOW):
             self._overflow_seen = True
             return
         patience = self._probe_patience

@@ -25,7 +25,9 @@ def texts(checkup, level):
 def test_without_transmit_the_doctor_only_listens_and_names_a_missing_radio(cli, tmp_path):
     with bench(tmp_path / "lab.toml", usrps=["two"], radio={"three": {"address": "ip:127.0.0.1:1"}}) as lab:
         done = cli("doctor", "lab.toml")
-        assert not [name for device in lab.devices.values() for name, _ in device.log if name.startswith("tx")]
+        # It only keeps a Pluto's oscillator off while it retunes.
+        changed = {name for device in lab.devices.values() for name, _ in device.log if name.startswith("tx")}
+        assert changed == {"tx powerdown"} and {one.cause for one in lab.radiated()} == {"oscillator leak"}
         assert not any(device.samples_sent for device in lab.devices.values())
     assert done.returncode == 1
     for words in (

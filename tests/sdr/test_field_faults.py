@@ -176,13 +176,14 @@ def test_a_setting_that_does_not_hold_is_named(kind, warts, changes, cause):
 
 
 @BOTH
-def test_without_a_permit_the_device_sees_no_sample_and_no_transmit_setting(kind):
+def test_without_a_permit_the_device_sees_no_sample_and_its_transmitter_is_at_most_switched_off(kind):
     with device(kind) as (lab, virtual), open_radio(settings_for(lab)) as radio:
         settle(radio)
         assert not radio.send(newest(radio) + 2 * radio.lead, noise_burst())
         for _ in range(30):
             radio.read()
-    assert virtual.log and not [name for name, _ in virtual.log if name.startswith("tx")]
+    written = [entry for entry in virtual.log if entry[0].startswith("tx")]
+    assert virtual.log and written == [("tx powerdown", "1"), ("tx powerdown", "0")] * (kind == "pluto")
     assert virtual.samples_sent == 0
 
 

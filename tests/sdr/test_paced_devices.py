@@ -1,5 +1,8 @@
 """Paced devices, their links, and what a driver measures of them, with a virtual clock in place of the wall's."""
 
+import math
+from dataclasses import replace
+
 import pytest
 from support.clock import VirtualClock
 from support.radios import IMPAIRMENTS, PLAN, RATE, add_device, settings_for
@@ -60,7 +63,8 @@ def test_a_plutos_link_is_measured_without_sending(lab, pluto_library):
     lab.add_pluto("a", Warts(link_mib_s=12, round_trip_ms=2))
     before = lab.radiated()
     with open_radio(settings_for(lab)) as radio:
-        assert not radio.lockstep and lab.radiated() == before
+        # Opening it has only ended the leak that it had from power-up.
+        assert not radio.lockstep and [replace(one, end_s=math.inf) for one in lab.radiated()] == before
         assert (radio.readback["link_mib_s"], radio.readback["round_trip_ms"]) == (12, 2)
 
 

@@ -13,6 +13,7 @@ from support.radios import (
     LEFTOVERS,
     PERMIT,
     device,
+    going_on,
     leave_transmitting,
     newest,
     noise_burst,
@@ -110,11 +111,13 @@ def test_what_another_program_left_is_set_right_and_then_put_back(leftover):
 def test_a_listener_wakes_a_pluto_without_an_emission_and_leaves_it_as_it_was(leftover):
     with device("pluto") as (lab, _):
         leave_transmitting(lab.addresses["a"])
-        LEFTOVERS[leftover](another_program(lab.addresses["a"]))
+        LEFTOVERS[leftover](other := another_program(lab.addresses["a"]))
+        other.tx_hardwaregain_chan0 = -80
         found, before = pluto_settings(lab.addresses["a"]), lab.radiated()
         with open_radio(settings_for(lab)) as radio:
             assert lab.devices["a"]._chip.hearing and abs(settle(radio)[-1].samples.mean()) < 0.002
-        assert pluto_settings(lab.addresses["a"]) == found and lab.radiated() == before
+            assert all(one.end_s < np.inf for one in lab.radiated())
+        assert pluto_settings(lab.addresses["a"]) == found and going_on(lab.radiated()) == going_on(before)
 
 
 def test_a_tone_that_was_only_switched_off_is_not_started_by_the_check_for_other_programs():
@@ -125,6 +128,23 @@ def test_a_tone_that_was_only_switched_off_is_not_started_by_the_check_for_other
             tone["raw"].value, tone["scale"].value = "0", "0.5"
             open_radio(settings_for(lab), permit).close()
         assert "tone generator" not in {one.cause for one in lab.radiated()}
+
+
+def test_a_listener_puts_nothing_back_under_a_program_that_has_come_meanwhile():
+    with device("pluto") as (lab, _):
+        with open_radio(settings_for(lab)):
+            other = another_program(lab.addresses["a"])
+            other.tx_lo, other.tx_hardwaregain_chan0 = 915_000_000, -60
+            theirs = pluto_settings(lab.addresses["a"])
+        assert pluto_settings(lab.addresses["a"]) == theirs
+
+
+def test_a_tone_that_was_set_during_a_run_does_not_play_after_it():
+    with ready_radio("pluto") as (radio, virtual):
+        other = another_program(radio.settings.address)
+        other._txdac.find_channel("altvoltage0", True).attrs["scale"].value = "0.5"
+        radio.close()
+        assert virtual.silent
 
 
 def test_the_next_program_can_transmit_after_a_clean_exit():

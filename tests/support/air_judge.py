@@ -6,6 +6,7 @@ It decodes the beacons and the commits for itself. Each names its epoch, so none
 from bisect import bisect_right
 from collections import defaultdict
 from fractions import Fraction
+from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -86,27 +87,32 @@ def _homes(result):
     return {role: name for name, radio in result.details["radios"].items() for role in radio["roles"]}
 
 
-def _rounds(schedule, commit):
-    return next(rounds for rounds in range(schedule.max_rounds + 1) if schedule.end(rounds) == commit.end)
+def _rounds(schedule, end):
+    return min(range(schedule.max_rounds + 1), key=lambda rounds: abs(schedule.end(rounds) - end))
 
 
-def _epoch_starts(schedule, packets, sample_s):
-    """By incarnation and epoch: from its beacon, or else from the end of the last epoch, or from a last commit."""
-    starts, ends, by_commit = {}, {}, {}
-    for _, at_s, body, slot in packets:
+def _epochs(schedule, packets, sample_s, bands):
+    """By incarnation and epoch: the true starts, and the rounds.
+
+    A start is known by a beacon, or else by a last commit, or else by the end of the epoch before. A stall can only
+    make a packet late, so the earliest word counts.
+    """
+    by_beacon, by_commit, rounds = defaultdict(list), defaultdict(list), {}
+    for radio, at_s, body, slot in packets:
         key = body.incarnation, body.epoch
         if isinstance(body, Beacon):
-            starts[key] = at_s - schedule.beacons[body.copy].at * sample_s
+            by_beacon[key].append(at_s - schedule.beacons[body.copy].at * sample_s)
             continue
-        ends[key] = body.end * sample_s
-        if slot == schedule.commits(0, 0)[-1] and schedule.primaries == 1:
-            by_commit[key] = at_s - schedule.commits(0, _rounds(schedule, body))[-1].at * sample_s
-    for life, epoch in sorted(ends):
-        if (life, epoch) in by_commit:
-            starts.setdefault((life, epoch), by_commit[life, epoch])
-        if (life, epoch) in starts:
-            starts.setdefault((life, epoch + 1), starts[life, epoch] + ends[life, epoch])
-    return starts
+        rounds[key] = _rounds(schedule, body.end)
+        if slot == schedule.commits(0, 0)[-1] and len(bands[radio]) == 1:
+            by_commit[key].append(at_s - schedule.commits(bands[radio][0], rounds[key])[-1].at * sample_s)
+    starts = {key: min(found) for key, found in (by_commit | by_beacon).items()}
+    for life, epoch in sorted(starts | rounds):
+        if (life, epoch) in starts and (life, epoch) in rounds:
+            starts.setdefault((life, epoch + 1), starts[life, epoch] + schedule.end(rounds[life, epoch]) * sample_s)
+        elif (life, epoch) in starts and (life, epoch + 1) in starts:
+            rounds[life, epoch] = _rounds(schedule, (starts[life, epoch + 1] - starts[life, epoch]) / sample_s)
+    return starts, rounds
 
 
 def _overlap_s(spans, burst):
@@ -120,45 +126,71 @@ def _overlap_s(spans, burst):
     return total_s
 
 
-def trespasses(result, lab, packets=None):
-    """For each radio, how many seconds each of its bursts spent on a licensed band where it had no right to be.
+class Verdict(NamedTuple):
+    """By radio, the seconds that each burst spent on a licensed band without a right; and what is counted apart."""
 
-    A band is its primary's, but for the slots that a commit gives away. A port does not show which role sent, so a
-    radio has the rights of all its roles.
+    data: dict
+    soundings: int
+    """Whole pilots of an ST, outside any epoch that could be placed: those of a node that coasts."""
+    unplaced: int
+    """Epochs whose commit was heard, and whose start is not known. Their PT is not judged; their ST has no right."""
+
+
+def judge(result, lab, packets=None):
+    """A band is its primary's, but for the slots that a commit gives away. The control band is not judged.
+
+    A port does not show which role sent, so a radio has the rights of all its roles.
     """
     plan, home = Plan(load_scenario(result.run_dir)), _homes(result)
     schedule, packets = plan.schedule, control_packets(result, lab) if packets is None else packets
     sample_s = 1 / (1 + 1e-6 * lab.devices[home["timekeeper"]].ppm) / plan.band_rate
-    starts, given, leased = _epoch_starts(schedule, packets, sample_s), defaultdict(set), defaultdict(set)
+    bands = {radio: [p for p in range(plan.primaries) if home[f"PT{p}"] == radio] for radio in home.values()}
+    (starts, rounds), given, leased = _epochs(schedule, packets, sample_s, bands), defaultdict(set), defaultdict(set)
 
     def span(start_s, window):
         return start_s + window.at * sample_s, start_s + window.end * sample_s
 
-    for st in (f"ST{s}" for s in range(plan.secondaries)):
-        soundings = {
-            span(at_s, one) for at_s in starts.values() for one in (schedule.sounding(st), schedule.quiet_sounding)
-        }
-        for band in range(plan.primaries):
-            given[home[st], band] |= soundings
-    for radio, _, commit, _ in (one for one in packets if isinstance(one.body, Commit)):
-        if commit.secondary is None or (start_s := starts.get((commit.incarnation, commit.epoch))) is None:
+    for st, band in product((f"ST{s}" for s in range(plan.secondaries)), range(plan.primaries)):
+        windows = schedule.sounding(st), schedule.quiet_sounding
+        given[home[st], band] |= {span(at_s, window) for at_s in starts.values() for window in windows}
+    commits = {(one.radio, one.body) for one in packets if isinstance(one.body, Commit)}
+    for radio, commit in commits:
+        life, epoch, split = commit.incarnation, commit.epoch, plan.frames.split(commit.share)
+        if commit.secondary is None or (start_s := starts.get((life, epoch))) is None:
             continue
-        frames = schedule.leased_frames(_rounds(schedule, commit), commit.share)
-        slots = {span(start_s, Window(one.relay.at, one.own.end - one.relay.at)) for one in frames}
-        bands = [p for p in range(plan.primaries) if home[f"PT{p}"] == radio]
-        for band in bands:
+        stretch = schedule.stretch(epoch, rounds[life, epoch], following := rounds.get((life, epoch + 1)))
+        # Where the next negotiation broke off, an ST may go on until the next timekeeper, and so may its PT.
+        sure = following is not None or not schedule.lag or epoch + 1 == schedule.epochs
+        until_s = min((at_s for (other, _), at_s in starts.items() if other > life), default=lab.seconds)
+        slots = (
+            span(start_s + stretch.at(n) * sample_s, Window(split.relay.at, split.own.end - split.relay.at))
+            for n in range(stretch.frames)
+        )
+        slots = set(takewhile(lambda slot, until_s=until_s: slot[0] < until_s, slots))
+        for band in bands[radio]:
             given[(relay := home[f"ST{commit.secondary}"]), band] |= slots
-            leased[band] |= slots if bands == [band] and relay != radio else set()
+            leased[band] |= slots if sure and bands[radio] == [band] and relay != radio else set()
     given, leased = ({key: sorted(spans) for key, spans in table.items()} for table in (given, leased))
-    found = {radio: [] for radio in result.details["radios"]}
+    found, soundings = {radio: [] for radio in result.details["radios"]}, 0
     # One look at another band's edge can show as a burst.
     look_s = LOOK / min(radio["sample_rate"] for radio in result.details["radios"].values())
+    pilot_s = len(plan.phy.pilot("PT0").samples) * sample_s
     for burst in lab.radiated():
         length_s = burst.end_s - burst.start_s
-        if burst.cause == "samples" and burst.band in range(plan.primaries) and length_s > 1.5 * look_s:
-            if burst.radio == home[f"PT{burst.band}"]:
-                wrong_s = _overlap_s(leased.get(burst.band, []), burst)
-            else:
-                wrong_s = length_s - _overlap_s(given.get((burst.radio, burst.band), []), burst)
-            found[burst.radio] += [wrong_s] if wrong_s > 1e-9 else []
-    return found
+        if burst.cause != "samples" or burst.band not in range(plan.primaries) or length_s <= 1.5 * look_s:
+            continue
+        if burst.radio == home[f"PT{burst.band}"]:
+            wrong_s = _overlap_s(leased.get(burst.band, []), burst)
+        else:
+            wrong_s = length_s - _overlap_s(given.get((burst.radio, burst.band), []), burst)
+        if abs(wrong_s - pilot_s) < 2 * look_s and wrong_s == length_s and burst.radio != home[f"PT{burst.band}"]:
+            soundings += 1
+        elif wrong_s > 1e-9:
+            found[burst.radio].append(wrong_s)
+    return Verdict(found, soundings, len({(one.incarnation, one.epoch) for _, one in commits} - starts.keys()))
+
+
+def trespasses(result, lab, packets=None):
+    verdict = judge(result, lab, packets)
+    assert not verdict.unplaced, "some epochs cannot be judged"
+    return verdict.data

@@ -135,6 +135,10 @@ LEFTOVERS = {
 }
 
 
+def going_on(radiated):
+    return {(one.radio, one.cause, one.low_hz) for one in radiated if one.end_s == np.inf}
+
+
 def most_spilled(kind, chunk):
     """The samples that one stall can put out of their place: what the device was being handed as it began.
 
