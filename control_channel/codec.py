@@ -202,9 +202,11 @@ TURN_KIND = 3
 
 @dataclass(frozen=True, slots=True)
 class Commit:
-    """A primary's word on how its band is used until ``end``, in samples from the start of the epoch.
+    """A primary's word on how its band is used. ``end`` is that of the epoch, in samples from its start.
 
-    ``rate`` is None when it will send lone packets. Price and share travel to nine places.
+    The frames that it governs end there, or on the continuous schedule begin there. ``rate`` is None when it will send
+    lone packets. With a ``lead_share`` it fills a late relay's pipeline in the last frames of the lease before, in
+    slots of that share. Prices and shares travel to nine places.
     """
 
     run: int
@@ -216,32 +218,41 @@ class Commit:
     price: float = 0.0
     share: float = 1.0
     relay_bits: int = 0
+    lead_share: float = 0.0
 
     KIND: ClassVar[int] = 4
     _LAYOUT: ClassVar[struct.Struct] = struct.Struct(">IHIQBBIIB")
     BYTES: ClassVar[int] = _LAYOUT.size
+    LEAD_BYTES: ClassVar[int] = 4
 
     def grants(self, secondary: int, price: float, share: float) -> bool:
         mine = (self.secondary, round(self.price * _NANO), round(self.share * _NANO))
         return mine == (secondary, round(price * _NANO), round(share * _NANO))
 
     def pack(self) -> bytes:
-        return self._LAYOUT.pack(
-            self.run,
-            self.incarnation,
-            self.epoch,
-            self.end,
-            NOBODY if self.rate is None else self.rate,
-            NOBODY if self.secondary is None else self.secondary,
-            round(self.price * _NANO),
-            round(self.share * _NANO),
-            self.relay_bits,
+        lead = round(self.lead_share * _NANO).to_bytes(self.LEAD_BYTES, "big") if self.lead_share else b""
+        return (
+            self._LAYOUT.pack(
+                self.run,
+                self.incarnation,
+                self.epoch,
+                self.end,
+                NOBODY if self.rate is None else self.rate,
+                NOBODY if self.secondary is None else self.secondary,
+                round(self.price * _NANO),
+                round(self.share * _NANO),
+                self.relay_bits,
+            )
+            + lead
         )
 
     @classmethod
     def unpack(cls, data: bytes) -> "Commit":
         run, incarnation, epoch, end, rate, secondary, price, share, relay_bits = _unpack(cls._LAYOUT, data)
-        if share > _NANO:
-            raise PacketError("a commit names a share above 1")
+        lead = int.from_bytes(data[cls.BYTES :][: cls.LEAD_BYTES], "big")
+        if not lead <= share <= _NANO:
+            raise PacketError("a commit names a share above 1, or a larger one for its lead")
         rate, secondary = (None if value == NOBODY else value for value in (rate, secondary))
-        return cls(run, incarnation, epoch, end, rate, secondary, price / _NANO, share / _NANO, relay_bits)
+        return cls(
+            run, incarnation, epoch, end, rate, secondary, price / _NANO, share / _NANO, relay_bits, lead / _NANO
+        )

@@ -55,9 +55,10 @@ class Synced(Event):
 
 @dataclass(frozen=True)
 class Done(Event):
-    """A node has been through an epoch, and sent this many control packets."""
+    """A node has been through an epoch and ``frames`` of its data frames, and sent this many control packets."""
 
     packets: int
+    frames: int = 0
     kind: Literal["done"] = "done"
 
 
@@ -121,6 +122,7 @@ class Committed(Event):
     rounds: int
     extra_margin_db: float = 0.0
     setting: int = 0
+    lead_share: float = 0.0
     kind: Literal["committed"] = "committed"
 
 
@@ -134,7 +136,7 @@ class Serving(Event):
 
 @dataclass(frozen=True)
 class Behaved(Event):
-    """What a selfish ST has decided so far in this epoch. ``withheld`` counts the frames that it will not relay."""
+    """What a selfish ST has decided so far in this epoch. ``withheld`` counts the frames that it has not relayed."""
 
     report_bias_db: float
     relays: float = 1.0
@@ -145,11 +147,15 @@ class Behaved(Event):
 
 @dataclass(frozen=True)
 class Sent(Event):
-    """Packets that the radio has taken. A ``lone`` one keeps to no schedule, so it may arrive in the next epoch."""
+    """Packets that the radio has taken. A ``lone`` one keeps to no schedule, so it may arrive in the next epoch.
+
+    ``gap_s`` has passed since the sender's last data slot.
+    """
 
     digests: list[str]
     bytes: int
     lone: bool = False
+    gap_s: float = 0.0
     kind: Literal["sent"] = "sent"
 
 
@@ -163,9 +169,10 @@ class Unsent(Event):
 
 @dataclass(frozen=True)
 class Got(Event):
-    """The digest and size of each packet that passed its CRC."""
+    """The digest and size of each packet that passed its CRC. An ``opening`` slot is one that no commit governs."""
 
     packets: list[tuple[str, int]]
+    opening: bool = False
     kind: Literal["got"] = "got"
 
 

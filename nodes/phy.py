@@ -1,6 +1,8 @@
 """The physical layer that nodes agree on: pilots, searches, and the bursts that a commit stands for."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ..common.errors import InputError
 from ..control_channel.codec import Commit
@@ -9,10 +11,18 @@ from ..scenario.keys import Scenario
 from .rates import ModemSettings
 from .receiver import PACKET_CODE, SEARCH_WIDTH, Pilot, pilot_of
 from .relays.scheme import Relay, load_scheme
-from .schedules.frames import MIN_SLOT_SYMBOLS, Split
+from .schedules.frames import MIN_SLOT_SYMBOLS, Frames, Split
 
 _LONE_BYTES = 32
 _MAX_SEARCHES = 8
+
+
+class Relayed(NamedTuple):
+    """A primary's burst, the way it is relayed, and the split of the frame that has windows of their lengths."""
+
+    slot: SlotFormat
+    relay: Relay
+    split: Split
 
 
 class Phy:
@@ -37,6 +47,20 @@ class Phy:
         if not source.packet_bytes:
             return None
         return source, self.scheme.relay(source, split.relay_symbols, commit.relay_bits)
+
+    def opening_slot(self, frames: Frames, direct_db: float | None) -> SlotFormat:
+        """For a frame that no commit governs: at the rate of the PR's report, and until there is one at the slowest."""
+        return SlotFormat(frames.symbols, self.modem.rate_for(direct_db) or self.code.rates[0])
+
+    def pipeline(self, commit: Commit, frames: Frames) -> Callable[[int], Relayed | None]:
+        """By its frame's number, what the primary sends for the relay. The commit's lead has the negative ones."""
+
+        def of(share: float) -> Relayed | None:
+            formats = self.relaying(commit, split := frames.split(share))
+            return formats and Relayed(*formats, split)
+
+        lead, whole = of(commit.lead_share), of(commit.share)
+        return lambda frame: lead if frame < 0 else whole
 
     def own_slot(self, split: Split, own_db: float | None) -> SlotFormat | None:
         """The secondary's burst. The SR measured ``own_db`` and reported it, so both ends choose the same rate."""

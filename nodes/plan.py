@@ -11,12 +11,14 @@ from ..traffic.tun import usual_age_ms
 from .behaviour import load_behaviours
 from .phy import Phy
 from .receiver import ControlLink
+from .schedules.continuous import ContinuousSchedule
 from .schedules.paper import PaperSchedule
 from .schedules.schedule import Needs, Schedule
 from .trading import Trading
 
 MAX_PRIMARIES, MAX_SECONDARIES = 16, 32
 MAX_MESSAGE_BYTES = 1000
+SCHEDULES: dict[str, type[Schedule]] = {"paper": PaperSchedule, "continuous": ContinuousSchedule}
 
 
 def make_flows(scenario: Scenario) -> dict[str, Flow]:
@@ -38,7 +40,11 @@ class Plan:
     ``key`` signs the control packets. Without one it derives from the seed, which suits simulation only.
     """
 
-    def __init__(self, scenario: Scenario, key: bytes | None = None, schedule: type[Schedule] = PaperSchedule) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        key: bytes | None = None,
+    ) -> None:
         self.primaries, self.secondaries = scenario.network.primaries, scenario.network.secondaries
         if self.primaries > MAX_PRIMARIES or self.secondaries > MAX_SECONDARIES:
             raise InputError(
@@ -53,7 +59,7 @@ class Plan:
             self.phy = Phy(scenario)
             self.market = Trading(scenario, self.phy)
             self.flows, self.behaviours = make_flows(scenario), load_behaviours(scenario)
-        self.schedule = schedule(scenario, self._needs())
+        self.schedule = SCHEDULES[control.schedule](scenario, self._needs())
         self.frames, self.band_rate = self.schedule.frames, self.schedule.band_rate
         self.control_band = self.schedule.control_band
 

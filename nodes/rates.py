@@ -140,8 +140,8 @@ class ModemSettings:
         """The rate of a link without a relay. Only a pinned one is known without the SNR."""
         return pinned_rate(self.code) if snr_db is None else self.code.choose_rate(snr_db, self.margin_db)
 
-    def direct_bits(self, snr_db: float | None) -> int:
-        """The bits of an epoch sent directly, by the modem's measured thresholds."""
+    def direct_bits(self, snr_db: float | None, frames: int) -> int:
+        """The bits of so many frames sent directly, by the modem's measured thresholds."""
         if snr_db is None:
             return 0
-        return round(expected_bits(self.symbols, self.frames, self.code.choose_rate(snr_db, self.margin_db), [snr_db]))
+        return round(expected_bits(self.symbols, frames, self.code.choose_rate(snr_db, self.margin_db), [snr_db]))

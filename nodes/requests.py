@@ -20,7 +20,8 @@ class Listen(NamedTuple):
     """Answered with the samples, once they have all arrived. They may lie in the recent past.
 
     ``slot`` and ``source`` say what the schedule puts there. ``shift`` retunes by that many cycles a sample.
-    ``holds`` is for a recording, in which any receiver can then read the window.
+    ``holds`` is for a recording, in which any receiver can then read the window. ``epoch`` began ``since`` samples
+    before the role's present one: the frames of a commit may go on during the next epoch.
     """
 
     band: int
@@ -31,6 +32,7 @@ class Listen(NamedTuple):
     source: str | None = None
     shift: float = 0.0
     holds: WindowFormat | None = None
+    since: int = 0
 
 
 class Send(NamedTuple):
@@ -43,6 +45,7 @@ class Send(NamedTuple):
     slot: str
     payload_bytes: int = 0
     digests: Sequence[str] = ()
+    since: int = 0
 
 
 class Wait(NamedTuple):

@@ -52,6 +52,25 @@ def _timeline(digest: Digest, figure: Figure) -> None:
     )
 
 
+def _overlap(digest: Digest, figure: Figure) -> None:
+    panel = figure.subplots()
+    for record in digest.overlapping:
+        start_s, overlap, colour = record["time_s"], record["overlap"], COLOURS[record["epoch"] % len(COLOURS)]
+        windows = [(start_s + at_s, length_s) for at_s, length_s in overlap["windows"]]
+        panel.broken_barh(windows, (-0.35, 0.7), color=colour, linewidth=0.3, label=f"epoch {record['epoch']}")
+        first_s, last_s = (start_s + overlap[key] for key in ("frames_from_s", "frames_until_s"))
+        for p, user in enumerate(record["primaries"]):
+            bars = [(first_s, last_s, f"ST{user['secondary']}" if "secondary" in user else user["mode"], colour)]
+            for from_s, to_s, name, fill in bars + [(start_s, first_s, "direct", GREY)] * ("opening_bits" in user):
+                panel.broken_barh([(from_s, to_s - from_s)], (p + 0.65, 0.7), facecolor=fill, edgecolor="w", alpha=0.45)
+                panel.text((from_s + to_s) / 2, p + 1, name, ha="center", va="center", fontsize=8)
+    rows = ["control", *(f"band {p}" for p in range(digest.primaries))]
+    panel.set(
+        xlabel="air time (s)", yticks=range(len(rows)), yticklabels=rows, ylim=(len(rows) - 0.5, -0.5), xlim=(0, None)
+    )
+    figure.legend(loc="outside upper center", ncols=3 if is_narrow(figure) else 5, fontsize=8)
+
+
 def _estimates(digest: Digest, figure: Figure) -> None:
     panel, points = figure.subplots(), np.array(digest.estimates.items, float).reshape(-1, 3)
     known = points[~np.isnan(points[:, 0])]
@@ -127,6 +146,18 @@ def wide_charts(digest: Digest) -> list[Chart]:
         height = 0.9 + _BAND_INCHES * digest.primaries + _EVENT_INCHES * digest.events.shown
         draw = partial(_timeline, digest)
         charts.append(Chart("timeline", "Each band's frame", caption, (8.6, height), draw, height + 0.3))
+    if digest.overlapping:
+        caption = (
+            "An epoch negotiates in short control windows, while the frames between them are sent under the last "
+            "epoch's leases. Each band's bar names its relay, in the colour of the epoch that agreed on it."
+        )
+        caption += f" These are the first {len(digest.overlapping)} epochs." * (
+            digest.result.epochs > len(digest.overlapping)
+        )
+        height = 1.4 + _EVENT_INCHES * (1 + digest.primaries)
+        charts.append(
+            Chart("overlap", "Windows and leases", caption, (8.6, height), partial(_overlap, digest), height + 0.2)
+        )
     return charts
 
 

@@ -92,7 +92,8 @@ class ModelledBaselines(Baselines):
 
     def __init__(self, scenario: Scenario, plan: Plan, power: RelayPower) -> None:
         alone = scenario.model_copy(update={"network": scenario.network.model_copy(update={"secondaries": 0})})
-        self._seconds = type(plan.schedule)(alone, Needs(len(plan.phy.pilot("PT0").samples))).end(0) / plan.band_rate
+        schedule = type(plan.schedule)(alone, Needs(len(plan.phy.pilot("PT0").samples)))
+        self._seconds, self._frames = schedule.end(0) / plan.band_rate, schedule.frame_count(0)
         self._plan, self._power = plan, power
         self._gain_db = None if isinstance(power, str) else equal_energy_db(scenario, power)
         self._bits, self._doubts = Counter[str](), {kind: Counter[str]() for kind in _KINDS}
@@ -129,7 +130,8 @@ class ModelledBaselines(Baselines):
         heard = [e for e in record["estimates"] if e["rx"] == f"PR{p}"]
         direct = next((e for e in heard if e["tx"] == f"PT{p}"), None)
         snr_db = direct and direct.get("effective_snr_db")
-        user["alone_bits"] = user["direct_bits"]
+        governed_bits = user["direct_bits"] - user.get("opening_bits", 0)
+        user["alone_bits"] = round(governed_bits * self._frames / user.get("frames", self._frames))
         doubt = boosted_doubt = self._doubt(user, snr_db)
         bits = {"no_alone": user["alone_bits"], "no_equal_energy": 0}
         if self._gain_db is not None:
@@ -142,7 +144,7 @@ class ModelledBaselines(Baselines):
                     boosted_doubt = "the direct links were too weak or too distorted to tell what more power would give"
                 if min(boosted_db, self._plan.phy.code.rates[-1].threshold_db) > best_db + _STEADY_DB:
                     boosted_doubt = "no link showed that the receivers reach such SNRs"
-                bits["no_equal_energy"] = self._plan.phy.modem.direct_bits(boosted_db)
+                bits["no_equal_energy"] = self._plan.phy.modem.direct_bits(boosted_db, self._frames)
             user["equal_energy_bits"] = bits["no_equal_energy"]
         for kind, why in zip(_KINDS, (doubt, boosted_doubt), strict=True):
             self._bits[kind] += bits[kind]

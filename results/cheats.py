@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import cast
 
-from .record import EpochRecord, realised_utility
+from .record import EpochRecord, money_worth, realised_utility
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +48,7 @@ class GainTally:
                 sums["leases"] += 1
                 sums["utility"] += realised_utility(record, user)
                 sums["unpaid"] += user["unpaid"]
-                sums["unpaid_gain"] += user["unpaid"] * cast(float, record["market"]["secondary_money_weight"])
+                sums["unpaid_gain"] -= money_worth(record, user, "unpaid")
                 sums["sent"] += primary["sent_bits"]
                 sums["delivered"] += primary["delivered_bits"]
 

@@ -99,6 +99,8 @@ class FlowResult:
     """Of the user's own data, without the filler and the headers that its link carried too."""
     delivered_bps: float | None = None
     """The same in bits, over all the air time."""
+    on_time_share: float | None = None
+    """Of all that was offered, what was delivered within the flow's ``deadline_ms``, if it has one."""
 
     def share(self, count: int) -> float | None:
         """That count over ``offered``."""
@@ -121,11 +123,12 @@ class FlowTally:
 
 def _result(sender: str, flow: FlowRecord, delays: Delays, air_seconds: float) -> FlowResult:
     delivered_bytes = flow.get("delivered_bytes", flow["delivered"] if flow["unit"] == "bytes" else None)
+    offered = flow["delivered"] + flow["lost"] + flow["dropped"] + flow["queued"]
     return FlowResult(
         sender=sender,
         receiver=flow["receiver"],
         unit=flow["unit"],
-        offered=flow["delivered"] + flow["lost"] + flow["dropped"] + flow["queued"],
+        offered=offered,
         delivered=flow["delivered"],
         lost=flow["lost"],
         dropped=flow["dropped"],
@@ -137,4 +140,5 @@ def _result(sender: str, flow: FlowRecord, delays: Delays, air_seconds: float) -
         jitter_s=delays.jitter_s,
         delivered_bytes=delivered_bytes,
         delivered_bps=None if delivered_bytes is None else 8 * delivered_bytes / air_seconds,
+        on_time_share=flow["on_time"] / offered if "on_time" in flow and offered else None,
     )

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import add
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -37,6 +38,8 @@ class Metric(Generic[_Input]):
     baselines: tuple[str, ...] = ()
     charted: bool = True
     """Whether a sweep's page has a chart of it, beside its table."""
+    join: Callable[[float, float], float] = add
+    """How the parts of two epochs are put together."""
 
     @property
     def share(self) -> bool:
@@ -116,6 +119,11 @@ def _kept(record: EpochRecord) -> Ratio:
     return sum(kept_minimum(p) and kept_minimum(record["secondaries"][p["secondary"]]) for p in leased), len(leased)
 
 
+def _longest_gap(record: EpochRecord) -> Ratio:
+    gaps = [user["longest_gap_s"] for user in record["primaries"] if "longest_gap_s" in user]
+    return max(gaps, default=0.0), bool(gaps)
+
+
 class Markets(NamedTuple):
     """A run at model level. ``rates`` are the primaries', as [market, primary]: "leasing", and each baseline's."""
 
@@ -167,6 +175,7 @@ OF_EPOCHS: list[Metric[EpochRecord]] = [
     *_baselines("rate_outage", "outage", _EPOCHS, _outage),
     Metric("unfinished_share", "unfinished negotiations", "share of epochs", LOWER,
            lambda record: (not record["finished"], 1), charted=False),
+    Metric("longest_gap_s", "longest gap in a primary's data", "s", LOWER, _longest_gap, charted=False, join=max),
     Metric("lease_violations", "lease violations", "count per run", LOWER,
            lambda record: (record["lease_violations"], 1), charted=False),
 ]
@@ -193,6 +202,7 @@ OF_MARKETS: list[Metric[Markets]] = [
 OF_A_FLOW: list[Metric[FlowResult]] = [
     Metric("delay_median_s", "median delay", "s", LOWER, lambda flow: flow.delay_median_s),
     Metric("delay_p95_s", "95th percentile of delay", "s", LOWER, lambda flow: flow.delay_p95_s),
+    Metric("on_time_share", "items on time", _OFFERED, HIGHER, lambda flow: flow.on_time_share),
     Metric("dropped_share", "items dropped from the queue", _OFFERED, LOWER, lambda flow: flow.share(flow.dropped)),
     Metric("lost_share", "items lost on the air", _OFFERED, LOWER, lambda flow: flow.share(flow.lost)),
     Metric("jitter_s", "jitter", "s", LOWER, lambda flow: flow.jitter_s),
@@ -227,7 +237,9 @@ class MetricSums:
         for metric in OF_EPOCHS:
             sums, applies = self._sums[metric.name], record["air_seconds"] or metric.name in _MODELLED
             parts = metric.formula(record) if sums and applies else None
-            self._sums[metric.name] = sums and parts and (sums[0] + parts[0], sums[1] + parts[1])
+            self._sums[metric.name] = (
+                sums and parts and (metric.join(sums[0], parts[0]), metric.join(sums[1], parts[1]))
+            )
 
     def figures(self, baselines: BaselineDetails) -> Metrics:
         figures: Metrics = dict.fromkeys(self._sums)

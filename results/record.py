@@ -62,7 +62,12 @@ class UserRecord(TypedDict, total=False):
     asked_rate: float
     breakdown: Breakdown
     shortfall: str
+    frames: int
+    """Where epochs differ in that: those that its commit governed."""
     # A primary's.
+    opening_bits: int
+    lead_share: float
+    longest_gap_s: float
     alone_bits: int
     equal_energy_bits: int
     secondary: int
@@ -109,6 +114,7 @@ class FlowRecord(TypedDict):
     unit: str
     delivered: int
     delivered_bytes: NotRequired[int]
+    on_time: NotRequired[int]
     lost: int
     dropped: int
     queued: int
@@ -127,6 +133,14 @@ class Exchange(TypedDict):
     control_packets: int
     lease_violations: int
     stray_soundings: NotRequired[int]
+
+
+class Overlap(TypedDict):
+    """Where an epoch lies among the next one's slots, in seconds from its beacon. A window has a start and a length."""
+
+    windows: list[list[float]]
+    frames_from_s: float
+    frames_until_s: float
 
 
 TraceRow = Annotated[tuple[int, str, str | None, str, float | None, float | None], Field(strict=False)]
@@ -153,6 +167,7 @@ class EpochRecord(Exchange):
     primaries: list[UserRecord]
     secondaries: list[UserRecord]
     estimates: list[EstimateRecord]
+    overlap: NotRequired[Overlap]
     outage_bps: NotRequired[float]
     alone_seconds: NotRequired[float]
     equal_energy_db: NotRequired[float]
@@ -163,13 +178,15 @@ class EpochRecord(Exchange):
 
 
 def kept_minimum(user: UserRecord) -> bool:
-    return user["delivered_bits"] > 0 and user["delivered_rate"] >= user["minimum_rate"]
+    return user["delivered_bits"] > user.get("opening_bits", 0) and user["delivered_rate"] >= user["minimum_rate"]
 
 
 def money_worth(record: EpochRecord, user: UserRecord, part: Literal["payment", "unpaid"] = "payment") -> float:
     """What a lease's payment, or what was left unpaid, is worth to this side, as a rate."""
     key, sign = ("secondary_money_weight", -1) if "primary" in user else ("primary_money_weight", 1)
-    return sign * cast(float, record["market"][key]) * user.get(part, 0.0)
+    # A price is for frame.per_epoch frames, and a lease pays for as many as it covered.
+    usual = cast(int, record["modem"]["frames"]) / user["frames"] if "frames" in user else 1
+    return sign * cast(float, record["market"][key]) * user.get(part, 0.0) * usual
 
 
 def realised_utility(record: EpochRecord, user: UserRecord) -> float:

@@ -102,6 +102,7 @@ class RunResult:
     primary_loss: float | None = None
     secondary_loss: float | None = None
     gap_seconds: float = 0.0
+    longest_gap_s: float | None = None
     breakdown: dict[str, dict[str, float]] = field(default_factory=dict)
     flows: tuple[FlowResult, ...] = ()
     behaviour: tuple[BehaviourResult, ...] = ()

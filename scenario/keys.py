@@ -215,6 +215,10 @@ class Channel(Section):
 
 
 class Control(Section):
+    schedule: Literal["paper", "continuous"] = Field(
+        default="paper",
+        description='"paper" stops all data for each negotiation; "continuous" negotiates between the data frames.',
+    )
     transport: Literal["radio", "zmq"] = Field(
         default="radio", description='What carries reports, negotiation and commits: "radio" or "zmq".'
     )
@@ -255,7 +259,13 @@ class Frame(Section):
     symbols: int = Field(
         default=20000, ge=1, le=200_000, title="frame length (symbols)", description="Payload symbols in a frame."
     )
-    per_epoch: int = Field(default=10, ge=1, le=1000, title="frames per epoch", description="Data frames in an epoch.")
+    per_epoch: int = Field(
+        default=10,
+        ge=1,
+        le=1000,
+        title="frames per epoch",
+        description="Data frames in an epoch; on the continuous schedule, the least.",
+    )
 
 
 class Estimation(Section):
@@ -324,6 +334,13 @@ class FlowSection(Section):
         title="greatest age (ms)",
         description="A packet that has waited longer is dropped; for IP, by default 2000, or 40 turnarounds if more.",
     )
+    deadline_ms: float | None = Field(
+        default=None,
+        ge=1,
+        le=600_000,
+        title="deadline (ms)",
+        description="An item that is delivered within this time is on time.",
+    )
     rate_bps: float | None = Field(
         default=None,
         ge=1,
@@ -357,7 +374,7 @@ class FlowSection(Section):
     def _check_tun(self) -> Self:
         if self.tun_in is None or self.tun_out is None:
             raise ValueError("give both tun_in and tun_out")
-        others = self.model_dump(exclude={"tun_in", "tun_out", "max_age_ms"}, exclude_none=True)
+        others = self.model_dump(exclude={"tun_in", "tun_out", "max_age_ms", "deadline_ms"}, exclude_none=True)
         if others := [key for key, value in others.items() if (key, str(value).lower()) != ("kind", "tun")]:
             raise ValueError(f"tun_in and tun_out do not go with {others[0]}")
         return self
@@ -375,7 +392,9 @@ class FlowSection(Section):
 
     def _check_source(self, kind: str) -> Self:
         given, needed = self.model_dump(exclude_none=True), _SOURCE_KEYS[kind]
-        if others := [key for key in given if key not in ("kind", "packet_bytes", "max_age_ms", *needed)]:
+        if others := [
+            key for key in given if key not in ("kind", "packet_bytes", "max_age_ms", "deadline_ms", *needed)
+        ]:
             raise ValueError(f"the kind {kind} does not take {others[0]}")
         if missing := [key for key in needed if key not in given]:
             raise ValueError(f"the kind {kind} needs {' and '.join(missing)}")
@@ -398,6 +417,8 @@ class FlowSection(Section):
             return self._check_tun()
         if self.max_age_ms is not None:
             raise ValueError("max_age_ms goes with tun_in and tun_out, or with a poisson or on-off source")
+        if self.deadline_ms is not None and self.file is not None:
+            raise ValueError("deadline_ms is for datagrams and packets; a file is all there at the start")
         ports = (self.udp_in is not None) + (self.udp_out is not None)
         if self.kind is None and self.options is not None:
             raise ValueError("options go with kind")

@@ -43,7 +43,9 @@ class FileSender:
 
     def hear(self, feedback: bytes) -> None:
         *edges, end = _FEEDBACK.unpack(feedback)
-        self._wanted = [*zip(edges[::2], edges[1::2], strict=True), (end, _END)]
+        # What was sent beyond its end may be under way. If it was lost, it will be among the next gaps.
+        fresh = max(end, self._furthest)
+        self._wanted = [*zip(edges[::2], edges[1::2], strict=True), (fresh, _END), (end, fresh)]
         self._queue.clear()
 
     def take(self, room: int) -> Fragment | None:

@@ -131,8 +131,8 @@ class Controller:
         self._roles, self._radios, self._experiment, self._clock = roles, radios, experiment, clock
         self._keeper = next(name for name in roles if TIMEKEEPER in roles[name])
         self._begun = self._over = self._overdue = -1
-        # The epoch in which each role is taking part.
-        self._busy: dict[str, int] = {}
+        # The epochs in which each role is taking part: the last one's frames may go on during the next.
+        self._busy = defaultdict[str, set[int]](set)
         self._bursts: list[Burst] = []
         # The latest epochs in which each ST served a commit, and in which each PT is known to have sent one.
         self._served: defaultdict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_KEPT_EPOCHS))
@@ -185,7 +185,7 @@ class Controller:
     def _nothing_more_for(self, epoch: int) -> bool:
         if self._experiment.finished or epoch > self._over:
             return False
-        laggards = [role for role, at in self._busy.items() if at == epoch]
+        laggards = [role for role, epochs in self._busy.items() if epoch in epochs]
         if laggards and epoch <= self._overdue:
             _log.info("Epoch %d closes without %s, which has not finished it.", epoch, ", ".join(laggards))
         return not laggards or epoch <= self._overdue
@@ -266,10 +266,12 @@ class Controller:
         match event:
             case Began():
                 self._begun = max(self._begun, event.epoch)
-            case Synced("searching") | Done():
+            case Synced("searching"):
                 self._busy.pop(event.node, None)
+            case Done():
+                self._busy[event.node].discard(event.epoch)
             case Synced(state):
-                self._busy[event.node] = event.epoch
+                self._busy[event.node].add(event.epoch)
                 self._begun = max(self._begun, event.epoch) if state == "locked" else self._begun
             case Serving():
                 self._served[event.node].append(event.epoch)

@@ -120,8 +120,8 @@ class RadioEntry(Section):
     @model_validator(mode="before")
     @classmethod
     def _soapys_name_for_a_pluto(cls, keys: Any) -> Any:
-        named = isinstance(keys, dict) and parse_arguments(str(keys.get("address"))).get("driver") == "plutosdr"
-        return {"profile": "pluto"} | keys if named else keys
+        given = parse_arguments(str(keys.get("address"))) if isinstance(keys, dict) else {}
+        return {"profile": "pluto", "serial": given.get("serial")} | keys if given.get("driver") == "plutosdr" else keys
 
     @field_validator("roles")
     @classmethod

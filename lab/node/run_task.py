@@ -1,6 +1,6 @@
 """A radio's part in a run: it hosts its roles, and tells the controller what they report and send."""
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +33,8 @@ from .health import Health
 
 # A radio that has not finished an epoch this long after its end is not waited for.
 _OVERDUE_S = 1.0
+# Longer than any burst.
+_FORGOTTEN_S = 600.0
 
 
 class RoleRunner:
@@ -54,8 +56,8 @@ class RoleRunner:
             self._gateway.open_sinks(folder)
         self._unsupplied = set(self._gateway.sources)
         self._from_controller: defaultdict[str, list[bytes]] = defaultdict(list)
-        # Each role's epoch, origin and step when it last sent.
-        self._timebases: dict[str, tuple[int, float, float]] = {}
+        # By sender, band and position: the epoch of each burst that has not ended, its origin, and the clock's step.
+        self._timebases: OrderedDict[tuple[str, int, float], tuple[int, float, float]] = OrderedDict()
         self._ends = EpochEnds(plan.schedule)
         self._overdue: dict[int, float] = {}
 
@@ -140,9 +142,12 @@ class RoleRunner:
         for burst in port.take_log():
             if burst.band != self._plan.control_band:
                 node = burst.label.partition(" ")[0]
-                epoch, origin, step = self._timebases[node]
+                epoch, origin, step = self._timebases.pop((node, burst.band, burst.start))
                 times = ((at - origin) / step for at in (burst.start, burst.end))
                 self._emit(Radiated(Burst(node, burst.band, epoch, *times)))
+        while self._timebases and next(iter(self._timebases))[2] < port.now - _FORGOTTEN_S * port.plan.band_rate:
+            # The radio refused or dropped that burst.
+            self._timebases.popitem(last=False)
         # A radio that only has to time its transmitter again still knows the network's time, so its roles go on.
         self._timed_generation = port.generation if port.ready else self._timed_generation
         if self._host:
@@ -171,7 +176,8 @@ class RoleRunner:
                 return request
             assert self._host
             clock = self._host.clock(name)
-            self._timebases[name] = request.epoch, clock.origin, clock.step
+            place = name, request.band, clock.position(request.at)
+            self._timebases[place] = request.epoch, clock.position(-request.since), clock.step
             return request if self._backoff == 1 else request._replace(samples=request.samples * self._backoff)
 
         # The recording holds what the role was given, so emulation comes before it.

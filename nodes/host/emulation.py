@@ -37,7 +37,7 @@ class Emulator:
         if link not in self._real:
             return samples
         signal, noise = self._real[link]
-        middle = request.at + request.count / 2
+        middle = request.since + request.at + request.count / 2
         wanted = 10 ** (self._links.snr_db(request.source, self._name, request.band, request.epoch, middle) / 10)
         kept = min(wanted * noise / signal, 1.0)
         added = self._random.standard_normal(2 * len(samples), np.float32).view(np.complex64)

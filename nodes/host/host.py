@@ -274,7 +274,8 @@ class Host:
         if len(self._queued) >= _KEPT_BURSTS:
             del self._queued[: _KEPT_BURSTS // 2]
         data = request.band != self._control_band and request.slot != "sounding"
-        self._queued.append(_Queued(end, resident.role.tell(Unsent(request.payload_bytes)) if data else None))
+        loss = replace(resident.role.tell(Unsent(request.payload_bytes)), epoch=request.epoch) if data else None
+        self._queued.append(_Queued(end, loss))
 
     def _add_echoes(self, listener: str, samples: Samples, start: float, cfo_hz: float) -> None:
         """On a radio that is deaf while it sends, the timekeeper and the roles beside it hear each other from here."""

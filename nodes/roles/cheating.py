@@ -1,7 +1,9 @@
 """Asks an ST's behaviour what to do, and checks the answers. It can only lie or withhold, never send more."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import count
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -13,9 +15,10 @@ from ...matching import AlgorithmError, Lease, MarketError
 from ...matching.history import History
 from ...scenario.behaviour import MAX_BIAS_DB
 from ..behaviour import Selfish
-from ..events import Behaved
+from ..events import Behaved, Event
 from ..requests import Steps
 from .role import Role
+from .stint import Stint
 
 _Answer = TypeVar("_Answer")
 
@@ -33,20 +36,22 @@ class Cheating:
             yield self._role.tell(Behaved(self._bias_db))
         return self._bias_db
 
-    def withheld(self, history: History, lease: Lease) -> Steps[set[int]]:
-        """Settles what it pays, and the frames that it leaves out: evenly spread, from a seeded start."""
+    def settle(self, history: History, lease: Lease) -> Steps[Behaved | None]:
+        """What it will relay and pay under this lease."""
         if self._behaviour is None:
-            return set()
-        role, frames = self._role, self._role.schedule.frames
+            return None
         relays, pays = (self._ask(what, 0, 1, history, lease) for what in ("relays", "pays"))
-        start = role.chance(b"relays %d" % role.epoch)
-        skipped = {
-            frames.delay + n
-            for n in range(frames.count - frames.delay)
-            if math.floor(start + (n + 1) * relays) == math.floor(start + n * relays)
-        }
-        yield role.tell(Behaved(self._bias_db, relays, pays, len(skipped)))
-        return skipped
+        yield self._role.tell(settled := Behaved(self._bias_db, relays, pays))
+        return settled
+
+    def withholding(self, stint: Stint, settled: Behaved | None) -> Iterator[Event | None]:
+        """For each slot to relay, an event if it leaves that one out. Those are evenly spread, from a seeded start."""
+        start, withheld = self._role.chance(b"relays %d" % stint.epoch), 0
+        for n in count():
+            if settled and math.floor(start + (n + 1) * settled.relays) == math.floor(start + n * settled.relays):
+                yield stint.tell(replace(settled, withheld=(withheld := withheld + 1)))
+            else:
+                yield None
 
     def _ask(self, what: str, least: float, most: float, *arguments: Any) -> float:
         value = self._blamed(lambda: getattr(self._behaviour, what)(self._role.epoch, *arguments), self._behaviour)

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ...control_channel.codec import Beacon, Report
@@ -19,6 +19,8 @@ from ..schedules.frames import GUARD, Window
 from ..schedules.schedule import Schedule
 from .margins import Margins
 from .role import Role
+from .stint import Closing, Stint
+from .strands import Strand
 
 # How fast a disciplined oscillator is taken to wander from the timekeeper's.
 _WANDER = 0.5e-6
@@ -27,6 +29,8 @@ _MAX_COASTS = 3
 _TRACKING_CFO = 0.004
 # A beacon's time is good to a fraction of a sample, so a larger error is the clock's rate.
 _TIMING_NOISE = 2.0
+
+Duty = Callable[[Stint], Steps[None]]
 
 
 class Sounding(NamedTuple):
@@ -48,10 +52,25 @@ class Follower(Role):
         self._tuned = False
         self._coasts = 0
         self._since_beacon = self._beacon_epoch = 0
+        self.closing, self._next_closing = Closing(schedule), Closing(schedule)
+        self._stints: list[Stint] = []
+        self._duty: Duty | None = None
 
     @abstractmethod
     def take_part(self) -> Steps[int | None]:
-        """One epoch, after its beacon. Returns its number of rounds, or None if the node lost track."""
+        """One epoch, from its beacon to its commits. Returns its number of rounds, or None if the node lost track."""
+
+    def undertake(self, duty: Duty) -> None:
+        """What the node is to do in the frames that this epoch's commits govern."""
+        self._duty = duty
+
+    def open_up(self, stint: Stint) -> Steps[None]:
+        """What it does in the frames of the epoch in which it has joined, if a commit from before governs those."""
+        yield from ()
+
+    def give_up(self) -> Steps[None]:
+        """Follows a negotiation whose end it has missed."""
+        yield from ()
 
     def find_network(self, interrupted: bool) -> Steps[None]:
         yield from self.search(self.now, math.inf)
@@ -60,26 +79,61 @@ class Follower(Role):
         yield from ()
 
     def live(self, interrupted: bool) -> Steps[None]:
-        self._tuned, expecting = False, False
+        self._tuned, expecting, schedule = False, False, self.schedule
         while True:
+            expected = self.incarnation, self.epoch
             if not (expecting and (yield from self._track())):
+                yield from self._end_stints(math.inf)
                 yield self.tell(Synced("searching"))
                 yield from self.find_network(interrupted)
+                expecting = False
+            if not expecting or expected != (self.incarnation, self.epoch):
+                yield from self._join()
             rounds = yield from self.take_part()
             expecting, interrupted = rounds is not None, rounds is None
-            if rounds is not None:
-                # Only a negotiation shows that the timekeeper began an epoch whose beacon was missed.
-                self._oldest_epoch = self.epoch + 1 if self.schedule.secondaries else self._oldest_epoch
-                yield self.wait(self.schedule.end(rounds))
-            else:
+            if rounds is None:
+                yield from self._end_stints(math.inf)
+                yield from self.give_up()
                 yield self.tell(Missed("end of the negotiation"))
-            yield self.tell(Done(self.take_packet_count()))
-            if rounds is not None:
-                if self.epoch + 1 >= self.schedule.epochs:
-                    return
-                self.epoch += 1
-                self._since_beacon += self.schedule.end(rounds)
-                yield self.align(self.schedule.end(rounds))
+                yield self.tell(Done(self.take_packet_count()))
+                continue
+            # Only a negotiation shows that the timekeeper began an epoch whose beacon was missed.
+            self._oldest_epoch = self.epoch + 1 if schedule.secondaries else self._oldest_epoch
+            stint = self._begin(Stint(self, rounds, self._next_closing), self._duty)
+            stint.packets, self._duty = self.take_packet_count(), None
+            yield self.wait(schedule.end(rounds))
+            yield from self._end_stints(self.epoch)
+            if self.epoch + 1 >= schedule.epochs:
+                yield self.wait(stint.stretch.end)
+                yield from self._end_stints(math.inf)
+                return
+            self.epoch, self.closing, self._next_closing = self.epoch + 1, self._next_closing, Closing(schedule)
+            self._since_beacon += schedule.end(rounds)
+            for strand in self._strands:
+                strand.shift += schedule.end(rounds)
+            yield self.align(schedule.end(rounds))
+
+    def _join(self) -> Steps[None]:
+        yield from self._end_stints(math.inf)
+        self.closing, self._next_closing = Closing(self.schedule), Closing(self.schedule)
+        if self.schedule.lag:
+            self._begin(Stint(self, None, self.closing), self.open_up)
+
+    def _begin(self, stint: Stint, duty: Duty | None) -> Stint:
+        self._stints.append(stint)
+        if duty:
+            stint.strand = Strand(duty(stint))
+            self._strands.append(stint.strand)
+        return stint
+
+    def _end_stints(self, epoch: float) -> Steps[None]:
+        """Those that are over by the end of that epoch."""
+        while self._stints and self._stints[0].last_epoch <= epoch:
+            stint = self._stints.pop(0)
+            self._strands = [strand for strand in self._strands if strand is not stint.strand]
+            if not stint.is_opening:
+                stint.covered = stint.frames_so_far() if stint.strand else 0
+                yield stint.tell(Done(stint.packets, stint.covered))
 
     def search(self, start: float, until: float) -> Steps[bool]:
         """Looks for a beacon that starts in this time, and aligns to it."""

@@ -1,10 +1,15 @@
 """PR: measures the direct link and every second hop, reports them, and combines what it receives."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 from ...control_channel.codec import Commit
 from ...modem import Rate, SlotFormat
 from ...traffic.flow import Flow
 from ..journal import WindowFormat, format_of
-from ..phy import Phy
+from ..phy import Phy, Relayed
+from ..rates import UNKNOWN_DB
 from ..receiver import ControlLink, lone_packets
 from ..requests import Samples, Steps
 from ..schedules.frames import GUARD
@@ -12,6 +17,8 @@ from ..schedules.schedule import Schedule
 from .follower import Follower, heard_db
 from .payloads import Sink
 from .rounds import follow, hear_commits
+from .stint import Stint
+from .strands import Actor
 
 
 class PrimaryReceiver(Follower):
@@ -29,20 +36,33 @@ class PrimaryReceiver(Follower):
         self._sink, self._reports_means = Sink(self, flow, phy.scheme.decodes), reports_means
         self._sender = f"PT{self.index}"
         self._searched_to = 0.0
+        self._direct_db = UNKNOWN_DB
+        self._standing: Commit | None = None
 
     def find_network(self, interrupted: bool) -> Steps[None]:
-        self._sink.arrivals.stop()
         self._searched_to = self.now
         yield from super().find_network(interrupted)
 
     def while_searching(self) -> Steps[None]:
-        yield from self._search_lone(self.now)
+        yield from self._search_lone(self, lambda until=self.now: until)
+
+    def open_up(self, stint: Stint) -> Steps[None]:
+        self._standing, frames = None, self.schedule.frames
+        for frame in stint.frames():
+            at = stint.stretch.at(frame)
+            yield stint.wait(at)
+            slot = self.phy.opening_slot(frames, self._direct_db if stint.follows_reports(at) else None)
+            if slot.packet_bytes:
+                window = frames.direct.after(at)
+                samples = yield stint.listen(self.index, *window, "opening", self._sender, holds=format_of(slot))
+                yield from self._sink.take(stint, [(payload, at) for payload in slot.receive(samples).payloads])
 
     def take_part(self) -> Steps[int | None]:
-        phy, schedule, band = self.phy, self.schedule, self.index
+        schedule, band = self.schedule, self.index
         senders = [self._sender, *(f"ST{n}" for n in range(schedule.secondaries))]
         direct, *hops = yield from self.measure([(sender, band) for sender in senders])
         direct_db, second_db = direct.effective_snr_db, [heard_db(hop) for hop in hops]
+        self._direct_db = direct_db
         if self._reports_means:
             second_db = [None if db is None else self.mean_db(f"ST{n}", band) for n, db in enumerate(second_db)]
         yield from self.report(self._sink.report((direct_db, *second_db)))
@@ -51,61 +71,79 @@ class PrimaryReceiver(Follower):
         if rounds is None:
             return None
         (commit,) = yield from hear_commits(self, [band], rounds)
-        if commit is None:
-            # If the PT had the report and no lease, it chose this rate.
-            if not (yield from self._receive_direct(phy.code.choose_rate(direct_db, phy.margin_db), rounds, True)):
-                yield from self._receive_lone(self.now, rounds)
-        elif commit.rate is None:
-            yield from self._receive_lone(schedule.frame_at(rounds), rounds)
-        elif commit.secondary is None:
-            yield from self._receive_direct(phy.code.rates[commit.rate], rounds, False)
-        else:
-            yield from self._receive_relayed(commit, rounds)
+        before, self._standing = self._standing, commit
+        if commit is None and before and before.secondary is not None and schedule.lag:
+            # Most likely the lease was renewed.
+            commit = replace(before, lead_share=before.share)
+        self.undertake(partial(self._receive, commit, direct_db))
         return rounds
 
-    def _receive_direct(self, rate: Rate, rounds: int, guessing: bool) -> Steps[bool]:
-        slot, windows = SlotFormat(self.schedule.frames.symbols, rate), self.schedule.direct_slots(rounds)
-        for window in windows if slot.packet_bytes else ():
-            samples = yield self.listen(self.index, *window, "source", self._sender, holds=format_of(slot))
+    def _receive(self, commit: Commit | None, direct_db: float, stint: Stint) -> Steps[None]:
+        phy = self.phy
+        if commit is None:
+            # If the PT had the report and no lease, it chose this rate. Without a beacon it sends lone packets.
+            rate = phy.code.choose_rate(direct_db, phy.margin_db)
+            if not (yield from self._receive_direct(stint, rate, guessing=True)):
+                self._searched_to = stint.now
+                yield from self._search_lone(stint, lambda: stint.stretch.end)
+        elif commit.rate is None:
+            self._searched_to = stint.stretch.at(0)
+            yield from self._search_lone(stint, lambda: stint.stretch.end)
+        elif commit.secondary is None:
+            yield from self._receive_direct(stint, phy.code.rates[commit.rate], guessing=False)
+        else:
+            yield from self._receive_relayed(stint, commit)
+
+    def _receive_direct(self, stint: Stint, rate: Rate, guessing: bool) -> Steps[bool]:
+        frames, slot = self.schedule.frames, SlotFormat(self.schedule.frames.symbols, rate)
+        if not slot.packet_bytes:
+            return False
+        for frame in stint.frames():
+            window = frames.direct.after(stint.stretch.at(frame))
+            samples = yield stint.listen(self.index, *window, "source", self._sender, holds=format_of(slot))
             reception = slot.receive(samples)
-            if guessing and window == windows[0] and not any(reception.payloads):
+            if guessing and not frame and not any(reception.payloads):
                 return False
-            yield from self._sink.take_slot(reception, window.at, window == windows[-1])
-        losses = self._sink.arrivals.losses
+            yield from self._sink.take_slot(stint, reception, window.at, stint.is_last(frame))
+        losses = self._sink.receipts.of(stint).losses
         self.margins.learn(self._sender, self.index, rate, losses.share, losses.snr_db)
         return True
 
-    def _receive_relayed(self, commit: Commit, rounds: int) -> Steps[None]:
-        split = self.schedule.frames.split(commit.share)
-        if (formats := self.phy.relaying(commit, split)) is None:
-            return
-        holds = format_of(formats[0]) | WindowFormat(relay_symbols=split.relay_symbols, setting=commit.relay_bits)
-        frames, copies = list(self.schedule.leased_frames(rounds, commit.share)), list[Samples]()
-        for frame in frames:
-            if frame.source:
-                copies.append((yield self.listen(self.index, *frame.source, "source", self._sender, holds=holds)))
-            if frame.relayed:
-                relayed = yield self.listen(self.index, *frame.relay, "relay", f"ST{commit.secondary}", holds=holds)
-                reception = formats[1].combine(copies.pop(0), relayed)
-                yield from self._sink.take_slot(reception, frame.relayed.at, frame is frames[-1], relayed=True)
+    def _receive_relayed(self, stint: Stint, commit: Commit) -> Steps[None]:
+        frames, band, relay = self.schedule.frames, self.index, f"ST{commit.secondary}"
+        pipeline, relay_at = self.phy.pipeline(commit, frames), frames.split(commit.share).relay.at
+        copies = dict[int, tuple[int, Samples]]()
 
-    def _receive_lone(self, start: float, rounds: int) -> Steps[None]:
-        self._searched_to = start
-        yield from self._search_lone(self.schedule.end(rounds))
+        def holds(relayed: Relayed) -> WindowFormat:
+            sizes = WindowFormat(relay_symbols=relayed.split.relay_symbols, setting=commit.relay_bits)
+            return format_of(relayed.slot) | sizes
 
-    def _search_lone(self, until: float) -> Steps[None]:
+        for frame in stint.frames(-frames.delay):
+            at = stint.stretch.at(frame)
+            if (sent := pipeline(frame)) and not stint.is_last(frame, frames.delay):
+                window = sent.split.source.after(at)
+                copies[frame] = at, (yield stint.listen(band, *window, "source", self._sender, holds=holds(sent)))
+            if (sent := pipeline(frame - frames.delay)) and frame - frames.delay in copies:
+                heard = yield stint.listen(
+                    band, at + relay_at, sent.split.relay.length, "relay", relay, holds=holds(sent)
+                )
+                sent_at, direct = copies.pop(frame - frames.delay)
+                reception = sent.relay.combine(direct, heard)
+                yield from self._sink.take_slot(stint, reception, sent_at, stint.is_last(frame), relayed=True)
+
+    def _search_lone(self, actor: Actor, until: Callable[[], float]) -> Steps[None]:
         """Looks for the packets of a PT that has no report or no beacon, on samples up to ``until``."""
         packet = self.phy.lone
         stride = packet.samples + 2 * GUARD
-        while self._searched_to + 2 * stride <= until:
+        while self._searched_to + 2 * stride <= until():
             found: dict[bytes, float] = {}
             for shift, width in self.phy.searches:
                 holds = WindowFormat(rate=packet.rate.name, bytes=packet.payload_bytes, max_cfo=width)
-                samples = yield self.listen(
+                samples = yield actor.listen(
                     self.index, self._searched_to, 2 * stride, "lone", self._sender, shift, holds
                 )
                 receptions = lone_packets(packet, samples, width)
                 found |= {r.payload: float(self._searched_to + r.start - GUARD) for r in receptions}
             if found:
-                yield from self._sink.take(list(found.items()))
+                yield from self._sink.take(actor, list(found.items()))
             self._searched_to += stride

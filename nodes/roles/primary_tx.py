@@ -1,7 +1,9 @@
 """PT: sounds its band, negotiates, commits, and sends, through a relay or directly."""
 
 import math
+from collections import deque
 from dataclasses import replace
+from functools import partial
 
 from ...control_channel.codec import Commit, Report
 from ...matching import Lease, Peer, PrimaryView
@@ -18,6 +20,8 @@ from ..trading import Trading
 from .follower import Follower
 from .payloads import Source
 from .rounds import account, negotiate
+from .stint import Stint
+from .strands import Actor
 
 
 class PrimaryTransmitter(Follower):
@@ -34,19 +38,40 @@ class PrimaryTransmitter(Follower):
         super().__init__(name, schedule, control, first_epoch, phy)
         self._market, self._source = market, Source(self, flow, market.terms.frame_length)
         self._spells = 0
-        self._last_commit: Commit | None = None
+        self._direct_db: float | None = None
+        self._standing: Commit | None = None
+        # The last epoch among whose slots a lease of its own may stand. One that is restarted has forgotten.
+        self._leased_through = first_epoch if first_epoch and schedule.lag else -1
+        # The commits from whose receipts a margin may be learnt.
+        self._chosen = deque[Commit](maxlen=2)
 
     def find_network(self, interrupted: bool) -> Steps[None]:
         """Sends directly on its own clock. It cannot hear while it sends, so it takes turns with listening."""
-        self._source.past.stop()
         spell = self.schedule.end(0) / 2
         # The longer first spell waits out any commit, and reaches the next beacon if the network goes on.
         start, listening = self.now, 2 * spell if interrupted else spell + self.schedule.turnaround
+        if self._leased_through >= self.epoch:
+            listening = 2 * self.schedule.end(self.schedule.patience)
         while not (yield from self.search(start, start + listening)):
             self._spells += 1
             # Uneven spells keep the beacon from always falling in the sending half.
             listening = spell * (0.75 + 0.5 * self.chance(b"spell %d" % self._spells))
             start = yield from self._send_lone_for(spell)
+
+    def open_up(self, stint: Stint) -> Steps[None]:
+        # A new timekeeper's first epoch, which names its incarnation, has no lease from before.
+        self._standing, taken = None, stint.epoch <= self._leased_through and stint.epoch % 2**16 != stint.incarnation
+        for frame in () if taken else stint.frames():
+            if (at := (yield from stint.await_sending(frame))) is not None and stint.in_time(at):
+                slot = self.phy.opening_slot(
+                    stint.schedule.frames, self._direct_db if stint.follows_reports(at) else None
+                )
+                yield from self._send_slot(stint, at, slot, "opening")
+
+    def give_up(self) -> Steps[None]:
+        """No commit was sent, so the band is free. A short spell leaves time to catch the next beacon."""
+        self._leased_through = -1
+        yield from self._send_lone_for(self.schedule.end(0) / 4)
 
     def take_part(self) -> Steps[int | None]:
         market, schedule, index = self._market, self.schedule, self.index
@@ -57,6 +82,7 @@ class PrimaryTransmitter(Follower):
         report = None if mine is None else Report.unpack(mine, 1 + schedule.secondaries, receipt=True)
         yield from self._source.hear(report)
         direct_db, *second_db = report.snr_db if report else [None] * (1 + schedule.secondaries)
+        self._direct_db = direct_db
         reports = [None if body is None else Report.unpack(body, schedule.primaries) for body in theirs]
         first_db = [other and other.snr_db[index] for other in reports]
         self._learn(report)
@@ -91,37 +117,35 @@ class PrimaryTransmitter(Follower):
         raised = least if least > view.min_rate else None
         yield account(self, market, negotiator, Knowledge(direct_db, first_db, second_db, min_rate=raised))
         if rounds is None:
-            # No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
-            yield from self._send_lone_for(schedule.end(0) / 4)
             return None
 
         commit = self._decide(rounds, negotiator.lease, direct_db, first_db, second_db)
+        commit = self._with_lead(commit, waited)
         for slot in schedule.commits(index, rounds):
             yield from self.say(Commit.KIND, commit.pack(), slot, "commit")
         rate = None if commit.rate is None else self.phy.code.rates[commit.rate].name
         # A pinned lease goes on without a hop's report, at a rate that says nothing about the margin.
         guessed = commit.secondary is not None and None in (first_db[commit.secondary], second_db[commit.secondary])
-        self._last_commit = None if guessed else commit
+        self._chosen.extend([commit] * (not guessed))
         extra_db = 0.0 if commit.secondary is None else self.margins.extra_db(f"ST{commit.secondary}", index)
-        yield self.tell(Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits))
+        yield self.tell(Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits, commit.lead_share))
         if commit.secondary is None:
             self._source.past.begin(view.direct_rate)
         else:
             promised = commit.share * view.relayed_rate[commit.secondary]
             self._source.past.begin(promised, commit.secondary, negotiator.lease)
-        yield from self._send_data(commit, rounds)
+        self._standing = commit
+        if commit.secondary is not None and schedule.lag:
+            self._leased_through = self.epoch + 1
+        self.undertake(partial(self._send_data, commit))
         return rounds
 
     def _learn(self, report: Report | None) -> None:
-        """Corrects the last relay's margin by the PR's receipt, if that is for the epoch of the last commit."""
-        commit, receipt = self._last_commit, report and report.receipt
-        if (
-            commit
-            and receipt
-            and (commit.incarnation, commit.epoch) == (self.incarnation, self.epoch - receipt.age)
-            and commit.secondary is not None
-            and commit.rate is not None
-        ):
+        """Corrects a relay's margin by the PR's receipt, if that is for one of its last commits."""
+        receipt = report and report.receipt
+        named = receipt and (self.incarnation, self.epoch - receipt.age)
+        commit = next((one for one in self._chosen if (one.incarnation, one.epoch) == named), None)
+        if commit and receipt and commit.secondary is not None and commit.rate is not None:
             # What a decoding relay's copy shows says nothing of the first hop.
             snr_db = None if self.phy.scheme.decodes else receipt.snr_db
             rate = self.phy.code.rates[commit.rate]
@@ -142,44 +166,54 @@ class PrimaryTransmitter(Follower):
         links = (direct_db, first_db[lease.secondary], second_db[lease.secondary]) if lease else ()
         if lease is None or (None in links and not terms.pins_leases):
             rate = phy.modem.rate_for(direct_db)
+            # Lone packets keep to no frames, so they would not leave the control windows free.
+            rate = rate or (phy.code.rates[0] if self.schedule.lag else None)
             return Commit(*head, rate and rate.index)
         direct, first, second = (UNKNOWN_DB if snr_db is None else snr_db for snr_db in links)
         faded = terms.knowledge == "partial"
         rate, relay_bits = choose_relaying(phy.scheme, direct, first, second, phy.margin_db, faded)
         return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack())
 
-    def _send_data(self, commit: Commit, rounds: int) -> Steps[None]:
-        schedule = self.schedule
+    def _with_lead(self, commit: Commit, waited: list[int]) -> Commit:
+        """A late relay spends its lease's last frames on what it holds. Their source slots can feed the next lease,
+        if its ST is free to listen: it is the same one, or it serves nobody."""
+        old, new = self._standing, commit.secondary
+        if not (self.schedule.lag and self.schedule.frames.delay) or old is None or None in (old.secondary, new):
+            return commit
+        listens = new == old.secondary or waited[new or 0] > 0
+        return replace(commit, lead_share=min(old.share, commit.share)) if listens else commit
+
+    def _send_data(self, commit: Commit, stint: Stint) -> Steps[None]:
+        frames = self.schedule.frames
         if commit.rate is None:
-            yield from self._send_lone(schedule.frame_at(rounds), commit.end)
-            return
-        if commit.secondary is None:
-            slot, windows = (
-                SlotFormat(schedule.frames.symbols, self.phy.code.rates[commit.rate]),
-                schedule.direct_slots(rounds),
-            )
-        elif formats := self.phy.relaying(commit, schedule.frames.split(commit.share)):
-            slot, windows = (
-                formats[0],
-                [frame.source for frame in schedule.leased_frames(rounds, commit.share) if frame.source],
-            )
+            yield from self._send_lone(stint, stint.stretch.at(0), stint.stretch.end)
+        elif commit.secondary is None:
+            slot = SlotFormat(frames.symbols, self.phy.code.rates[commit.rate])
+            for frame in stint.frames():
+                if (at := (yield from stint.await_sending(frame))) is not None:
+                    yield from self._send_slot(stint, at, slot, "source")
         else:
-            return
-        for at, _ in windows if slot.packet_bytes else ():
-            yield self.wait_to_send(at)
-            yield from self._source.send(self.index, at, slot.packet_bytes, slot.modulate, "source")
+            pipeline = self.phy.pipeline(commit, frames)
+            for frame in stint.frames(-frames.delay):
+                at = (yield from stint.await_sending(frame)) if (relayed := pipeline(frame)) else None
+                if relayed and at is not None and not stint.is_last(frame, frames.delay):
+                    yield from self._send_slot(stint, at, relayed.slot, "source")
+
+    def _send_slot(self, stint: Stint, at: int, slot: SlotFormat, name: str) -> Steps[None]:
+        if slot.packet_bytes:
+            yield from self._source.send(stint, self.index, at, slot.packet_bytes, slot.modulate, name)
 
     def _send_lone_for(self, samples: float) -> Steps[int]:
-        at = math.ceil(self.now) + self.schedule.turnaround
-        return (yield from self._send_lone(at, at + max(samples, self.phy.lone.samples + 2 * GUARD)))
+        at = math.ceil(max(self.now + self.schedule.turnaround, self._source.sent_until - self.elapsed - 1))
+        return (yield from self._send_lone(self, at, at + max(samples, self.phy.lone.samples + 2 * GUARD)))
 
-    def _send_lone(self, at: int, until: float) -> Steps[int]:
+    def _send_lone(self, actor: Actor, at: int, until: float) -> Steps[int]:
         """Sends packets that a PR can find without a schedule. Returns when the last one ends."""
         packet = self.phy.lone
         while at + packet.samples + 2 * GUARD <= until:
-            yield self.wait_to_send(at)
+            yield actor.wait_to_send(at)
             yield from self._source.send(
-                self.index, at, [packet.payload_bytes], lambda payloads: packet.modulate(payloads[0]), "lone"
+                actor, self.index, at, [packet.payload_bytes], lambda payloads: packet.modulate(payloads[0]), "lone"
             )
             at += packet.samples + 2 * GUARD
         return at

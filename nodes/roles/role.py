@@ -2,22 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from contextlib import closing
 from hashlib import blake2s
 from itertools import zip_longest
+from operator import attrgetter
 from typing import Any
 
 from ...control_channel.codec import PacketError
 from ...control_channel.seal import ANYWHERE, Place
-from ..events import Event, Missed, Rejected, Skipped
-from ..journal import WindowFormat
+from ..events import Missed, Rejected, Skipped
 from ..receiver import ControlLink, ControlReceiver
-from ..requests import Align, Collect, Listen, Post, Samples, Send, Steps, Wait
-from ..schedules.frames import GUARD
+from ..requests import Align, Collect, Post, Steps
 from ..schedules.schedule import Schedule, Slot
+from .strands import Actor, Strand
 
 
-class Role(ABC):
+class Role(Actor, ABC):
     def __init__(self, name: str, schedule: Schedule, control: ControlLink, first_epoch: int) -> None:
         self.name, self.schedule, self.control = name, schedule, control
         self.epoch = first_epoch
@@ -30,12 +30,30 @@ class Role(ABC):
         self.receiver = ControlReceiver()
         self._interrupted = first_epoch > 0
         self._packets = 0
+        self._strands: list[Strand] = []
 
     def steps(self) -> Steps[None]:
         """The role's life from now on. A front end that lost count of its samples asks for a fresh one."""
         self.elapsed, self.now = self.elapsed + self.now, 0.0
         interrupted, self._interrupted = self._interrupted, True
-        return self.live(interrupted)
+        return self._weave(self.live(interrupted))
+
+    def _weave(self, life: Steps[None]) -> Steps[None]:
+        """Serves whichever strand can go on first. A frame that ends with its epoch comes before the next epoch."""
+        main, self._strands = Strand(life), []
+        with closing(life):
+            while True:
+                strand = min((*self._strands, main), key=attrgetter("due")) if self._strands else main
+                try:
+                    while True:
+                        self.now, request = max(self.now, strand.due), strand.asked()
+                        strand.request = strand.steps.send(None if request is None else (yield request))
+                        if strand.due > self.now:
+                            break
+                except StopIteration:
+                    if strand is main:
+                        return
+                    self._strands.remove(strand)
 
     @abstractmethod
     def live(self, interrupted: bool) -> Steps[None]:
@@ -46,47 +64,10 @@ class Role(ABC):
         """How long it has lived, by its own count of samples."""
         return (self.elapsed + self.now) / self.schedule.band_rate
 
-    def listen(
-        self,
-        band: int,
-        at: float,
-        count: int,
-        slot: str,
-        source: str | None = None,
-        shift: float = 0.0,
-        holds: WindowFormat | None = None,
-    ) -> Listen:
-        self.now = max(self.now, at + count)
-        return Listen(band, at, count, self.epoch, slot, source, shift, holds)
-
-    def wait(self, until: float) -> Wait:
-        self.now = max(self.now, until)
-        return Wait(until)
-
-    def wait_to_send(self, at: float) -> Wait:
-        """Holds a sender back, so that it queues little more than a frame and stops promptly."""
-        return self.wait(at - self.schedule.turnaround - self.schedule.frames.length)
-
     def align(self, origin: float, cfo: float = 0.0, drift: float = 0.0) -> Align:
         self.now -= origin
         self.elapsed += origin
         return Align(origin, cfo, drift)
-
-    def tell(self, event: Event) -> Event:
-        """The event as this role's, to be yielded."""
-        return replace(event, node=self.name, epoch=self.epoch, incarnation=self.incarnation)
-
-    def in_time(self, at: float) -> bool:
-        return at + GUARD >= self.now + self.schedule.turnaround
-
-    def send(
-        self, band: int, at: float, samples: Samples, slot: str, payload_bytes: int = 0, digests: Sequence[str] = ()
-    ) -> Steps[bool]:
-        """Sends in the window at ``at``. False if the node joined too late for it, or its radio did not take it."""
-        if not self.in_time(at):
-            yield self.tell(Skipped(slot))
-            return False
-        return (yield Send(band, at + GUARD, samples, self.epoch, slot, payload_bytes, digests))
 
     def say(self, kind: int, body: bytes, slot: Slot, label: str) -> Steps[bool]:
         """Sends a control packet, and returns whether it left."""
@@ -102,9 +83,13 @@ class Role(ABC):
         return (yield from self.send(self.schedule.control_band, place.slot, slot.format.modulate(packet), label))
 
     def hear(self, kind: int, slots: Sequence[Slot], label: str) -> Steps[list[bytes | None]]:
-        """The bodies of the packets in adjoining slots; None for each that was lost or is not ours."""
+        """The bodies of the packets in these slots; None for each that was lost or is not ours."""
         if not slots:
             return []
+        if apart := next((n for n in range(1, len(slots)) if slots[n].at != slots[n - 1].end), None):
+            return (yield from self.hear(kind, slots[:apart], label)) + (
+                yield from self.hear(kind, slots[apart:], label)
+            )
         first, packets = slots[0].at, []
         if self.control.wired:
             yield self.wait(slots[-1].end)

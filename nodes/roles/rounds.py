@@ -1,12 +1,11 @@
 """The rounds of a negotiation, as those who speak in them and those who only need their end go through them."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ...common.blame import failure, users_code
 from ...common.errors import RunError
 from ...control_channel.codec import TURN_KIND, Commit, Turn
-from ...control_channel.links import PATIENCE
 from ...control_channel.negotiator import Negotiator
 from ...matching import Agent, AlgorithmError, Lease, MarketError, MessageError, Peer
 from ...matching.algorithms import is_built_in
@@ -14,6 +13,7 @@ from ..events import Event, Knowledge, Negotiated
 from ..requests import Steps
 from ..schedules.schedule import Schedule, Side
 from ..trading import Trading
+from .follower import Follower
 from .role import Role
 
 HUB = Peer("hub", 0)
@@ -51,35 +51,8 @@ def say_turn(role: Role, turn: Turn, me: Peer, round_: int) -> Steps[None]:
     yield from role.say(TURN_KIND, turn.pack(), role.schedule.turns(me.side, round_).slots[me.index], "negotiation")
 
 
-class _Closing:
-    """Tracks the news of the timekeeper and of the last round, which every packet passes on."""
-
-    def __init__(self, role: Role) -> None:
-        self.last_round: int | None = None if role.schedule.secondaries else -1
-        self.deaf_rounds = self.chaired = 0
-        self._max_rounds = role.schedule.max_rounds
-
-    def hear(self, turns: Iterable[Turn | None]) -> None:
-        self.deaf_rounds += 1
-        for turn in turns:
-            if turn is not None:
-                self.deaf_rounds, self.chaired = 0, max(self.chaired, turn.chaired)
-                if turn.last_round is not None:
-                    self.last_round = turn.last_round
-
-    def rounds(self) -> Iterator[int]:
-        for round_ in range(self._max_rounds):
-            if round_ - self.chaired >= PATIENCE if self.last_round is None else round_ > self.last_round:
-                return
-            yield round_
-
-    @property
-    def count(self) -> int | None:
-        return None if self.last_round is None else self.last_round + 1
-
-
 def negotiate(
-    role: Role, market: Trading, myself: Peer, make_agent: Callable[[], Agent], reachable: Sequence[bool]
+    role: Follower, market: Trading, myself: Peer, make_agent: Callable[[], Agent], reachable: Sequence[bool]
 ) -> Steps[tuple[Negotiator, int | None]]:
     """Runs an agent until the timekeeper closes. Returns it with the number of rounds, if that was heard."""
     schedule, primary = role.schedule, myself.side == "primary"
@@ -93,7 +66,7 @@ def negotiate(
         negotiator = Negotiator(
             market.algorithm, agent, myself, me, peers, audience, schedule.turns(myself.side, 0).room
         )
-    closing = _Closing(role)
+    closing = role.closing
 
     def speak(round_: int) -> Steps[None]:
         if closing.deaf_rounds < _MUTE_AFTER:
@@ -117,9 +90,9 @@ def negotiate(
     return negotiator, closing.count
 
 
-def follow(role: Role) -> Steps[int | None]:
+def follow(role: Follower) -> Steps[int | None]:
     """Listens only for the number of rounds: to the timekeeper, and to the others when it is not heard."""
-    closing = _Closing(role)
+    closing = role.closing
     for round_ in closing.rounds():
         for side in ("hub", "primary", "secondary"):
             turns = yield from hear_turns(role, side, round_)

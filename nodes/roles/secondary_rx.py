@@ -5,6 +5,7 @@ An ST is strong enough to relay, so it overdrives an SR close by. That SR asks i
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from ...control_channel.codec import BackOff
 from ...estimation import CEILING_DB
@@ -19,6 +20,7 @@ from ..schedules.schedule import Schedule
 from .follower import Follower, Sounding, heard_db
 from .payloads import Sink
 from .rounds import follow, hear_commits
+from .stint import Stint
 
 # This leaves a fade 14 dB of room above, and with the usual noise 20 dB below before the fastest rate is lost.
 _WANTED_DBFS = -20.0
@@ -46,25 +48,30 @@ class SecondaryReceiver(Follower):
             return None
         commits = yield from hear_commits(self, bands, rounds)
         # After a negotiation that was cut off, two primaries may name this secondary. Its ST serves one at most.
-        leases: list[tuple[int, list[Window], SlotFormat]] = []
+        leases: list[tuple[int, Window, SlotFormat]] = []
         for band, commit in enumerate(commits):
             if (
                 commit
                 and commit.secondary == self.index
                 and (slot := self.phy.own_slot(schedule.frames.split(commit.share), own_db[band]))
             ):
-                leases.append((band, [frame.own for frame in schedule.leased_frames(rounds, commit.share)], slot))
-        for frame in range(count := schedule.frames.count if leases else 0):
-            receptions = []
-            for band, windows, slot in leases:
-                samples = yield self.listen(band, *windows[frame], "own", sender, holds=format_of(slot))
-                receptions.append((slot.receive(samples), windows[frame].at))
-            best, at = max(receptions, key=lambda one: any(one[0].payloads))
-            yield from self._sink.take_slot(best, at, frame == count - 1)
-        if len(leases) == 1:
-            (band, _, slot), losses = leases[0], self._sink.arrivals.losses
-            self.margins.learn(sender, band, slot.rate, losses.share, losses.snr_db)
+                leases.append((band, schedule.frames.split(commit.share).own, slot))
+        if leases:
+            self.undertake(partial(self._receive, leases))
         return rounds
+
+    def _receive(self, leases: list[tuple[int, Window, SlotFormat]], stint: Stint) -> Steps[None]:
+        sender = f"ST{self.index}"
+        for frame in stint.frames():
+            receptions, frame_at = [], stint.stretch.at(frame)
+            for band, window, slot in leases:
+                samples = yield stint.listen(band, *window.after(frame_at), "own", sender, holds=format_of(slot))
+                receptions.append((slot.receive(samples), frame_at + window.at))
+            best, at = max(receptions, key=lambda one: any(one[0].payloads))
+            yield from self._sink.take_slot(stint, best, at, stint.is_last(frame))
+        if len(leases) == 1:
+            (band, _, slot), losses = leases[0], self._sink.receipts.of(stint).losses
+            self.margins.learn(sender, band, slot.rate, losses.share, losses.snr_db)
 
     def _soundings(self, sender: str) -> Steps[list[Sounding]]:
         """On each band that clips, the better of the usual sounding and the quiet one. Settles the next back-off."""

@@ -1,6 +1,7 @@
 """ST: measures the first hops, negotiates, and under a lease relays and then sends its own data."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ...control_channel.codec import BackOff, Commit, Report
 from ...matching import Peer, SecondaryView
 from ...traffic.flow import Flow
 from ..behaviour import Selfish
-from ..events import Knowledge, Serving, Unsent
+from ..events import Behaved, Knowledge, Serving, Unsent
 from ..phy import Phy
 from ..receiver import ControlLink
 from ..requests import Steps
@@ -18,6 +19,7 @@ from .cheating import Cheating
 from .follower import Follower, heard_db
 from .payloads import Source
 from .rounds import account, hear_commits, negotiate
+from .stint import Stint
 
 
 class SecondaryTransmitter(Follower):
@@ -85,7 +87,7 @@ class SecondaryTransmitter(Follower):
         raised = least if least > view.min_rate else None
         yield account(self, market, negotiator, Knowledge(own=own_db, waited=waited, min_rate=raised))
         hold = negotiator.lease
-        withheld = set[int]() if hold is None else (yield from self._cheating.withheld(past.history, hold))
+        settled = hold and (yield from self._cheating.settle(past.history, hold))
         past.begin(0.0)
         if rounds is not None and hold is not None:
             (commit,) = yield from hear_commits(self, [hold.primary], rounds, repeats=False)
@@ -95,7 +97,7 @@ class SecondaryTransmitter(Follower):
                 self._waiting_since = self.epoch + 1
                 past.begin((1 - hold.share) * view.own_rate[hold.primary], hold.primary, hold)
                 gain = quiet if back_off.bands >> hold.primary & 1 else np.float32(1)
-                yield from self._serve(hold.primary, commit, own_db[hold.primary], gain, rounds, withheld)
+                self.undertake(partial(self._serve, hold.primary, commit, own_db[hold.primary], gain, settled))
         return rounds
 
     def _repeat_reports(self) -> Steps[None]:
@@ -111,19 +113,26 @@ class SecondaryTransmitter(Follower):
                 yield from self.say(Report.KIND, body, slot, "report")
 
     def _serve(
-        self, band: int, commit: Commit, own_db: float | None, gain: np.float32, rounds: int, withheld: set[int]
+        self, band: int, commit: Commit, own_db: float | None, gain: np.float32, settled: Behaved | None, stint: Stint
     ) -> Steps[None]:
-        """``gain`` is that of its own slot. It relays at full power."""
-        split = self.schedule.frames.split(commit.share)
-        formats, own = self.phy.relaying(commit, split), self.phy.own_slot(split, own_db)
-        yield self.tell(Serving(own and own.rate.name))
-        for number, frame in enumerate(self.schedule.leased_frames(rounds, commit.share)):
-            if formats and frame.relayed and number not in withheld:
-                burst = formats[1].forward((yield self.listen(band, *frame.relayed, "source", f"PT{band}"))).samples
-                if burst is not None and not (yield from self.send(band, frame.relay.at, burst, "relay")):
-                    yield self.tell(Unsent())
-            if own:
-                yield self.wait_to_send(frame.due)
+        """``gain`` is that of its own slot. It relays at full power, and sends only in frames that it is sure of."""
+        frames, split = self.schedule.frames, self.schedule.frames.split(commit.share)
+        pipeline, own = self.phy.pipeline(commit, frames), self.phy.own_slot(split, own_db)
+        withholding = self._cheating.withholding(stint, settled)
+        yield stint.tell(Serving(own and own.rate.name))
+        for frame in stint.frames():
+            heard_at, relayed = stint.stretch.at(frame - frames.delay), pipeline(frame - frames.delay)
+            if relayed and (withheld := next(withholding)):
+                yield withheld
+            elif relayed:
+                heard = yield stint.listen(band, *relayed.split.source.after(heard_at), "source", f"PT{band}")
+                if stint.is_sure(frame) and (burst := relayed.relay.forward(heard).samples) is not None:
+                    at = stint.stretch.at(frame) + split.relay.at
+                    if not (yield from stint.send(band, at, burst, "relay")):
+                        yield stint.tell(Unsent())
+            yield stint.wait_to_send(heard_at)
+            if own and stint.is_sure(frame):
+                at = stint.stretch.at(frame) + split.own.at
                 yield from self._source.send(
-                    band, frame.own.at, own.packet_bytes, lambda payloads: gain * own.modulate(payloads), "own"
+                    stint, band, at, own.packet_bytes, lambda payloads: gain * own.modulate(payloads), "own"
                 )

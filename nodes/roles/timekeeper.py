@@ -3,7 +3,6 @@
 from ...common.blame import users_code
 from ...control_channel.agreement import Agreement
 from ...control_channel.codec import Beacon, Turn
-from ...control_channel.links import PATIENCE
 from ...control_channel.negotiator import Negotiator
 from ...control_channel.seal import ANYWHERE
 from ...matching import HubView
@@ -31,7 +30,7 @@ class Timekeeper(Role):
         start = schedule.first_beacon
         if interrupted:
             # By then any commit has run out, and the others have given up the last epoch and are searching.
-            start += schedule.end(PATIENCE)
+            start += schedule.end(schedule.patience) + schedule.lag * schedule.end(schedule.countdown)
         while self._next_epoch < schedule.epochs:
             yield self.wait_to_send(start)
             yield self.align(start)

@@ -43,7 +43,7 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True)
 class Frames:
-    """The data frames of an epoch. Frame f's relay slot forwards what was heard in frame f − ``delay``."""
+    """An epoch has ``count`` or more. Frame f's relay slot forwards what was heard in frame f − ``delay``."""
 
     symbols: int
     count: int
@@ -67,12 +67,12 @@ class Frames:
         if turnaround <= _LONGEST_GAP * length:
             return cls(symbols, count, scenario.relay.tau, turnaround, 0)
         delay = math.ceil(turnaround / length)
-        if count < 4 * delay:
+        if count < 4 * delay and scenario.control.schedule == "paper":
             raise InputError(
                 f"frame.per_epoch = {count} is too few: with a turnaround of {scenario.air.turnaround_ms:g} ms a "
                 f"relay forwards {delay} frame(s) late, so give at least {4 * delay} frames, or longer ones"
             )
-        return cls(symbols, count, scenario.relay.tau, 0, delay)
+        return cls(symbols, max(count, 4 * delay), scenario.relay.tau, 0, delay)
 
     @property
     def length(self) -> int:
@@ -82,10 +82,9 @@ class Frames:
     def samples(self) -> int:
         return self.count * self.length
 
-    @property
-    def data_symbols(self) -> float:
-        """The time of all frames, guards included."""
-        return self.samples / SAMPLES_PER_SYMBOL
+    def symbols_in(self, frames: int) -> float:
+        """Their time, guards included."""
+        return frames * self.length / SAMPLES_PER_SYMBOL
 
     @property
     def direct(self) -> Window:

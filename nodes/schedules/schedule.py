@@ -1,9 +1,11 @@
 """What roles ask of a schedule: when to send, and when to listen. Times are in samples from the epoch's start."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import ClassVar, Literal, NamedTuple
 
+from ...control_channel.links import PATIENCE
 from ...modem import SAMPLES_PER_SYMBOL, PacketFormat
 from ...scenario.keys import Scenario
 from .frames import Frames, Window, turnaround_samples
@@ -42,26 +44,29 @@ class Needs(NamedTuple):
     feedback_bytes: Mapping[str, int] = {}
 
 
-class LeasedFrame(NamedTuple):
-    """Its ``relay`` slot forwards what was sent in ``relayed``, perhaps in an earlier frame.
+class Stretch(NamedTuple):
+    """The data frames under one commit: where each begins, by its number, how many there are, and where they end.
 
-    With such a late relay, the first frames have nothing to forward and the last ones no ``source``.
+    Those before the first have negative numbers.
     """
 
-    source: Window | None
-    relayed: Window | None
-    relay: Window
-    own: Window
-    due: int
-    """A sender that fills its slot by then is in time, even while it waits for what it is to forward."""
+    at: Callable[[int], int]
+    frames: int
+    end: int
 
 
 class Schedule(ABC):
-    """An epoch has beacons, soundings, reports, ``rounds`` of negotiation, commits and data frames."""
+    """An epoch has beacons, soundings, reports, ``rounds`` of negotiation and commits, and data frames."""
 
+    lag: ClassVar[int] = 0
+    """0 if a commit governs the frames of its own epoch, and 1 if those that lie among the next one's control slots."""
+    patience: ClassVar[int] = PATIENCE
+    """The rounds without news of the timekeeper after which a node gives the epoch up."""
     beacons: list[Slot]
     quiet_sounding: Window | None
     """For the STs that back off. They share it, since each is then heard by little but its own SR."""
+    reported: int
+    """By when all reports have been sent."""
     max_rounds: int
     countdown: int
     """For how many rounds the last one is announced."""
@@ -88,7 +93,7 @@ class Schedule(ABC):
 
     @abstractmethod
     def turns(self, side: Side, round_: int) -> Speakers:
-        """The slots of a side adjoin. The timekeeper speaks as the hub."""
+        """The timekeeper speaks as the hub."""
 
     @abstractmethod
     def negotiation(self, rounds: int) -> Window:
@@ -102,19 +107,24 @@ class Schedule(ABC):
         """In which the ST that a commit names passes it on."""
 
     @abstractmethod
-    def frame_at(self, rounds: int, frame: int = 0) -> int: ...
+    def frame_at(self, rounds: int, frame: int = 0) -> int:
+        """Of the frames that lie within the epoch, whichever commit governs them."""
 
     @abstractmethod
     def end(self, rounds: int) -> int:
         """Where the next epoch starts."""
 
-    def direct_slots(self, rounds: int) -> list[Window]:
-        return [self.frames.direct.after(self.frame_at(rounds, frame)) for frame in range(self.frames.count)]
+    def frame_count(self, rounds: int) -> int:
+        return self.frames.count
 
-    def leased_frames(self, rounds: int, share: float) -> Iterator[LeasedFrame]:
-        split, count, delay = self.frames.split(share), self.frames.count, self.frames.delay
-        for frame in range(count):
-            at, earlier = self.frame_at(rounds, frame), self.frame_at(rounds, frame - delay)
-            source = split.source.after(at) if frame < count - delay else None
-            relayed = split.source.after(earlier) if frame >= delay else None
-            yield LeasedFrame(source, relayed, split.relay.after(at), split.own.after(at), earlier)
+    def control_samples(self, rounds: int) -> int:
+        return self.end(rounds) - self.frame_count(rounds) * self.frames.length
+
+    def own_frames(self, rounds: int | None) -> Stretch:
+        """Those that lie within the epoch. Until its ``rounds`` are known, they are taken to go on."""
+        rounds = self.max_rounds if rounds is None else rounds
+        return Stretch(partial(self.frame_at, rounds), self.frame_count(rounds), self.end(rounds))
+
+    def stretch(self, epoch: int, rounds: int, following: int | None) -> Stretch:
+        """The frames that this epoch's commits govern. ``following`` are the next epoch's rounds, if known."""
+        return self.own_frames(rounds)

@@ -16,7 +16,7 @@ from .believed import believed_market, offers_of
 from .epoch_view import FRAME_PARTS, EpochView, epoch_view, frame_parts
 from .reasons import Cause, nearest, went_without
 
-_MOST_ROWS, _MOST_PLACES = 24, 400
+_MOST_ROWS, _MOST_PLACES, _OVERLAPPING = 24, 400, 5
 _COLOURS = {"move": "#009E73", "away": "#7f8895", "interferer": "#CC79A7"}
 
 
@@ -129,6 +129,8 @@ class Digest:
         """The epoch with most offers, those offers, and its leases."""
         self.estimates, self.promises = Sample(_POINTS), Sample(_POINTS)
         self.flows = FlowTally()
+        self.overlapping: list[EpochRecord] = []
+        """The first few records, if epochs overlap in time."""
         self.events = EventMarks()
         for number, record in zip(range(result.epochs), result.records(), strict=False):
             self._add(number // self.width, record)
@@ -138,6 +140,7 @@ class Digest:
         self.terms = record["market"]
         self.counts[column] += 1
         self.flows.add(record)
+        self.overlapping += [record] * ("overlap" in record and len(self.overlapping) < _OVERLAPPING)
         self.events.add(column, record)
         negotiating, control = record.get("negotiation_seconds", 0), record["control_seconds"]
         self.seconds[:, column] += negotiating, control - negotiating, record["air_seconds"] - control

@@ -10,6 +10,7 @@ from ...nodes.events import Behaved, Done, Missed, Serving, SlotMeasured, Synced
 from ...nodes.ladder import pinned_rate
 from ...nodes.plan import Plan
 from ...nodes.receiver import PACKET_CODE
+from ...nodes.schedules.schedule import Stretch
 from ...scenario.keys import Scenario
 from ...scenario.network import TIMEKEEPER
 from ..epoch_events import EpochEvents
@@ -31,6 +32,7 @@ class Side:
 
     primary: int
     secondary: int
+    stretch: Stretch
     links: Sequence[tuple[str, str]]
     measured_db: Sequence[float]
     rate: Rate
@@ -52,17 +54,17 @@ class Shortfalls:
 
     def explain(self, side: Side, user: UserRecord, epoch: int, rounds: int, events: EpochEvents) -> str | None:
         if not side.held_bits:
-            if away := self._happened(side, epoch, rounds)[0]:
+            if away := self._happened(side, epoch)[0]:
                 return "; also ".join(away)
             mend = "its part of the frame" if self._plan.market.terms.pins_leases else "its minimum rate"
             return f"its slot was too short for a packet; raise frame.symbols, or {mend}"
-        if 2 * user["delivered_bits"] >= side.held_bits:
+        if 2 * (user["delivered_bits"] - user.get("opening_bits", 0)) >= side.held_bits:
             return None
-        away, interference = self._happened(side, epoch, rounds)
+        away, interference = self._happened(side, epoch)
         causes = away or list(self._absences(side, user, epoch, rounds, events))
         if not causes and len(side.links) > 1 and (told := events.last(Behaved, f"ST{side.secondary}")):
-            causes = list(self._cheats(side, user, told, epoch, rounds))
-        causes = causes or interference + self._links(side, epoch, rounds)
+            causes = list(self._cheats(side, user, told, epoch))
+        causes = causes or interference + self._links(side, epoch)
         if causes:
             return "; also ".join(dict.fromkeys(causes))
         arrived = "could not be found" if user["slot_snr_db"] is None else f"read {user['slot_snr_db']:.1f} dB"
@@ -71,18 +73,23 @@ class Shortfalls:
             "look for clipping, interference or a link that changed"
         )
 
-    def _happened(self, side: Side, epoch: int, rounds: int) -> tuple[list[str], list[str]]:
+    def _happened(self, side: Side, epoch: int) -> tuple[list[str], list[str]]:
         """What the scenario's events did to it: who was away, and what interfered."""
         course, schedule = self._course, self._plan.schedule
         if course is None:
             return [], []
         nodes = dict.fromkeys([f"PT{side.primary}", *(node for link in side.links for node in link)])
-        away = course.absent(nodes, epoch, 0, schedule.end(rounds))
+        # Events that are timed in epochs meet its frames in the epoch among whose slots those lie.
+        spans = [(epoch, 0, side.stretch.end)] + [(epoch + 1, 0, schedule.end(0))] * (
+            schedule.lag and epoch + 1 < schedule.epochs
+        )
+        away = list(dict.fromkeys(node for span in spans for node in course.absent(nodes, *span)))
         causes = [f"{node} was away, as [[events]] has it" for node in away]
-        if not away and course.absent([course.timekeeper], epoch, 0, schedule.frame_at(rounds)):
+        needed = spans if schedule.lag else [(epoch, 0, side.stretch.at(0))]
+        if not away and any(course.absent([course.timekeeper], *span) for span in needed):
             causes = [f"the timekeeper's node, {course.timekeeper}, was away, as [[events]] has it"]
-        receivers = (rx for _, rx in side.links)
-        return causes, course.interference(receivers, side.primary, epoch, 0, schedule.end(rounds))
+        receivers = [rx for _, rx in side.links]
+        return causes, [words for span in spans for words in course.interference(receivers, side.primary, *span)]
 
     def _absences(self, side: Side, user: UserRecord, epoch: int, rounds: int, events: EpochEvents) -> Iterator[str]:
         pt, st, frames = f"PT{side.primary}", f"ST{side.secondary}", self._plan.frames
@@ -96,7 +103,7 @@ class Shortfalls:
             elif events.all(Synced, node) and not any(one.state != "searching" for one in events.all(Synced, node)):
                 yield f"{node} missed the beacon: {self._control(TIMEKEEPER, node, epoch, at)}"
             elif not events.all(Serving if node == st else SlotMeasured, node) or (
-                node != st and 2 * len(events.all(SlotMeasured, node)) < frames.count - frames.delay
+                node != st and 2 * len(events.all(SlotMeasured, node)) < side.stretch.frames - frames.delay
             ):
                 yield f"{node} took no part in the data frames: it had stopped, or lost the beacon (control.snr_db)"
         if user.get("served") and user["rate"] is None and self._carries(side, side.measured_db, 0.0):
@@ -104,11 +111,11 @@ class Shortfalls:
         for node in dict.fromkeys(tx for tx, _ in side.links):
             if not events.all(Done, node) and (node == st or 2 * user["sent_bits"] < side.held_bits):
                 yield f"{node} stopped before the epoch's end"
-            elif 2 * events.unsent_bursts(node) >= frames.count:
+            elif 2 * events.unsent_bursts(node) >= side.stretch.frames:
                 yield f"{node}'s radio refused its bursts, or they came too late; see its faults"
 
-    def _cheats(self, side: Side, user: UserRecord, told: Behaved, epoch: int, rounds: int) -> Iterator[str]:
-        st, frames = f"ST{side.secondary}", self._plan.frames.count - self._plan.frames.delay
+    def _cheats(self, side: Side, user: UserRecord, told: Behaved, epoch: int) -> Iterator[str]:
+        st, frames = f"ST{side.secondary}", side.stretch.frames - self._plan.frames.delay
         relayed = frames - told.withheld
         if told.withheld:
             yield f"{st} cheated, and relayed {relayed} of {frames} frames (behaviour.{st}.relays)"
@@ -122,7 +129,7 @@ class Shortfalls:
                 f"fast (behaviour.{st}.report_bias_db)"
             )
         else:
-            yield from self._links(side, epoch, rounds)
+            yield from self._links(side, epoch)
 
     def _control(self, tx: str, rx: str, epoch: int, at: float) -> str:
         plan, course = self._plan, self._course
@@ -154,14 +161,15 @@ class Shortfalls:
         choice = self._plan.phy.scheme.choose(snrs_db[0], snrs_db[1], snrs_db[2], margin_db)
         return choice is not None and choice[0].index >= side.rate.index
 
-    def _links(self, side: Side, epoch: int, rounds: int) -> list[str]:
+    def _links(self, side: Side, epoch: int) -> list[str]:
         plan, schedule, causes = self._plan, self._plan.schedule, []
         if not self._carries(side, side.measured_db, 0.0):
             causes.append(self._gamble(side))
         sounded = self._true_links(side, epoch, schedule.sounding(f"ST{side.secondary}").at)
         if sounded is None:
             return causes
-        times = (schedule.frame_at(rounds) + (n + 0.5) / _MOMENTS * plan.frames.samples for n in range(_MOMENTS))
+        first = side.stretch.at(0)
+        times = (first + (n + 0.5) / _MOMENTS * (side.stretch.end - first) for n in range(_MOMENTS))
         later = [self._true_links(side, epoch, at) or sounded for at in times]
         faded = sum(not self._carries(side, snrs_db, -_SLACK_DB) for snrs_db in later) / _MOMENTS
         if faded > 0.2 and any(

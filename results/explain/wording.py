@@ -226,7 +226,11 @@ def delay_table(result: RunResult) -> Table:
         "between one delivered item's delay and the next one's."
     )
     caption += " A file is all there at the start." * any(flow.unit == "bytes" for flow in result.flows)
-    return ["flow", "median delay", "95th percentile", "worst delay", "jitter"], lines, caption
+    headings = ["flow", "median delay", "95th percentile", "worst delay", "jitter"]
+    if any(flow.on_time_share is not None for flow in result.flows):
+        lines = [[*line, number(flow.on_time_share, ".1%")] for line, flow in zip(lines, result.flows, strict=True)]
+        return [*headings, "on time"], lines, f"{caption} On time is of all that was offered, by its deadline_ms."
+    return headings, lines, caption
 
 
 def loss_table(result: RunResult) -> Table:
@@ -262,6 +266,9 @@ def figures_of(result: RunResult) -> dict[str, str]:
             "Bits lost": ", ".join(lost) or "nothing was sent",
             "Control overhead": f"{number(result.control_overhead, '.1%')} of air time; {result.control_packets:,} "
             f"packets; {result.unfinished_negotiations} of {result.epochs} negotiations unfinished",
+            "Longest gap": "unknown"
+            if result.longest_gap_s is None
+            else f"{1e3 * result.longest_gap_s:,.0f} ms without a data slot for a primary",
             "Estimation error": "unknown without the true channel"
             if result.estimation_rms_db is None
             else f"{result.estimation_rms_db:.2f} dB RMS against the true SNR",

@@ -1,6 +1,7 @@
 """Where a lease's rate goes, from Shannon's formula down to the packets that its slots hold."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,37 +14,49 @@ from ...nodes.schedules.frames import MIN_SLOT_SYMBOLS
 from ..record import Breakdown
 
 
-def as_rate(plan: Plan, bits: float) -> float:
-    """In the market's unit: T times the bits for each symbol of the data frames, guards included."""
-    return round(plan.market.terms.frame_length * bits / plan.frames.data_symbols, 9)
+class Covered(NamedTuple):
+    """The frames that a lease covered, and the share of the slots that filled its relay's pipeline before them."""
+
+    frames: int
+    lead_share: float = 0.0
 
 
-def primary_bits(plan: Plan, lease: Lease, rate: Rate) -> int:
-    """What an epoch's relayed slots hold."""
-    frames, split = plan.frames, plan.frames.split(lease.share)
-    fits = split.relay_symbols >= MIN_SLOT_SYMBOLS
-    return (frames.count - frames.delay) * slot_bits(split.source_symbols, rate) * fits
+def as_rate(plan: Plan, bits: float, frames: int) -> float:
+    """In the market's unit: T times the bits for each symbol of that many data frames, guards included."""
+    return round(plan.market.terms.frame_length * bits / plan.frames.symbols_in(max(frames, 1)), 9)
 
 
-def secondary_bits(plan: Plan, lease: Lease, rate: Rate) -> int:
-    return plan.frames.count * slot_bits(plan.frames.split(lease.share).own_symbols, rate)
+def primary_bits(plan: Plan, lease: Lease, rate: Rate, covered: Covered) -> int:
+    """What a lease's relayed slots hold."""
+
+    def one_slot(share: float) -> int:
+        split = plan.frames.split(share)
+        return slot_bits(split.source_symbols, rate) * (split.relay_symbols >= MIN_SLOT_SYMBOLS)
+
+    led = min(plan.frames.delay, covered.frames)
+    return (covered.frames - led) * one_slot(lease.share) + led * one_slot(covered.lead_share)
+
+
+def secondary_bits(plan: Plan, lease: Lease, rate: Rate, covered: Covered) -> int:
+    return covered.frames * slot_bits(plan.frames.split(lease.share).own_symbols, rate)
 
 
 def of_primary(
-    plan: Plan, lease: Lease, rate: Rate, plain_db: Sequence[float], effective_db: Sequence[float]
+    plan: Plan, lease: Lease, rate: Rate, plain_db: Sequence[float], effective_db: Sequence[float], covered: Covered
 ) -> Breakdown:
     def formula(snrs_db: Sequence[float], less_db: float) -> float:
         return lease.share * float(plan.phy.scheme.rate(*(10 ** ((snr_db - less_db) / 10) for snr_db in snrs_db)))
 
-    part = lease.share * plan.frames.tau
-    whole, kept = formula(plain_db, 0), formula(effective_db, _kept_db(plan))
-    return _steps(plan, whole, kept, part, rate, primary_bits(plan, lease, rate))
+    part, held = lease.share * plan.frames.tau, as_rate(plan, primary_bits(plan, lease, rate, covered), covered.frames)
+    return _steps(plan, formula(plain_db, 0), formula(effective_db, _kept_db(plan)), part, rate, held)
 
 
-def of_secondary(plan: Plan, lease: Lease, rate: Rate, own_db: float, effective_db: float) -> Breakdown:
-    part = 1 - lease.share
+def of_secondary(
+    plan: Plan, lease: Lease, rate: Rate, own_db: float, effective_db: float, covered: Covered
+) -> Breakdown:
+    part, held = 1 - lease.share, as_rate(plan, secondary_bits(plan, lease, rate, covered), covered.frames)
     whole, kept = (part * _shannon(snr_db) for snr_db in (own_db, effective_db - _kept_db(plan)))
-    return _steps(plan, whole, kept, part, rate, secondary_bits(plan, lease, rate))
+    return _steps(plan, whole, kept, part, rate, held)
 
 
 def _kept_db(plan: Plan) -> float:
@@ -55,10 +68,10 @@ def _shannon(snr_db: float) -> float:
     return float(np.log2(1 + 10 ** (snr_db / 10)))
 
 
-def _steps(plan: Plan, whole: float, kept: float, part: float, rate: Rate, bits: int) -> Breakdown:
+def _steps(plan: Plan, whole: float, kept: float, part: float, rate: Rate, held: float) -> Breakdown:
     """``part`` of the frame carries new data. The ladder's step is Shannon's rate at the threshold of ``rate``."""
     shannon, margin, ladder, code = (
         round(plan.market.terms.frame_length * value, 6)
         for value in (whole, kept, part * _shannon(rate.threshold_db), part * rate.bits_per_symbol)
     )
-    return Breakdown(shannon=shannon, margin=margin, ladder=ladder, code=code, overhead=as_rate(plan, bits))
+    return Breakdown(shannon=shannon, margin=margin, ladder=ladder, code=code, overhead=held)

@@ -20,9 +20,10 @@ def add_behaviour(plan: Plan, record: EpochRecord, market: Market, events: Epoch
         told = events.last(Behaved, f"ST{s}") or Behaved(0.0)
         pays = float(plan.behaviours[f"ST{s}"].settings.pays) if told.pays is None else told.pays
         served = user["mode"] == "leased" and events.last(Serving, f"ST{s}") is not None
+        unfilled = 0 if served and "lead_share" in record["primaries"][user["primary"]] else plan.frames.delay
         user["behaviour"] = BehaviourRecord(
             report_bias_db=told.report_bias_db,
-            frames=(plan.frames.count - plan.frames.delay) * served,
+            frames=max(user.get("frames", plan.frames.count) - unfilled, 0) * served,
             withheld_frames=told.withheld * served,
             report_gain=_report_gain(plan, record["epoch"], market, s, told.report_bias_db),
         )

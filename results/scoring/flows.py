@@ -26,6 +26,7 @@ class FlowScorer:
         self._earlier: _Packets = {}
         self._unmatched: list[tuple[int, Ride]] = []
         self._last_s: float | None = None
+        self._deadline_s = float(flow.options.get("deadline_ms", 0)) / 1e3
         self._started, self._restarted_s = False, 0.0
 
     def close(self, events: EpochEvents, time_s: float) -> FlowRecord:
@@ -45,6 +46,7 @@ class FlowScorer:
                 delay_s = max(age_s + ride.transit_s, 0.0) + self._restarted_s
                 delays.add(delay_s, self._last_s)
                 self._last_s = delay_s
+                self._counts["on_time"] += delay_s <= self._deadline_s
             elif number >= len(late):
                 self._unmatched.append((epoch, ride))
         self._earlier = packets
@@ -72,7 +74,7 @@ class FlowScorer:
         counts, in_bytes = self._counts, self._flow.in_bytes
         delivered = self._have.size if in_bytes else counts["delivered"]
         sent = max(counts["sent"], self._have.end if in_bytes else delivered)
-        return {
+        record: FlowRecord = {
             "receiver": self._flow.receiver,
             "unit": "bytes" if in_bytes else "items",
             "delivered": delivered,
@@ -82,6 +84,9 @@ class FlowScorer:
             "queued": 0 if in_bytes else max(counts["offered"] - sent - counts["dropped"], 0),
             "delays": delays.to_json(),
         }
+        if self._deadline_s and not in_bytes:
+            record["on_time"] = counts["on_time"]
+        return record
 
 
 def _age_s(copies: Sequence[tuple[int, Loaded]], epoch: int, ride: Ride) -> float | None:

@@ -3,8 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from statistics import fmean, median
-from typing import NamedTuple
+from statistics import fmean
 
 from ...channels.scenario_events import Course
 from ...estimation.snr import to_db
@@ -13,50 +12,20 @@ from ...matching.market import held_promise
 from ...matching.tables import minimum
 from ...nodes.events import Closed, Committed, Done, Event, Got, Sent, Serving, SlotMeasured, Sounded, Synced, Unsent
 from ...nodes.plan import Plan
+from ...nodes.schedules.schedule import Stretch
 from ...scenario.keys import Scenario
 from ...scenario.network import TIMEKEEPER, Link, link_snrs, node_names
 from ..epoch_events import TIMELESS, Burst, EpochEvents
 from ..explain.shortfalls import Shortfalls, Side, Truth
 from ..record import EpochRecord, EstimateRecord, Exchange, UserRecord
 from . import breakdown
+from .air_time import AirTime, overlap_of
+from .breakdown import Covered
 from .cheating import add_behaviour
 from .epoch import Agreed, new_record
 from .flows import FlowScorer
 from .negotiation import announced_rounds, judge
-from .violations import LateBursts, count_violations
-
-_KEPT_EPOCHS = 64
-
-
-class Span(NamedTuple):
-    """An epoch's beacon comes at ``time_s``. Its ``air_seconds`` include the ``gap_seconds`` before that."""
-
-    time_s: float
-    air_seconds: float
-    gap_seconds: float
-
-
-class AirTime:
-    """One timekeeper's epochs follow each other at once. The wait for the next is timed by the nodes that stayed."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._nodes = plan, node_names(plan.primaries, plan.secondaries)
-        self._starts: dict[int, float] = {}
-        self._now_s = 0.0
-
-    def close(self, epoch: int, rounds: int | None, events: EpochEvents) -> Span:
-        rate, samples = self._plan.band_rate, float(self._plan.schedule.end(rounds or 0))
-        if rounds is None:
-            # It was abandoned, and lasted while lone primaries' packets were counted in it.
-            samples = max([samples, *(burst.end for burst in events.bursts if burst.node.startswith("PT"))])
-        waits = (synced.waited for node in self._nodes for synced in events.all(Synced, node) if synced.waited)
-        starts = [self._starts[since] + waited / rate for since, waited in waits if since in self._starts]
-        gap_s = max(median(starts) - self._now_s, 0.0) if starts else 0.0
-        self._starts[epoch] = start_s = self._now_s + gap_s
-        self._starts.pop(epoch - _KEPT_EPOCHS, None)
-        self._now_s = start_s + samples / rate
-        return Span(start_s, gap_s + samples / rate, gap_s)
-
+from .violations import LateBursts, count_violations, frames_of, take_over_bursts
 
 _MISSING_DB = -100.0
 
@@ -95,7 +64,7 @@ class Scorer:
     def burst(self, burst: Burst) -> None:
         """One of a closed epoch is judged by that epoch's leases, and counted in the open one."""
         if burst.epoch < self._epoch:
-            self._late.burst(burst)
+            self._late.burst(burst, self._open[self._epoch])
         else:
             self._open[burst.epoch].bursts.append(burst)
 
@@ -109,21 +78,29 @@ class Scorer:
 
     def _score(self, epoch: int, events: EpochEvents) -> EpochRecord:
         plan, schedule = self._plan, self._plan.schedule
-        events.drop_other_incarnations()
-        rounds, negotiation = announced_rounds(plan, events), judge(plan, events)
+        following = self._open[epoch + 1] if schedule.lag else EpochEvents()
+        for told in (events, following):
+            told.drop_other_incarnations()
+        take_over_bursts(plan, events, following)
+        rounds, negotiation, frames = (
+            announced_rounds(plan, events),
+            judge(plan, events),
+            frames_of(plan, epoch, events, following),
+        )
         market = Market.from_snr(negotiation.known, negotiation.terms, plan.market.rates, negotiation.waited)
         estimates = self._estimates(epoch, events)
         measured, effective = _as_snrs(plan, estimates, "snr_db"), _as_snrs(plan, estimates, "effective_snr_db")
         by_primary = {lease.primary: lease for lease in negotiation.leases}
         by_secondary = {lease.secondary: lease for lease in negotiation.leases}
         counters = [*events.all(Closed, TIMEKEEPER)[-1:], *(e for name in self._nodes for e in events.all(Done, name))]
-        violations = count_violations(plan, rounds, negotiation.leases, events.bursts)
-        span = self._air_time.close(epoch, rounds, events)
+        violations = count_violations(plan, rounds, negotiation.leases, events.bursts, frames)
+        span = self._air_time.close(epoch, rounds, announced_rounds(plan, following), events)
         exchange: Exchange = {
             "air_seconds": span.air_seconds,
             "gap_seconds": round(span.gap_seconds, 6),
-            "control_seconds": schedule.frame_at(rounds or 0) / plan.band_rate,
-            "negotiation_seconds": schedule.negotiation(rounds or 0).length / plan.band_rate,
+            "control_seconds": schedule.control_samples(rounds or 0) / plan.band_rate,
+            "negotiation_seconds": (schedule.control_samples(rounds or 0) - schedule.control_samples(0))
+            / plan.band_rate,
             "rounds": rounds,
             "offers": negotiation.offers,
             "control_packets": sum(event.packets for event in counters),
@@ -131,19 +108,41 @@ class Scorer:
             "stray_soundings": violations["stray_soundings"],
         }
         direct_db = _direct_db(plan, estimates)
+        # If the next negotiation broke off, a lease held for as long as its nodes could be sure of their frames.
+        whole = not frames or frames.frames == span.frames
+
+        def covered(sender: str, lease: Lease | None) -> int:
+            nodes = (f"PT{lease.primary}", f"ST{lease.secondary}") if lease else (sender,)
+            told = [done.frames for node in nodes if (done := events.last(Done, node)) and done.frames]
+            return span.frames if whole else min(told, default=span.frames)
+
+        counts = {f"PT{p}": covered(f"PT{p}", by_primary.get(p)) for p in range(plan.primaries)}
+        counts |= {f"ST{s}": covered(f"ST{s}", by_secondary.get(s)) for s in range(plan.secondaries)}
         users = (
-            [self._primary(p, by_primary.get(p), market, direct_db[p], events) for p in range(plan.primaries)],
-            [self._secondary(s, by_secondary.get(s), market, events) for s in range(plan.secondaries)],
+            [
+                self._primary(p, by_primary.get(p), market, direct_db[p], events, counts[f"PT{p}"])
+                for p in range(plan.primaries)
+            ],
+            [
+                self._secondary(s, by_secondary.get(s), market, events, counts[f"ST{s}"])
+                for s in range(plan.secondaries)
+            ],
         )
         for lease in negotiation.leases:
-            self._follow_lease(lease, users, measured, effective, rounds or 0, events)
+            stretch = schedule.stretch(epoch, rounds or 0, 0) if frames is None else frames
+            count = counts[f"PT{lease.primary}"]
+            stretch = stretch._replace(frames=count, end=stretch.at(count - 1) + plan.frames.length)
+            self._follow_lease(lease, users, measured, effective, rounds or 0, stretch, events)
         agreed = Agreed(negotiation.finished, negotiation.leases, market, effective)
         record = new_record(plan, epoch, span.time_s, agreed, exchange, users, estimates)
         record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
         add_behaviour(plan, record, market, events)
         record["trace"] = negotiation.trace
         record["outage_bps"] = plan.outage_bps
-        if self._course and (going_on := self._course.going_on(epoch, schedule.end(rounds or 0))):
+        end = schedule.stretch(epoch, rounds or 0, announced_rounds(plan, following) or 0).end
+        if schedule.lag:
+            record["overlap"] = overlap_of(plan, rounds or 0, end)
+        if self._course and (going_on := self._course.going_on(epoch, end)):
             record["events"] = going_on
         if self._flows:
             record["flows"] = {sender: flow.close(events, span.time_s) for sender, flow in self._flows.items()}
@@ -161,16 +160,16 @@ class Scorer:
                 estimates.append(EstimateRecord(rx=rx, **vars(reading), true_db=known_db))
         return estimates
 
-    def _delivery(self, tx: str, rx: str, events: EpochEvents) -> UserRecord:
+    def _delivery(self, tx: str, rx: str, events: EpochEvents, frames: int) -> UserRecord:
         earlier, fresh = self._unarrived.get(tx, Counter()), Counter[str]()
         for sent in events.all(Sent, tx):
             fresh.update(sent.digests)
-        bits = packets = 0
-        for digest, size in (packet for got in events.all(Got, rx) for packet in got.packets):
+        bits = packets = opening_bits = 0
+        for digest, size, opening in ((*packet, got.opening) for got in events.all(Got, rx) for packet in got.packets):
             pool = fresh if fresh[digest] else earlier
             if pool[digest]:
                 pool[digest] -= 1
-                bits, packets = bits + 8 * size, packets + 1
+                bits, packets, opening_bits = bits + 8 * size, packets + 1, opening_bits + 8 * size * opening
         self._unarrived[tx] = fresh
         figures: UserRecord = {"packets_sent": _packets_sent(tx, packets, events), "packets_delivered": packets}
         figures |= slot_figures(events.all(SlotMeasured, rx), bool(figures["packets_sent"]))
@@ -179,25 +178,30 @@ class Scorer:
         waiting = min(fresh.total(), figures["packets_sent"]) * (late and self._epoch + 1 < self._plan.epochs)
         figures["packets_lost"] = max(figures["packets_sent"] + self._under_way[tx] - packets - waiting, 0)
         figures["packets_under_way"] = self._under_way[tx] = waiting
+        if self._plan.schedule.lag:
+            figures |= UserRecord(frames=frames, opening_bits=opening_bits) if opening_bits else {"frames": frames}
+        if tx.startswith("PT") and events.all(Sent, tx):
+            figures["longest_gap_s"] = max(sent.gap_s for sent in events.all(Sent, tx))
         taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
         return {
             # A device may still send the rest of a late burst, and what arrives of that was sent.
             "sent_bits": max(8 * (taken - dropped), min(bits, 8 * taken)),
             "delivered_bits": bits,
-            "delivered_rate": breakdown.as_rate(self._plan, bits),
+            "delivered_rate": breakdown.as_rate(self._plan, bits - opening_bits, frames),
             **figures,
         }
 
     def _primary(
-        self, p: int, lease: Lease | None, market: Market, direct_db: float | None, events: EpochEvents
+        self, p: int, lease: Lease | None, market: Market, direct_db: float | None, events: EpochEvents, frames: int
     ) -> UserRecord:
         plan, commit = self._plan, events.last(Committed, f"PT{p}")
-        delivery, rate = self._delivery(f"PT{p}", f"PR{p}", events), commit and commit.rate
+        delivery, rate = self._delivery(f"PT{p}", f"PR{p}", events, frames), commit and commit.rate
         if commit and commit.secondary is not None:
             mode = "leased" if lease else "unmatched"
         else:
             mode = "direct" if rate else "lone" if delivery["sent_bits"] else "silent"
-        direct_bits = plan.phy.modem.direct_bits(direct_db)
+        direct_bits, opening_bits = plan.phy.modem.direct_bits(direct_db, frames), delivery.get("opening_bits", 0)
+        direct_bits += opening_bits
         # What a primary did deliver by itself needs no estimate.
         if mode == "direct":
             direct_bits = delivery["delivered_bits"]
@@ -211,20 +215,20 @@ class Scorer:
             ),
             **delivery,
             "direct_bits": direct_bits,
-            "direct_rate": breakdown.as_rate(plan, direct_bits),
+            "direct_rate": breakdown.as_rate(plan, direct_bits - opening_bits, frames),
         }
         if lease:
             record |= {
                 "secondary": lease.secondary,
                 "promised_rate": round(held_promise(market, lease).primary_rate, 9),
-                "payment": round(market.promise(lease).payment, 9),
+                "payment": round(market.promise(lease).payment * frames / self._plan.frames.count, 9),
             }
         else:
             del record["direct_slot_snr_db"]
         return record
 
-    def _secondary(self, s: int, lease: Lease | None, market: Market, events: EpochEvents) -> UserRecord:
-        delivery, serving = self._delivery(f"ST{s}", f"SR{s}", events), events.last(Serving, f"ST{s}")
+    def _secondary(self, s: int, lease: Lease | None, market: Market, events: EpochEvents, frames: int) -> UserRecord:
+        delivery, serving = self._delivery(f"ST{s}", f"SR{s}", events, frames), events.last(Serving, f"ST{s}")
         del delivery["direct_slot_snr_db"]
         minimums = _minimums(minimum(self._plan.market.terms.secondary_min_rate, s), market.secondary_min_rate[s])
         if lease is None:
@@ -237,7 +241,7 @@ class Scorer:
             "rate": serving and serving.rate,
             **minimums,
             "promised_rate": round(held_promise(market, lease).secondary_rate, 9),
-            "payment": round(market.promise(lease).payment, 9),
+            "payment": round(market.promise(lease).payment * frames / self._plan.frames.count, 9),
             **delivery,
         }
 
@@ -248,6 +252,7 @@ class Scorer:
         measured: LinkSnrs,
         effective: LinkSnrs,
         rounds: int,
+        stretch: Stretch,
         events: EpochEvents,
     ) -> None:
         """Adds to both sides' records where their rates went."""
@@ -264,7 +269,10 @@ class Scorer:
         if None not in found[:3]:
             scheme = plan.phy.scheme
             expected_db = scheme.snr_db_with(commit.setting, *hops) if commit else scheme.expected_snr_db(*hops)
-        age = plan.schedule.frame_at(rounds) - plan.schedule.sounding(f"PT{p}").at
+        covered = Covered(stretch.frames, commit.lead_share if commit else 0.0)
+        if covered.lead_share:
+            primary["lead_share"] = covered.lead_share
+        age = stretch.at(0) - plan.schedule.sounding(f"PT{p}").at
         primary["estimate_age_s"] = round(age / plan.band_rate, 6)
         primary["expected_snr_db"] = None if expected_db is None else round(expected_db, 2)
         rate, own_rate = (
@@ -272,14 +280,22 @@ class Scorer:
             plan.phy.code.choose_rate(usable_own_db, plan.phy.margin_db),
         )
         own_rate = plan.phy.code.rate_named(name) if (name := secondary["rate"]) else own_rate
-        primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops, usable)
-        secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db, usable_own_db)
+        primary["breakdown"] = breakdown.of_primary(plan, lease, rate, hops, usable, covered)
+        secondary["breakdown"] = breakdown.of_secondary(plan, lease, own_rate, own_db, usable_own_db, covered)
         readings = (one for sounded in events.all(Sounded, f"SR{s}")[-1:] for one in sounded.readings)
         back_off_db = next((one.back_off_db for one in readings if one.band == p), 0)
-        own_bits = breakdown.secondary_bits(plan, lease, own_rate)
+        own_bits = breakdown.secondary_bits(plan, lease, own_rate, covered)
         sides = (
-            Side(p, s, [(pt, pr), (pt, st), (st, pr)], hops, rate, breakdown.primary_bits(plan, lease, rate)),
-            Side(p, s, [(st, f"SR{s}")], [own_db], own_rate, own_bits, back_off_db),
+            Side(
+                p,
+                s,
+                stretch,
+                [(pt, pr), (pt, st), (st, pr)],
+                hops,
+                rate,
+                breakdown.primary_bits(plan, lease, rate, covered),
+            ),
+            Side(p, s, stretch, [(st, f"SR{s}")], [own_db], own_rate, own_bits, back_off_db),
         )
         for side, user in zip(sides, (primary, secondary), strict=True):
             if why := self._shortfalls.explain(side, user, self._epoch, rounds, events):

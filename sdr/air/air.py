@@ -111,6 +111,7 @@ class _Burst:
     phase: float
     hz: float
     label: str
+    block_s: float
 
 
 class _Timeline:
@@ -204,7 +205,7 @@ class Air:
         signal = planar(np.asarray(samples) * np.float32(self._amplitude * 10 ** (snr_db / 20)))
         sample_s = 1 / self.plan.band_rate
         end_s = seconds + len(samples) * sample_s
-        self._foreign[band].add(_Burst(None, band, seconds, end_s, sample_s, signal, 0.0, 0.0, ""))
+        self._foreign[band].add(_Burst(None, band, seconds, end_s, sample_s, signal, 0.0, 0.0, "", seconds))
         self._injected = True
 
     def tamper(self, change: Tamper | None) -> None:
@@ -238,6 +239,8 @@ class AirPort:
         self._paths: dict[tuple[int, int], Paths] = {}
         self._sent = _Timeline()
         self._late = 0
+        self.block_s: float | None = None
+        """A true time whose fading block its bursts meet, in place of the one in which they start."""
 
     def advance(self, position: float) -> None:
         """Moves ``now`` forward to a position; an earlier one changes nothing."""
@@ -256,7 +259,8 @@ class AirPort:
         start_s, sample_s = self._clock.seconds(start), step * self._sample_s
         hz = self._error_hz[band] + cfo_hz * (1 + self._clock.ppm * 1e-6)
         end_s, phase = start_s + len(samples) * sample_s, cfo_hz * self._clock.start_s
-        burst = _Burst(self, band, start_s, end_s, sample_s, planar(samples), phase, hz, label)
+        block_s = start_s if self.block_s is None else self.block_s
+        burst = _Burst(self, band, start_s, end_s, sample_s, planar(samples), phase, hz, label, block_s)
         self._air._bands[band].add(burst)
         self._air._unlogged.append(burst)
         self._sent.add(burst)
@@ -304,7 +308,7 @@ class AirPort:
         air, sender, band = self._air, burst.sender, burst.band
         gain, paths, wobble = 1 + 0j, _STRAIGHT, STEADY
         if sender is not None:
-            gain = air.channel.block_gains(burst.start_s).item(band, sender._index, self._index)
+            gain = air.channel.block_gains(burst.block_s).item(band, sender._index, self._index)
             if not gain:
                 return
             gain *= air._amplitude
@@ -345,7 +349,7 @@ class AirPort:
         self, sender: "AirPort", burst: _Burst, paths: int, origin_s: float, run_s: float, runs: int
     ) -> NDArray[np.complex128]:
         """Each path's variation, at the middle of each run."""
-        channel, times = self._air.channel, (burst.start_s, origin_s + run_s / 2, run_s, runs)
+        channel, times = self._air.channel, (burst.block_s, origin_s + run_s / 2, run_s, runs)
         given = channel.path_variation(burst.band, sender.name, self.name, *times)
         return np.array(checked_gains(channel, "path_variation", given, (paths, runs)), order="C")
 

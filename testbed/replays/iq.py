@@ -112,9 +112,10 @@ class IqReplay(World):
         """Of the figures that the record has."""
         bits, more_packets = 8 * sum(map(len, payloads)), len(payloads) - user.get("packets_delivered", 0)
         self._differences.bits(receiver, more_bits := bits - user.get("delivered_bits", 0))
+        governed_bits = max(bits - user.get("opening_bits", 0), 0)
         new: UserRecord = {
             "delivered_bits": bits,
-            "delivered_rate": as_rate(self.plan, bits),
+            "delivered_rate": as_rate(self.plan, governed_bits, user.get("frames", self.plan.frames.count)),
             "packets_delivered": len(payloads),
             "packets_lost": max(user.get("packets_lost", 0) - more_packets, 0),
             **slot_figures(slots, bool(user.get("packets_sent"))),

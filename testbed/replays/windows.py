@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 from ...common.errors import InputError
 from ...common.stored import checked
@@ -48,27 +49,35 @@ class Stream:
         self.role, self.has_digests = header["role"], header["format"] > 1
         self._earlier = None if self.has_digests else FirstJournal(self.role, phy.pilots)
         self._taken, self._next = 0, next(self._lines, None)
+        self._ahead: list[tuple[str, Any]] = []
         # A late relay's burst comes some frames after the source's.
         self._awaiting = deque[tuple[int, Samples]]()
 
     def read(self, record: EpochRecord, lines: int, into: Heard) -> None:
-        """Up to that many lines in all. A fast node may be into the next epoch when this one is scored."""
+        """Up to that many lines in all. Those of the next epoch, which may have begun, wait for its record."""
+        ahead, self._ahead = self._ahead, []
+        for origin, line in ahead:
+            self._take(origin, line, record, into)
         while self._taken < lines:
             if self._next is None:
                 raise InputError(f"{self._path} ends before the run does; copy it again")
-            origin, line = self._next
-            try:
-                if line.get("epoch", 0) > record["epoch"]:
-                    return
-                if self._earlier:
-                    line = self._earlier.window(line, record, partial(self._samples, line))
-            except (LookupError, TypeError, AttributeError, ValueError) as error:
-                raise _damaged(origin, error) from None
-            if line and line.get("event") == "send":
-                into.sent.update(checked(line, SentLine, origin)["digests"])
-            elif line is not None:
-                self._window(checked(line, WindowLine, origin), origin, line["epoch"] == record["epoch"], into)
+            self._take(*self._next, record, into)
             self._taken, self._next = self._taken + 1, next(self._lines, None)
+
+    def _take(self, origin: str, line: Any, record: EpochRecord, into: Heard) -> None:
+        try:
+            # Format 1 has lines without an epoch, whose order matters.
+            if line.get("epoch", 0) > record["epoch"] or (self._earlier and self._ahead):
+                self._ahead.append((origin, line))
+                return
+            if self._earlier:
+                line = self._earlier.window(line, record, partial(self._samples, line))
+        except (LookupError, TypeError, AttributeError, ValueError) as error:
+            raise _damaged(origin, error) from None
+        if line and line.get("event") == "send":
+            into.sent.update(checked(line, SentLine, origin)["digests"])
+        elif line is not None:
+            self._window(checked(line, WindowLine, origin), origin, line["epoch"] == record["epoch"], into)
 
     @cached_property
     def _recording(self) -> Recording:
@@ -96,7 +105,7 @@ class Stream:
                 found = (one.payload for one in lone_packets(packet, samples, holds["max_cfo"]))
                 into.payloads += [payload for payload in found if payload not in into.payloads[-1:]]
             elif holds and (reception := self._slot(line, holds, samples)):
-                into.slots.append(slot_measured(reception))
+                into.slots += [slot_measured(reception)] * (line["slot"] != "opening")
                 into.payloads += [payload for payload in reception.payloads if payload is not None]
         except (LookupError, ValueError) as error:
             raise _damaged(origin, error) from error

@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
+from functools import partial
 
 from ...channels.geometry import timekeeper_node
 from ...channels.scenario_events import Course, Source
@@ -14,13 +15,14 @@ from ...nodes.events import Began, Event
 from ...nodes.host.epoch_ends import SETTLE, EpochEnds
 from ...nodes.host.host import Host, Wrap, band_plan, impairments, make_role, unwrapped
 from ...nodes.plan import Plan
+from ...nodes.requests import Request, Send, Steps, intercept
 from ...results.epoch_events import Burst
 from ...results.events import FaultsCounted
 from ...results.experiment import Experiment
 from ...scenario.keys import Scenario
 from ...scenario.network import roles_at
 from ...sdr import Air, Channel
-from ...sdr.air.air import Interferer, add_interferer
+from ...sdr.air.air import AirPort, Interferer, add_interferer
 
 Switch = tuple[float, str, float]
 """A true time, a radio, and for how long it goes off; 0 switches it on."""
@@ -90,7 +92,10 @@ class Simulator:
         if epoch not in self._origins:
             return None
         loss_db = self._course.loss_db(tx, rx, band, epoch, at) if self._course else 0.0
-        return to_db(self.air.channel.snr(band, tx, rx, self.seconds(epoch, at))) - loss_db
+        return (
+            to_db(self.air.channel.snr(band, tx, rx, self.seconds(epoch, at if self.air.channel.moves else 1)))
+            - loss_db
+        )
 
     def seconds(self, epoch: int, at: float) -> float:
         """The true time of a moment in an epoch that has begun and is not yet scored."""
@@ -125,7 +130,8 @@ class Simulator:
                 for role in roles:
                     made(role.name, first)
                 port = self.air.port(name)
-                self.hosts[name] = Host(port, self.air.plan, roles, emit, wire=wire, intake=intake, wrap=wrap)
+                wrapped = partial(self._in_its_block, port, wrap) if self.plan.schedule.lag else wrap
+                self.hosts[name] = Host(port, self.air.plan, roles, emit, wire=wire, intake=intake, wrap=wrapped)
 
             for name in self.air.channel.radios:
                 switch_on(name)
@@ -135,6 +141,16 @@ class Simulator:
             for switch in self._staging.timed_switches if self._staging else ():
                 heapq.heappush(self._switches, switch)
             yield from self._step(experiment, switch_on)
+
+    def _in_its_block(self, port: AirPort, wrap: Wrap, role: str, steps: Steps[None]) -> Steps[None]:
+        """A fading block is an epoch's, from its soundings to its last frame, also where epochs overlap in time."""
+
+        def asked(request: Request) -> Request:
+            if type(request) is Send:
+                port.block_s = self.seconds(request.epoch, 1) if request.epoch in self._origins else None
+            return request
+
+        return intercept(wrap(role, steps), asked, lambda request, answer: answer)
 
     def _begin(self, epoch: int, origin: float) -> None:
         """The timekeeper tells of an epoch a turnaround ahead."""
@@ -152,7 +168,7 @@ class Simulator:
         radios = {name: (self.air.port(name), self.air.clock(name)) for name in self.hosts}
         queue: list[tuple[float, str]] = []
         # A role looks back over data frames, or over one window of the control slots, which may be the longer.
-        kept_s = (self.plan.look_back + self.plan.schedule.frame_at(1)) / self.plan.band_rate
+        kept_s = (self.plan.look_back + self.plan.schedule.control_samples(1)) / self.plan.band_rate
         frame_s, forgot_s = self.plan.frames.length / self.plan.band_rate, 0.0
         while experiment.epoch < self.plan.epochs:
             if not queue:
@@ -188,7 +204,7 @@ class Simulator:
         for emission in self.air.take_log():
             if emission.band != self.plan.control_band:
                 start, end = self._clock.position(emission.start_s), self._clock.position(emission.end_s)
-                during = epoch + (start >= self._origins.get(epoch + 1, math.inf))
+                during = max((one for one, origin in self._origins.items() if origin <= start), default=epoch)
                 origin = self._origins[during]
                 experiment.burst(Burst(emission.radio, emission.band, during, start - origin, end - origin))
         for name in self.hosts:

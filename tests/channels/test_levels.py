@@ -31,7 +31,7 @@ OTHER = {
     | {"fading_quantiles_db": [-9], "leases": [{"primary": 0, "secondary": 1, "price": 0.1, "share": 0.5}]}
     | {"enforce_minimums": False},
     "relay": {"protocol": "df", "tau": 0.7},
-    "control": {"transport": "zmq", "extra_loss": 0.5, "snr_db": 0, "max_rounds": 3},
+    "control": {"schedule": "continuous", "transport": "zmq", "extra_loss": 0.5, "snr_db": 0, "max_rounds": 3},
     "air": {"symbol_rate": 250e3, "band_spacing_hz": 2e6, "carrier_hz": 915e6, "turnaround_ms": 2},
     "frame": {"symbols": 10_000, "per_epoch": 4},
     "estimation": {"pilots": 64, "window": 1},

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.network import simulate
+from support.network import PAPER, simulate
 
 from relaylab.estimation.snr import to_db
 from relaylab.nodes.events import Began
@@ -103,7 +103,7 @@ def test_a_shipped_scenario_estimates_its_links_and_delivers_what_they_predict(n
 )
 def test_small_delivers_the_same_with_poor_radios(faults, tmp_path):
     # With 16 dB, the combined SNR lies within 0.05 dB of a rate's threshold.
-    clear = {"network.links.PT0-ST0": 16.8, "relay.protocol": faults.get("relay.protocol", "af")}
+    clear = PAPER | {"network.links.PT0-ST0": 16.8, "relay.protocol": faults.get("relay.protocol", "af")}
     result = simulate(tmp_path, clear | faults, "small", epochs=2)
     assert error_db(result) < 0.5
     clean = simulate(tmp_path, clear, "small", epochs=2)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.network import BRIEF, simulate
+from support.network import BRIEF, PAPER, simulate
 
 from relaylab.nodes.events import Done
 from relaylab.nodes.host.recorder import Recorder
@@ -47,7 +47,7 @@ def watched(tmp_path_factory):
     warm_up(load_scenario("small", BRIEF))
     sys.setprofile(look)
     try:
-        result = simulate(parent, BRIEF | {"market.price_step": 0.5}, "small", epochs=3, record=True)
+        result = simulate(parent, PAPER | BRIEF | {"market.price_step": 0.5}, "small", epochs=3, record=True)
     finally:
         sys.setprofile(None)
     assert result.leased_share == 1

@@ -7,10 +7,10 @@ import signal
 from dataclasses import replace
 
 import pytest
-from support.air_judge import control_packets, trespasses
+from support.air_judge import control_packets, judge, trespasses
 from support.labs import BRIEF, THREE, bench, node
 from support.network import assert_refused, assert_sound
-from support.radios import leave_transmitting, most_spilled
+from support.radios import going_on, leave_transmitting, most_spilled
 
 from relaylab.control_channel.codec import Beacon, Commit
 from relaylab.lab.capacity import least_turnaround_ms
@@ -107,6 +107,10 @@ def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would
         for known in (packets, beacons[2:] + commits, beacons[:1] + commits, commits):
             assert trespasses(result, lab, known) == {"one": [], "two": [], "three": []}
 
+        late = beacons[1]._replace(slot_s=beacons[1].slot_s + 0.005)
+        assert not any(trespasses(result, lab, [*packets, late]).values())
+        assert judge(result, lab, commits[:3]).unplaced == 1
+
         plan = Plan(load_scenario(result.run_dir))
         split = plan.frames.split(commits[-1].body.share)
         relay, own = (window.length - 2 * GUARD for window in (split.relay, split.own))
@@ -130,7 +134,8 @@ def test_a_listening_doctor_causes_no_emission_and_four_b2xx_open_together(tmp_p
         leave_transmitting(lab.addresses["used"])
         before = lab.radiated()
         checkup = doctor(tmp_path / "lab.toml")
-        assert lab.radiated() == before and lab.seconds > 1
+        assert going_on(lab.radiated()) == going_on(before) and lab.seconds > 1
+        assert {one.low_hz for one in lab.radiated()} == {one.low_hz for one in before}
     assert checkup.ok and set(checkup.radios) == set(roles) and "did not open" not in caplog.text
     warnings = [finding.text for finding in checkup.findings if finding.level == "warning"]
     assert len(warnings) == 2 and all("used is sending a tone" in text for text in warnings)

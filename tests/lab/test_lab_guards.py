@@ -84,7 +84,7 @@ def test_usrps_are_chosen_without_a_search_at_the_lowest_rate_that_they_have(tmp
         (lambda lab: lab["radios"]["one"].update(roles=["PT0", "SR1"]), ("--transmit",), "SR1 has no partner"),
         (lambda lab: lab["radios"]["one"].update(roles=["ST0"]), ("--transmit",), "repeats the role ST0"),
         (lambda lab: lab["radios"]["one"].update(adress=""), ("--transmit",), "did you mean radios.one.address"),
-        (lambda lab: lab["radios"]["one"].update(profile="hackrf"), ("--transmit",), "pluto"),
+        (lambda lab: lab["radios"]["one"].update(profile="airspy"), ("--transmit",), "pluto"),
     ],
 )
 def test_a_refused_run_never_reaches_a_device(cli, tmp_path, change, options, cause):

@@ -10,6 +10,7 @@ from datetime import datetime
 import pytest
 from support.air_judge import trespasses
 from support.labs import bench, process, until
+from support.radios import going_on
 
 from relaylab.testbed import doctor, load_run
 
@@ -34,7 +35,9 @@ def test_the_doctor_measures_slow_links_without_sending_and_says_what_they_can_k
     warts = {"thin": {"link_mib_s": 8, "round_trip_ms": 2}, "usb2": {"link_mib_s": 8}, "none": {"link_mib_s": 3}}
     with bench(tmp_path / "lab.toml", {name: [] for name in warts}, {}, usrps=["usb2"], warts=warts, paced=True) as lab:
         before, checkup = lab.radiated(), doctor(tmp_path / "lab.toml")
-        assert lab.radiated() == before
+        assert {one.cause for one in lab.radiated()} == {"oscillator leak"} and going_on(lab.radiated()) == going_on(
+            before
+        )
     for name in ("thin", "usb2"):
         assert checkup.radios[name]["link_mib_s"] == pytest.approx(8, rel=0.15)
     assert checkup.radios["thin"]["round_trip_ms"] >= 2

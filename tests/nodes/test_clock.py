@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from support.network import PAPER
 
 from relaylab.nodes.events import Began, Closed, Done
 from relaylab.nodes.host.epoch_ends import SETTLE, EpochEnds
@@ -66,7 +67,7 @@ def test_a_wild_reading_moves_the_rate_by_200_ppm_at_most(wild, ppm):
 
 @pytest.fixture(scope="module")
 def schedule():
-    return Plan(load_scenario("small")).schedule
+    return Plan(load_scenario("small", PAPER)).schedule
 
 
 def following(schedule, *events):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.network import BRIEF, assert_leases_are_the_in_memory_ones, assert_sound, simulate
+from support.network import BRIEF, PAPER, assert_leases_are_the_in_memory_ones, assert_sound, simulate
 
 from relaylab.common.toml import read_toml
 from relaylab.control_channel.codec import BackOff, Receipt, Report
@@ -12,7 +12,7 @@ from relaylab.matching import Lease, LinkBatch, MarketTerms, PrimaryView, Second
 from relaylab.modem import CODES, bytes_by_length, packet_sizes
 from relaylab.nodes.plan import Plan
 from relaylab.nodes.rates import choose_relaying
-from relaylab.nodes.schedules.paper import PaperSchedule
+from relaylab.nodes.schedules.phases import Phases
 from relaylab.results.record import kept_minimum
 from relaylab.results.scoring import breakdown
 from relaylab.testbed import Scenario, init, load_scenario, match
@@ -65,6 +65,7 @@ DECIBELS = st.integers(-1400, 3500).map(lambda hundredths: hundredths / 100)
 )
 def test_every_slot_that_can_be_signed_holds_its_promise(changes, links):
     plan = Plan(load_scenario(None, changes | {"air.turnaround_ms": 0}))
+    covered = breakdown.Covered(plan.frames.count)
     shares = np.linspace(0.001, 0.999, 333) if plan.market.algorithm.uses_hub else plan.market.terms.grid[1]
     for direct, first, second, own in links:
         hops = {"direct_db": direct, "first_hop_db": [first], "second_hop_db": [second]}
@@ -76,10 +77,15 @@ def test_every_slot_that_can_be_signed_holds_its_promise(changes, links):
         pt_least, st_least = map(plan.market.least_rate, (pt, st_))
         for lease in (Lease(0, 0, 0.5, float(share)) for share in shares):
             if (promised := lease.share * pt.relayed_rate[0]) >= pt_least:
-                assert breakdown.as_rate(plan, breakdown.primary_bits(plan, lease, relayed)) >= promised - 1e-8
+                assert (
+                    breakdown.as_rate(plan, breakdown.primary_bits(plan, lease, relayed, covered), covered.frames)
+                    >= promised - 1e-8
+                )
             if (promised := (1 - lease.share) * st_.own_rate[0]) >= st_least:
-                bits = breakdown.secondary_bits(plan, lease, plan.phy.code.choose_rate(own, plan.phy.margin_db))
-                assert breakdown.as_rate(plan, bits) >= promised - 1e-8
+                bits = breakdown.secondary_bits(
+                    plan, lease, plan.phy.code.choose_rate(own, plan.phy.margin_db), covered
+                )
+                assert breakdown.as_rate(plan, bits, covered.frames) >= promised - 1e-8
 
 
 @pytest.mark.parametrize("protocol", ["af", "df"])
@@ -166,15 +172,15 @@ def test_the_st_repeats_what_cannot_cross_a_weak_link(tmp_path, monkeypatch, pai
     assert_sound(result)
     assert all(kept_minimum(user) for lease in leases(result) for user in lease)
     # Without the repeats, this is what fails.
-    monkeypatch.setattr(PaperSchedule, "report_repeats", lambda *_: [])
-    monkeypatch.setattr(PaperSchedule, "commit_repeats", lambda *_: [])
+    monkeypatch.setattr(Phases, "report_repeats", lambda *_: [])
+    monkeypatch.setattr(Phases, "commit_repeats", lambda *_: [])
     before = simulate(tmp_path, changes, "small", epochs=2, prepare=deaf(pair))
     assert not before.minimums_kept
 
 
 def test_only_the_st_that_the_pr_hears_best_repeats_its_report(tmp_path):
     links = {"PT0-PR0": -3, "PT0-ST0": 16, "PT0-ST1": 16, "ST0-PR0": 15, "ST1-PR0": 20, "ST0-SR0": 18, "ST1-SR1": 18}
-    changes = SMALL | {"network": {"secondaries": 2, "links": links, "timekeeper": "SR0"}}
+    changes = PAPER | SMALL | {"network": {"secondaries": 2, "links": links, "timekeeper": "SR0"}}
     for other, mode in (("ST0", "leased"), ("ST1", "lone")):
         result = simulate(tmp_path, changes, "small", epochs=1, prepare=deaf(("PR0", "PT0"), ("PR0", other)))
         assert next(result.records())["primaries"][0]["mode"] == mode

@@ -10,7 +10,8 @@ from relaylab.control_channel.codec import Receipt, Report
 from relaylab.matching import Algorithm, Lease, LinkSnrs, Market, PastEpoch, load_algorithm, solve
 from relaylab.matching.history import KEPT_EPOCHS, pack_newest, unpack_newest
 from relaylab.nodes.plan import Plan
-from relaylab.nodes.roles.receipts import Arrivals, OwnHistory
+from relaylab.nodes.roles.receipts import OwnHistory, Receipts
+from relaylab.nodes.roles.stint import Closing, Stint
 from relaylab.testbed import load_scenario, match
 
 SNRS = {"direct": [-10], "first_hop": [[10, 10]], "second_hop": [[20, 20]], "own": [[20, 20]]}
@@ -57,16 +58,17 @@ def test_a_receipt_on_the_wire():
 
 def test_receipts_land_on_their_own_epoch_or_nowhere():
     plan = Plan(load_scenario(None, TWO_RELAYS))
-    role = SimpleNamespace(schedule=plan.schedule, incarnation=0, epoch=0)
-    diary, arrivals = OwnHistory(role, 1.0), Arrivals(role)
+    role = SimpleNamespace(name="PT0", schedule=plan.schedule, incarnation=0, epoch=0)
+    diary, receipts = OwnHistory(role, 1.0), Receipts(role)
 
     def go(epoch, arrived, *, lost=False, listening=True, incarnation=0):
         role.epoch, role.incarnation = epoch, incarnation
-        report = Report((), receipt=arrivals.turn_over()) if listening else None
+        report = Report((), receipt=receipts.turn_over()) if listening else None
         diary.hear(None if lost else report)
         diary.begin(1.0)
-        diary.count([10] * 9)
+        diary.count(stint := Stint(role, 3, Closing(plan.schedule)), [10] * 9)
         if listening:
+            arrivals = receipts.of(stint)
             arrivals.count([10] * arrived)
             for snr_db in (0, None, 10):
                 arrivals.measure(snr_db)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from support.network import BRIEF
+from support.network import BRIEF, PAPER
 
 from relaylab.control_channel.codec import Beacon, Report
 from relaylab.control_channel.seal import ANYWHERE, Place, Seal
@@ -60,7 +60,7 @@ class Bench:
     """A timekeeper whose carrier is `cfo` cycles a sample above the radio's, and whose samples last `step` of its."""
 
     def __init__(self, epochs, cfo=0.0, step=1.0, first_epoch=0, settings=BRIEF):
-        scenario = load_scenario("small", settings, epochs=epochs)
+        scenario = load_scenario("small", PAPER | settings, epochs=epochs)
         self.plan, self.cfo, self.step = Plan(scenario), cfo, step
         self.schedule = schedule = self.plan.schedule
         schedule.beacons = [slot._replace(format=Decoded()) for slot in schedule.beacons]
@@ -251,7 +251,7 @@ def test_a_role_learns_whether_its_burst_left(taken):
 
 def test_a_burst_that_is_less_than_a_turnaround_ahead_is_skipped():
     role, burst = Bench(1).role, np.ones(8, np.complex64)
-    role.wait(1000)
+    role.now = 1000
     at = 1000 + role.schedule.turnaround - GUARD
     assert only_request(role.send(0, at - 1, burst, "own"), None) == (Skipped("own", node="PR0"), False)
     assert isinstance(next(role.send(0, at, burst, "own")), Send)

@@ -100,7 +100,7 @@ def test_baselines_are_the_same_for_every_algorithm(tmp_path, level):
 
 @pytest.mark.parametrize(("outage_rate", "outage"), [(0, 0), (1, 0), (1.3, 1)])
 def test_the_outage_rate_is_in_bits_a_symbol_on_radios_too(tmp_path, outage_rate, outage):
-    sweep("small", ["market.algorithm=proxy"], level="radio", runs=1, epochs=1, outage_rate=outage_rate, out=tmp_path)
+    sweep("small", ["control.schedule=paper"], level="radio", runs=1, epochs=1, outage_rate=outage_rate, out=tmp_path)
     (run,) = read_done(tmp_path).values()
     assert 1 < run["primary_goodput_bps"] / load_scenario("small").air.symbol_rate < 1.3
     assert run["rate_outage"] == outage and run["nothing_carried"] == 0

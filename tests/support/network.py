@@ -9,6 +9,7 @@ from relaylab.testbed.runner import conduct
 from relaylab.testbed.simulation.world import SimulatedWorld
 
 PACKET_BITS = 2048
+PAPER, CONTINUOUS = ({"control.schedule": name} for name in ("paper", "continuous"))
 # Short frames, for tests of the control plane.
 BRIEF = {"frame.symbols": 10_000, "frame.per_epoch": 1}
 # The smallest market in which primaries compete and secondaries go without.
@@ -55,23 +56,27 @@ def _held_bits(record, user, symbols, slots):
 
 
 def leased_users(result):
-    """Each lease's two users, with their side and the bits that their slots hold."""
+    """Each lease's two users, with their side and the bits that their slots hold, a primary's opening included."""
     frames = Frames.of(load_scenario(result.run_dir))
     for record in result.records():
         for lease in record["leases"]:
-            split = frames.split(lease["share"])
-            for side, number, symbols, slots in (
-                ("primaries", lease["primary"], split.source_symbols, frames.count - frames.delay),
-                ("secondaries", lease["secondary"], split.own_symbols, frames.count),
-            ):
-                yield side, (user := record[side][number]), _held_bits(record, user, symbols, slots)
+            primary, secondary = record["primaries"][lease["primary"]], record["secondaries"][lease["secondary"]]
+            split, lead = frames.split(lease["share"]), frames.split(primary.get("lead_share", 0))
+            count = primary.get("frames", frames.count)
+            held = _held_bits(record, primary, split.source_symbols, count - frames.delay)
+            held += _held_bits(record, primary, lead.source_symbols, frames.delay) + primary.get("opening_bits", 0)
+            yield "primaries", primary, held
+            yield "secondaries", secondary, _held_bits(record, secondary, split.own_symbols, count)
 
 
 def direct_bits(result):
     """What whole frames hold, at the rates of the primaries that sent directly."""
     frames = Frames.of(load_scenario(result.run_dir))
     users = ((record, user) for record in result.records() for user in record["primaries"] if user["mode"] == "direct")
-    return sum(_held_bits(record, user, frames.symbols, frames.count) for record, user in users)
+    return sum(
+        _held_bits(record, user, frames.symbols, user.get("frames", frames.count)) + user.get("opening_bits", 0)
+        for record, user in users
+    )
 
 
 def assert_slots_were_filled(result, lost=0):

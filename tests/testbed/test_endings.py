@@ -33,7 +33,7 @@ def test_a_run_and_its_replay_say_that_they_finished_or_were_stopped(cli, tmp_pa
 
 def test_a_failed_run_says_where_and_its_report_says_why(cli, tmp_path):
     (tmp_path / "mine.py").write_text("def match(market, epoch):\n    assert epoch < 1, '<b>oops'\n    return []\n")
-    done = cli("run", *SHORT, "--set", "market.algorithm=mine.py:match", "--out", "failed")
+    done = cli("run", *SHORT, "--set=market.algorithm=mine.py:match", "--set=control.schedule=paper", "--out", "failed")
     assert done.returncode == 1 and "failed in epoch 1, with 1 of 3 epochs done. Its folder is failed" in done.stderr
     assert "<b>oops" in done.stderr.splitlines()[-1]
     page = (tmp_path / "failed" / "report.html").read_text(encoding="utf-8")

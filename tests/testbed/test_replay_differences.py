@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support.network import assert_slots_were_filled, simulate
+from support.network import PAPER, assert_slots_were_filled, simulate
 
 from relaylab.estimation import estimator
 from relaylab.modem import SlotFormat, _burst, _packet
@@ -16,7 +16,7 @@ from relaylab.testbed.runner import warm_up
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 # The counts of bits below are this code's.
-SHORT = {"frame.per_epoch": 2, "modem.code": "convolutional"}
+SHORT = PAPER | {"frame.per_epoch": 2, "modem.code": "convolutional"}
 
 
 def record(folder, settings, *patches):

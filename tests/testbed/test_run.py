@@ -19,7 +19,8 @@ from support.network import (
 
 from relaylab.estimation import read_capture
 from relaylab.nodes.plan import Plan
-from relaylab.nodes.roles.secondary_tx import SecondaryTransmitter
+from relaylab.nodes.roles.stint import Stint
+from relaylab.nodes.roles.strands import Actor
 from relaylab.results.epoch_events import Burst
 from relaylab.results.scoring.violations import count_violations
 from relaylab.testbed import load_run, load_scenario
@@ -197,14 +198,14 @@ def test_when_nothing_leases_it_says_why(tmp_path):
     assert "below its direct rate" in result.notes[1] and "dB more" in result.notes[1]
 
 
-def test_a_secondary_that_sends_outside_its_lease_is_caught(tmp_path, monkeypatch):
-    send = SecondaryTransmitter.send
-    monkeypatch.setattr(
-        SecondaryTransmitter,
-        "send",
-        lambda self, band, at, samples, slot, *more: send(self, band, at - 200 * (slot == "own"), samples, slot, *more),
-    )
-    assert simulate(tmp_path, TWO_RELAYS, epochs=3).lease_violations == 3
+@pytest.mark.parametrize("schedule", ["paper", "continuous"])
+def test_a_secondary_that_sends_outside_its_lease_is_caught(tmp_path, monkeypatch, schedule):
+    def early(self, band, at, samples, slot, *more):
+        return Actor.send(self, band, at - 200 * (slot == "own"), samples, slot, *more)
+
+    monkeypatch.setattr(Stint, "send", early)
+    result = simulate(tmp_path, TWO_RELAYS | {"control.schedule": schedule}, epochs=3)
+    assert result.lease_violations == sum(record["secondaries"][0].get("frames", 1) for record in result.records())
 
 
 def test_a_pilot_out_of_place_is_counted_apart_from_data():
@@ -212,7 +213,7 @@ def test_a_pilot_out_of_place_is_counted_apart_from_data():
     pilot, end, data = len(plan.phy.pilot("ST0").samples), plan.schedule.end(3), plan.schedule.frame_at(3)
 
     def counts(*starts, length=pilot):
-        found = count_violations(plan, 3, [], [Burst("ST0", 0, 0, at, at + length) for at in starts])
+        found = count_violations(plan, 3, [], [Burst("ST0", 0, 0, at, at + length) for at in starts], None)
         return found["lease_violations"], found["stray_soundings"]
 
     assert counts(plan.schedule.sounding("ST0").at + 32) == (0, 0)
@@ -221,4 +222,4 @@ def test_a_pilot_out_of_place_is_counted_apart_from_data():
     assert counts(plan.schedule.quiet_sounding.at + 32) == (0, 0)
     # The usual sounding and the quiet one.
     assert counts(-50_000, -40_000, -30_000, -20_000) == (2, 2)
-    assert not any(count_violations(plan, 3, [], [Burst("PT0", 0, 0, 0, 500)]).values())
+    assert not any(count_violations(plan, 3, [], [Burst("PT0", 0, 0, 0, 500)], None).values())

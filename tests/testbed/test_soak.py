@@ -1,9 +1,10 @@
-"""Whole networks under seeded storms of faults keep their promises. `make soak` runs 10,000 epochs."""
+"""Whole networks under seeded storms of faults keep their promises. `make soak` runs 16,000 epochs."""
 
 from collections import Counter, deque
 
 import numpy as np
 import pytest
+from support.air_log import AirLog
 from support.network import simulate
 
 from relaylab.nodes.events import Began
@@ -42,7 +43,9 @@ class Storm:
             return
         self.off_in |= {(name, event.epoch - 1) for name, until in self.off_until.items() if until > self.began_s}
         self.began_s = simulator.seconds(event.epoch, 0)
-        at_s = self.began_s + rng.uniform(0, 0.15)
+        # On the continuous schedule the slots are spread over the whole epoch.
+        schedule = simulator.plan.schedule
+        at_s = self.began_s + rng.uniform(0, schedule.end(8) / schedule.band_rate if schedule.lag else 0.15)
         fault = rng.choice(["calm", "jamming", "delay", "restart", "timekeeper"], p=[0.55, 0.1, 0.15, 0.15, 0.05])
         self.brought[str(fault)] += 1
         if fault == "jamming":
@@ -65,15 +68,17 @@ class Storm:
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(16))
 def test_the_promises_hold_in_a_storm(tmp_path, size, seed):
-    rng, storms = np.random.default_rng(seed), []
+    rng, storms, air, continuous = np.random.default_rng(seed), [], AirLog(), seed >= 10
     settings = {
         "network.secondaries": 3,
         "market.algorithm": ["paper", "proxy", "central", "proxy", "random"][seed % 5],
         "control.extra_loss": [0.0, 0.1, 0.3][seed % 3],
         "relay.protocol": ["af", "df"][seed % 2],
-        "market.rates": ["modem", "shannon"][seed // 5],
+        "market.rates": ["modem", "shannon"][seed // 5 % 2],
+        "control.schedule": "continuous" if continuous else "paper",
+        "air.turnaround_ms": [1, 10][continuous and seed % 3 > 0],
         "frame": size({"symbols": 4000, "per_epoch": 4}, {"symbols": 10_000, "per_epoch": 4}),
         # Coarser steps shorten the haggling, which takes most of the time.
         "market.price_step": size(0.25, 0.05),
@@ -83,15 +88,19 @@ def test_the_promises_hold_in_a_storm(tmp_path, size, seed):
         storms.append(Storm(simulator, rng))
         return storms[0]
 
-    result = simulate(tmp_path, settings, seed=seed, epochs=size(20, 1000), observer=storm)
+    result = simulate(tmp_path, settings, seed=seed, epochs=size(20, 1000), observer=storm, prepare=air.watch)
     records, off_in = list(result.records()), storms[0].off_in
     print(f"\nleased {result.leased_share:.0%}, unfinished {result.unfinished_negotiations}; {dict(storms[0].brought)}")
     assert result.status == "complete" and result.leased_share > 0.2
     assert result.lease_violations == 0
+    air.assert_secondaries_keep_apart()
     for record, again in zip(records, match(result.run_dir), strict=True):
         assert not record["finished"] or record["leases"] == again.to_json()["leases"], record["epoch"]
         assert len({lease["secondary"] for lease in record["leases"]}) == len(record["leases"])
     for p in range(2):
         # A primary whose negotiation fails sends directly from the next epoch at the latest.
-        idle = [not r["primaries"][p]["sent_bits"] and (f"PT{p}", r["epoch"]) not in off_in for r in records[:-1]]
+        off = {
+            epoch + shift for name, epoch in off_in if name == f"PT{p}" for shift in ((-1, 0) if continuous else (0,))
+        }
+        idle = [not r["primaries"][p]["sent_bits"] and r["epoch"] not in off for r in records[:-1]]
         assert not [epoch for epoch in range(len(idle) - 1) if idle[epoch] and idle[epoch + 1]]

@@ -1,7 +1,7 @@
 """The same roles on three radios that see one continuous span, as on hardware."""
 
 import numpy as np
-from support.network import assert_sound, simulate
+from support.network import PAPER, assert_sound, simulate
 
 from relaylab.channels.geometry import mean_snr_db, nodes_of
 from relaylab.modem import shape
@@ -17,7 +17,7 @@ from relaylab.testbed.runner import World, conduct
 RADIOS = {"PT0": ["PT0"], "ST0": ["ST0", "timekeeper"], "PR0": ["PR0", "SR0"]}
 SETTINGS = {"air.turnaround_ms": 10, "frame.per_epoch": 4, "network.links.ST0-SR0": 20, "network.timekeeper": "ST0"}
 # Epochs are compared bit for bit, and on the finer ladder the estimates' scatter moves the rate.
-SETTINGS |= {"modem.code": "convolutional"}
+SETTINGS |= PAPER | {"modem.code": "convolutional"}
 
 
 class SpanWorld(World):

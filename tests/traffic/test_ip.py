@@ -9,15 +9,18 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import ExitStack, contextmanager
 from statistics import median
 
 import pytest
+from support.air_judge import trespasses
 from support.labs import RELAYLAB, THREE, bench, node, until
 from support.namespaces import Spaces, inside
-from support.network import assert_refused
+from support.network import assert_refused, simulate
 
 from relaylab.nodes.host.gateway import Gateway
+from relaylab.scenario.loading import shipped
 from relaylab.testbed import load_run, load_scenario, replay
 
 pytestmark = pytest.mark.long
@@ -181,6 +184,37 @@ class TestASimulation:
         result = simulation.stop()
         assert result.leased_share == 1 and result.lease_violations == 0
         assert result.primary_bits > 2 * result.direct_bits
+
+
+@pytest.mark.realtime
+def test_the_bench_on_paced_plutos_keeps_up_with_the_simulation_and_answers_ping_in_time(
+    spaces, tmp_path, pluto_library, size
+):
+    """Five minutes with --full. The radios, their virtual air and ping all share this computer."""
+    run, path, epochs = Run(spaces, spaces.add(), tmp_path), tmp_path / "lab.toml", size(15, 98)
+    shipped_bench = tomllib.loads(shipped("labs")["bench"].read_text(encoding="utf-8"))
+    roles = {name: radio["roles"] for name, radio in shipped_bench["radios"].items()}
+    sections = {key: shipped_bench[key] for key in ("air", "emulation")}
+    with ExitStack() as stack:
+        with inside(run.home):
+            warts = {name: {"own_snr_db": 40} for name in roles}
+            lab = stack.enter_context(bench(path, roles, {}, other_db=40, warts=warts, paced=True, **sections))
+        stack.enter_context(run.going("small", f"--epochs={epochs}", "--lab", path, "--transmit", *settings("PT0")))
+        for name in FLOWS["PT0"]:
+            run.set_up(name)
+        run.await_lease()
+        trips_ms = run.ping("PT0", 100, 0.2)
+        run.child.communicate()
+        result = load_run(run.folder)
+        outside_s = trespasses(result, lab)
+    simulated = simulate(tmp_path, {"air.turnaround_ms": 100}, "small", epochs=epochs)
+    share = result.primary_goodput_bps / simulated.primary_goodput_bps
+    print(f"{result.air_seconds:.0f} s: {result.primary_goodput_bps:.0f} bit/s, {share:.1%} of the simulation's")
+    print(f"ping: {len(trips_ms)} of 100, median {median(trips_ms.values())} ms; {result.faults}")
+    for name, radio in result.details["radios"].items():
+        print(name, {key: radio[key] for key in ("least_slack_ms", "typical_slack_ms", "worst_stall_ms", "cpu_share")})
+    assert share >= 0.9 and median(trips_ms.values()) < 600
+    assert result.lease_violations == 0 and not any(outside_s.values())
 
 
 def test_both_roles_may_share_one_radio(spaces, tmp_path, pluto_library):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support.clock import VirtualClock
 from support.labs import until
-from support.network import assert_refused, simulate
+from support.network import PAPER, assert_refused, simulate
 
 from relaylab.nodes.host.gateway import Gateway
 from relaylab.nodes.plan import make_flows
@@ -53,7 +53,7 @@ def test_under_overload_the_queue_keeps_its_age_and_wastes_no_air(options, limit
 
 
 def test_at_the_turnaround_of_radios_a_light_load_outlasts_the_negotiation(tmp_path):
-    settings = {"air.turnaround_ms": 100, "air.symbol_rate": 125e3}
+    settings = PAPER | {"air.turnaround_ms": 100, "air.symbol_rate": 125e3}
     flow = make_flows(load_scenario("small", settings | {"traffic.PT0": ENDS}))["PT0"]
     pings = {"kind": "poisson", "rate_bps": 13e3, "packet_bytes": 84, "max_age_ms": flow.result()[0]["max_age_ms"]}
     (result,) = simulate(tmp_path, settings | {"traffic.PT0": pings}, "small", epochs=5).flows

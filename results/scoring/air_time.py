@@ -1,0 +1,61 @@
+"""Where an epoch lies in a run's air time, and how much of that is its own."""
+
+from statistics import median
+from typing import NamedTuple
+
+from ...nodes.events import Synced
+from ...nodes.plan import Plan
+from ...scenario.network import node_names
+from ..epoch_events import EpochEvents
+from ..record import Overlap
+
+_KEPT_EPOCHS, _MOST_WINDOWS = 64, 200
+
+
+class Span(NamedTuple):
+    """An epoch's beacon comes at ``time_s``. Its ``air_seconds`` include the ``gap_seconds`` before that.
+
+    They are those of its control slots, and of the ``frames`` that its commits govern, wherever those lie. The first
+    epoch also has the frames before those.
+    """
+
+    frames: int
+    time_s: float
+    air_seconds: float
+    gap_seconds: float
+
+
+class AirTime:
+    """One timekeeper's epochs follow each other at once. The wait for the next is timed by the nodes that stayed."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._nodes = plan, node_names(plan.primaries, plan.secondaries)
+        self._starts: dict[int, float] = {}
+        self._now_s = 0.0
+
+    def close(self, epoch: int, rounds: int | None, following: int | None, events: EpochEvents) -> Span:
+        schedule, rate = self._plan.schedule, self._plan.band_rate
+        samples, frames = float(schedule.end(rounds or 0)), schedule.stretch(epoch, rounds or 0, following or 0).frames
+        others = schedule.frame_count(rounds or 0) if epoch or not schedule.lag else 0
+        if rounds is None:
+            # It was abandoned, and lasted while lone primaries' packets were counted in it.
+            samples = max([samples, *(burst.end for burst in events.bursts if burst.node.startswith("PT"))])
+        waits = (synced.waited for node in self._nodes for synced in events.all(Synced, node) if synced.waited)
+        starts = [self._starts[since] + waited / rate for since, waited in waits if since in self._starts]
+        gap_s = max(median(starts) - self._now_s, 0.0) if starts else 0.0
+        self._starts[epoch] = start_s = self._now_s + gap_s
+        self._starts.pop(epoch - _KEPT_EPOCHS, None)
+        self._now_s = start_s + samples / rate
+        return Span(frames, start_s, gap_s + (samples + (frames - others) * schedule.frames.length) / rate, gap_s)
+
+
+def overlap_of(plan: Plan, rounds: int, end: int) -> Overlap:
+    """Its control windows are what the frames leave of an epoch. ``end`` is that of the frames which it governs."""
+    own, length, rate = plan.schedule.own_frames(rounds), plan.frames.length, plan.band_rate
+    edges = [0, *(edge for n in range(own.frames) for edge in (own.at(n), own.at(n) + length)), own.end]
+    windows = [(first, last - first) for first, last in zip(edges[::2], edges[1::2], strict=True) if last > first]
+    return {
+        "windows": [[round(at / rate, 4), round(samples / rate, 4)] for at, samples in windows[:_MOST_WINDOWS]],
+        "frames_from_s": round(own.end / rate, 6),
+        "frames_until_s": round(end / rate, 6),
+    }
