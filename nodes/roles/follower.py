@@ -55,6 +55,8 @@ class Follower(Role):
         self.closing, self._next_closing = Closing(schedule), Closing(schedule)
         self._stints: list[Stint] = []
         self._duty: Duty | None = None
+        self.expects_opening = False
+        """Whether its partner took no part in the last epoch, and so may join in this one."""
 
     @abstractmethod
     def take_part(self) -> Steps[int | None]:
@@ -89,6 +91,8 @@ class Follower(Role):
                 expecting = False
             if not expecting or expected != (self.incarnation, self.epoch):
                 yield from self._join()
+            elif schedule.lag and self.expects_opening:
+                self._begin(Stint(self, None, self.closing), self.open_up)
             rounds = yield from self.take_part()
             expecting, interrupted = rounds is not None, rounds is None
             if rounds is None:

@@ -72,6 +72,7 @@ class PrimaryReceiver(Follower):
             return None
         (commit,) = yield from hear_commits(self, [band], rounds)
         before, self._standing = self._standing, commit
+        self.expects_opening = commit is None
         if commit is None and before and before.secondary is not None and schedule.lag:
             # Most likely the lease was renewed.
             commit = replace(before, lead_share=before.share)

@@ -38,13 +38,16 @@ class TrueLinks:
         pass
 
     def in_frames_db(self, record, link):
-        """In the middle of each data frame."""
+        """In the middle of each data frame. Frames among the next epoch's slots keep this one's block of fading."""
         plan, (tx, rx, band) = self._simulator.plan, link
-        middles = (
-            plan.schedule.frame_at(record["rounds"], n) + plan.frames.length / 2 for n in range(plan.frames.count)
-        )
+        own = plan.schedule.own_frames(record["rounds"])
+        middles = (own.at(n % own.frames) + plan.frames.length / 2 for n in range(frame_count(plan, record)))
         times_s = (self._began_s[record["epoch"]] + at / plan.band_rate for at in middles)
         return [to_db(self._simulator.air.channel.snr(band, tx, rx, at_s)) for at_s in times_s]
+
+
+def frame_count(plan, record):
+    return record["primaries"][0].get("frames", plan.frames.count)
 
 
 def predicted_bits(plan, record, truth):
@@ -54,22 +57,21 @@ def predicted_bits(plan, record, truth):
     """
     true_db = {(e["tx"], e["rx"], e["band"]): e["true_db"] for e in record["estimates"]}
     leases, frames, bits = {lease["primary"]: lease for lease in record["leases"]}, plan.frames, np.zeros(2)
-    later_db, fresh = partial(truth.in_frames_db, record), frames.count - frames.delay
+    later_db, count = partial(truth.in_frames_db, record), frame_count(plan, record)
     for p in range(plan.primaries):
         direct = f"PT{p}", f"PR{p}", p
         if p not in leases:
-            bits[0] += expected_bits(
-                frames.symbols, frames.count, plan.phy.modem.rate_for(true_db[direct]), later_db(direct)
-            )
+            bits[0] += expected_bits(frames.symbols, count, plan.phy.modem.rate_for(true_db[direct]), later_db(direct))
             continue
         s, split = leases[p]["secondary"], frames.split(leases[p]["share"])
         first, second, own = (f"PT{p}", f"ST{s}", p), (f"ST{s}", f"PR{p}", p), (f"ST{s}", f"SR{s}", p)
         if choice := plan.phy.scheme.choose(true_db[direct], true_db[first], true_db[second], plan.phy.margin_db):
-            hops_db = later_db(direct)[:fresh], later_db(first)[:fresh], later_db(second)[frames.delay :]
+            fresh = count - frames.delay * ("lead_share" not in record["primaries"][p])
+            hops_db = later_db(direct)[:fresh], later_db(first)[:fresh], later_db(second)[-fresh:]
             combined_db = list(map(plan.phy.scheme.expected_snr_db, *hops_db))
             bits[0] += expected_bits(split.source_symbols, fresh, choice[0], combined_db)
         if rate := working_rate(plan.phy.code, true_db[own], plan.phy.margin_db):
-            bits[1] += expected_bits(split.own_symbols, frames.count, rate, later_db(own))
+            bits[1] += expected_bits(split.own_symbols, count, rate, later_db(own))
     return bits
 
 
@@ -85,7 +87,8 @@ def test_a_shipped_scenario_estimates_its_links_and_delivers_what_they_predict(n
         result = simulate(tmp_path, {"channel.doppler_hz": 0.05}, name, epochs=epochs, observer=truth.follow)
     plan = Plan(load_scenario(name))
     predicted = sum(predicted_bits(plan, record, truth) for record in result.records())
-    delivered = np.array([result.primary_bits, result.secondary_bits])
+    opening_bits = sum(user.get("opening_bits", 0) for record in result.records() for user in record["primaries"])
+    delivered = np.array([result.primary_bits - opening_bits, result.secondary_bits])
     print(f"{name}: delivered {delivered / predicted} of the predicted bits")
     assert predicted.all() and delivered == pytest.approx(predicted, rel=0.15)
 

@@ -14,9 +14,10 @@ from support.network import assert_leases_are_the_in_memory_ones, assert_refused
 from relaylab.lab.files.schema import LabFile
 from relaylab.lab.files.sharing import shared_clocks
 from relaylab.modem import CODES, PacketFormat
+from relaylab.nodes.plan import Plan
 from relaylab.nodes.receiver import SharedReceiver
 from relaylab.scenario.keys import Network
-from relaylab.testbed import doctor, init, load_run, replay, run, virtual_lab
+from relaylab.testbed import doctor, init, load_run, load_scenario, replay, run, virtual_lab
 
 CONVOLUTIONAL = CODES["convolutional"]
 pytestmark = pytest.mark.usefixtures("pluto_library", "no_charts")
@@ -52,8 +53,9 @@ def test_the_shipped_lab_delivers_on_both_sides_what_a_simulation_does(tmp_path,
     assert result.leased_share == 1 and result.estimation_rms_db < 0.5
     assert result.primary_bits == pytest.approx(twin.primary_bits, rel=0.1)
     assert result.secondary_bits == pytest.approx(twin.secondary_bits, rel=0.15)
-    # Of each epoch's 8 frames, 6 have a source's and a relay's slot, and all have the secondary's.
-    data_s = 3 * 6 * 8000 / 125e3
+    # All frames are full, but for the relay's slots in the first two of the lease, and the source's in the last two.
+    frames = Plan(load_scenario(result.run_dir)).schedule.frame_count(next(result.records())["rounds"])
+    data_s = (frames + sum(record["primaries"][0]["frames"] for record in result.records()) - 2) * 8000 / 125e3
     assert data_s < sum(one.end_s - one.start_s for one in on_band) < 1.3 * data_s
     assert result.details["shared_clocks"] == dict.fromkeys(shared, "the radio one")
     assert any(note.startswith(f"{', '.join(shared)} shared a clock") for note in result.notes)
@@ -74,8 +76,8 @@ def test_with_its_cable_pulled_before_a_run_the_radio_is_named(tmp_path, cli):
 @pytest.mark.long
 def test_with_its_cable_pulled_during_a_run_nobody_hears_anything_more(tmp_path):
     with shipped_lab(tmp_path, "one-radio") as (path, lab):
-        # Into the second epoch's control time.
-        lab.devices["one"].script(round(3.2 * 1.28e6), "unplug")
+        # Under the first lease, and before the second one's commit.
+        lab.devices["one"].script(round(4.5 * 1.28e6), "unplug")
         result = run("small", BRIEF, epochs=4, lab=path, transmit=True, out=tmp_path / "run")
     first, _, *later = result.records()
     assert first["leases"] and all(user["delivered_bits"] for user in first["primaries"] + first["secondaries"])

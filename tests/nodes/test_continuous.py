@@ -1,7 +1,7 @@
 """The continuous schedule: data goes on while leases are negotiated, renewed and changed."""
 
 import csv
-from itertools import pairwise, product
+from itertools import count, pairwise, product
 
 import pytest
 from support.air_log import AirLog
@@ -171,7 +171,11 @@ def test_a_node_that_hears_nothing_more_from_any_packet_on_harms_only_its_own_le
         assert all(one.radio.startswith("PT") or other.radio.startswith("PT") for one, other in air.collisions())
         assert node.startswith("PT") or not air.collisions(), first
         last = list(result.records())[-1]
-        assert all(user["delivered_bits"] >= user["sent_bits"] > 0 for user in last["secondaries"]), first
+        # A lone PT listens for half of the time, so it may not have found a beacon yet.
+        lone = {int(node[2])} if last["sync"] == {node: "lost"} and node.startswith("PT") else set()
+        assert {lease["primary"] for lease in last["leases"]} == {0, 1} - lone, first
+        served = [last["secondaries"][lease["secondary"]] for lease in last["leases"]]
+        assert all(user["delivered_bits"] >= user["sent_bits"] > 0 for user in served), first
 
 
 @pytest.mark.parametrize("off_s", [1.4, 1.8, 2.1, 2.4])
@@ -223,6 +227,15 @@ def test_a_primary_without_the_beacon_is_heard_by_a_receiver_that_has_it(tmp_pat
         first["mode"] == "lone"
         and sum(user["delivered_bits"] for user in later) > 0.7 * sum(user["sent_bits"] for user in later) > 0
     )
+
+
+def test_a_primary_that_finds_the_beacon_late_is_heard_from_its_first_frame(tmp_path, monkeypatch):
+    beacons = count()
+    losing(monkeypatch, lambda name, label, *_: (name, label) == ("PT0", "search") and next(beacons) < 8)
+    result, _ = watched(tmp_path, SLOW | {"network.timekeeper": "ST0"}, 5)
+    lone, *later = (record["primaries"][0] for record in result.records())
+    first = next(user for user in later if user["mode"] == "leased")
+    assert lone["mode"] == "lone" and first["delivered_bits"] >= first["sent_bits"] > first["opening_bits"] > 0
 
 
 def test_a_file_is_not_sent_twice_because_its_receivers_word_is_behind(tmp_path):

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.signal import resample_poly
 
 from relaylab.control_channel.codec import Beacon, Commit
+from relaylab.control_channel.seal import ENVELOPE_BYTES
 from relaylab.nodes.host.host import band_plan
 from relaylab.nodes.plan import Plan
 from relaylab.nodes.schedules.frames import GUARD, Window
@@ -69,7 +70,7 @@ def _decode(lab, bands, radio, slots, kind):
             found = slot.format.receive(window * np.exp(-2j * np.pi * cfo * np.arange(len(window))), 0.01)
             if found and found.payload[0] & 15 == kind.KIND:
                 at_s = seconds(first + (skipped + found.start - GUARD) / float(ratio))
-                yield Packet(radio, at_s, kind.unpack(found.payload[1:]), slot)
+                yield Packet(radio, at_s, kind.unpack(found.payload[1 : 1 - ENVELOPE_BYTES]), slot)
             if found:
                 break
 

@@ -43,7 +43,7 @@ def test_a_run_its_recording_and_its_replay_keep_no_frames(mode, most_held, tmp_
     settings, held = TWO_RELAYS | MODES[mode] | {"frame.symbols": SYMBOLS}, {}
     simulate(tmp_path, settings, epochs=1, record=True)
     # The epoch must outlast what a role may look back over, and lone packets are long.
-    least = 24 if mode == "lone" else 8
+    least = 24 if mode == "lone" else 16
     for frames in (least, least + MORE):
         run, running = most_held(simulate, tmp_path, settings | {"frame.per_epoch": frames}, epochs=1, record=True)
         again, replaying = most_held(replay, run.run_dir, out=tmp_path / f"{frames}")

@@ -14,6 +14,7 @@ from support.network import (
     assert_leases_are_the_in_memory_ones,
     assert_sound,
     direct_bits,
+    leased_users,
     simulate,
 )
 
@@ -94,10 +95,12 @@ def test_the_same_seed_gives_the_same_run_and_another_seed_does_not(tmp_path):
 
 
 @pytest.mark.long
-def test_pluto_like_radios_lease_and_deliver(tmp_path):
-    result = simulate(tmp_path, (), "pluto-like", epochs=4)
+@pytest.mark.parametrize("schedule", ["paper", "continuous"])
+def test_pluto_like_radios_lease_and_deliver(tmp_path, schedule):
+    result = simulate(tmp_path, {"control.schedule": schedule}, "pluto-like", epochs=4)
     # One of the eight secondary leases gets a rate of 256-QAM that these radios cannot carry.
-    assert_sound(result, lost=0.13)
+    short = [user["delivered_bits"] < held for _, user, held in leased_users(result)]
+    assert len(short) == 16 and sum(short) == 1 and result.lease_violations == 0
     assert result.outage <= 0.25 and not result.faults
     assert_leases_are_the_in_memory_ones(result)
 
