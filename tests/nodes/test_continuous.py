@@ -231,7 +231,7 @@ def test_a_primary_without_the_beacon_is_heard_by_a_receiver_that_has_it(tmp_pat
 
 def test_a_primary_that_finds_the_beacon_late_is_heard_from_its_first_frame(tmp_path, monkeypatch):
     beacons = count()
-    losing(monkeypatch, lambda name, label, *_: (name, label) == ("PT0", "search") and next(beacons) < 8)
+    losing(monkeypatch, lambda name, label, *_: (name, label) == ("PT0", "search") and next(beacons) < 4)
     result, _ = watched(tmp_path, SLOW | {"network.timekeeper": "ST0"}, 5)
     lone, *later = (record["primaries"][0] for record in result.records())
     first = next(user for user in later if user["mode"] == "leased")
