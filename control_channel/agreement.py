@@ -13,7 +13,8 @@ class Agreement:
     rounds it has been idle. Moments are half rounds: 2r while the primaries speak, 2r + 1 while the secondaries do.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, patience: int = PATIENCE) -> None:
+        self._patience = patience
         self._last: dict[Hashable, tuple[int, int]] = {}
 
     def hear(self, node: Hashable, moment: int, idle_rounds: int) -> None:
@@ -22,7 +23,7 @@ class Agreement:
     def reached(self, moment: int) -> bool:
         since, until = 0, moment + 1
         for heard, idle_rounds in self._last.values():
-            if moment - heard >= 2 * PATIENCE:
+            if moment - heard >= 2 * self._patience:
                 continue
             if idle_rounds == 0:
                 return False

@@ -28,8 +28,8 @@ class Links:
     receiver can take any piece with a higher number than its last, and that number acknowledges all before it.
     """
 
-    def __init__(self, me: int, peers: int, room: int) -> None:
-        self._me = me
+    def __init__(self, me: int, peers: int, room: int, patience: int = PATIENCE) -> None:
+        self._me, self._patience = me, patience
         self._room = room
         self._header_bytes = Piece.header_bytes(peers)
         self._piece_bytes = min(room - self._header_bytes, MAX_PIECE_BYTES)
@@ -107,7 +107,7 @@ class Links:
         gone = []
         for peer, silence in enumerate(self._silence):
             self._silence[peer] += 1
-            if (silence >= PATIENCE or self._tries[peer] >= PATIENCE) and peer not in self.absent:
+            if (silence >= self._patience or self._tries[peer] >= PATIENCE) and peer not in self.absent:
                 self.absent.add(peer)
                 self._parts.pop(peer, None)
                 self._release(peer, _LAST_NUMBER)

@@ -11,7 +11,7 @@ from ..matching.agents import Outgoing
 from ..matching.audit import as_lease
 from ..matching.boundary import checked_agent, checked_messages, description, is_settled
 from .codec import Turn
-from .links import LinkFullError, Links
+from .links import PATIENCE, LinkFullError, Links
 
 
 class Said(NamedTuple):
@@ -43,10 +43,11 @@ class Negotiator:
         peers: Sequence[Peer],
         audience: Iterable[Peer],
         room: int,
+        patience: int = PATIENCE,
     ) -> None:
         self.agent = checked_agent(agent, algorithm)
         self.peers = peers
-        self.links = Links(me, len(peers), room)
+        self.links = Links(me, len(peers), room, patience)
         self.said: list[Said] = []
         self._algorithm = algorithm
         self._users_code = users_code(algorithm.name, algorithm, agent)

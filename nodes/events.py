@@ -147,15 +147,11 @@ class Behaved(Event):
 
 @dataclass(frozen=True)
 class Sent(Event):
-    """Packets that the radio has taken. A ``lone`` one keeps to no schedule, so it may arrive in the next epoch.
-
-    ``gap_s`` has passed since the sender's last data slot.
-    """
+    """Packets that the radio has taken. A ``lone`` one keeps to no schedule, so it may arrive in the next epoch."""
 
     digests: list[str]
     bytes: int
     lone: bool = False
-    gap_s: float = 0.0
     kind: Literal["sent"] = "sent"
 
 

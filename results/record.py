@@ -184,7 +184,7 @@ def kept_minimum(user: UserRecord) -> bool:
 def money_worth(record: EpochRecord, user: UserRecord, part: Literal["payment", "unpaid"] = "payment") -> float:
     """What a lease's payment, or what was left unpaid, is worth to this side, as a rate."""
     key, sign = ("secondary_money_weight", -1) if "primary" in user else ("primary_money_weight", 1)
-    # A price is for frame.per_epoch frames, and a lease pays for as many as it covered.
+    # A price is for an epoch's least frames, and a lease pays for as many as it covered.
     usual = cast(int, record["modem"]["frames"]) / user["frames"] if "frames" in user else 1
     return sign * cast(float, record["market"][key]) * user.get(part, 0.0) * usual
 

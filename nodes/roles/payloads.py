@@ -55,8 +55,7 @@ class Source:
     ) -> Steps[None]:
         """Fills packets of these sizes and sends them. They count as sent only if the radio takes them."""
         payloads, start = (yield from self._fill(actor, sizes, at)), actor.elapsed + at
-        gap_s = round(max(start - self.sent_until, 0) / actor.schedule.band_rate, 6) if self.sent_until > 0 else 0.0
-        sent = Sent([digest_of(payload) for payload in payloads], sum(sizes), slot == "lone", gap_s)
+        sent = Sent([digest_of(payload) for payload in payloads], sum(sizes), slot == "lone")
         left = yield from actor.send(band, at, samples := modulate(payloads), slot, sent.bytes, sent.digests)
         self.sent_until = start + len(samples) + 2 * GUARD if left else self.sent_until
         self.past.count(actor, list(sizes) if left else [])

@@ -69,9 +69,13 @@ class PrimaryTransmitter(Follower):
                 yield from self._send_slot(stint, at, slot, "opening")
 
     def give_up(self) -> Steps[None]:
-        """No commit was sent, so the band is free. A short spell leaves time to catch the next beacon."""
-        self._leased_through = -1
-        yield from self._send_lone_for(self.schedule.end(0) / 4)
+        """No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
+
+        But if it has heard nobody, the fault may be its own, and a lease from before may still be served.
+        """
+        if self._leased_through < self.epoch or self.closing.deaf_rounds < self.schedule.patience // 2:
+            self._leased_through = -1
+            yield from self._send_lone_for(self.schedule.end(0) / 4)
 
     def take_part(self) -> Steps[int | None]:
         market, schedule, index = self._market, self.schedule, self.index
@@ -196,7 +200,7 @@ class PrimaryTransmitter(Follower):
             pipeline = self.phy.pipeline(commit, frames)
             for frame in stint.frames(-frames.delay):
                 at = (yield from stint.await_sending(frame)) if (relayed := pipeline(frame)) else None
-                if relayed and at is not None and not stint.is_last(frame, frames.delay):
+                if relayed and at is not None and stint.is_sure(frame) and not stint.is_last(frame, frames.delay):
                     yield from self._send_slot(stint, at, relayed.slot, "source")
 
     def _send_slot(self, stint: Stint, at: int, slot: SlotFormat, name: str) -> Steps[None]:

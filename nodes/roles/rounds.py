@@ -64,7 +64,7 @@ def negotiate(
         with users_code(market.algorithm.name, market.algorithm):
             agent = make_agent()
         negotiator = Negotiator(
-            market.algorithm, agent, myself, me, peers, audience, schedule.turns(myself.side, 0).room
+            market.algorithm, agent, myself, me, peers, audience, schedule.turns(myself.side, 0).room, schedule.patience
         )
     closing = role.closing
 

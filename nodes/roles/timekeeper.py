@@ -48,7 +48,7 @@ class Timekeeper(Role):
     def _chair(self) -> Steps[int]:
         market, schedule, peers = self._market, self.schedule, everyone(self.schedule)
         hub = self._hub() if market.algorithm.uses_hub else None
-        agreement, heard = Agreement(), set()
+        agreement, heard = Agreement(schedule.patience), set()
         last_round, round_ = None if schedule.secondaries else -1, 0
         yield self.wait_to_send(schedule.negotiation(0).at)
         while last_round is None or round_ <= last_round:
@@ -82,7 +82,8 @@ class Timekeeper(Role):
         market, peers = self._market, everyone(self.schedule)
         sizes = self.schedule.primaries, self.schedule.secondaries
         view = HubView(market.terms, market.rates, *sizes, self.control.seed, self.epoch, market.least_rate)
+        room = self.schedule.turns("hub", 0).room
         with blame_algorithm(self, market):
             with users_code(market.algorithm.name, market.algorithm):
                 agent = market.algorithm.hub(view, self.memory)
-            return Negotiator(market.algorithm, agent, HUB, 0, peers, peers, self.schedule.turns("hub", 0).room)
+            return Negotiator(market.algorithm, agent, HUB, 0, peers, peers, room, self.schedule.patience)

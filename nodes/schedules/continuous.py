@@ -4,6 +4,8 @@ The frames among an epoch's slots are governed by the commits of the epoch befor
 share a frame, whatever is lost. The last epoch's are carried out after it, in frames that follow each other.
 """
 
+from functools import partial
+
 from ...scenario.keys import Scenario
 from .frames import GUARD, Frames, Window
 from .phases import BEACON, Cursor, Phases
@@ -11,17 +13,17 @@ from .schedule import Needs, Stretch
 
 
 class _AmongFrames(Cursor):
-    """A window is no longer than a frame or a beacon, unless one slot is. ``spare`` frames join the first pause."""
+    """A window is no longer than a frame or a beacon, unless one slot is."""
 
-    def __init__(self, at: int, turnaround: int, frames: Frames, spare: int = 0) -> None:
+    def __init__(self, at: int, turnaround: int, frames: Frames) -> None:
         super().__init__(at, turnaround)
         self.frames_at: list[int] = []
-        self._frames, self._spare, self._opened = frames, spare, at
+        self._frames, self._opened = frames, at
         self._longest = max(frames.length, BEACON.samples + 2 * GUARD)
 
     def take(self, length: int) -> Window:
         if self.at > self._opened and self.at + length - self._opened > self._longest:
-            self._send(0)
+            self.rest()
         return super().take(length)
 
     def pause(self, since: int) -> None:
@@ -32,45 +34,44 @@ class _AmongFrames(Cursor):
             self.rest()
 
     def rest(self) -> None:
-        self._send(self._spare)
-        self._spare = 0
-
-    def _send(self, more: int) -> None:
-        for _ in range(max(self._frames.delay, 1) + more):
+        for _ in range(max(self._frames.delay, 1)):
             self.frames_at.append(super().take(self._frames.length).at)
         self._opened = self.at
 
 
 class ContinuousSchedule(Phases):
     lag = 1
-    # A lease is not served for long without that news, so its primary had better send by itself.
+    # A lease stands meanwhile, and its primary had better send by itself.
     patience = 6
 
     def __init__(self, scenario: Scenario, needs: Needs) -> None:
         super().__init__(scenario, needs)
-        self._place(0)
-        fewest_rounds = min(self.countdown + 1, self.max_rounds) if self.secondaries else 0
-        # Those that an epoch lacks come before its soundings, which are then as fresh as they can be.
-        self._place(max(self.frames.count - self.frame_count(fewest_rounds), 0))
+        cursor_at = partial(_AmongFrames, turnaround=self.turnaround, frames=self.frames)
+        round_, tail = self._lay_out(head := cursor_at(0), cursor_at)
+        (spare := cursor_at(tail.at)).rest()
+        self._parts = head, round_, tail, spare
 
-    def _place(self, spare: int) -> None:
-        head = _AmongFrames(0, self.turnaround, self.frames, spare)
-        round_, tail = self._lay_out(head, lambda at: _AmongFrames(at, self.turnaround, self.frames))
-        self._head, self._round, self._tail, self._end = head.frames_at, round_.frames_at, tail.frames_at, tail.at
+    def _repeats_of_parts(self, rounds: int) -> tuple[int, ...]:
+        """The frames that an epoch lacks follow its commits."""
+        head, round_, tail, spare = (len(part.frames_at) for part in self._parts)
+        return 1, rounds, 1, max(-((head + rounds * round_ + tail - self.frames.count) // spare), 0)
 
     def frame_count(self, rounds: int) -> int:
-        return len(self._head) + rounds * len(self._round) + len(self._tail)
+        return sum(len(part.frames_at) * n for part, n in zip(self._parts, self._repeats_of_parts(rounds), strict=True))
 
     def frame_at(self, rounds: int, frame: int = 0) -> int:
-        if frame < len(self._head):
-            return self._head[max(frame, 0)] + min(frame, 0) * self.frames.length
-        round_, place = divmod(frame - len(self._head), len(self._round))
-        if round_ < rounds:
-            return self._round[place] + round_ * self._round_length
-        return self._tail[frame - len(self._head) - rounds * len(self._round)] + rounds * self._round_length
+        if frame < 0:
+            return self.frame_at(rounds) + frame * self.frames.length
+        at = 0
+        for part, repeats in zip(self._parts, self._repeats_of_parts(rounds), strict=True):
+            repeat, place = divmod(frame, len(part.frames_at))
+            if repeat < repeats:
+                return at + repeat * (part.at - part.start) + part.frames_at[place] - part.start
+            at, frame = at + repeats * (part.at - part.start), frame - repeats * len(part.frames_at)
+        return at + frame * self.frames.length
 
     def end(self, rounds: int) -> int:
-        return self._end + rounds * self._round_length
+        return self.frame_at(rounds, self.frame_count(rounds))
 
     def stretch(self, epoch: int, rounds: int, following: int | None) -> Stretch:
         start, before, frames = self.end(rounds), self.frame_count(rounds), self.frames

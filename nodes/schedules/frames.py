@@ -14,6 +14,8 @@ GUARD = 32
 MIN_SLOT_SYMBOLS = 50
 # A turnaround up to this share of a frame is waited out inside it; a longer one delays the relay by whole frames.
 _LONGEST_GAP = 0.1
+# A short negotiation has so many. Where frames fill them, prices and baselines count on at least as many frames.
+_USUAL_PAUSES = 16
 
 
 class Window(NamedTuple):
@@ -64,15 +66,15 @@ class Frames:
                 f"{_OVERHEAD // 2} symbols; give at least that many"
             )
         length = 2 * symbols + _OVERHEAD
-        if turnaround <= _LONGEST_GAP * length:
-            return cls(symbols, count, scenario.relay.tau, turnaround, 0)
-        delay = math.ceil(turnaround / length)
-        if count < 4 * delay and scenario.control.schedule == "paper":
+        gap, delay = (turnaround, 0) if turnaround <= _LONGEST_GAP * length else (0, math.ceil(turnaround / length))
+        if scenario.control.schedule == "continuous":
+            count = max(count, _USUAL_PAUSES * max(delay, 1))
+        if count < 4 * delay:
             raise InputError(
                 f"frame.per_epoch = {count} is too few: with a turnaround of {scenario.air.turnaround_ms:g} ms a "
                 f"relay forwards {delay} frame(s) late, so give at least {4 * delay} frames, or longer ones"
             )
-        return cls(symbols, max(count, 4 * delay), scenario.relay.tau, 0, delay)
+        return cls(symbols, count, scenario.relay.tau, gap, delay)
 
     @property
     def length(self) -> int:

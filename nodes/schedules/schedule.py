@@ -61,7 +61,7 @@ class Schedule(ABC):
     lag: ClassVar[int] = 0
     """0 if a commit governs the frames of its own epoch, and 1 if those that lie among the next one's control slots."""
     patience: ClassVar[int] = PATIENCE
-    """The rounds without news of the timekeeper after which a node gives the epoch up."""
+    """The rounds without news after which a node gives up a peer, or if that is the timekeeper, the epoch."""
     beacons: list[Slot]
     quiet_sounding: Window | None
     """For the STs that back off. They share it, since each is then heard by little but its own SR."""

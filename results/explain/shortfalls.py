@@ -115,7 +115,7 @@ class Shortfalls:
                 yield f"{node}'s radio refused its bursts, or they came too late; see its faults"
 
     def _cheats(self, side: Side, user: UserRecord, told: Behaved, epoch: int) -> Iterator[str]:
-        st, frames = f"ST{side.secondary}", side.stretch.frames - self._plan.frames.delay
+        st, frames = f"ST{side.secondary}", side.stretch.frames - self._plan.frames.delay * ("lead_share" not in user)
         relayed = frames - told.withheld
         if told.withheld:
             yield f"{st} cheated, and relayed {relayed} of {frames} frames (behaviour.{st}.relays)"

@@ -1,12 +1,13 @@
 """Where an epoch lies in a run's air time, and how much of that is its own."""
 
+from collections.abc import Iterable
 from statistics import median
 from typing import NamedTuple
 
 from ...nodes.events import Synced
 from ...nodes.plan import Plan
 from ...scenario.network import node_names
-from ..epoch_events import EpochEvents
+from ..epoch_events import Burst, EpochEvents
 from ..record import Overlap
 
 _KEPT_EPOCHS, _MOST_WINDOWS = 64, 200
@@ -32,6 +33,7 @@ class AirTime:
         self._plan, self._nodes = plan, node_names(plan.primaries, plan.secondaries)
         self._starts: dict[int, float] = {}
         self._now_s = 0.0
+        self._sent_until_s: dict[str, float] = {}
 
     def close(self, epoch: int, rounds: int | None, following: int | None, events: EpochEvents) -> Span:
         schedule, rate = self._plan.schedule, self._plan.band_rate
@@ -47,6 +49,19 @@ class AirTime:
         self._starts.pop(epoch - _KEPT_EPOCHS, None)
         self._now_s = start_s + samples / rate
         return Span(frames, start_s, gap_s + (samples + (frames - others) * schedule.frames.length) / rate, gap_s)
+
+    def longest_gap_s(self, sender: str, bursts: Iterable[Burst], time_s: float, end: int) -> float:
+        """Before any of its data bursts in the epoch that began at ``time_s``, or up to that epoch's last frames."""
+        plan, pilot = self._plan, len(self._plan.phy.pilot(sender).samples)
+        spans = [(one.start, one.end) for one in bursts if one.node == sender and abs(one.end - one.start - pilot) >= 1]
+        last = end - (plan.frames.delay + 1) * plan.frames.length
+        until_s = self._sent_until_s.get(sender, time_s + min(spans, default=[0])[0] / plan.band_rate)
+        longest_s = 0.0
+        for start, stop in sorted(spans):
+            longest_s = max(longest_s, time_s + start / plan.band_rate - until_s)
+            until_s = max(until_s, time_s + stop / plan.band_rate)
+        self._sent_until_s[sender] = until_s
+        return round(max(longest_s, time_s + last / plan.band_rate - until_s), 4)
 
 
 def overlap_of(plan: Plan, rounds: int, end: int) -> Overlap:

@@ -25,7 +25,7 @@ from .cheating import add_behaviour
 from .epoch import Agreed, new_record
 from .flows import FlowScorer
 from .negotiation import announced_rounds, judge
-from .violations import LateBursts, count_violations, frames_of, take_over_bursts
+from .violations import LateBursts, count_violations, frames_of, goes_on, take_over_bursts
 
 _MISSING_DB = -100.0
 
@@ -140,10 +140,18 @@ class Scorer:
         record["trace"] = negotiation.trace
         record["outage_bps"] = plan.outage_bps
         end = schedule.stretch(epoch, rounds or 0, announced_rounds(plan, following) or 0).end
+        for p, user in enumerate(record["primaries"]):
+            user["longest_gap_s"] = self._air_time.longest_gap_s(f"PT{p}", events.bursts, span.time_s, end)
         if schedule.lag:
             record["overlap"] = overlap_of(plan, rounds or 0, end)
-        if self._course and (going_on := self._course.going_on(epoch, end)):
-            record["events"] = going_on
+        if self._course:
+            going_on = self._course.going_on(epoch, end)
+            if goes_on(events, following):
+                known = {(one["kind"], one["who"]) for one in going_on}
+                later = self._course.going_on(epoch + 1, end - schedule.end(rounds or 0))
+                going_on += [one for one in later if (one["kind"], one["who"]) not in known]
+            if going_on:
+                record["events"] = going_on
         if self._flows:
             record["flows"] = {sender: flow.close(events, span.time_s) for sender, flow in self._flows.items()}
         return record
@@ -180,8 +188,6 @@ class Scorer:
         figures["packets_under_way"] = self._under_way[tx] = waiting
         if self._plan.schedule.lag:
             figures |= UserRecord(frames=frames, opening_bits=opening_bits) if opening_bits else {"frames": frames}
-        if tx.startswith("PT") and events.all(Sent, tx):
-            figures["longest_gap_s"] = max(sent.gap_s for sent in events.all(Sent, tx))
         taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
         return {
             # A device may still send the rest of a late burst, and what arrives of that was sent.
@@ -221,7 +227,7 @@ class Scorer:
             record |= {
                 "secondary": lease.secondary,
                 "promised_rate": round(held_promise(market, lease).primary_rate, 9),
-                "payment": round(market.promise(lease).payment * frames / self._plan.frames.count, 9),
+                "payment": self._payment(market, lease, events, frames),
             }
         else:
             del record["direct_slot_snr_db"]
@@ -241,9 +247,16 @@ class Scorer:
             "rate": serving and serving.rate,
             **minimums,
             "promised_rate": round(held_promise(market, lease).secondary_rate, 9),
-            "payment": round(market.promise(lease).payment * frames / self._plan.frames.count, 9),
+            "payment": self._payment(market, lease, events, frames),
             **delivery,
         }
+
+    def _payment(self, market: Market, lease: Lease, events: EpochEvents, frames: int) -> float:
+        """Where a lease stands through a negotiation, an ST pays only for the frames that it was there for."""
+        st = f"ST{lease.secondary}"
+        if self._plan.schedule.lag:
+            frames = min(frames, done.frames if (done := events.last(Done, st)) else len(events.all(Sent, st)))
+        return round(market.promise(lease).payment * frames / self._plan.frames.count, 9)
 
     def _follow_lease(
         self,

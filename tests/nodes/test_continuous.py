@@ -10,7 +10,7 @@ from support.network import CONTINUOUS, PAPER, assert_leases_are_the_in_memory_o
 from relaylab.matching import Lease
 from relaylab.nodes.plan import Plan
 from relaylab.nodes.roles.role import Role
-from relaylab.testbed import InputError, load_scenario, replay
+from relaylab.testbed import InputError, load_scenario, replay, run
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 # Frames of 19 ms, of which a relay is two late.
@@ -85,11 +85,11 @@ def test_payments_and_minimums_follow_the_frames_that_a_lease_covered(tmp_path):
     result, air = watched(tmp_path, SLOW, 3)
     records = list(result.records())
     frames = [record["secondaries"][0]["frames"] for record in records]
-    assert frames[0] == frames[1] > 30 and frames[2] == 10 and sum(frames) == len(air.of("own"))
+    assert frames[0] == frames[1] > 30 and frames[2] == 32 and sum(frames) == len(air.of("own"))
     with (result.run_dir / "ledger.csv").open() as ledger:
         paid = [float(row["amount"]) for row in csv.DictReader(ledger)]
     assert paid == pytest.approx(
-        [record["leases"][0]["price"] * count / 10 for record, count in zip(records, frames, strict=True)]
+        [record["leases"][0]["price"] * count / 32 for record, count in zip(records, frames, strict=True)]
     )
     for record in records:
         user = record["secondaries"][0]
@@ -168,8 +168,7 @@ def test_a_node_that_hears_nothing_more_from_any_packet_on_harms_only_its_own_le
                 ),
             )
             result, air = watched(tmp_path, settings, 5)
-        assert all(one.radio.startswith("PT") or other.radio.startswith("PT") for one, other in air.collisions())
-        assert node.startswith("PT") or not air.collisions(), first
+        assert not air.collisions(), first
         last = list(result.records())[-1]
         # A lone PT listens for half of the time, so it may not have found a beacon yet.
         lone = {int(node[2])} if last["sync"] == {node: "lost"} and node.startswith("PT") else set()
@@ -178,18 +177,39 @@ def test_a_node_that_hears_nothing_more_from_any_packet_on_harms_only_its_own_le
         assert all(user["delivered_bits"] >= user["sent_bits"] > 0 for user in served), first
 
 
-@pytest.mark.parametrize("off_s", [1.4, 1.8, 2.1, 2.4])
-def test_a_primary_whose_partner_vanishes_sends_directly_once_a_whole_negotiation_has_missed_it(tmp_path, off_s):
+@pytest.mark.parametrize("off_s", [1.1, 1.3, 1.5, 1.7, 1.9])
+def test_a_primary_whose_partner_vanishes_sends_directly_within_two_epochs_and_seven_rounds(tmp_path, off_s):
     settings = SLOW | {"network.timekeeper": "PR0"}
-    result, air = watched(tmp_path, settings, 6, lambda simulator: simulator.outage("ST0", off_s, 100))
-    records, zero_s = list(result.records()), air.of("beacon")[0].start_s
-    missed = next(record for record in records if zero_s + record["time_s"] > off_s)
-    assert records[0]["leases"] and all(
-        record["primaries"][0]["mode"] == "direct" for record in records[missed["epoch"] :]
-    )
-    assert missed["primaries"][0]["delivered_bits"] == missed["primaries"][0]["sent_bits"] > 0
+    result, air = watched(tmp_path, settings, 4, lambda simulator: simulator.outage("ST0", off_s, 100))
+    records, zero_s, schedule = list(result.records()), air.of("beacon")[0].start_s, air.plan.schedule
+    direct = next(record for record in records if record["primaries"][0]["mode"] == "direct")
+    assert records[0]["leases"] and not any(record["leases"] for record in records[direct["epoch"] :])
+    assert direct["primaries"][0]["delivered_bits"] == direct["primaries"][0]["sent_bits"] > 0
+    most = 2 * schedule.end(records[0]["rounds"]) + schedule.negotiation(7).length
+    assert zero_s + direct["time_s"] + direct["overlap"]["frames_from_s"] - off_s < most / schedule.band_rate
     # At most: the rest of a frame, the commits, the two frames that a relay needs to drain, and a beacon.
     assert result.longest_gap_s < 0.0192 + 0.037 + 2 * 0.0192 + 0.045
+    # It has paid for the slots that it had.
+    paid = sum(record["secondaries"][0].get("payment", 0) for record in records)
+    assert paid == pytest.approx(0.99 * len(air.of("own")) / 32, abs=0.99 * 4 / 32)
+
+
+def test_a_primary_that_is_away_has_that_gap_and_the_record_of_the_frames_that_it_missed_says_so(tmp_path):
+    away = {"events": [{"kind": "leave", "node": "PT0", "epoch": 2, "until_epoch": 3}], "network.timekeeper": "ST0"}
+    result, air = watched(tmp_path, SLOW | away, 5)
+    assert result.longest_gap_s == pytest.approx(air.longest_gap_s(0), abs=0.001) and result.longest_gap_s > 1.5
+    assert ["events" in record for record in result.records()] == [False, True, True, False, False]
+
+
+def test_a_run_that_leases_nothing_gains_nothing_over_sending_alone(tmp_path):
+    result = run("small", SLOW | {"network.links.PT0-PR0": 12}, epochs=4, out=tmp_path / "run")
+    assert result.leased_share == 0 and 0.9 < result.primary_goodput_bps / result.alone_goodput_bps < 1.01
+
+
+def test_a_primary_that_hears_nobody_leaves_its_standing_lease_alone(tmp_path, monkeypatch):
+    losing(monkeypatch, lambda name, label, epoch, _: (name, label, epoch) == ("PT0", "negotiation", 1))
+    result, air = watched(tmp_path, SLOW | {"network.timekeeper": "ST0"}, 4)
+    assert not air.collisions() and result.secondary_loss == 0 and list(result.records())[2]["leases"]
 
 
 def test_without_the_timekeeper_a_relay_stops_within_its_countdown_and_leasing_resumes(tmp_path):
@@ -263,3 +283,11 @@ def test_a_flow_is_on_time_by_its_deadline_of_all_that_was_offered(tmp_path):
     assert flow(1e3 * patient.delay_median_s).on_time_share == pytest.approx(0.5, abs=0.05)
     with pytest.raises(InputError, match="deadline_ms is for datagrams"):
         load_scenario(None, {"traffic.PT0": {"file": "x", "deadline_ms": 1}})
+
+
+def test_a_cheat_that_relays_nothing_is_said_to_have_relayed_none_of_each_leases_frames(tmp_path):
+    result, _ = watched(tmp_path, SLOW | {"behaviour.ST0.relays": 0}, 2)
+    said = [record["primaries"][0]["shortfall"] for record in result.records()]
+    # Only the first lease has no lead-in.
+    assert "relayed 0 of 32 frames" in said[0] and "relayed 0 of 32 frames" in said[1]
+    assert [record["primaries"][0]["frames"] for record in result.records()] == [34, 32]
