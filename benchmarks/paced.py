@@ -83,7 +83,7 @@ def trial(
     if spills_s or verdict.soundings or verdict.unplaced:
         in_ms = {radio: [round(1e3 * one, 1) for one in found] for radio, found in verdict.data.items() if found}
         print(
-            f"    ms outside a lease: {in_ms}; stray soundings: {verdict.soundings}; unjudged epochs: {verdict.unplaced}"
+            f"    ms outside a lease: {in_ms}; stray pilots: {verdict.soundings}; unjudged epochs: {verdict.unplaced}"
         )
     return result.leased_share >= 0.98 and not spills_s
 

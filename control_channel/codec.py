@@ -105,7 +105,8 @@ class Report:
     """SNR estimates, to 0.01 dB, on their way to the node that needs them.
 
     ``waited`` is a secondary's count of epochs without a lease; ``feedback`` is a receiver's word on a file transfer.
-    A PR's and an SR's has a ``receipt``, and an SR's a ``back_off``.
+    A PR's and an SR's has a ``receipt``, and an SR's a ``back_off``. Where nodes predict, the SNRs are means, each with
+    a ``spread_db``, and ``drift_db`` is the pace that the node has seen; those travel to 0.1 dB.
     """
 
     snr_db: tuple[float | None, ...]
@@ -113,26 +114,75 @@ class Report:
     feedback: bytes = b""
     receipt: Receipt | None = None
     back_off: BackOff | None = None
+    spread_db: tuple[float, ...] = ()
+    drift_db: float | None = None
 
     KIND: ClassVar[int] = 2
     MAX_WAITED: ClassVar[int] = 0xFFFF
 
     @staticmethod
-    def size(estimates: int, feedback_bytes: int = 0, receipt: bool = False, back_off: bool = False) -> int:
-        return 2 * estimates + 2 + receipt * Receipt.BYTES + back_off * BackOff.BYTES + feedback_bytes
+    def size(
+        estimates: int, feedback_bytes: int = 0, receipt: bool = False, back_off: bool = False, spreads: bool = False
+    ) -> int:
+        optional = spreads * (estimates + 1) + receipt * Receipt.BYTES + back_off * BackOff.BYTES
+        return 2 * estimates + 2 + optional + feedback_bytes
 
     def pack(self) -> bytes:
         values = [_MISSING_DB if value is None else round(value * 100) for value in self.snr_db]
-        parts = b"".join(part.pack() for part in (self.receipt, self.back_off) if part)
+        tenths = [NOBODY if db is None else min(round(10 * db), NOBODY - 1) for db in (*self.spread_db, self.drift_db)]
+        parts = bytes(tenths if self.spread_db else ())
+        parts += b"".join(part.pack() for part in (self.receipt, self.back_off) if part)
         return struct.pack(f">H{len(values)}h", self.waited, *values) + parts + self.feedback
 
     @classmethod
-    def unpack(cls, data: bytes, estimates: int, receipt: bool = False, back_off: bool = False) -> "Report":
+    def unpack(
+        cls, data: bytes, estimates: int, receipt: bool = False, back_off: bool = False, spreads: bool = False
+    ) -> "Report":
         waited, *values = _unpack(f">H{estimates}h", data)
         snr_db = tuple(None if value == _MISSING_DB else value / 100 for value in values)
-        told = Receipt.unpack(data[cls.size(estimates) :]) if receipt else None
-        asked = BackOff.unpack(data[cls.size(estimates, 0, receipt) :]) if back_off else None
-        return cls(snr_db, waited, data[cls.size(estimates, 0, receipt, back_off) :], told, asked)
+        *tenths, drift = _unpack(f">{estimates + 1}B", data[cls.size(estimates) :]) if spreads else (NOBODY,)
+        rest = data[cls.size(estimates, spreads=spreads) :]
+        told = Receipt.unpack(rest) if receipt else None
+        asked = BackOff.unpack(rest[receipt * Receipt.BYTES :]) if back_off else None
+        feedback = data[cls.size(estimates, 0, receipt, back_off, spreads) :]
+        return cls(
+            snr_db,
+            waited,
+            feedback,
+            told,
+            asked,
+            tuple(n / 10 for n in tenths),
+            None if drift == NOBODY else drift / 10,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Ack:
+    """A receiver's word on its last data slots: a byte for each, from the one with the number ``last`` backwards.
+
+    A slot's packets fall into ``GROUPS``, each with a bit that says that all of it has arrived. ``HEARD`` says that the
+    slot was strong enough to leave useful soft bits.
+    """
+
+    last: int
+    slots: bytes
+
+    KIND: ClassVar[int] = 5
+    GROUPS: ClassVar[int] = 7
+    HEARD: ClassVar[int] = 1 << GROUPS
+    MOST_SLOTS: ClassVar[int] = 1000
+
+    @staticmethod
+    def size(slots: int) -> int:
+        return 3 + slots
+
+    def pack(self) -> bytes:
+        return self.last.to_bytes(3, "big") + self.slots
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Ack":
+        high, low = _unpack(">BH", data)
+        return cls(high << 16 | low, data[3:])
 
 
 class Piece(NamedTuple):

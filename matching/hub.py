@@ -121,7 +121,7 @@ class Hub(Agent):
 
     def _market(self) -> Market:
         view, split = self._view, 1 + self._view.secondaries
-        second = "second_hop" if view.terms.knowledge == "complete" else "second_hop_mean"
+        second = "second_hop" if view.terms.knowledge != "partial" else "second_hop_mean"
         snrs = LinkSnrs(
             direct=[row[0] for row in self._rows],
             first_hop=[row[1:split] for row in self._rows],

@@ -61,7 +61,7 @@ def held_promise(market: "Market", lease: Lease) -> Promise:
 
 
 def believed_second_hop(snrs: LinkSnrs | LinkBatch, terms: MarketTerms) -> Any:
-    name = "second_hop" if terms.knowledge == "complete" else "second_hop_mean"
+    name = "second_hop" if terms.knowledge != "partial" else "second_hop_mean"
     if getattr(snrs, name) is None:
         raise MarketError(f"snr_db.{name} is missing, and {terms.knowledge} knowledge needs it; add it")
     return getattr(snrs, name)

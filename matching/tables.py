@@ -72,7 +72,7 @@ def relayed_rates(
 ) -> Floats:
     """a: a primary's rate if it kept the whole frame. The hops have one more axis than ``direct_db``."""
     direct, first, second = _direct(direct_db)[..., None], _linear(first_db), _linear(second_db)
-    if terms.knowledge == "complete":
+    if terms.knowledge != "partial":
         return terms.frame_length * _apply(rates, rates.relayed, direct, first, second)
     if terms.fading_quantiles_db is not None:
         gains = _linear(decibels(terms.fading_quantiles_db))

@@ -111,9 +111,10 @@ class MarketTerms(BaseModel):
         default="paper",
         description='"paper", "proxy", "central", "random", "fixed", or your own as module:object or file.py:object.',
     )
-    knowledge: Annotated[Literal["complete", "partial"], _Caseless] = Field(
+    knowledge: Annotated[Literal["complete", "partial", "predicted", "auto"], _Caseless] = Field(
         default="complete",
-        description='"complete", or "partial": a primary knows only the average of the second hop.',
+        description='"complete": the last estimates; "partial": of the second hop only its average; "predicted": '
+        'what a node expects while the lease stands. "auto" predicts on the continuous schedule.',
     )
     rates: str = Field(
         default="shannon",

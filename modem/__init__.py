@@ -14,6 +14,9 @@ from ._plan import packet_sizes as packet_sizes
 from ._pulse import PULSE, SAMPLES_PER_SYMBOL, shape
 from ._rates import Modcod, Rate
 from ._relay import RELAY_OVERHEAD_SAMPLES, AmplifyForward, DecodeForward, Forwarded
+from ._retries import KEPT_SLOTS as KEPT_SLOTS
+from ._retries import Held, Retry, SoftBuffer
+from ._retries import can_retry as can_retry
 from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
 from ._sounding import equalised_snr_db
 
@@ -28,12 +31,15 @@ __all__ = [
     "CompressForward",
     "DecodeForward",
     "Forwarded",
+    "Held",
     "Modcod",
     "PacketFormat",
     "Rate",
     "Reception",
+    "Retry",
     "SlotFormat",
     "SlotReception",
+    "SoftBuffer",
     "equalised_snr_db",
     "shape",
 ]

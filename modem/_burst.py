@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..estimation.interference import MAX_FAULTS, Fit, shows_fault, without_fault, without_tones
 from ._acquisition import Peak, Window, acquire, prepare
+from ._blanking import BLOCK, local_noise, without_pulses
 from ._echoes import MARGIN, Doubles, Paths, filtered, find_paths, mmse_taps, shows_echo
 from ._equaliser import equalise
 from ._jit import Indices, Reals, Samples
@@ -69,11 +70,14 @@ class Copy:
     `matched` holds each symbol times h*/N0 and `weights` each |h|²/N0, so maximum-ratio combining is a sum.
     The first `skip` symbols serve to synchronise and are then left out. Without `clean`, only a `refit` looks for
     tones and images, and echoes are fitted just once. `faulty`: the window had a tone, so its radio may have more.
+    `blanked` has a 1 for each block of the window that a pulse had hit.
     """
 
     matched: Samples
     weights: Reals
     snr: float
+    trust: Reals | None = None
+    """Where pulses have hit it: the factor that each symbol and its weight have for that."""
 
     def __init__(
         self,
@@ -84,7 +88,9 @@ class Copy:
         skip: int,
         clean: bool,
         faulty: bool,
+        blanked: Reals | None = None,
     ) -> None:
+        self._blanked = blanked
         self.start, self.cfo = peak.start, peak.cfo
         self._drift, self._faulty = 0.0, faulty
         self._window, self._cfo_range, self._skip = window, cfo_range, skip
@@ -110,14 +116,40 @@ class Copy:
 
     def refit(self, reference: Samples, known: Indices, clean: bool = True) -> None:
         """Estimates everything anew, taking `reference[known]` for what was sent."""
-        fits = 2 if clean else 1
+        fits, hit = 2 if clean else 1, self._blanked_symbols()
+        known = self._spared(known, hit)
         symbols, gains, noise = self._equalised(reference, known, fits)
+        if clean and (local := local_noise(symbols, gains, *self._after_skip(reference, known))).any():
+            local = np.repeat(local, BLOCK)[: len(symbols)]
+            hit = local if hit is None else np.maximum(hit, local)
+            known = self._spared(known, hit)
+            symbols, gains, noise = self._equalised(reference, known, fits)
         for _ in range(MAX_FAULTS if clean else 0):
             if self.snr < _HIDING_SNR or not self._remove_fault(symbols, gains, reference, known):
                 break
             symbols, gains, noise = self._equalised(reference, known, fits)
         self.matched, self.weights = symbols, np.empty(len(symbols), np.float32)
         weigh(symbols, gains, noise, self.weights)
+        self.trust = None if hit is None else np.float32(noise) / np.maximum(hit, np.float32(noise))
+        if self.trust is not None:
+            self.matched *= self.trust
+            self.weights *= self.trust
+
+    def _blanked_symbols(self) -> Reals | None:
+        """The noise of each symbol after the first `skip`: endless if it was blanked, and otherwise unknown, as 0."""
+        if self._blanked is None:
+            return None
+        middles = self.start + len(_PULSE) // 2 + (2 + 2 * self._drift) * np.arange(self._skip, self._length)
+        blanked = self._blanked.take((middles // BLOCK).astype(np.intp), mode="clip")
+        return np.where(blanked > 0, np.float32(np.inf), np.float32(0))
+
+    def _spared(self, known: Indices, hit: Reals | None) -> Indices:
+        """The known symbols that no pulse has hit, unless those are the fewer."""
+        if hit is None:
+            return known
+        head, rest = known[: self._skip], known[self._skip :]
+        spared = rest[hit[rest - np.uint32(self._skip)] == 0]
+        return np.concatenate([head, spared]) if 2 * len(spared) > len(rest) else known
 
     def _remove_fault(self, symbols: Samples, gains: Samples, reference: Samples, known: Indices) -> bool:
         """Takes from the window a tone or an image that the known symbols show. Returns whether there was one.
@@ -251,15 +283,22 @@ def find_copy(
 ) -> Copy | None:
     """The burst in `window`, if its first `max_span` symbols show one within `max_cfo` of `centre_cfo`.
 
-    With `clean`, tones and the receiver's image are taken out of it.
+    With `clean`, pulses, tones and the receiver's image are taken out of it.
     """
     check_max_cfo(max_cfo, MAX_WINDOW_CFO)
     max_cfo = float(max_cfo)
-    samples = as_samples(window)
+    samples, blanked = without_pulses(as_samples(window), layout.samples) if clean else (as_samples(window), None)
     cleaned = without_tones(samples) if clean else samples
     prepared = prepare(cleaned)
     if prepared is None or (peak := acquire(prepared, layout, centre_cfo, max_cfo, max_span)) is None:
         return None
     return Copy(
-        prepared, layout, peak, (centre_cfo - max_cfo, centre_cfo + max_cfo), skip, clean, cleaned is not samples
+        prepared,
+        layout,
+        peak,
+        (centre_cfo - max_cfo, centre_cfo + max_cfo),
+        skip,
+        clean,
+        cleaned is not samples,
+        blanked,
     )

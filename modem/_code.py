@@ -61,6 +61,10 @@ class Code(ABC):
         The relay has decoded, and the margin is already off both SNRs. A missing link is −inf.
         """
 
+    def select_again(self, message_bytes: int, count: int, already_sent: int) -> Indices:
+        """`select` for a retry, after tries of about that many bits in all. By default it repeats the first."""
+        return self.select(message_bytes, count, 0)
+
     def symbols_needed(self, message_bytes: int, modcod: Modcod) -> int:
         """The symbols that a message takes at that step. A longer message never takes fewer."""
         return math.ceil(8 * message_bytes / (modcod.code_rate * modcod.bits))

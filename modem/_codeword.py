@@ -15,16 +15,18 @@ from ._sequences import random_bits
 class Codeword:
     """How a payload of a given size fills a given number of symbols, of `bits` bits each.
 
-    At a decoding relay, `already_sent` is the source's `sent_bits`.
+    `already_sent` are the bits of the source before a decoding relay, or `again`, those of the tries before a retry.
     """
 
-    def __init__(self, code: Code, payload_bytes: int, symbols: int, bits: int, already_sent: int) -> None:
+    def __init__(
+        self, code: Code, payload_bytes: int, symbols: int, bits: int, already_sent: int, again: bool = False
+    ) -> None:
         self._code, self._message_bytes = code, payload_bytes + CRC_BYTES
-        self.symbols, self.sent_bits = symbols, symbols * bits
-        self.code_bits = code.code_bits(self._message_bytes)
+        self.symbols, self.bits, self.sent_bits = symbols, bits, symbols * bits
+        self.already_sent, self.code_bits = already_sent, code.code_bits(self._message_bytes)
         self._points = POINTS[bits]
         self._table = table(bits) if code.exact_ratios and bits > 2 else None
-        selected = code.select(self._message_bytes, self.sent_bits, already_sent)
+        selected = (code.select_again if again else code.select)(self._message_bytes, self.sent_bits, already_sent)
         self._order = np.ascontiguousarray(code.interleave(selected, bits), np.uint32)
         # The kernels check no bounds.
         if self._order.shape != (self.sent_bits,) or self._order.max(initial=0) >= self.code_bits:
@@ -53,5 +55,7 @@ class Codeword:
 
 
 @lru_cache(maxsize=128)
-def codeword(code: Code, payload_bytes: int, symbols: int, bits: int, already_sent: int = 0) -> Codeword:
-    return Codeword(code, payload_bytes, symbols, bits, already_sent)
+def codeword(
+    code: Code, payload_bytes: int, symbols: int, bits: int, already_sent: int = 0, again: bool = False
+) -> Codeword:
+    return Codeword(code, payload_bytes, symbols, bits, already_sent, again)

@@ -1,27 +1,30 @@
 """Decodes a data slot from its direct copy, a relayed copy, or both."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._burst import Copy, decibels, find_copy
 from ._crc import CRC_BYTES, unseal
 from ._jit import Indices, Reals, Samples
 from ._layout import Layout
 from ._plan import SlotPlan
+from ._retries import Held, Tag, read_tag, with_retries
 from ._tracking import measure_snr
 
 # Pilots over this many symbols show a copy at −14 dB. Over more, a clock error of 50 ppm blurs the peak.
 ACQUISITION_SPAN = 8192
 
-_RETRIES = 2
+_REFITS = 2
 # Decoding is not tried again this far under the rate's threshold.
 _HOPELESS_DB = 3.0
 _PLOTTED_SYMBOLS = 256
 # Decoded packets join the pilots in measuring SNR, up to about this many symbols.
 _MEASURED_SYMBOLS = 3000
+
+_Known = bytes | NDArray[np.float16] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class SlotReception:
     """The same from the direct copy alone."""
     guesses: list[bytes] = field(default_factory=list)
     """The decoder's likeliest payload for each packet, even where its CRC failed; empty if nothing was found."""
+    retries: tuple[int, ...] = ()
+    """The indices of the packets that were retries. One that had arrived before is among `payloads` again."""
 
     @property
     def evm_db(self) -> float | None:
@@ -93,11 +98,18 @@ class _Guess(NamedTuple):
     message: bytes
     payload: bytes | None
     relayed: bytes | None
+    soft: Reals | None = None
 
 
-def _guess(plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, recoded: Branch | None) -> _Guess:
+def _guess(
+    plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, recoded: Branch | None, known: _Known
+) -> _Guess:
     word, places = plan.packets[index]
+    if isinstance(known, bytes) and len(known) == plan.packet_bytes[index] + CRC_BYTES:
+        return _Guess(known, unseal(known), None)
     soft = np.zeros(word.code_bits, np.float32)
+    if isinstance(known, np.ndarray) and known.shape == soft.shape:
+        soft += known
     if combined:
         word.read(*combined, places, soft)
     joint = None
@@ -105,33 +117,65 @@ def _guess(plan: SlotPlan, index: int, combined: tuple[Samples, Reals] | None, r
         both = soft.copy()
         word, places = recoded.plan.packets[index]
         word.read(recoded.copy.matched, recoded.copy.weights, places, both)
-        message = word.decode(both)
-        joint = _Guess(message, unseal(message), message if _has_signal(recoded.copy, places) else None)
+        message, sent = word.decode(both), _has_signal(recoded.copy, places)
+        joint = _Guess(message, unseal(message), message if sent else None, both if sent else soft)
         if joint.payload is not None or not combined:
             return joint
     # Where the relay had nothing to say, its share of the slot is noise, and the direct copy must do alone.
     message = word.decode(soft)
     payload = unseal(message)
-    return joint if payload is None and joint and joint.relayed else _Guess(message, payload, None)
+    return joint if payload is None and joint and joint.relayed else _Guess(message, payload, None, soft)
 
 
-def decode_packets(plan: SlotPlan, branches: list[Branch]) -> tuple[list[bytes | None], list[bytes | None]]:
-    """Each packet's payload and message, or None. A branch of another plan comes from a decoding relay."""
-    return _sound(_guess_packets(plan, branches))
+class Decoded(NamedTuple):
+    """A slot's plan and its branches as they are with the retries that ``tags`` name, and each packet's guess."""
+
+    plan: SlotPlan
+    branches: list[Branch]
+    tags: dict[int, Tag]
+    guesses: list[_Guess]
+
+    @property
+    def payloads(self) -> list[bytes | None]:
+        return [guess.payload for guess in self.guesses]
+
+    @property
+    def messages(self) -> list[bytes | None]:
+        return [None if guess.payload is None else guess.message for guess in self.guesses]
 
 
-def _sound(guesses: list[_Guess]) -> tuple[list[bytes | None], list[bytes | None]]:
-    return [g.payload for g in guesses], [None if g.payload is None else g.message for g in guesses]
+def decode_packets(plan: SlotPlan, branches: list[Branch], held: Held | None = None) -> Decoded:
+    """A branch of another plan comes from a decoding relay. Only with ``held`` are retries looked for."""
+    alike, recoded = [one for one in branches if one.plan is plan], [one for one in branches if one.plan is not plan]
+    sources = _read_tags(*_sum(alike), plan) if held and alike else {}
+    relays = _read_tags(*_sum(recoded), recoded[0].plan) if held and recoded else {}
+    tags = sources | relays
+    sources = {index: tag for index, tag in sources.items() if tag[:3] == tags[index][:3]}
+    plan = with_retries(plan, sources, tags)
+    branches = [replace(one, plan=plan) for one in alike]
+    branches += [replace(one, plan=with_retries(one.plan, relays, tags)) for one in recoded]
+    known = [held and held.known(index, tags.get(index)) for index in range(len(plan.packets))]
+    guesses = _guess_packets(plan, branches, known)
+    for index, guess in enumerate(guesses):
+        if held and (kept := guess.soft if guess.payload is None else guess.message) is not None:
+            held.keep(index, tags.get(index), kept)
+    return Decoded(plan, branches, tags, guesses)
 
 
-def _guess_packets(plan: SlotPlan, branches: list[Branch]) -> list[_Guess]:
+def _read_tags(matched: Samples, weights: Reals, plan: SlotPlan) -> dict[int, Tag]:
+    longest = max(step.packet_bytes for step in plan.code.modcods)
+    tags = (read_tag(matched, weights, places) for _, places in plan.packets)
+    return {index: tag for index, tag in enumerate(tags) if tag and 0 < tag.size <= longest}
+
+
+def _guess_packets(plan: SlotPlan, branches: list[Branch], earlier: list[_Known]) -> list[_Guess]:
     alike = [branch for branch in branches if branch.plan is plan]
     recoded = next((branch for branch in branches if branch.plan is not plan), None)
     snr_db = decibels(sum(branch.copy.snr for branch in branches))
     hopeless = not recoded and snr_db < plan.rate.threshold_db - _HOPELESS_DB
     guesses = [_Guess(b"", None, None)] * len(plan.packets)
     failed = list(range(len(guesses)))
-    for attempt in range(1 if hopeless else 1 + _RETRIES):
+    for attempt in range(1 if hopeless else 1 + _REFITS):
         if attempt:
             # Decoded packets, and near misses, give many more symbols to learn the channel from than the pilots.
             known = [g if g.payload is not None or plan.code.misses_narrowly(len(g.message)) else None for g in guesses]
@@ -141,7 +185,7 @@ def _guess_packets(plan: SlotPlan, branches: list[Branch]) -> list[_Guess]:
                 branch.refit([guess and (guess.relayed if branch is recoded else guess.message) for guess in known])
         combined = _sum(alike) if alike else None
         for index in failed:
-            guesses[index] = _guess(plan, index, combined, recoded)
+            guesses[index] = _guess(plan, index, combined, recoded, earlier[index])
         tried, failed = failed, [index for index in failed if guesses[index].payload is None]
         if not failed or (attempt and failed == tried):
             break
@@ -171,16 +215,17 @@ def _plotted(matched: Samples, weights: Reals, layout: Layout) -> Samples:
     return (matched[places] / (weights[places] + np.float32(1e-12))).astype(np.complex64)
 
 
-def decode_slot(plan: SlotPlan, direct: Branch | None, relayed: Branch | None) -> SlotReception:
+def decode_slot(
+    plan: SlotPlan, direct: Branch | None, relayed: Branch | None, held: Held | None = None
+) -> SlotReception:
     branches = [branch for branch in (direct, relayed) if branch]
     nothing = np.empty(0, np.complex64)
     if not branches:
         return SlotReception([None] * len(plan.packets), None, None, None, nothing, nothing)
     # Read before decoding, whose retries fit the channel to guesses.
     relayed_snr = relayed.copy.snr if relayed else 0.0
-    guesses = _guess_packets(plan, branches)
-    payloads, messages = _sound(guesses)
-    reference = _reference(plan, messages)
+    decoded = decode_packets(plan, branches, held)
+    reference = _reference(decoded.plan, decoded.messages)
     direct_snr = 0.0
     direct_symbols = nothing
     if direct:
@@ -197,5 +242,7 @@ def decode_slot(plan: SlotPlan, direct: Branch | None, relayed: Branch | None) -
         snr = relayed_snr + direct_snr
         symbols = _plotted(relayed.copy.matched, relayed.copy.weights, relayed.plan.layout)
     snr_db, direct_db, relayed_db = (decibels(x) if x else None for x in (snr, direct_snr, relayed_snr))
-    likeliest = [guess.message[:-CRC_BYTES] for guess in guesses]
-    return SlotReception(payloads, snr_db, direct_db, relayed_db, symbols, direct_symbols, likeliest)
+    likeliest = [guess.message[:-CRC_BYTES] for guess in decoded.guesses]
+    return SlotReception(
+        decoded.payloads, snr_db, direct_db, relayed_db, symbols, direct_symbols, likeliest, tuple(decoded.tags)
+    )

@@ -18,6 +18,7 @@ from ._plan import MAX_SLOT_SYMBOLS
 from ._quantiser import BlockQuantiser, block_quantiser, fidelity_of
 from ._rates import Rate
 from ._relay import Forwarded
+from ._retries import Held
 from ._slot import SlotFormat
 from ._tracking import measure_snr
 
@@ -116,7 +117,7 @@ class CompressForward:
         """The linear SNR of the rebuilt symbols, from that of the first hop: a number or an array."""
         return fidelity * first / (1 + (1 - fidelity) * first)
 
-    def forward(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO) -> Forwarded:
+    def forward(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO, held: Held | None = None) -> Forwarded:
         """Makes the relay's burst from the window in which it heard the source."""
         heard = Branch.find(window, self.source._plan, max_cfo)
         if heard is None:
@@ -132,7 +133,11 @@ class CompressForward:
         return Forwarded(self._slot.modulate(payloads) if self._blocks else None, decibels(heard.copy.snr))
 
     def combine(
-        self, direct_window: ArrayLike, relay_window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO
+        self,
+        direct_window: ArrayLike,
+        relay_window: ArrayLike,
+        max_cfo: float = DEFAULT_MAX_CFO,
+        held: Held | None = None,
     ) -> SlotReception:
         """Decodes the slot from whichever of its two copies the windows hold.
 
@@ -142,11 +147,12 @@ class CompressForward:
         plan = self.source._plan
         direct, rebuilt = Branch.find(direct_window, plan, max_cfo), self._rebuild(relay_window, max_cfo)
         if rebuilt is None:
-            return decode_slot(plan, direct, None)
-        got = decode_slot(plan, direct, _RebuiltBranch(rebuilt, plan, plan.layout))
+            return decode_slot(plan, direct, None, held)
+        got = decode_slot(plan, direct, _RebuiltBranch(rebuilt, plan, plan.layout), held)
         relayed = rebuilt.snr
         snr = relayed + (0.0 if got.direct_snr_db is None else 10 ** (got.direct_snr_db / 10))
-        sent, places = self._decoded(got.payloads, rebuilt.weights)
+        first_tries = [None if index in got.retries else one for index, one in enumerate(got.payloads)]
+        sent, places = self._decoded(first_tries, rebuilt.weights)
         if len(places) > 1:
             # Measured where the relay's packets arrived. The stretches that it lost count as nothing.
             there = float(rebuilt.weights[places].mean())
@@ -163,7 +169,7 @@ class CompressForward:
         heard = Branch.find(window, self._slot._plan, max_cfo) if self._blocks else None
         if heard is None:
             return None
-        payloads, _ = decode_packets(heard.plan, [heard])
+        payloads = decode_packets(heard.plan, [heard]).payloads
         layout = self.source._plan.layout
         matched, weights = np.zeros_like(layout.template), np.zeros(len(layout.template), np.float32)
         for packet, places, quantiser in self._blocks:

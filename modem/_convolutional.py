@@ -49,6 +49,10 @@ class ConvolutionalCode(Code):
     def select(self, message_bytes: int, count: int, already_sent: int) -> Indices:
         return select_bits(trellis_steps(message_bytes), count, relayed=already_sent > 0)
 
+    def select_again(self, message_bytes: int, count: int, already_sent: int) -> Indices:
+        """Every other try has what the first left out."""
+        return select_bits(trellis_steps(message_bytes), count, relayed=round(already_sent / count) % 2 == 1)
+
     def outage_threshold_db(self, rate: Rate, packet_bytes: int) -> float:
         doubling_db = 0.31 if self.modcods[rate.index].bits <= 2 else 0.4
         return round(rate.threshold_db - _WATERFALL_DB[rate.index] + doubling_db * math.log2(packet_bytes / 64), 2)

@@ -26,6 +26,7 @@ MARGIN = REACH + 2
 # Paths are sought a quarter of a symbol apart; two neighbours make up one that lies between them. In samples:
 _DELAYS = np.arange(-4 * REACH, 4 * REACH + 1) / 2
 _LAGS = np.arange(-2 * MARGIN, 2 * MARGIN + 1)
+_LEAST_RUN = 16
 _MAX_RUN = 256
 _MAX_SCATTERED = 4096
 _MAX_PATHS = 16
@@ -107,6 +108,9 @@ def find_paths(heard: Doubles, reference: Samples, known: Indices, exact: int) -
     others count for less, because their neighbours drown them. None if one path or none is all that shows.
     """
     run = min(int(np.count_nonzero(known[:_MAX_RUN] == np.arange(min(len(known), _MAX_RUN)))), exact)
+    # A pulse may have taken the preamble.
+    if run < _LEAST_RUN:
+        return None
     power = float(np.vdot(heard, heard).real) / len(heard) + 1e-30
     rows = np.column_stack([_delayed(reference[:run]), heard[2 * (MARGIN - REACH) : 2 * run]])
     gram = rows.conj().T @ rows

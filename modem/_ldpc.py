@@ -12,7 +12,7 @@ from ._crc import CRC_BYTES
 from ._jit import Bits, Indices, Reals
 from ._ldpc_graph import code_bits, graph_for
 from ._ldpc_relaying import best_relay_bits
-from ._ldpc_selection import select_bits
+from ._ldpc_selection import select_again, select_bits
 from ._rates import Modcod, Rate
 
 MODCODS = (
@@ -109,6 +109,11 @@ class LdpcCode(Code):
         if message_bytes < MIN_MESSAGE_BYTES:
             return CONVOLUTIONAL.select(message_bytes, count, already_sent)
         return select_bits(message_bytes, count, already_sent)
+
+    def select_again(self, message_bytes: int, count: int, already_sent: int) -> Indices:
+        if message_bytes < MIN_MESSAGE_BYTES:
+            return CONVOLUTIONAL.select_again(message_bytes, count, already_sent)
+        return select_again(message_bytes, count, already_sent)
 
     def misses_narrowly(self, message_bytes: int) -> bool:
         """A few wrong bits of a message turn half of its LDPC parity."""

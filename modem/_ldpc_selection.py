@@ -1,4 +1,4 @@
-"""Which bits of an LDPC codeword the source sends, and which a decoding relay."""
+"""Which bits of an LDPC codeword the source sends, which a decoding relay, and which a retry."""
 
 import numpy as np
 
@@ -29,3 +29,10 @@ def select_bits(message_bytes: int, count: int, already_sent: int) -> Indices:
     repeated = repeated[: max(0, round(len(repeated) * (count / bits - 1) / (ALONE_FROM - 1)))]
     rest = np.roll(ring, -already_sent)
     return np.resize(np.concatenate([hidden, repeated, rest[~np.isin(rest, repeated, kind="table")]]), count)
+
+
+def select_again(message_bytes: int, count: int, already_sent: int) -> Indices:
+    """A retry has the two hidden columns by turns, which start a decoder off, and then goes on round the codeword."""
+    size, fresh = graph_for(message_bytes).size, select_bits(message_bytes, already_sent + count, 0)[already_sent:]
+    hidden = np.arange(size, dtype=np.uint32) + np.uint32(round(already_sent / count) % HIDDEN_COLUMNS * size)
+    return np.concatenate([hidden, fresh])[:count]

@@ -25,6 +25,8 @@ MAX_PAYLOAD_BYTES = 4096
 _RETRIES = 2
 # Decoding is not tried again this far under the rate's threshold.
 _HOPELESS_DB = 4.0
+# Known symbols times their SNR, from which on a packet's time, carrier and SNR are not fitted again to its payload.
+_WELL_MEASURED = 5000.0
 # Samples by which the symbols of two bursts may seem to overlap.
 _OVERLAP = 4
 # How far a candidate of the search may be out, in cycles/sample.
@@ -144,7 +146,8 @@ class PacketFormat:
     def _receive(self, window: ArrayLike, centre_cfo: float, max_cfo: float, first: int) -> Reception | None:
         layout, word, every = self._plan
         # The repeated rates' short preambles need the first pilots' help.
-        span = layout.preamble * (4 if self.rate.bits_per_symbol < 0.5 and not self.searchable else 1)
+        repeated = self.rate.bits_per_symbol < 0.5
+        span = layout.preamble * (4 if repeated and not self.searchable else 1)
         copy = find_copy(window, layout, max_cfo, span, centre_cfo, clean=False)
         if copy is None:
             return None
@@ -154,7 +157,8 @@ class PacketFormat:
             word.read(copy.matched, copy.weights, layout.data, soft)
             message = word.decode(soft)
             if (payload := unseal(message)) is not None:
-                if self.searchable:
+                # Beacons, which steer a node's clock, have a repeated rate.
+                if self.searchable and (repeated or copy.snr * len(layout.known) < _WELL_MEASURED):
                     copy.refit(self._symbols(message), every)
                 return Reception(payload, first + copy.start, copy.cfo, decibels(copy.snr))
             hopeless = decibels(copy.snr) < self.rate.threshold_db - _HOPELESS_DB

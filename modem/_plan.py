@@ -34,6 +34,8 @@ class SlotPlan:
     layout: Layout
     packets: tuple[tuple[Codeword, Indices], ...]
     packet_bytes: tuple[int, ...]
+    tags: tuple[tuple[int, Codeword, Indices, bytes], ...] = ()
+    """Of the retries: each one's index among the packets, and its tag's coding, places and bytes."""
 
     def symbols(self, messages: Sequence[bytes | None]) -> Samples:
         """The burst's symbols; the places of a missing message stay silent."""
@@ -43,6 +45,9 @@ class SlotPlan:
         for (word, places), message in zip(self.packets, messages, strict=True):
             if message is not None:
                 word.write(message, places, symbols)
+        for index, word, places, tag in self.tags:
+            if messages[index] is not None:
+                word.write(tag, places, symbols)
         return symbols
 
 

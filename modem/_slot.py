@@ -1,6 +1,6 @@
 """Data slots: a preamble, then packets and pilots that fill a given number of symbols."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from ._jit import Samples
 from ._plan import MAX_SLOT_SYMBOLS, SLOT_PREAMBLE, SlotPlan, plan_slot
 from ._pulse import SAMPLES_PER_SYMBOL, TAIL_SAMPLES, shape
 from ._rates import Rate
+from ._retries import Held, Retry, Tag, tag_symbols, with_retries
 
 SLOT_OVERHEAD_SAMPLES = SAMPLES_PER_SYMBOL * SLOT_PREAMBLE + TAIL_SAMPLES
 """What a slot's burst takes beyond its `symbols`: the preamble and the pulse's tails."""
@@ -47,13 +48,31 @@ class SlotFormat:
         """The payload size of each packet. A slot too short for one byte has none."""
         return self._plan.packet_bytes
 
-    def modulate(self, payloads: Sequence[bytes]) -> Samples:
-        """The burst that carries `payloads`, whose sizes are `packet_bytes`."""
-        sizes = tuple(map(len, payloads))
-        if sizes != self.packet_bytes:
-            raise ValueError(f"this slot carries payloads of {self.packet_bytes} bytes, not {sizes}")
-        return shape(self._plan.symbols([seal(payload) for payload in payloads]))
+    def code_bits(self, index: int) -> int:
+        """The code bits that the packet at that index is sent with."""
+        return self._plan.packets[index][0].sent_bits
 
-    def receive(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO) -> SlotReception:
-        """Decodes the slot that lies wholly in `window`, within `max_cfo` (at most 0.01) cycles/sample."""
-        return decode_slot(self._plan, Branch.find(window, self._plan, max_cfo), None)
+    def retry_bits(self, index: int) -> int:
+        """The code bits of a retry in the place of that packet; 0 if the place is too short for one."""
+        word = self._plan.packets[index][0]
+        return (word.symbols - tag) * word.bits if (tag := tag_symbols(word.symbols)) else 0
+
+    def modulate(self, payloads: Sequence[bytes], retries: Mapping[int, Retry] | None = None) -> Samples:
+        """The burst that carries `payloads`, whose sizes are `packet_bytes`.
+
+        Those at the indices of `retries` were sent before, perhaps at another rate, and have the size that they had.
+        """
+        tags = {index: Tag.of(retry, len(payloads[index])) for index, retry in (retries or {}).items()}
+        if short := [index for index in tags if not self.retry_bits(index)]:
+            raise ValueError(f"the place of packet {short[0]} is too short for a retry")
+        plan, sizes = with_retries(self._plan, tags), tuple(map(len, payloads))
+        if sizes != plan.packet_bytes:
+            raise ValueError(f"this slot carries payloads of {plan.packet_bytes} bytes, not {sizes}")
+        return shape(plan.symbols([seal(payload) for payload in payloads]))
+
+    def receive(self, window: ArrayLike, max_cfo: float = DEFAULT_MAX_CFO, held: Held | None = None) -> SlotReception:
+        """Decodes the slot that lies wholly in `window`, within `max_cfo` (at most 0.01) cycles/sample.
+
+        With `held`, from `SoftBuffer.for_slot`, a retry is combined with its earlier tries.
+        """
+        return decode_slot(self._plan, Branch.find(window, self._plan, max_cfo), None, held)

@@ -66,7 +66,8 @@ class Done(Event):
 class Reading:
     """One link as its receiver measured it. It reports ``effective_snr_db``: what a data slot can count on.
 
-    With a ``back_off_db``, it is of a sounding that was asked for that far under the sender's usual power.
+    With a ``back_off_db``, it is of a sounding that was asked for that far under the sender's usual power. With a
+    ``spread_db``, the effective SNR is the mean that it predicts.
     """
 
     tx: str
@@ -77,6 +78,7 @@ class Reading:
     bound: str | None
     effective_snr_db: float
     back_off_db: int = 0
+    spread_db: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -147,12 +149,32 @@ class Behaved(Event):
 
 @dataclass(frozen=True)
 class Sent(Event):
-    """Packets that the radio has taken. A ``lone`` one keeps to no schedule, so it may arrive in the next epoch."""
+    """Packets that the radio has taken. A ``lone`` one keeps to no schedule, so it may arrive in the next epoch.
+
+    ``digests`` and ``bytes`` are of first tries, and ``retries`` has the digests of the others.
+    """
 
     digests: list[str]
     bytes: int
     lone: bool = False
+    retries: list[str] = field(default_factory=list)
     kind: Literal["sent"] = "sent"
+
+
+class Owed(NamedTuple):
+    """``items`` has, for each of its fragments, when that one's item came, and its bytes."""
+
+    digest: str
+    bytes: int
+    items: list[tuple[float, int]]
+
+
+@dataclass(frozen=True)
+class Holding(Event):
+    """The packets that a sender may yet send again, as an epoch's frames end."""
+
+    packets: list[Owed]
+    kind: Literal["holding"] = "holding"
 
 
 @dataclass(frozen=True)
@@ -265,6 +287,7 @@ RoleEvent = (
     | Serving
     | Behaved
     | Sent
+    | Holding
     | Unsent
     | Got
     | SlotMeasured

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from ..common.errors import InputError
 from ..control_channel.codec import Commit
-from ..modem import SAMPLES_PER_SYMBOL, PacketFormat, SlotFormat
+from ..modem import SAMPLES_PER_SYMBOL, PacketFormat, Rate, SlotFormat
 from ..scenario.keys import Scenario
+from .outlook import Bets, Outlook
 from .rates import ModemSettings
 from .receiver import PACKET_CODE, SEARCH_WIDTH, Pilot, pilot_of
 from .relays.scheme import Relay, load_scheme
@@ -32,6 +33,8 @@ class Phy:
         self.modem = ModemSettings.of(scenario)
         self.code, self.margin_db = self.modem.code, self.modem.margin_db
         self.scheme = load_scheme(scenario.relay, self.code)
+        self.retries, self.predicts = scenario.retransmissions, scenario.terms.knowledge == "predicted"
+        self.bets = Bets(self.modem, self.scheme, self.retries, scenario.market.knowledge == "partial")
         self.pilots, self.average_window = scenario.estimation.pilots, scenario.estimation.window
         self.lone = PacketFormat(PACKET_CODE.rates[0], _LONE_BYTES, searchable=True)
         self.searches = _searches(scenario)
@@ -48,9 +51,17 @@ class Phy:
             return None
         return source, self.scheme.relay(source, split.relay_symbols, commit.relay_bits)
 
-    def opening_slot(self, frames: Frames, direct_db: float | None) -> SlotFormat:
+    def rate_for(self, link: Outlook | None) -> Rate | None:
+        """That of first tries on a link without a relay. Only a pinned one is known without the link."""
+        return self.bets.alone(link).rate if link else self.modem.rate_for(None)
+
+    def steady_db(self, link: Outlook | None) -> float | None:
+        """What the market takes such a link for."""
+        return link and self.bets.alone(link).steady_db[0]
+
+    def opening_slot(self, frames: Frames, direct: Outlook | None) -> SlotFormat:
         """For a frame that no commit governs: at the rate of the PR's report, and until there is one at the slowest."""
-        return SlotFormat(frames.symbols, self.modem.rate_for(direct_db) or self.code.rates[0])
+        return SlotFormat(frames.symbols, self.rate_for(direct) or self.code.rates[0])
 
     def pipeline(self, commit: Commit, frames: Frames) -> Callable[[int], Relayed | None]:
         """By its frame's number, what the primary sends for the relay. The commit's lead has the negative ones."""
@@ -62,9 +73,9 @@ class Phy:
         lead, whole = of(commit.lead_share), of(commit.share)
         return lambda frame: lead if frame < 0 else whole
 
-    def own_slot(self, split: Split, own_db: float | None) -> SlotFormat | None:
-        """The secondary's burst. The SR measured ``own_db`` and reported it, so both ends choose the same rate."""
-        if (rate := self.modem.rate_for(own_db)) is None or split.own_symbols < MIN_SLOT_SYMBOLS:
+    def own_slot(self, split: Split, own: Outlook | None) -> SlotFormat | None:
+        """The secondary's burst. The SR measured ``own`` and reported it, so both ends choose the same rate."""
+        if (rate := self.rate_for(own)) is None or split.own_symbols < MIN_SLOT_SYMBOLS:
             return None
         slot = SlotFormat(split.own_symbols, rate)
         return slot if slot.packet_bytes else None

@@ -66,7 +66,7 @@ class Plan:
     def _needs(self) -> Needs:
         feedback_bytes = {sender: flow.feedback_bytes for sender, flow in self.flows.items()}
         needs, algorithm = (
-            Needs(len(self.phy.pilot("PT0").samples), feedback_bytes=feedback_bytes),
+            Needs(len(self.phy.pilot("PT0").samples), feedback_bytes=feedback_bytes, spreads=self.phy.predicts),
             self.market.algorithm,
         )
         # Where nothing is negotiated, the algorithm has no say in any wait.

@@ -32,7 +32,7 @@ class Trading:
     """Only those who negotiate have it."""
 
     def __init__(self, scenario: Scenario, phy: Phy) -> None:
-        self.terms, self.relay, self._phy = scenario.market, scenario.relay, phy
+        self.terms, self.relay, self._phy = scenario.terms, scenario.relay, phy
         self.rates = rate_model(self.terms, phy.scheme, phy.modem)
         self.algorithm, self.traits = load_algorithm(self.terms.algorithm, self.terms), traits_of(self.terms.algorithm)
 

@@ -83,6 +83,10 @@ _LEAST_PILOTS, _LEAST_MARGIN_DB, _MOST_EXTRA_LOSS = 512, 0.5, 0.2
 _KINDS = ("no_alone", "no_equal_energy")
 
 
+def _direct_slots_db(user: UserRecord) -> float | None:
+    return user.get("direct_slot_snr_db" if user["mode"] == "leased" else "slot_snr_db")
+
+
 class ModelledBaselines(Baselines):
     """What whole frames carry at each direct link's estimate, by the modem's measured waterfalls.
 
@@ -151,12 +155,13 @@ class ModelledBaselines(Baselines):
             if why:
                 # An epoch without a reading may have carried as much as a usual one.
                 usual = self._bits[kind] / (1 + record["epoch"]) / len(record["primaries"])
-                self._doubts[kind][why] += bits[kind] if snr_db is not None else max(round(usual), 1)
+                # A pulse in the sounding makes a link read far weaker than its slots show it to be.
+                shown = self._plan.phy.modem.direct_bits(_direct_slots_db(user), self._frames)
+                self._doubts[kind][why] += max(bits[kind], shown) if snr_db is not None else max(round(usual), 1)
 
     def _doubt(self, user: UserRecord, snr_db: float | None) -> str | None:
         if snr_db is None or user["mode"] not in ("leased", "direct"):
             return "primaries lost the control channel"
-        slots_db = user.get("direct_slot_snr_db") if user["mode"] == "leased" else user["slot_snr_db"]
-        if slots_db is None or abs(slots_db - snr_db) > _STEADY_DB:
+        if (slots_db := _direct_slots_db(user)) is None or abs(slots_db - snr_db) > _STEADY_DB:
             return "the direct links' data slots did not bear their soundings out"
         return None

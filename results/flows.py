@@ -80,10 +80,10 @@ class FlowResult:
     unit: str
     """What the counts count: "items", such as datagrams, or a file's "bytes"."""
     offered: int
-    """The sum of the next four."""
+    """The sum of the next four and ``under_way``."""
     delivered: int
     lost: int
-    """Sent, and not delivered."""
+    """Sent, not delivered, and given up."""
     dropped: int
     """From the queue, unsent."""
     queued: int
@@ -101,6 +101,8 @@ class FlowResult:
     """The same in bits, over all the air time."""
     on_time_share: float | None = None
     """Of all that was offered, what was delivered within the flow's ``deadline_ms``, if it has one."""
+    under_way: int = 0
+    """Sent, and still waiting for a retry at the end."""
 
     def share(self, count: int) -> float | None:
         """That count over ``offered``."""
@@ -123,7 +125,7 @@ class FlowTally:
 
 def _result(sender: str, flow: FlowRecord, delays: Delays, air_seconds: float) -> FlowResult:
     delivered_bytes = flow.get("delivered_bytes", flow["delivered"] if flow["unit"] == "bytes" else None)
-    offered = flow["delivered"] + flow["lost"] + flow["dropped"] + flow["queued"]
+    offered = flow["delivered"] + flow["lost"] + flow["dropped"] + flow["queued"] + flow.get("under_way", 0)
     return FlowResult(
         sender=sender,
         receiver=flow["receiver"],
@@ -133,6 +135,7 @@ def _result(sender: str, flow: FlowRecord, delays: Delays, air_seconds: float) -
         lost=flow["lost"],
         dropped=flow["dropped"],
         queued=flow["queued"],
+        under_way=flow.get("under_way", 0),
         delay_median_s=delays.quantile_s(0.5),
         delay_p95_s=delays.quantile_s(0.95),
         delay_worst_s=delays.worst_s,

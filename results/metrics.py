@@ -107,7 +107,13 @@ def _total(record: EpochRecord, side: Literal["primaries", "secondaries"], key: 
 
 
 def _loss(record: EpochRecord, side: Literal["primaries", "secondaries"]) -> Ratio:
-    return (sent := _total(record, side, "sent_bits")) - _total(record, side), sent
+    lost = (user.get("lost_bits", user.get("sent_bits", 0) - user.get("delivered_bits", 0)) for user in record[side])
+    return sum(lost), _total(record, side, "sent_bits")
+
+
+def _retries(record: EpochRecord) -> Ratio:
+    users = record["primaries"] + record["secondaries"]
+    return sum(user.get("retries", 0) for user in users), sum(user.get("packets_sent", 0) for user in users)
 
 
 def _leased(record: EpochRecord) -> Ratio:
@@ -170,6 +176,7 @@ OF_EPOCHS: list[Metric[EpochRecord]] = [
            lambda record: _loss(record, "primaries"), charted=False),
     Metric("secondary_loss", "secondaries' bits lost", "share of bits sent", LOWER,
            lambda record: _loss(record, "secondaries"), charted=False),
+    Metric("retries_per_packet", "retries", "count per packet", LOWER, _retries, charted=False),
     *_baselines("goodput_bps", "goodput", "bit/s", _goodput),
     *_baselines("nothing_carried", "nothing carried", _EPOCHS, _nothing_carried),
     *_baselines("rate_outage", "outage", _EPOCHS, _outage),

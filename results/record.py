@@ -57,6 +57,11 @@ class UserRecord(TypedDict, total=False):
     packets_delivered: int
     packets_lost: int
     packets_under_way: int
+    retries: int
+    packets_rescued: int
+    """Of those delivered, the ones that had been sent more than once."""
+    lost_bits: int
+    """Where there are retries: of the packets that were given up."""
     evm_db: float | None
     slot_snr_db: float | None
     asked_rate: float
@@ -94,6 +99,7 @@ class EstimateRecord(TypedDict):
     true_db: float | None
     effective_snr_db: NotRequired[float]
     back_off_db: NotRequired[int]
+    spread_db: NotRequired[float]
 
 
 class DelayRecord(TypedDict):
@@ -116,6 +122,7 @@ class FlowRecord(TypedDict):
     delivered_bytes: NotRequired[int]
     on_time: NotRequired[int]
     lost: int
+    under_way: NotRequired[int]
     dropped: int
     queued: int
     delays: DelayRecord

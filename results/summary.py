@@ -55,9 +55,17 @@ class UserResult:
     packets_sent: int | None = None
     """In all its epochs, leased or not. None, like the next two, where the run did not count packets."""
     packets_lost: int | None = None
-    """Sent and never delivered."""
+    """Sent, never delivered, and given up."""
     evm_db: float | None = None
     """The root mean square of its epochs' EVMs; None if its receiver found no slot."""
+    retries: int | None = None
+    """How often it sent a packet again. None, like the next three, in a run without retries."""
+    packets_first_try: int | None = None
+    """Delivered without a retry."""
+    packets_rescued: int | None = None
+    """Delivered after one or more."""
+    packets_under_way: int | None = None
+    """Still waiting for one at the end."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,6 +172,10 @@ class PacketTotals(TypedDict, total=False):
     packets_sent: int
     packets_lost: int
     evm_db: float | None
+    retries: int
+    packets_first_try: int
+    packets_rescued: int
+    packets_under_way: int
 
 
 class PacketTally:
@@ -173,12 +185,19 @@ class PacketTally:
         self._counted = False
         self._sent = self._delivered = self._under_way = self._measured = 0
         self._errors = 0.0
+        self._retries: int | None = None
+        self._rescued = 0
 
     def add(self, user: UserRecord) -> None:
         self._counted |= "packets_sent" in user
         self._sent += user.get("packets_sent", 0)
         self._delivered += user.get("packets_delivered", 0)
         self._under_way = user.get("packets_under_way", 0)
+        if "retries" in user:
+            self._retries, self._rescued = (
+                (self._retries or 0) + user["retries"],
+                self._rescued + user["packets_rescued"],
+            )
         if (evm_db := user.get("evm_db")) is not None:
             self._errors += 10 ** (evm_db / 10)
             self._measured += 1
@@ -186,11 +205,15 @@ class PacketTally:
     def figures(self) -> PacketTotals:
         if not self._counted:
             return {}
-        return {
+        totals: PacketTotals = {
             "packets_sent": self._sent,
             "packets_lost": max(self._sent - self._delivered - self._under_way, 0),
             "evm_db": round(to_db(self._errors / self._measured), 2) if self._measured else None,
         }
+        if self._retries is not None:
+            totals["retries"], totals["packets_under_way"] = self._retries, self._under_way
+            totals["packets_first_try"], totals["packets_rescued"] = self._delivered - self._rescued, self._rescued
+        return totals
 
 
 class Tally:

@@ -23,6 +23,7 @@ EPOCH_COLUMNS = {
     **dict.fromkeys(("minimum_rate", "promised_rate", "delivered_rate", "direct_rate", "goodput_bps"), REAL),
     **dict.fromkeys(("sent_bits", "delivered_bits", "direct_bits", "alone_bits", "equal_energy_bits"), WHOLE),
     **dict.fromkeys(("packets_sent", "packets_delivered", "packets_lost", "packets_under_way"), WHOLE),
+    **dict.fromkeys(("retries", "packets_rescued"), WHOLE),
     **dict.fromkeys(("evm_db", "slot_snr_db"), REAL),
     "shortfall": TEXT,
     "finished": TRUTH,

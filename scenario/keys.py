@@ -25,6 +25,7 @@ SCENARIO_FORMAT = 1
 FADINGS: dict[str, str] = dict.fromkeys(("block", "static", "doppler", "rician", "rician-doppler", "none"), "fading")
 MAX_DELAY_SYMBOLS = 256
 MAX_ROUNDS = 5000
+USUAL_RETRANSMISSIONS, MAX_RETRANSMISSIONS = 8, 15
 _K_FACTOR_DB, _MOST_TAPS = 10.0, 64
 
 Decibels = Annotated[float, Field(ge=-100, le=150)]
@@ -214,6 +215,15 @@ class Channel(Section):
         return [(delay_s, power / sum(powers)) for delay_s, power in zip(delays_s, powers, strict=True)]
 
 
+def _auto_or_count(given: Any, least: int, most: int) -> Any:
+    """One plain message, where the union would give one for each of its members."""
+    if isinstance(given, str) and given.strip().lower() == "auto":
+        return "auto"
+    if not isinstance(given, int | float) or not least <= given <= most or given % 1:
+        raise ValueError(f'should be "auto" or a whole number from {least} to {most}, not {given!r:.40}')
+    return given
+
+
 class Control(Section):
     schedule: Literal["paper", "continuous"] = Field(
         default="paper",
@@ -237,13 +247,8 @@ class Control(Section):
 
     @field_validator("max_rounds", mode="before")
     @classmethod
-    def _auto_or_a_count(cls, given: Any) -> Any:
-        # One plain message, where the union would give one for each of its members.
-        if isinstance(given, str) and given.strip().lower() == "auto":
-            return "auto"
-        if not isinstance(given, int | float) or not 1 <= given <= MAX_ROUNDS or given % 1:
-            raise ValueError(f'should be "auto" or a whole number from 1 to {MAX_ROUNDS}, not {given!r:.40}')
-        return given
+    def _rounds(cls, given: Any) -> Any:
+        return _auto_or_count(given, 1, MAX_ROUNDS)
 
 
 class Air(Section):
@@ -285,6 +290,15 @@ class Modem(Section):
     rate: str = Field(
         default="auto", description='The rate of all data slots, such as "qpsk-1/2"; "auto" chooses by SNR.'
     )
+    retransmissions: Literal["auto"] | int = Field(
+        default="auto",
+        description='How often a lost packet is sent again, at most; "auto" is 8 on the continuous schedule, else 0.',
+    )
+
+    @field_validator("retransmissions", mode="before")
+    @classmethod
+    def _retries(cls, given: Any) -> Any:
+        return _auto_or_count(given, 0, MAX_RETRANSMISSIONS)
 
     @field_validator("code")
     @classmethod
@@ -447,7 +461,7 @@ class Scenario(Section):
     )
     network: Network = Network()
     channel: Channel = Channel()
-    market: Modelled[MarketTerms] = MarketTerms(rates="modem")
+    market: Modelled[MarketTerms] = MarketTerms(rates="modem", knowledge="auto")
     relay: Modelled[RelayTerms] = RelayTerms()
     control: Control = Control()
     air: Air = Air()
@@ -465,11 +479,24 @@ class Scenario(Section):
 
     @field_validator("market", mode="before")
     @classmethod
-    def _modem_rates_unless_named(cls, terms: Any) -> Any:
-        """A market by itself has no modem, so its default is Shannon's. On the air a contract must be deliverable."""
-        if isinstance(terms, MarketTerms) and "rates" not in terms.model_fields_set:
-            return terms.model_copy(update={"rates": "modem"})
-        return {"rates": "modem"} | terms if isinstance(terms, dict) else terms
+    def _defaults_of_the_air(cls, terms: Any) -> Any:
+        """A market by itself has no modem and no schedule. On the air a contract must be deliverable."""
+        usual = {"rates": "modem", "knowledge": "auto"}
+        if isinstance(terms, MarketTerms):
+            return terms.model_copy(update={key: usual[key] for key in usual.keys() - terms.model_fields_set})
+        return usual | terms if isinstance(terms, dict) else terms
+
+    @property
+    def terms(self) -> MarketTerms:
+        """``market``, with "auto" settled."""
+        usual = "predicted" if self.control.schedule == "continuous" else "complete"
+        return self.market.model_copy(update={"knowledge": usual}) if self.market.knowledge == "auto" else self.market
+
+    @property
+    def retransmissions(self) -> int:
+        """``modem.retransmissions``, with "auto" settled."""
+        given = self.modem.retransmissions
+        return given if given != "auto" else USUAL_RETRANSMISSIONS * (self.control.schedule == "continuous")
 
     @field_validator("behaviour", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""Datagrams, sent once each. A fragment's position is its datagram's number and its place in that."""
+"""Datagrams. A fragment's position is its datagram's number and its place in that."""
 
 import socket
 import threading
@@ -17,6 +17,8 @@ QUEUE_BYTES = 1 << 20
 _LENGTH_BYTES = 2
 # A datagram costs at least as much to pass on as this many bytes.
 _LEAST_COST_BYTES = 512
+# Datagrams that wait for a retry are forgotten beyond so many, and long before their numbers come again.
+_MOST_BEGUN, _FARTHEST = 1024, 2**14
 _LOOPBACK = "127.0.0.1"
 
 
@@ -59,7 +61,7 @@ class DatagramSender:
         self._counts[fate] += 1
 
     def hear(self, feedback: bytes) -> None:
-        """Nothing is sent again."""
+        """It sends nothing again by itself."""
 
     def take(self, room: int) -> Fragment | None:
         if not self._queue:
@@ -81,20 +83,32 @@ class DatagramSender:
 
 
 class DatagramReceiver:
+    """A datagram that lacks a fragment holds up no other."""
+
     def __init__(self) -> None:
-        self._number, self._parts = 0, b""
+        self._begun: dict[int, dict[int, bytes]] = {}
+        self._position = -1
 
     def take(self, position: int, data: bytes) -> Fragment | None:
         """The datagram that this fragment completes, with its number."""
-        number, at = divmod(position, 2**16)
-        if at == 0:
-            self._number, self._parts = number, b""
-        if (number, at) != (self._number, len(self._parts)):
+        # First tries come in order, unless the sender has started again and uses its numbers anew.
+        if self._position >= 0 and not 0 < (position - self._position) % 2**32 < _FARTHEST << 16:
+            self._begun.clear()
+        self._position = position
+        return self.take_late(position, data)
+
+    def take_late(self, position: int, data: bytes) -> Fragment | None:
+        (number, at), begun = divmod(position, 2**16), self._begun
+        while begun and (len(begun) > _MOST_BEGUN or _FARTHEST < (number - next(iter(begun))) % 2**16 < 3 * _FARTHEST):
+            del begun[next(iter(begun))]
+        (parts := begun.setdefault(number, {}))[at] = data
+        whole = bytearray()
+        while part := parts.get(len(whole)):
+            whole += part
+        if len(whole) != _LENGTH_BYTES + int.from_bytes(whole[:_LENGTH_BYTES], "big"):
             return None
-        self._parts += data
-        if len(self._parts) != _LENGTH_BYTES + int.from_bytes(self._parts[:_LENGTH_BYTES], "big"):
-            return None
-        return number, self._parts[_LENGTH_BYTES:]
+        del begun[number]
+        return number, bytes(whole[_LENGTH_BYTES:])
 
     def feedback(self) -> bytes:
         return b""

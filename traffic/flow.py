@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import ClassVar, Protocol, runtime_checkable
 
 from ..common.stored import Json
-from .fragments import Fragment
+from .fragments import Fragment, unpack
 
 # What is passed on in one turn of a loop, in well under a millisecond.
 STEP_BYTES = 1 << 16
@@ -49,7 +49,10 @@ class Timed(Protocol):
 
 
 class Unpacker(Protocol):
-    """The receiving role's half. Fragments may be lost."""
+    """The receiving role's half. Fragments may be lost, and those of a packet that was sent again come late.
+
+    If it has a method ``take_late`` like ``take``, it is given those there.
+    """
 
     def take(self, position: int, data: bytes) -> Fragment | None:
         """What this fragment gives the sink, if anything."""
@@ -58,6 +61,12 @@ class Unpacker(Protocol):
     def feedback(self) -> bytes:
         """For the packer: exactly ``feedback_bytes``."""
         ...
+
+
+def unpacked(unpacker: Unpacker, packet: bytes, late: bool) -> Iterator[tuple[int, Fragment]]:
+    """What a packet gives the sink, each with the place of the fragment that brought it."""
+    take = getattr(unpacker, "take_late", unpacker.take) if late else unpacker.take
+    return ((place, piece) for place, part in enumerate(unpack(packet)) if (piece := take(*part)))
 
 
 class Flow(ABC):

@@ -47,7 +47,7 @@ class WatchedPacker:
         self.hear, self._packer = packer.hear, packer
         self._timed = packer if isinstance(packer, Timed) else None
         self._order, self._counts = _InOrder(), Counter[str]()
-        self._came_s: list[float] = []
+        self._taken: list[tuple[float, int]] = []
 
     def offer(self, items: list[bytes], now_s: float) -> None:
         self._counts["offered"] += len(items)
@@ -64,17 +64,17 @@ class WatchedPacker:
     def take(self, room: int) -> Fragment | None:
         fragment = self._packer.take(room)
         if self._timed:
-            self._came_s += [self._timed.came_s()] if fragment else []
+            self._taken += [(self._timed.came_s(), len(fragment[1]))] if fragment else []
             return fragment
         sent = self._ask()
-        self._came_s += [self._order.came_s(fragment[0], sent > 0)] if fragment else []
+        self._taken += [(self._order.came_s(fragment[0], sent > 0), len(fragment[1]))] if fragment else []
         self._order.remove(sent, 0)
         return fragment
 
-    def ages_s(self, at_s: float) -> list[float]:
-        """How old at that time the item of each fragment is that was taken since the last call."""
-        came_s, self._came_s = self._came_s, []
-        return [round(at_s - one, 6) for one in came_s]
+    def taken(self) -> list[tuple[float, int]]:
+        """For each fragment that was taken since the last call: when its item came, and its bytes."""
+        taken, self._taken = self._taken, []
+        return taken
 
     def _ask(self) -> int:
         sent, dropped = self._packer.news()

@@ -18,6 +18,8 @@ def _combined(direct: Any, first: Any, second: Any) -> Any:
 
 
 class Scheme(RelayScheme):
+    keeps_soft_bits = True
+
     def rate_model(self) -> ShannonRates:
         return ShannonRates(self.terms)
 

@@ -22,6 +22,8 @@ def _linear(snr_db: float) -> float:
 
 
 class Scheme(RelayScheme):
+    keeps_soft_bits = True
+
     @cached_property
     def _thresholds_db(self) -> list[float]:
         """By setting. The relay has the whole ladder, even where the source's rate is pinned."""

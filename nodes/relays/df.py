@@ -9,7 +9,7 @@ from .scheme import RelayScheme
 
 class Scheme(RelayScheme):
     safest_setting = 1
-    decodes = True
+    decodes = keeps_soft_bits = True
 
     def rate_model(self) -> ShannonRates:
         return ShannonRates(self.terms)

@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from importlib import import_module
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...common.plugins import load_class
 from ...matching import RateModel, RelayTerms
-from ...modem import Code, Forwarded, Rate, SlotFormat, SlotReception
+from ...modem import Code, Forwarded, Held, Rate, SlotFormat, SlotReception
 
 
 class Relay(Protocol):
@@ -25,6 +25,11 @@ class Relay(Protocol):
     def combine(self, direct_window: ArrayLike, relay_window: ArrayLike) -> SlotReception: ...
 
 
+def keeping(held: Held | Literal[False] | None) -> dict[str, Any]:
+    """The further argument of a relay whose scheme keeps soft bits, in a run with retries."""
+    return {"held": held} if held else {}
+
+
 class RelayScheme(ABC):
     """A way of relaying, at ``terms.tau`` and with the rates of ``code``.
 
@@ -36,6 +41,8 @@ class RelayScheme(ABC):
     """For a lease whose links support no rate at all."""
     decodes: ClassVar[bool] = False
     """Whether the relay may fall silent because the rate is too fast for the first hop."""
+    keeps_soft_bits: ClassVar[bool] = False
+    """Whether its relay's ``forward`` and ``combine`` take ``held``, as the modem's do. If not, a retry is a repeat."""
 
     def __init__(self, terms: RelayTerms, code: Code) -> None:
         self.terms, self.code = terms, code

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from ...control_channel.codec import Beacon, Report
@@ -12,11 +13,13 @@ from ...estimation import RunningAverage, SnrEstimate
 from ...modem import Reception
 from ...scenario.network import kind_and_index
 from ..events import Done, Missed, Reading, Sounded, Synced
+from ..outlook import Outlook
 from ..phy import Phy
 from ..receiver import ControlLink, may_be_skirt
 from ..requests import Samples, Steps
 from ..schedules.frames import GUARD, Window
-from ..schedules.schedule import Schedule
+from ..schedules.schedule import Schedule, Slot
+from .forecasts import FLOOR_DB, Forecasts
 from .margins import Margins
 from .role import Role
 from .stint import Closing, Stint
@@ -47,6 +50,7 @@ class Follower(Role):
         super().__init__(name, schedule, control, first_epoch)
         self.index, self.phy, self.margins = kind_and_index(name)[1], phy, Margins(phy.code, phy.margin_db)
         self._measured = defaultdict[tuple[str, int], RunningAverage](lambda: RunningAverage(phy.average_window))
+        self.forecasts = Forecasts(phy.average_window)
         self._acted_on = self._measured.copy()
         self._oldest_epoch = first_epoch
         self._tuned = False
@@ -68,6 +72,13 @@ class Follower(Role):
 
     def open_up(self, stint: Stint) -> Steps[None]:
         """What it does in the frames of the epoch in which it has joined, if a commit from before governs those."""
+        yield from ()
+
+    def use_ack_slot(self, slot: Slot) -> Steps[None]:
+        """Each slot of its receiver, or its own, comes here shortly before it begins."""
+        yield from ()
+
+    def end_stint(self, stint: Stint) -> Steps[None]:
         yield from ()
 
     def give_up(self) -> Steps[None]:
@@ -93,6 +104,8 @@ class Follower(Role):
                 yield from self._join()
             elif schedule.lag and self.expects_opening:
                 self._begin(Stint(self, None, self.closing), self.open_up)
+            if schedule.lag:
+                self._begin_acks()
             rounds = yield from self.take_part()
             expecting, interrupted = rounds is not None, rounds is None
             if rounds is None:
@@ -105,6 +118,8 @@ class Follower(Role):
             self._oldest_epoch = self.epoch + 1 if schedule.secondaries else self._oldest_epoch
             stint = self._begin(Stint(self, rounds, self._next_closing), self._duty)
             stint.packets, self._duty = self.take_packet_count(), None
+            if not schedule.lag:
+                self._begin_acks()
             yield self.wait(schedule.end(rounds))
             yield from self._end_stints(self.epoch)
             if self.epoch + 1 >= schedule.epochs:
@@ -123,6 +138,19 @@ class Follower(Role):
         if self.schedule.lag:
             self._begin(Stint(self, None, self.closing), self.open_up)
 
+    def _begin_acks(self) -> None:
+        if self.schedule.acks:
+            self._begin(Stint(self, None, self.closing), self._follow_acks)
+
+    def _follow_acks(self, stint: Stint) -> Steps[None]:
+        receiver = f"{self.name[0]}R{self.index}"
+        for frame in stint.frames():
+            at = None
+            while at != (at := stint.stretch.at(frame)) and (slot := self.schedule.ack(receiver, frame, at)):
+                yield stint.wait_to_send(slot.at) if self.name == receiver else stint.wait(slot.at)
+            if stint.is_sure(frame) and (slot := self.schedule.ack(receiver, frame, at)):
+                yield from self.use_ack_slot(slot)
+
     def _begin(self, stint: Stint, duty: Duty | None) -> Stint:
         self._stints.append(stint)
         if duty:
@@ -137,6 +165,7 @@ class Follower(Role):
             self._strands = [strand for strand in self._strands if strand is not stint.strand]
             if not stint.is_opening:
                 stint.covered = stint.frames_so_far() if stint.strand else 0
+                yield from self.end_stint(stint)
                 yield stint.tell(Done(stint.packets, stint.covered))
 
     def search(self, start: float, until: float) -> Steps[bool]:
@@ -228,11 +257,17 @@ class Follower(Role):
         """Makes these the epoch's."""
         readings = []
         self.margins.next_epoch()
+        self.forecasts.next_epoch()
         for sender, band, estimate, usable_db, _, back_off_db in soundings:
             average = self._measured[sender, band]
             average.add(estimate.snr_db)
             plain = estimate.snr_db, round(estimate.std_db, 3), _mean_db(average), estimate.bound
-            readings.append(Reading(sender, band, *plain, self.margins.less(sender, band, usable_db), back_off_db))
+            mean_db, spread_db = (
+                self.forecasts.outlook((sender, band), usable_db) if self.phy.predicts else (usable_db, 0.0)
+            )
+            readings.append(
+                Reading(sender, band, *plain, self.margins.less(sender, band, mean_db), back_off_db, spread_db)
+            )
             self._acted_on[sender, band].add(readings[-1].effective_snr_db)
         yield self.tell(Sounded(readings))
         return readings
@@ -240,15 +275,42 @@ class Follower(Role):
     def mean_db(self, sender: str, band: int) -> float | None:
         return _mean_db(self._acted_on[sender, band])
 
-    def report(self, report: Report) -> Steps[None]:
+    def report(self, report: Report, links: Sequence[Outlook | None]) -> Steps[None]:
+        """Sends it with these SNRs."""
+        report = replace(report, snr_db=tuple(link and link.mean_db for link in links))
+        if self.phy.predicts:
+            spread_db = tuple(link.spread_db if link else 0.0 for link in links)
+            report = replace(report, spread_db=spread_db, drift_db=self.forecasts.drift_db)
         for slot in self.schedule.reports(self.name):
             yield from self.say(Report.KIND, report.pack(), slot, "report")
+
+    def read_report(self, body: bytes | None, kind: str) -> tuple[Report | None, list[Outlook | None]]:
+        """That of a "PR", an "ST" or an "SR", and its links."""
+        count = 1 + self.schedule.secondaries if kind == "PR" else self.schedule.primaries
+        if body is None:
+            return None, [None] * count
+        report = Report.unpack(body, count, kind != "ST", kind == "SR", self.phy.predicts)
+        pairs = zip(report.snr_db, report.spread_db or [0.0] * count, strict=True)
+        return report, [None if mean_db is None else Outlook(mean_db, spread_db) for mean_db, spread_db in pairs]
+
+    def overhear_reports(self) -> Steps[list[bytes | None]]:
+        """The first copy of each PR's. A PR always has data slots, so it knows the pace of the fading."""
+        slots = [self.schedule.reports(f"PR{p}")[0] for p in range(self.schedule.primaries)]
+        bodies = yield from self.hear(Report.KIND, slots, "report")
+        reports = filter(None, (self.read_report(body, "PR")[0] for body in bodies))
+        self.forecasts.hear_others([report.drift_db for report in reports if report.drift_db is not None])
+        return bodies
 
 
 def _mean_db(average: RunningAverage) -> float | None:
     return None if average.mean_db is None else round(average.mean_db, 2)
 
 
-def heard_db(reading: Reading) -> float | None:
-    """The effective SNR. A link below the floor is missing."""
-    return None if reading.bound == "floor" else reading.effective_snr_db
+def outlook_of(reading: Reading) -> Outlook:
+    return Outlook(reading.effective_snr_db, reading.spread_db)
+
+
+def if_heard(reading: Reading) -> Outlook | None:
+    """A link below the floor is missing, unless it is expected back."""
+    missing = reading.effective_snr_db <= FLOOR_DB + 2 if reading.spread_db else reading.bound == "floor"
+    return None if missing else outlook_of(reading)

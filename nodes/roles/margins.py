@@ -25,8 +25,9 @@ class SlotLosses:
         self._silence = False
 
     def add(self, reception: SlotReception) -> None:
-        if reception.snr_db is not None and reception.payloads:
-            self._slots.append((float(reception.snr_db), reception.payloads.count(None), len(reception.payloads)))
+        first_tries = [one for index, one in enumerate(reception.payloads) if index not in reception.retries]
+        if reception.snr_db is not None and first_tries:
+            self._slots.append((float(reception.snr_db), first_tries.count(None), len(first_tries)))
 
     def add_unrelayed(self, reception: SlotReception, relay_decodes: bool) -> None:
         """A slot of which the relay's copy is missing."""

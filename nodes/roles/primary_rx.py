@@ -5,16 +5,19 @@ from dataclasses import replace
 from functools import partial
 
 from ...control_channel.codec import Commit
-from ...modem import Rate, SlotFormat
+from ...modem import Rate, SlotFormat, SlotReception
 from ...traffic.flow import Flow
-from ..journal import WindowFormat, format_of
+from ..journal import WindowFormat
+from ..outlook import Outlook
 from ..phy import Phy, Relayed
 from ..rates import UNKNOWN_DB
 from ..receiver import ControlLink, lone_packets
+from ..relays.scheme import keeping
 from ..requests import Samples, Steps
 from ..schedules.frames import GUARD
-from ..schedules.schedule import Schedule
-from .follower import Follower, heard_db
+from ..schedules.schedule import Schedule, Slot
+from .follower import Follower, if_heard, outlook_of
+from .forecasts import FLOOR_DB
 from .payloads import Sink
 from .rounds import follow, hear_commits
 from .stint import Stint
@@ -36,7 +39,7 @@ class PrimaryReceiver(Follower):
         self._sink, self._reports_means = Sink(self, flow, phy.scheme.decodes), reports_means
         self._sender = f"PT{self.index}"
         self._searched_to = 0.0
-        self._direct_db = UNKNOWN_DB
+        self._direct = Outlook(UNKNOWN_DB)
         self._standing: Commit | None = None
 
     def find_network(self, interrupted: bool) -> Steps[None]:
@@ -51,21 +54,22 @@ class PrimaryReceiver(Follower):
         for frame in stint.frames():
             at = stint.stretch.at(frame)
             yield stint.wait(at)
-            slot = self.phy.opening_slot(frames, self._direct_db if stint.follows_reports(at) else None)
+            slot = self.phy.opening_slot(frames, self._direct if stint.follows_reports(at) else None)
             if slot.packet_bytes:
-                window = frames.direct.after(at)
-                samples = yield stint.listen(self.index, *window, "opening", self._sender, holds=format_of(slot))
-                yield from self._sink.take(stint, [(payload, at) for payload in slot.receive(samples).payloads])
+                reception = yield from self._hear_direct(stint, frame, slot, "opening")
+                yield from self._sink.take_slot(stint, frame, slot, reception, at)
+
+    def use_ack_slot(self, slot: Slot) -> Steps[None]:
+        return self._sink.acknowledge(slot)
 
     def take_part(self) -> Steps[int | None]:
         schedule, band = self.schedule, self.index
         senders = [self._sender, *(f"ST{n}" for n in range(schedule.secondaries))]
-        direct, *hops = yield from self.measure([(sender, band) for sender in senders])
-        direct_db, second_db = direct.effective_snr_db, [heard_db(hop) for hop in hops]
-        self._direct_db = direct_db
+        reading, *hops = yield from self.measure([(sender, band) for sender in senders])
+        self._direct, seconds = outlook_of(reading), [if_heard(hop) for hop in hops]
         if self._reports_means:
-            second_db = [None if db is None else self.mean_db(f"ST{n}", band) for n, db in enumerate(second_db)]
-        yield from self.report(self._sink.report((direct_db, *second_db)))
+            seconds = [hop and Outlook(self.mean_db(f"ST{n}", band) or 0.0) for n, hop in enumerate(seconds)]
+        yield from self.report(self._sink.report(), (self._direct, *seconds))
 
         rounds = yield from follow(self)
         if rounds is None:
@@ -76,61 +80,71 @@ class PrimaryReceiver(Follower):
         if commit is None and before and before.secondary is not None and schedule.lag:
             # Most likely the lease was renewed.
             commit = replace(before, lead_share=before.share)
-        self.undertake(partial(self._receive, commit, direct_db))
+        self.undertake(partial(self._receive, commit, self._direct))
         return rounds
 
-    def _receive(self, commit: Commit | None, direct_db: float, stint: Stint) -> Steps[None]:
+    def _receive(self, commit: Commit | None, direct: Outlook, stint: Stint) -> Steps[None]:
         phy = self.phy
         if commit is None:
             # If the PT had the report and no lease, it chose this rate. Without a beacon it sends lone packets.
-            rate = phy.code.choose_rate(direct_db, phy.margin_db)
-            if not (yield from self._receive_direct(stint, rate, guessing=True)):
+            if not (yield from self._receive_direct(stint, direct, phy.bets.alone(direct).rate, guessing=True)):
                 self._searched_to = stint.now
                 yield from self._search_lone(stint, lambda: stint.stretch.end)
         elif commit.rate is None:
             self._searched_to = stint.stretch.at(0)
             yield from self._search_lone(stint, lambda: stint.stretch.end)
         elif commit.secondary is None:
-            yield from self._receive_direct(stint, phy.code.rates[commit.rate], guessing=False)
+            yield from self._receive_direct(stint, direct, phy.code.rates[commit.rate], guessing=False)
         else:
             yield from self._receive_relayed(stint, commit)
 
-    def _receive_direct(self, stint: Stint, rate: Rate, guessing: bool) -> Steps[bool]:
-        frames, slot = self.schedule.frames, SlotFormat(self.schedule.frames.symbols, rate)
+    def _receive_direct(self, stint: Stint, direct: Outlook, rate: Rate, guessing: bool) -> Steps[bool]:
+        slot = SlotFormat(self.schedule.frames.symbols, rate)
         if not slot.packet_bytes:
             return False
         for frame in stint.frames():
-            window = frames.direct.after(stint.stretch.at(frame))
-            samples = yield stint.listen(self.index, *window, "source", self._sender, holds=format_of(slot))
-            reception = slot.receive(samples)
+            at, reception = stint.stretch.at(frame), (yield from self._hear_direct(stint, frame, slot, "source"))
             if guessing and not frame and not any(reception.payloads):
                 return False
-            yield from self._sink.take_slot(stint, reception, window.at, stint.is_last(frame))
-        losses = self._sink.receipts.of(stint).losses
-        self.margins.learn(self._sender, self.index, rate, losses.share, losses.snr_db)
+            yield from self._sink.take_slot(stint, frame, slot, reception, at)
+        if not direct.spread_db:
+            losses = self._sink.receipts.of(stint).losses
+            self.margins.learn(self._sender, self.index, rate, losses.share, losses.snr_db)
         return True
+
+    def _hear_direct(self, stint: Stint, frame: int, slot: SlotFormat, name: str) -> Steps[SlotReception]:
+        window, holds = self.schedule.frames.direct.after(stint.stretch.at(frame)), self._sink.holds(stint, frame, slot)
+        samples = yield stint.listen(self.index, *window, name, self._sender, holds=holds)
+        reception = slot.receive(samples, held=self._sink.held(stint, frame))
+        self.forecasts.hear_slot((self._sender, self.index), stint, reception.snr_db)
+        return reception
 
     def _receive_relayed(self, stint: Stint, commit: Commit) -> Steps[None]:
         frames, band, relay = self.schedule.frames, self.index, f"ST{commit.secondary}"
         pipeline, relay_at = self.phy.pipeline(commit, frames), frames.split(commit.share).relay.at
-        copies = dict[int, tuple[int, Samples]]()
+        copies, tagged = dict[int, tuple[int, Samples]](), self.phy.scheme.keeps_soft_bits
 
-        def holds(relayed: Relayed) -> WindowFormat:
+        def holds(frame: int, relayed: Relayed) -> WindowFormat:
             sizes = WindowFormat(relay_symbols=relayed.split.relay_symbols, setting=commit.relay_bits)
-            return format_of(relayed.slot) | sizes
+            return self._sink.holds(stint, frame, relayed.slot, tagged) | sizes
 
         for frame in stint.frames(-frames.delay):
-            at = stint.stretch.at(frame)
+            at, earlier = stint.stretch.at(frame), frame - frames.delay
             if (sent := pipeline(frame)) and not stint.is_last(frame, frames.delay):
                 window = sent.split.source.after(at)
-                copies[frame] = at, (yield stint.listen(band, *window, "source", self._sender, holds=holds(sent)))
-            if (sent := pipeline(frame - frames.delay)) and frame - frames.delay in copies:
-                heard = yield stint.listen(
-                    band, at + relay_at, sent.split.relay.length, "relay", relay, holds=holds(sent)
+                copies[frame] = (
+                    at,
+                    (yield stint.listen(band, *window, "source", self._sender, holds=holds(frame, sent))),
                 )
-                sent_at, direct = copies.pop(frame - frames.delay)
-                reception = sent.relay.combine(direct, heard)
-                yield from self._sink.take_slot(stint, reception, sent_at, stint.is_last(frame), relayed=True)
+            if (sent := pipeline(earlier)) and earlier in copies:
+                length = sent.split.relay.length
+                heard = yield stint.listen(band, at + relay_at, length, "relay", relay, holds=holds(earlier, sent))
+                sent_at, direct = copies.pop(earlier)
+                reception = sent.relay.combine(direct, heard, **keeping(tagged and self._sink.held(stint, earlier)))
+                if reception.relayed_snr_db is not None:
+                    self.forecasts.hear_slot((self._sender, band), stint, reception.direct_snr_db or FLOOR_DB)
+                    self.forecasts.hear_slot((relay, band), stint, reception.relayed_snr_db, is_level=False)
+                yield from self._sink.take_slot(stint, earlier, sent.slot, reception, sent_at, True, tagged)
 
     def _search_lone(self, actor: Actor, until: Callable[[], float]) -> Steps[None]:
         """Looks for the packets of a PT that has no report or no beacon, on samples up to ``until``."""

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,18 +11,21 @@ from ...matching import Lease, Peer, PrimaryView
 from ...modem import SlotFormat
 from ...traffic.flow import Flow
 from ..events import Committed, Knowledge
+from ..outlook import Outlook
 from ..phy import Phy
-from ..rates import UNKNOWN_DB, choose_relaying
+from ..rates import UNKNOWN_DB
 from ..receiver import ControlLink
 from ..requests import Steps
 from ..schedules.frames import GUARD
-from ..schedules.schedule import Schedule
+from ..schedules.schedule import Schedule, Slot
 from ..trading import Trading
 from .follower import Follower
 from .payloads import Source
 from .rounds import account, negotiate
 from .stint import Stint
 from .strands import Actor
+
+_Hops = tuple[Outlook | None, Outlook | None]
 
 
 class PrimaryTransmitter(Follower):
@@ -36,9 +40,9 @@ class PrimaryTransmitter(Follower):
         market: Trading,
     ) -> None:
         super().__init__(name, schedule, control, first_epoch, phy)
-        self._market, self._source = market, Source(self, flow, market.terms.frame_length)
+        self._market, self._source = market, Source(self, flow, market.terms.frame_length, phy.retries)
         self._spells = 0
-        self._direct_db: float | None = None
+        self._direct: Outlook | None = None
         self._standing: Commit | None = None
         # The last epoch among whose slots a lease of its own may stand. One that is restarted has forgotten.
         self._leased_through = first_epoch if first_epoch and schedule.lag else -1
@@ -63,10 +67,8 @@ class PrimaryTransmitter(Follower):
         self._standing, taken = None, stint.epoch <= self._leased_through and stint.epoch % 2**16 != stint.incarnation
         for frame in () if taken else stint.frames():
             if (at := (yield from stint.await_sending(frame))) is not None and stint.in_time(at):
-                slot = self.phy.opening_slot(
-                    stint.schedule.frames, self._direct_db if stint.follows_reports(at) else None
-                )
-                yield from self._send_slot(stint, at, slot, "opening")
+                slot = self.phy.opening_slot(stint.schedule.frames, self._direct if stint.follows_reports(at) else None)
+                yield from self._send_slot(stint, frame, at, slot, "opening")
 
     def give_up(self) -> Steps[None]:
         """No commit was sent, so the band is free. A short spell leaves time to catch the next beacon.
@@ -83,18 +85,14 @@ class PrimaryTransmitter(Follower):
         reporters = {f"PR{index}": schedule.reports(f"PR{index}") + schedule.report_repeats(index)}
         reporters |= {f"ST{n}": schedule.reports(f"ST{n}") for n in range(schedule.secondaries)}
         mine, *theirs = yield from self.hear_any(Report.KIND, reporters, "report")
-        report = None if mine is None else Report.unpack(mine, 1 + schedule.secondaries, receipt=True)
+        report, (direct, *seconds) = self.read_report(mine, "PR")
         yield from self._source.hear(report)
-        direct_db, *second_db = report.snr_db if report else [None] * (1 + schedule.secondaries)
-        self._direct_db = direct_db
-        reports = [None if body is None else Report.unpack(body, schedule.primaries) for body in theirs]
-        first_db = [other and other.snr_db[index] for other in reports]
+        self._direct, direct_db = direct, self.phy.steady_db(direct)
+        reports, firsts = zip(*(self.read_report(body, "ST") for body in theirs), strict=True) if theirs else ((), ())
         self._learn(report)
-        # No receiver measures both hops, so the PT takes a relay's extra margin off them itself.
-        first_db, second_db = (
-            [None if db is None else self.margins.less(f"ST{n}", index, db) for n, db in enumerate(hops_db)]
-            for hops_db in (first_db, second_db)
-        )
+        hops = [self._less_margin(n, firsts[n][index], seconds[n]) for n in range(schedule.secondaries)]
+        steady_db = [self._steady_db(direct, first, second) for first, second in hops]
+        first_db, second_db = [first for first, _ in steady_db], [second for _, second in steady_db]
         waited = [other.waited if other else 0 for other in reports]
 
         view = PrimaryView.from_snr(
@@ -123,14 +121,14 @@ class PrimaryTransmitter(Follower):
         if rounds is None:
             return None
 
-        commit = self._decide(rounds, negotiator.lease, direct_db, first_db, second_db)
+        commit = self._decide(rounds, negotiator.lease, direct, hops)
         commit = self._with_lead(commit, waited)
         for slot in schedule.commits(index, rounds):
             yield from self.say(Commit.KIND, commit.pack(), slot, "commit")
         rate = None if commit.rate is None else self.phy.code.rates[commit.rate].name
-        # A pinned lease goes on without a hop's report, at a rate that says nothing about the margin.
-        guessed = commit.secondary is not None and None in (first_db[commit.secondary], second_db[commit.secondary])
-        self._chosen.extend([commit] * (not guessed))
+        # A rate says nothing about the margin if it is a bet, or that of a pinned lease without a hop's report.
+        if commit.secondary is None or all(hop and not hop.spread_db for hop in hops[commit.secondary]):
+            self._chosen.append(commit)
         extra_db = 0.0 if commit.secondary is None else self.margins.extra_db(f"ST{commit.secondary}", index)
         yield self.tell(Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits, commit.lead_share))
         if commit.secondary is None:
@@ -144,6 +142,27 @@ class PrimaryTransmitter(Follower):
         self.undertake(partial(self._send_data, commit))
         return rounds
 
+    def use_ack_slot(self, slot: Slot) -> Steps[None]:
+        return self._source.hear_ack(slot)
+
+    def end_stint(self, stint: Stint) -> Steps[None]:
+        return self._source.tell_owed(stint)
+
+    def _less_margin(self, secondary: int, first: Outlook | None, second: Outlook | None) -> _Hops:
+        """No receiver measures both hops, so the PT takes a relay's extra margin off them itself."""
+        less = partial(self.margins.less, f"ST{secondary}", self.index)
+        return first and first._replace(mean_db=less(first.mean_db)), second and second._replace(
+            mean_db=less(second.mean_db)
+        )
+
+    def _steady_db(
+        self, direct: Outlook | None, first: Outlook | None, second: Outlook | None
+    ) -> Sequence[float | None]:
+        """What the market takes the two hops for."""
+        if direct and first and second and (direct.spread_db or first.spread_db or second.spread_db):
+            return self.phy.bets.relayed(direct, first, second).steady_db[1:]
+        return self.phy.steady_db(first), self.phy.steady_db(second)
+
     def _learn(self, report: Report | None) -> None:
         """Corrects a relay's margin by the PR's receipt, if that is for one of its last commits."""
         receipt = report and report.receipt
@@ -156,27 +175,16 @@ class PrimaryTransmitter(Follower):
             self.margins.learn(f"ST{commit.secondary}", self.index, rate, receipt.loss, snr_db)
         self.margins.next_epoch()
 
-    def _decide(
-        self,
-        rounds: int,
-        lease: Lease | None,
-        direct_db: float | None,
-        first_db: list[float | None],
-        second_db: list[float | None],
-    ) -> Commit:
+    def _decide(self, rounds: int, lease: Lease | None, direct: Outlook | None, hops: list[_Hops]) -> Commit:
         """The commit as the others will read it."""
-        phy, terms = self.phy, self._market.terms
-        head = (self.control.seal.run, self.incarnation, self.epoch, self.schedule.end(rounds))
-        links = (direct_db, first_db[lease.secondary], second_db[lease.secondary]) if lease else ()
-        if lease is None or (None in links and not terms.pins_leases):
-            rate = phy.modem.rate_for(direct_db)
+        phy, head = self.phy, (self.control.seal.run, self.incarnation, self.epoch, self.schedule.end(rounds))
+        links = (direct, *hops[lease.secondary]) if lease else ()
+        if lease is None or (None in links and not self._market.terms.pins_leases):
             # Lone packets keep to no frames, so they would not leave the control windows free.
-            rate = rate or (phy.code.rates[0] if self.schedule.lag else None)
+            rate = phy.rate_for(direct) or (phy.code.rates[0] if self.schedule.lag else None)
             return Commit(*head, rate and rate.index)
-        direct, first, second = (UNKNOWN_DB if snr_db is None else snr_db for snr_db in links)
-        faded = terms.knowledge == "partial"
-        rate, relay_bits = choose_relaying(phy.scheme, direct, first, second, phy.margin_db, faded)
-        return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, relay_bits).pack())
+        rate, _, setting = phy.bets.relayed(*(link or Outlook(UNKNOWN_DB) for link in links))
+        return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, setting).pack())
 
     def _with_lead(self, commit: Commit, waited: list[int]) -> Commit:
         """A late relay spends its lease's last frames on what it holds. Their source slots can feed the next lease,
@@ -195,17 +203,21 @@ class PrimaryTransmitter(Follower):
             slot = SlotFormat(frames.symbols, self.phy.code.rates[commit.rate])
             for frame in stint.frames():
                 if (at := (yield from stint.await_sending(frame))) is not None:
-                    yield from self._send_slot(stint, at, slot, "source")
+                    yield from self._send_slot(stint, frame, at, slot, "source")
         else:
             pipeline = self.phy.pipeline(commit, frames)
             for frame in stint.frames(-frames.delay):
                 at = (yield from stint.await_sending(frame)) if (relayed := pipeline(frame)) else None
                 if relayed and at is not None and stint.is_sure(frame) and not stint.is_last(frame, frames.delay):
-                    yield from self._send_slot(stint, at, relayed.slot, "source")
+                    yield from self._send_slot(
+                        stint, frame, at, relayed.slot, "source", self.phy.scheme.keeps_soft_bits
+                    )
 
-    def _send_slot(self, stint: Stint, at: int, slot: SlotFormat, name: str) -> Steps[None]:
+    def _send_slot(
+        self, stint: Stint, frame: int, at: int, slot: SlotFormat, name: str, tagged: bool = True
+    ) -> Steps[None]:
         if slot.packet_bytes:
-            yield from self._source.send(stint, self.index, at, slot.packet_bytes, slot.modulate, name)
+            yield from self._source.send(stint, frame, self.index, at, slot, name, tagged)
 
     def _send_lone_for(self, samples: float) -> Steps[int]:
         at = math.ceil(max(self.now + self.schedule.turnaround, self._source.sent_until - self.elapsed - 1))
@@ -216,8 +228,6 @@ class PrimaryTransmitter(Follower):
         packet = self.phy.lone
         while at + packet.samples + 2 * GUARD <= until:
             yield actor.wait_to_send(at)
-            yield from self._source.send(
-                actor, self.index, at, [packet.payload_bytes], lambda payloads: packet.modulate(payloads[0]), "lone"
-            )
+            yield from self._source.send_lone(actor, self.index, at, packet)
             at += packet.samples + 2 * GUARD
         return at

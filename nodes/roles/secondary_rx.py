@@ -11,13 +11,12 @@ from ...control_channel.codec import BackOff
 from ...estimation import CEILING_DB
 from ...modem import SlotFormat
 from ...traffic.flow import Flow
-from ..journal import format_of
 from ..phy import Phy
 from ..receiver import ControlLink, clipped_snr_db
 from ..requests import Steps
 from ..schedules.frames import Window
-from ..schedules.schedule import Schedule
-from .follower import Follower, Sounding, heard_db
+from ..schedules.schedule import Schedule, Slot
+from .follower import Follower, Sounding, if_heard
 from .payloads import Sink
 from .rounds import follow, hear_commits
 from .stint import Stint
@@ -39,9 +38,11 @@ class SecondaryReceiver(Follower):
         schedule, sender = self.schedule, f"ST{self.index}"
         bands = range(schedule.primaries)
         readings = yield from self.go_by((yield from self._soundings(sender)))
-        own_db = tuple(map(heard_db, readings))
+        own = [if_heard(reading) for reading in readings]
         quiet = sum(1 << reading.band for reading in readings if reading.back_off_db)
-        yield from self.report(replace(self._sink.report(own_db), back_off=BackOff(quiet, self._asked_db)))
+        yield from self.report(replace(self._sink.report(), back_off=BackOff(quiet, self._asked_db)), own)
+        if self.phy.predicts:
+            yield from self.overhear_reports()
 
         rounds = yield from follow(self)
         if rounds is None:
@@ -53,24 +54,29 @@ class SecondaryReceiver(Follower):
             if (
                 commit
                 and commit.secondary == self.index
-                and (slot := self.phy.own_slot(schedule.frames.split(commit.share), own_db[band]))
+                and (slot := self.phy.own_slot(schedule.frames.split(commit.share), own[band]))
             ):
                 leases.append((band, schedule.frames.split(commit.share).own, slot))
         if leases:
-            self.undertake(partial(self._receive, leases))
+            self.undertake(partial(self._receive, leases, not any(link and link.spread_db for link in own)))
         return rounds
 
-    def _receive(self, leases: list[tuple[int, Window, SlotFormat]], stint: Stint) -> Steps[None]:
-        sender = f"ST{self.index}"
+    def use_ack_slot(self, slot: Slot) -> Steps[None]:
+        return self._sink.acknowledge(slot)
+
+    def _receive(self, leases: list[tuple[int, Window, SlotFormat]], is_steady: bool, stint: Stint) -> Steps[None]:
+        sender, sink = f"ST{self.index}", self._sink
         for frame in stint.frames():
-            receptions, frame_at = [], stint.stretch.at(frame)
+            receptions, frame_at, held = [], stint.stretch.at(frame), sink.held(stint, frame)
             for band, window, slot in leases:
-                samples = yield stint.listen(band, *window.after(frame_at), "own", sender, holds=format_of(slot))
-                receptions.append((slot.receive(samples), frame_at + window.at))
-            best, at = max(receptions, key=lambda one: any(one[0].payloads))
-            yield from self._sink.take_slot(stint, best, at, stint.is_last(frame))
-        if len(leases) == 1:
-            (band, _, slot), losses = leases[0], self._sink.receipts.of(stint).losses
+                samples = yield stint.listen(
+                    band, *window.after(frame_at), "own", sender, holds=sink.holds(stint, frame, slot)
+                )
+                receptions.append((slot, reception := slot.receive(samples, held=held), frame_at + window.at))
+                self.forecasts.hear_slot((sender, band), stint, reception.snr_db)
+            yield from sink.take_slot(stint, frame, *max(receptions, key=lambda one: any(one[1].payloads)))
+        if len(leases) == 1 and is_steady:
+            (band, _, slot), losses = leases[0], sink.receipts.of(stint).losses
             self.margins.learn(sender, band, slot.rate, losses.share, losses.snr_db)
 
     def _soundings(self, sender: str) -> Steps[list[Sounding]]:

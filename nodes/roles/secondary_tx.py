@@ -7,17 +7,21 @@ import numpy as np
 
 from ...control_channel.codec import BackOff, Commit, Report
 from ...matching import Peer, SecondaryView
+from ...modem import SoftBuffer
 from ...traffic.flow import Flow
 from ..behaviour import Selfish
 from ..events import Behaved, Knowledge, Serving, Unsent
+from ..outlook import Outlook
 from ..phy import Phy
 from ..receiver import ControlLink
+from ..relays.scheme import keeping
 from ..requests import Steps
-from ..schedules.schedule import Schedule
+from ..schedules.schedule import Schedule, Slot
 from ..trading import Trading
 from .cheating import Cheating
-from .follower import Follower, heard_db
+from .follower import Follower, if_heard
 from .payloads import Source
+from .retries import slot_number
 from .rounds import account, hear_commits, negotiate
 from .stint import Stint
 
@@ -35,10 +39,11 @@ class SecondaryTransmitter(Follower):
         selfish: Selfish | None,
     ) -> None:
         super().__init__(name, schedule, control, first_epoch, phy)
-        self._market, self._source = market, Source(self, flow, market.terms.frame_length)
+        self._market, self._source = market, Source(self, flow, market.terms.frame_length, phy.retries)
         self._cheating = Cheating(self, selfish)
         self._waiting_since = first_epoch
         self._back_off_db = 0
+        self._soft, self._soft_band = SoftBuffer(), -1
 
     def take_part(self) -> Steps[int | None]:
         market, schedule, index, pilot = self._market, self.schedule, self.index, self.phy.pilot(self.name).samples
@@ -49,21 +54,21 @@ class SecondaryTransmitter(Follower):
             for band in range(schedule.primaries):
                 yield from self.send(band, schedule.quiet_sounding.at, quiet * pilot, "sounding")
         hops = yield from self.measure([(f"PT{n}", n) for n in range(schedule.primaries)])
-        first_db = tuple(heard_db(hop) for hop in hops)
+        firsts = [if_heard(hop) for hop in hops]
         waited = min(max(self.epoch - self._waiting_since, 0), Report.MAX_WAITED)
         past = self._source.past
         bias_db = yield from self._cheating.bias_db(past.history)
-        claimed_db = tuple(None if snr_db is None else snr_db + bias_db for snr_db in first_db)
-        yield from self.report(Report(claimed_db, waited))
+        claimed = [first and first._replace(mean_db=first.mean_db + bias_db) for first in firsts]
+        yield from self.report(Report((), waited), claimed)
         yield from self._repeat_reports()
         (body,) = yield from self.hear_any(Report.KIND, {f"SR{index}": schedule.reports(f"SR{index}")}, "report")
-        report = None if body is None else Report.unpack(body, schedule.primaries, receipt=True, back_off=True)
+        report, own = self.read_report(body, "SR")
         back_off = (report and report.back_off) or BackOff(0, self._back_off_db)
         self._back_off_db = back_off.next_db
         yield from self._source.hear(report)
-        own_db = list(report.snr_db) if report else [None] * schedule.primaries
+        own_db = [self.phy.steady_db(link) for link in own]
 
-        reachable = [snr_db is not None for snr_db in first_db]
+        reachable = [first is not None for first in firsts]
         view = SecondaryView.from_snr(
             index,
             market.terms,
@@ -97,28 +102,36 @@ class SecondaryTransmitter(Follower):
                 self._waiting_since = self.epoch + 1
                 past.begin((1 - hold.share) * view.own_rate[hold.primary], hold.primary, hold)
                 gain = quiet if back_off.bands >> hold.primary & 1 else np.float32(1)
-                self.undertake(partial(self._serve, hold.primary, commit, own_db[hold.primary], gain, settled))
+                self.undertake(partial(self._serve, hold.primary, commit, own[hold.primary], gain, settled))
         return rounds
 
     def _repeat_reports(self) -> Steps[None]:
         """Passes on the report of each PR that hears this ST best, as the report itself shows."""
         schedule, primaries = self.schedule, range(self.schedule.primaries)
-        if not schedule.report_repeats(0):
+        if not schedule.report_repeats(0) and not self.phy.predicts:
             return
-        bodies = yield from self.hear(Report.KIND, [schedule.reports(f"PR{p}")[0] for p in primaries], "report")
-        for body, (slot,) in zip(bodies, map(schedule.report_repeats, primaries), strict=True):
-            second_db = Report.unpack(body, 1 + schedule.secondaries).snr_db[1:] if body else ()
-            heard = [(snr_db, -n) for n, snr_db in enumerate(second_db) if snr_db is not None]
-            if body and heard and -max(heard)[1] == self.index:
-                yield from self.say(Report.KIND, body, slot, "report")
+        for primary, body in zip(primaries, (yield from self.overhear_reports()), strict=True):
+            heard = [(hop.mean_db, -n) for n, hop in enumerate(self.read_report(body, "PR")[1][1:]) if hop]
+            for slot in schedule.report_repeats(primary):
+                if body and heard and -max(heard)[1] == self.index:
+                    yield from self.say(Report.KIND, body, slot, "report")
+
+    def use_ack_slot(self, slot: Slot) -> Steps[None]:
+        return self._source.hear_ack(slot)
+
+    def end_stint(self, stint: Stint) -> Steps[None]:
+        return self._source.tell_owed(stint)
 
     def _serve(
-        self, band: int, commit: Commit, own_db: float | None, gain: np.float32, settled: Behaved | None, stint: Stint
+        self, band: int, commit: Commit, link: Outlook | None, gain: np.float32, settled: Behaved | None, stint: Stint
     ) -> Steps[None]:
         """``gain`` is that of its own slot. It relays at full power, and sends only in frames that it is sure of."""
         frames, split = self.schedule.frames, self.schedule.frames.split(commit.share)
-        pipeline, own = self.phy.pipeline(commit, frames), self.phy.own_slot(split, own_db)
+        pipeline, own = self.phy.pipeline(commit, frames), self.phy.own_slot(split, link)
         withholding = self._cheating.withholding(stint, settled)
+        keeps = bool(self.phy.retries) and self.phy.scheme.keeps_soft_bits
+        if band != self._soft_band:
+            self._soft, self._soft_band = SoftBuffer(), band
         yield stint.tell(Serving(own and own.rate.name))
         for frame in stint.frames():
             heard_at, relayed = stint.stretch.at(frame - frames.delay), pipeline(frame - frames.delay)
@@ -126,13 +139,14 @@ class SecondaryTransmitter(Follower):
                 yield withheld
             elif relayed:
                 heard = yield stint.listen(band, *relayed.split.source.after(heard_at), "source", f"PT{band}")
-                if stint.is_sure(frame) and (burst := relayed.relay.forward(heard).samples) is not None:
+                held = keeps and self._soft.for_slot(slot_number(stint, frame - frames.delay))
+                forwarded = relayed.relay.forward(heard, **keeping(held))
+                self.forecasts.hear_slot((f"PT{band}", band), stint, forwarded.snr_db)
+                if stint.is_sure(frame) and (burst := forwarded.samples) is not None:
                     at = stint.stretch.at(frame) + split.relay.at
                     if not (yield from stint.send(band, at, burst, "relay")):
                         yield stint.tell(Unsent())
             yield stint.wait_to_send(heard_at)
             if own and stint.is_sure(frame):
                 at = stint.stretch.at(frame) + split.own.at
-                yield from self._source.send(
-                    stint, band, at, own.packet_bytes, lambda payloads: gain * own.modulate(payloads), "own"
-                )
+                yield from self._source.send(stint, frame, band, at, own, "own", gain=float(gain))

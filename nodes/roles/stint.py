@@ -92,9 +92,12 @@ class Stint(Actor):
     def is_sure(self, frame: int) -> bool:
         """Whether that frame is there and is this stint's, even if the node has missed the end of a negotiation."""
         stretch = self.stretch
-        if frame >= stretch.frames or self.last_epoch in (self.epoch, self.schedule.epochs):
+        if frame >= stretch.frames or not self.schedule.lag or self.last_epoch == self.schedule.epochs:
             return frame < stretch.frames
-        return stretch.at(frame) < self.schedule.end(self._rounds or 0) + self._closing.sure_until
+        return (
+            stretch.at(frame)
+            < (0 if self._rounds is None else self.schedule.end(self._rounds)) + self._closing.sure_until
+        )
 
     def follows_reports(self, at: int) -> bool:
         """Whether a frame of an opening is filled only after its epoch's reports."""

@@ -15,11 +15,11 @@ from .schedule import Needs, Stretch
 class _AmongFrames(Cursor):
     """A window is no longer than a frame or a beacon, unless one slot is."""
 
-    def __init__(self, at: int, turnaround: int, frames: Frames) -> None:
+    def __init__(self, at: int, turnaround: int, frames: Frames, acks: int) -> None:
         super().__init__(at, turnaround)
         self.frames_at: list[int] = []
-        self._frames, self._opened = frames, at
-        self._longest = max(frames.length, BEACON.samples + 2 * GUARD)
+        self._frames, self._opened, self._acks = frames, at, acks
+        self._longest = max(frames.length - acks, BEACON.samples + 2 * GUARD)
 
     def take(self, length: int) -> Window:
         if self.at > self._opened and self.at + length - self._opened > self._longest:
@@ -34,6 +34,8 @@ class _AmongFrames(Cursor):
             self.rest()
 
     def rest(self) -> None:
+        if self.start or self.frames_at:
+            super().take(self._acks)
         for _ in range(max(self._frames.delay, 1)):
             self.frames_at.append(super().take(self._frames.length).at)
         self._opened = self.at
@@ -46,7 +48,8 @@ class ContinuousSchedule(Phases):
 
     def __init__(self, scenario: Scenario, needs: Needs) -> None:
         super().__init__(scenario, needs)
-        cursor_at = partial(_AmongFrames, turnaround=self.turnaround, frames=self.frames)
+        acks = self.acks.length if self.acks else 0
+        cursor_at = partial(_AmongFrames, turnaround=self.turnaround, frames=self.frames, acks=acks)
         round_, tail = self._lay_out(head := cursor_at(0), cursor_at)
         (spare := cursor_at(tail.at)).rest()
         self._parts = head, round_, tail, spare

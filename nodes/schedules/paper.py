@@ -14,7 +14,8 @@ class PaperSchedule(Phases):
         self._data_at = self._lay_out(cursor_at(0), cursor_at)[1].at
 
     def frame_at(self, rounds: int, frame: int = 0) -> int:
-        return self._data_at + rounds * self._round_length + frame * self.frames.length
+        acks = max(min(frame, self.frames.count - 1), 0) // self.acks.group * self.acks.length if self.acks else 0
+        return self._data_at + rounds * self._round_length + frame * self.frames.length + acks
 
     def end(self, rounds: int) -> int:
         return self.frame_at(rounds, self.frames.count)

@@ -99,9 +99,9 @@ class Phases(Schedule):
         def report(node: str, rate: str = _USUAL_RATE) -> list[Slot]:
             kind, room = node[:2], needs.feedback_bytes.get(sender_of(node), 0)
             if kind == "ST":
-                return self._slots(cursor, 1, Report.size(primaries))
+                return self._slots(cursor, 1, Report.size(primaries, spreads=needs.spreads))
             estimates = 1 + secondaries if kind == "PR" else primaries
-            return self._slots(cursor, 1, Report.size(estimates, room, True, kind == "SR"), rate)
+            return self._slots(cursor, 1, Report.size(estimates, room, True, kind == "SR", needs.spreads), rate)
 
         self._reports: dict[str, list[Slot]] = {name: [] for name in nodes[primaries:]}
         for rate in _REPORT_RATES:

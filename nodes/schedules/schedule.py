@@ -8,6 +8,8 @@ from typing import ClassVar, Literal, NamedTuple
 from ...control_channel.links import PATIENCE
 from ...modem import SAMPLES_PER_SYMBOL, PacketFormat
 from ...scenario.keys import Scenario
+from ...scenario.network import node_names
+from .acks import AckWindows
 from .frames import Frames, Window, turnaround_samples
 
 Side = Literal["hub", "primary", "secondary"]
@@ -42,6 +44,7 @@ class Needs(NamedTuple):
     message_bytes: int = 1
     hub: bool = False
     feedback_bytes: Mapping[str, int] = {}
+    spreads: bool = False
 
 
 class Stretch(NamedTuple):
@@ -76,6 +79,10 @@ class Schedule(ABC):
         self.epochs, self.control_band = scenario.epochs, self.primaries
         self.band_rate = SAMPLES_PER_SYMBOL * scenario.air.symbol_rate
         self.frames, self.turnaround = Frames.of(scenario), turnaround_samples(scenario)
+        receivers = [name for name in node_names(self.primaries, self.secondaries) if "R" in name]
+        wired = scenario.control.transport == "zmq"
+        self.acks = AckWindows(receivers, self.frames, wired) if scenario.retransmissions else None
+        """A subclass leaves room for these."""
         self.first_beacon = _START_UP_S * self.band_rate + 2 * self.turnaround
         """How long a timekeeper waits after it has started."""
 
@@ -113,6 +120,12 @@ class Schedule(ABC):
     @abstractmethod
     def end(self, rounds: int) -> int:
         """Where the next epoch starts."""
+
+    def ack(self, receiver: str, frame: int, at: int) -> Slot | None:
+        """That receiver's slot before one of the epoch's own frames, which begins ``at``."""
+        if not self.acks or (ahead := self.acks.ahead_of(frame, receiver)) is None:
+            return None
+        return Slot(at - ahead, at - ahead + self.acks.slot_length, self.acks.format, self.acks.format.payload_bytes)
 
     def frame_count(self, rounds: int) -> int:
         return self.frames.count

@@ -84,7 +84,7 @@ class _Epoch:
 
     def _missing_link(self, p: int, s: int) -> Reason | None:
         known, found, events = self.known, [], self.record.get("events", [])
-        complete = self.record["market"]["knowledge"] == "complete"
+        complete = self.record["market"]["knowledge"] != "partial"
         for name, tx, rx, table in (
             ("first hop", f"PT{p}", f"ST{s}", known.first_hop),
             ("second hop", f"ST{s}", f"PR{p}", known.second_hop if complete else known.second_hop_mean),

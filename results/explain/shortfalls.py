@@ -202,6 +202,8 @@ class Shortfalls:
             return "its links are too weak for the modem's lowest rate, and a pinned lease holds all the same"
         if side.rate.index == 0:
             return 'its links are too weak for the modem\'s lowest rate; market.rates = "modem" signs no such lease'
+        if plan.phy.predicts:
+            return "its links vary, and in these frames they were weaker than was predicted"
         if plan.phy.margin_db < 0 and self._carries(side, side.measured_db, plan.phy.margin_db):
             return f"modem.margin_db = {plan.phy.margin_db:g} chose a rate that its links do not carry"
         return (

@@ -192,13 +192,16 @@ def behaviour_table(result: RunResult) -> Table:
 
 def packet_table(result: RunResult) -> Table:
     """No lines if the run counted no packets."""
-    lines = [
-        [user.name, f"{sent:,}", _part(user.packets_lost or 0, sent), number(user.evm_db, "z.1f")]
-        for user in result.users
-        if (sent := user.packets_sent)
-    ]
+    users, lines = [user for user in result.users if user.packets_sent], []
+    retried = any(user.retries is not None for user in users)
+    for user in users:
+        sent = user.packets_sent or 0
+        fates = (user.packets_first_try, user.packets_rescued, user.packets_under_way) * retried + (user.packets_lost,)
+        counts = [_part(count or 0, sent) for count in fates] + [number(user.retries, ",")] * retried
+        lines.append([user.name, f"{sent:,}", *counts, number(user.evm_db, "z.1f")])
+    fates = ["first try", "after retries", "under way", "finally lost", "retries"] if retried else ["packets lost"]
     caption = "EVM is at the user's receiver, after combining: the root mean square over the epochs."
-    return ["user", "packets sent", "packets lost", "EVM dB"], lines, caption
+    return ["user", "packets sent", *fates, "EVM dB"], lines, caption
 
 
 def _ms(seconds: float | None) -> str:
@@ -235,16 +238,22 @@ def delay_table(result: RunResult) -> Table:
 
 def loss_table(result: RunResult) -> Table:
     """No lines without a flow of users' data."""
+    waiting = any(flow.under_way for flow in result.flows)
     lines = [
         [
             f"{flow.sender} to {flow.receiver}",
             f"{flow.offered:,}" + " bytes" * (flow.unit == "bytes"),
             *(_part(count, flow.offered) for count in (flow.delivered, flow.lost, flow.dropped, flow.queued)),
+            *[_part(flow.under_way, flow.offered)] * waiting,
         ]
         for flow in result.flows
     ]
     caption = "Dropped is from the sender's queue, unsent. What a flow sends again is lost only until it arrives."
-    return ["flow", "offered", "delivered", "lost on the air", "dropped", "still queued"], lines, caption
+    return (
+        ["flow", "offered", "delivered", "lost on the air", "dropped", "still queued", *["under way"] * waiting],
+        lines,
+        caption,
+    )
 
 
 def figures_of(result: RunResult) -> dict[str, str]:

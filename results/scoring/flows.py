@@ -7,7 +7,7 @@ the burst's beginning it had the item.
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from ...nodes.events import Arrived, Carried, Loaded, Ride
+from ...nodes.events import Arrived, Carried, Loaded, Owed, Ride
 from ...traffic.flow import Flow
 from ...traffic.spans import Spans
 from ..epoch_events import EpochEvents
@@ -29,7 +29,7 @@ class FlowScorer:
         self._deadline_s = float(flow.options.get("deadline_ms", 0)) / 1e3
         self._started, self._restarted_s = False, 0.0
 
-    def close(self, events: EpochEvents, time_s: float) -> FlowRecord:
+    def close(self, events: EpochEvents, time_s: float, owed: Sequence[Owed] = ()) -> FlowRecord:
         packets: _Packets = defaultdict(list)
         for carried in events.all(Carried, self._flow.sender):
             self._count(carried, time_s)
@@ -50,7 +50,7 @@ class FlowScorer:
             elif number >= len(late):
                 self._unmatched.append((epoch, ride))
         self._earlier = packets
-        return self._record(delays)
+        return self._record(delays, [item for packet in owed for item in packet.items])
 
     def _count(self, carried: Carried, time_s: float) -> None:
         counts = self._counts
@@ -70,20 +70,26 @@ class FlowScorer:
         for position, data in arrived.fragments:
             self._have.add(position, position + len(data))
 
-    def _record(self, delays: Delays) -> FlowRecord:
+    def _record(self, delays: Delays, owed: list[tuple[float, int]]) -> FlowRecord:
+        """``owed``: the fragments that may yet be sent again. Items are told apart by when they came."""
         counts, in_bytes = self._counts, self._flow.in_bytes
         delivered = self._have.size if in_bytes else counts["delivered"]
         sent = max(counts["sent"], self._have.end if in_bytes else delivered)
+        under_way = min(
+            sum(size for _, size in owed) if in_bytes else len({came_s for came_s, _ in owed}), sent - delivered
+        )
         record: FlowRecord = {
             "receiver": self._flow.receiver,
             "unit": "bytes" if in_bytes else "items",
             "delivered": delivered,
             "delivered_bytes": delivered if in_bytes else counts["bytes"],
-            "lost": sent - delivered,
+            "lost": sent - delivered - under_way,
             "dropped": counts["dropped"],
             "queued": 0 if in_bytes else max(counts["offered"] - sent - counts["dropped"], 0),
             "delays": delays.to_json(),
         }
+        if under_way:
+            record["under_way"] = under_way
         if self._deadline_s and not in_bytes:
             record["on_time"] = counts["on_time"]
         return record
@@ -101,4 +107,4 @@ def add_unoffered(record: FlowRecord, flow: Flow) -> None:
     """Adds what only the source knows, and its sender never saw."""
     record["dropped"] += flow.refused
     if flow.in_bytes and flow.size is not None:
-        record["queued"] = max(flow.size - record["delivered"] - record["lost"], 0)
+        record["queued"] = max(flow.size - record["delivered"] - record["lost"] - record.get("under_way", 0), 0)

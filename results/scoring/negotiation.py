@@ -69,7 +69,7 @@ def judge(plan: Plan, events: EpochEvents) -> Negotiation:
             [db if linked(pt, st) else None for st, db in zip(sts, knew[pt].first_hop, strict=True)] for pt in pts
         ],
         own=[[knew[st].own[p] for st in sts] for p in range(len(pts))],
-        **{"second_hop" if plan.market.terms.knowledge == "complete" else "second_hop_mean": second},
+        **{"second_hop" if plan.market.terms.knowledge != "partial" else "second_hop_mean": second},
     )
     offers = sum(len(accounts[pt].said) for pt in pts if pt in accounts)
     trace = [

@@ -1,16 +1,15 @@
 """Turns the events of an epoch on the air into its record."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from statistics import fmean
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 
 from ...channels.scenario_events import Course
-from ...estimation.snr import to_db
 from ...matching import Lease, LinkSnrs, Market
 from ...matching.market import held_promise
 from ...matching.tables import minimum
-from ...nodes.events import Closed, Committed, Done, Event, Got, Sent, Serving, SlotMeasured, Sounded, Synced, Unsent
+from ...nodes.events import Closed, Committed, Done, Event, Sent, Serving, Sounded, Synced
 from ...nodes.plan import Plan
 from ...nodes.schedules.schedule import Stretch
 from ...scenario.keys import Scenario
@@ -22,6 +21,7 @@ from . import breakdown
 from .air_time import AirTime, overlap_of
 from .breakdown import Covered
 from .cheating import add_behaviour
+from .delivery import LinkScorer
 from .epoch import Agreed, new_record
 from .flows import FlowScorer
 from .negotiation import announced_rounds, judge
@@ -51,9 +51,7 @@ class Scorer:
         self._open: defaultdict[int, EpochEvents] = defaultdict(EpochEvents)
         self._late = LateBursts(plan)
         self._flows = {sender: FlowScorer(flow) for sender, flow in plan.flows.items()}
-        # A lone packet may be sent in one epoch and arrive in the next.
-        self._unarrived: dict[str, Counter[str]] = {}
-        self._under_way = Counter[str]()
+        self._links = {name: LinkScorer(plan, name) for name in self._nodes if "T" in name}
 
     def hear(self, event: Event) -> None:
         if event.epoch >= self._epoch or isinstance(event, TIMELESS):
@@ -153,7 +151,10 @@ class Scorer:
             if going_on:
                 record["events"] = going_on
         if self._flows:
-            record["flows"] = {sender: flow.close(events, span.time_s) for sender, flow in self._flows.items()}
+            record["flows"] = {
+                sender: flow.close(events, span.time_s, self._links[sender].owed)
+                for sender, flow in self._flows.items()
+            }
         return record
 
     def _estimates(self, epoch: int, events: EpochEvents) -> list[EstimateRecord]:
@@ -166,42 +167,15 @@ class Scorer:
                 known = true_db is not None and math.isfinite(true_db)
                 known_db = round((true_db or 0) - reading.back_off_db, 2) if known else None
                 estimates.append(EstimateRecord(rx=rx, **vars(reading), true_db=known_db))
+                if not reading.spread_db:
+                    del estimates[-1]["spread_db"]
         return estimates
-
-    def _delivery(self, tx: str, rx: str, events: EpochEvents, frames: int) -> UserRecord:
-        earlier, fresh = self._unarrived.get(tx, Counter()), Counter[str]()
-        for sent in events.all(Sent, tx):
-            fresh.update(sent.digests)
-        bits = packets = opening_bits = 0
-        for digest, size, opening in ((*packet, got.opening) for got in events.all(Got, rx) for packet in got.packets):
-            pool = fresh if fresh[digest] else earlier
-            if pool[digest]:
-                pool[digest] -= 1
-                bits, packets, opening_bits = bits + 8 * size, packets + 1, opening_bits + 8 * size * opening
-        self._unarrived[tx] = fresh
-        figures: UserRecord = {"packets_sent": _packets_sent(tx, packets, events), "packets_delivered": packets}
-        figures |= slot_figures(events.all(SlotMeasured, rx), bool(figures["packets_sent"]))
-        # Nothing is called lost that may yet come: a lone packet, or one whose receiver has still to tell.
-        late = any(sent.lone for sent in events.all(Sent, tx)) or not events.all(Done, rx)
-        waiting = min(fresh.total(), figures["packets_sent"]) * (late and self._epoch + 1 < self._plan.epochs)
-        figures["packets_lost"] = max(figures["packets_sent"] + self._under_way[tx] - packets - waiting, 0)
-        figures["packets_under_way"] = self._under_way[tx] = waiting
-        if self._plan.schedule.lag:
-            figures |= UserRecord(frames=frames, opening_bits=opening_bits) if opening_bits else {"frames": frames}
-        taken, dropped = (sum(event.bytes for event in events.all(kind, tx)) for kind in (Sent, Unsent))
-        return {
-            # A device may still send the rest of a late burst, and what arrives of that was sent.
-            "sent_bits": max(8 * (taken - dropped), min(bits, 8 * taken)),
-            "delivered_bits": bits,
-            "delivered_rate": breakdown.as_rate(self._plan, bits - opening_bits, frames),
-            **figures,
-        }
 
     def _primary(
         self, p: int, lease: Lease | None, market: Market, direct_db: float | None, events: EpochEvents, frames: int
     ) -> UserRecord:
         plan, commit = self._plan, events.last(Committed, f"PT{p}")
-        delivery, rate = self._delivery(f"PT{p}", f"PR{p}", events, frames), commit and commit.rate
+        delivery, rate = self._links[f"PT{p}"].close(self._epoch, events, frames), commit and commit.rate
         if commit and commit.secondary is not None:
             mode = "leased" if lease else "unmatched"
         else:
@@ -234,7 +208,7 @@ class Scorer:
         return record
 
     def _secondary(self, s: int, lease: Lease | None, market: Market, events: EpochEvents, frames: int) -> UserRecord:
-        delivery, serving = self._delivery(f"ST{s}", f"SR{s}", events, frames), events.last(Serving, f"ST{s}")
+        delivery, serving = self._links[f"ST{s}"].close(self._epoch, events, frames), events.last(Serving, f"ST{s}")
         del delivery["direct_slot_snr_db"]
         minimums = _minimums(minimum(self._plan.market.terms.secondary_min_rate, s), market.secondary_min_rate[s])
         if lease is None:
@@ -310,24 +284,17 @@ class Scorer:
             ),
             Side(p, s, stretch, [(st, f"SR{s}")], [own_db], own_rate, own_bits, back_off_db),
         )
+        spread = any(
+            one.spread_db for node in (pr, st, f"SR{s}") for told in events.all(Sounded, node) for one in told.readings
+        )
         for side, user in zip(sides, (primary, secondary), strict=True):
+            # A first rate that is a bet leaves room for its retries.
+            if spread and user["promised_rate"] < user["breakdown"]["overhead"]:
+                side = replace(
+                    side, held_bits=math.ceil(side.held_bits * user["promised_rate"] / user["breakdown"]["overhead"])
+                )
             if why := self._shortfalls.explain(side, user, self._epoch, rounds, events):
                 user["shortfall"] = why
-
-
-def slot_figures(slots: Sequence[SlotMeasured], sent: bool) -> UserRecord:
-    """A slot's SNR is measured from its error vectors. A receiver whose sender was silent has only measured noise."""
-    evm_db = _mean_db(-slot.snr_db for slot in slots if slot.snr_db is not None and sent)
-    snr_db, direct_db = _mean_db(slot.snr_db for slot in slots), _mean_db(slot.direct_snr_db for slot in slots)
-    return {"evm_db": evm_db, "slot_snr_db": snr_db, "direct_slot_snr_db": direct_db}
-
-
-def _packets_sent(tx: str, delivered: int, events: EpochEvents) -> int:
-    bursts = events.all(Sent, tx)
-    # A radio that drops a burst tells only its bytes, and a sender's bursts of one size hold equally many packets.
-    counts = {burst.bytes: len(burst.digests) for burst in bursts}
-    taken = sum(len(burst.digests) for burst in bursts)
-    return max(taken - sum(counts.get(unsent.bytes, 0) for unsent in events.all(Unsent, tx)), min(delivered, taken))
 
 
 def _minimums(stated: float, asked: float) -> UserRecord:
@@ -357,11 +324,6 @@ def _as_snrs(plan: Plan, estimates: list[EstimateRecord], key: str) -> LinkSnrs:
         return estimate.get(key) if estimate and (estimate["bound"] != "floor" or link.kind == "direct") else None
 
     return link_snrs(plan.primaries, plan.secondaries, heard_db)
-
-
-def _mean_db(snrs_db: Iterable[float | None]) -> float | None:
-    snrs = [10 ** (snr_db / 10) for snr_db in snrs_db if snr_db is not None]
-    return round(to_db(fmean(snrs)), 2) if any(snrs) else None
 
 
 def _sync(events: EpochEvents, name: str) -> str:

@@ -54,7 +54,7 @@ def _check_same_bursts(chosen: Scenario, recorded: Scenario) -> None:
     now, then = (dict(flat_keys(one.model_dump())) for one in (chosen, recorded))
     # These act behind the receiver, or name where its code, or the data that it was sent, is now.
     harmless = r"epochs|scoring\..*|traffic\.\w+\.(file|udp_in|udp_out|tun_in|tun_out)|events\.\d+\.signal"
-    harmless += r"|estimation\.window" * (recorded.market.knowledge == "complete")
+    harmless += r"|estimation\.window" * (recorded.terms.knowledge == "complete")
     own_code = named_code(chosen).keys() & named_code(recorded).keys()
     for key in sorted(now.keys() | then.keys()):
         moved = key in own_code and (

@@ -18,16 +18,17 @@ from ...results.experiment import Experiment
 from ...results.explain.differences import Differences
 from ...results.record import EpochRecord, UserRecord
 from ...results.scoring.breakdown import as_rate
+from ...results.scoring.delivery import slot_figures
 from ...results.scoring.flows import FlowScorer
-from ...results.scoring.scorer import slot_figures
 from ...results.store import read_info, read_records
 from ...scenario.keys import Scenario
 from ...scenario.network import receiver_of, sender_of
-from ...traffic import fragments
-from ...traffic.flow import Flow, Unpacker
+from ...traffic.flow import Flow, Unpacker, unpacked
 from ..runner import World
 from .reach import Reach
 from .windows import Heard, Stream
+
+_MOST_UNARRIVED = 1 << 16
 
 
 class IqReplay(World):
@@ -80,7 +81,9 @@ class IqReplay(World):
                         payloads = self._delivered(sender, heard, all(one.has_digests for one in streams.values()))
                         self._amend(user, receiver_of(sender), heard[receiver_of(sender)].slots, payloads)
                         if sender in flows:
-                            self._deliver(experiment, record, sender, unpackers[sender], payloads)
+                            self._deliver(
+                                experiment, record, sender, unpackers[sender], payloads, heard[receiver_of(sender)].late
+                            )
                 if "outage_bps" in record:
                     record["outage_bps"] = self.plan.outage_bps
                 experiment.add(record)
@@ -98,14 +101,15 @@ class IqReplay(World):
             old["snr_db"], old["std_db"], old["bound"] = new.snr_db, round(new.std_db, 3), new.bound
 
     def _delivered(self, sender: str, heard: Mapping[str, Heard], has_digests: bool) -> list[bytes]:
-        """The packets that were sent, in this epoch or the last. Without their digests, a good CRC has to do."""
+        """Those sent in this epoch or the last, or with retries in any. Without digests, a good CRC has to do."""
         fresh, earlier, delivered = heard[sender].sent, self._unarrived[sender], []
         for payload in heard[receiver_of(sender)].payloads:
             pool = fresh if fresh[digest := digest_of(payload)] else earlier
             if pool[digest] > 0 or not has_digests:
                 pool[digest] -= has_digests
                 delivered.append(payload)
-        self._unarrived[sender] = fresh
+        kept = (earlier + fresh).items() if self.plan.phy.retries else fresh.items()
+        self._unarrived[sender] = Counter(dict(list(kept)[-_MOST_UNARRIVED:]))
         return delivered
 
     def _amend(self, user: UserRecord, receiver: str, slots: list[SlotMeasured], payloads: list[bytes]) -> None:
@@ -118,6 +122,7 @@ class IqReplay(World):
             "delivered_rate": as_rate(self.plan, governed_bits, user.get("frames", self.plan.frames.count)),
             "packets_delivered": len(payloads),
             "packets_lost": max(user.get("packets_lost", 0) - more_packets, 0),
+            "lost_bits": user.get("lost_bits", 0) - more_bits,
             **slot_figures(slots, bool(user.get("packets_sent"))),
         }
         if user["mode"] == "direct":
@@ -127,18 +132,27 @@ class IqReplay(World):
             user.pop("shortfall", None)
 
     def _deliver(
-        self, experiment: Experiment, record: EpochRecord, sender: str, unpacker: Unpacker, payloads: list[bytes]
+        self,
+        experiment: Experiment,
+        record: EpochRecord,
+        sender: str,
+        unpacker: Unpacker,
+        payloads: list[bytes],
+        late: set[bytes],
     ) -> None:
-        parts, events = (part for payload in payloads for part in fragments.unpack(payload)), EpochEvents()
-        if pieces := [piece for part in parts if (piece := unpacker.take(*part))]:
+        events = EpochEvents()
+        if pieces := [piece for payload in payloads for _, piece in unpacked(unpacker, payload, payload in late)]:
             size = sum(len(data) for _, data in pieces)
             events.add(arrived := Arrived(sender, pieces, size=size, node=receiver_of(sender), epoch=record["epoch"]))
             experiment.gateway.hear(arrived)
         # What the sender counted is in no window.
         told: Any = record.get("flows", self._details.get("traffic", {})).get(sender, {})
-        counts, sent = experiment.gateway.flows[sender].counts, told.get("delivered", 0) + told.get("lost", 0)
+        counts, sent = (
+            experiment.gateway.flows[sender].counts,
+            sum(told.get(key, 0) for key in ("delivered", "lost", "under_way")),
+        )
         counts["sent"], counts["dropped"] = max(sent, counts["delivered"]), told.get("dropped", 0)
         if "flows" in record:
             now: Any = self._flows[sender].close(events, record["time_s"])
             told |= {key: now[key] for key in ("delivered", "delivered_bytes") if key in told}
-            told["lost"] = max(sent - now["delivered"], 0)
+            told["lost"] = max(sent - now["delivered"] - told.get("under_way", 0), 0)

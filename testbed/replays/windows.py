@@ -11,11 +11,12 @@ from typing import Any
 from ...common.errors import InputError
 from ...common.stored import checked
 from ...estimation import SnrEstimate
-from ...modem import PacketFormat, SlotFormat, SlotReception
+from ...modem import Held, PacketFormat, SlotFormat, SlotReception, SoftBuffer
 from ...nodes.events import SlotMeasured
 from ...nodes.journal import JOURNAL, SentLine, WindowFormat, WindowLine, checksum, read_journal
 from ...nodes.phy import Phy
 from ...nodes.receiver import PACKET_CODE, lone_packets, pilot_of, slot_measured
+from ...nodes.relays.scheme import keeping
 from ...nodes.requests import Samples
 from ...results.record import EpochRecord
 from ...scenario.migrations import FirstJournal
@@ -32,6 +33,8 @@ class Heard:
     slots: list[SlotMeasured] = field(default_factory=list)
     payloads: list[bytes] = field(default_factory=list)
     """Those with a good CRC."""
+    late: set[bytes] = field(default_factory=set)
+    """Those of them that may be retries."""
     sent: Counter[str] = field(default_factory=Counter)
     """The digests of the packets that it sent."""
     damaged: int = 0
@@ -51,7 +54,7 @@ class Stream:
         self._taken, self._next = 0, next(self._lines, None)
         self._ahead: list[tuple[str, Any]] = []
         # A late relay's burst comes some frames after the source's.
-        self._awaiting = deque[tuple[int, Samples]]()
+        self._awaiting, self._soft = deque[tuple[int, Samples]](), SoftBuffer()
 
     def read(self, record: EpochRecord, lines: int, into: Heard) -> None:
         """Up to that many lines in all. Those of the next epoch, which may have begun, wait for its record."""
@@ -107,20 +110,27 @@ class Stream:
             elif holds and (reception := self._slot(line, holds, samples)):
                 into.slots += [slot_measured(reception)] * (line["slot"] != "opening")
                 into.payloads += [payload for payload in reception.payloads if payload is not None]
+                late = (
+                    reception.retries if "number" in holds or not self._phy.retries else range(len(reception.payloads))
+                )
+                into.late.update(filter(None, (reception.payloads[index] for index in late)))
         except (LookupError, ValueError) as error:
             raise _damaged(origin, error) from error
 
     def _slot(self, line: WindowLine, holds: WindowFormat, samples: Samples) -> SlotReception | None:
         slot, awaiting = SlotFormat(holds["symbols"], self._phy.code.rate_named(holds["rate"])), self._awaiting
         if "relay_symbols" not in holds:
-            return slot.receive(samples)
+            return slot.receive(samples, held=self._held(holds))
         while awaiting and awaiting[0][0] != line["epoch"]:
             awaiting.popleft()
         if line["slot"] == "source":
             awaiting.append((line["epoch"], samples))
             return None
         relay = self._phy.scheme.relay(slot, holds["relay_symbols"], holds["setting"])
-        return relay.combine(awaiting.popleft()[1], samples)
+        return relay.combine(awaiting.popleft()[1], samples, **keeping(self._held(holds)))
+
+    def _held(self, holds: WindowFormat) -> Held | None:
+        return self._soft.for_slot(holds["number"]) if "number" in holds else None
 
 
 def _damaged(origin: str, error: Exception) -> Exception:

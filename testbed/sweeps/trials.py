@@ -47,7 +47,7 @@ def check_trial(scenario: Scenario, level: str, one_at_a_time: bool = False) -> 
         return
     check_batch_size(scenario.epochs, scenario.network.primaries, scenario.network.secondaries)
     resolve_rates(scenario.market, scenario.relay)
-    load_algorithm(scenario.market.algorithm, scenario.market)
+    load_algorithm(scenario.market.algorithm, scenario.terms)
 
 
 def stretch_of(capture: CastCapture, scenario: Scenario, run: int, runs: int, most: int | None) -> CastCapture:

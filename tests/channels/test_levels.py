@@ -35,7 +35,7 @@ OTHER = {
     "air": {"symbol_rate": 250e3, "band_spacing_hz": 2e6, "carrier_hz": 915e6, "turnaround_ms": 2},
     "frame": {"symbols": 10_000, "per_epoch": 4},
     "estimation": {"pilots": 64, "window": 1},
-    "modem": {"code": "convolutional", "margin_db": 4, "rate": "qpsk-1/2"},
+    "modem": {"code": "convolutional", "margin_db": 4, "rate": "qpsk-1/2", "retransmissions": 3},
     "scoring": {"outage_bps": 1e6},
     "traffic": {"PT0": {"kind": "poisson", "rate_bps": 1e4}},
     "behaviour": {"ST0": {"relays": 0}},

@@ -184,7 +184,7 @@ def test_a_primary_whose_partner_vanishes_sends_directly_within_two_epochs_and_s
     records, zero_s, schedule = list(result.records()), air.of("beacon")[0].start_s, air.plan.schedule
     direct = next(record for record in records if record["primaries"][0]["mode"] == "direct")
     assert records[0]["leases"] and not any(record["leases"] for record in records[direct["epoch"] :])
-    assert direct["primaries"][0]["delivered_bits"] == direct["primaries"][0]["sent_bits"] > 0
+    assert direct["primaries"][0]["delivered_bits"] > 0 == records[-1]["primaries"][0]["packets_under_way"]
     most = 2 * schedule.end(records[0]["rounds"]) + schedule.negotiation(7).length
     assert zero_s + direct["time_s"] + direct["overlap"]["frames_from_s"] - off_s < most / schedule.band_rate
     # At most: the rest of a frame, the commits, the two frames that a relay needs to drain, and a beacon.

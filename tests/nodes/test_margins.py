@@ -63,7 +63,7 @@ def test_the_margin_stays_where_no_other_rate_can_be_chosen(rate, settings):
 
 def test_only_the_best_slots_of_an_epoch_speak_of_its_rate():
     def slot(snr_db, lost):
-        return SimpleNamespace(snr_db=snr_db, payloads=[None] * lost + [b"x"] * (7 - lost))
+        return SimpleNamespace(snr_db=snr_db, retries=(), payloads=[None] * lost + [b"x"] * (7 - lost))
 
     losses = SlotLosses()
     losses.add(slot(None, 7))

@@ -13,7 +13,7 @@ from relaylab.nodes.plan import Plan
 from relaylab.nodes.rates import choose_relaying
 from relaylab.nodes.roles.role import Role
 from relaylab.results.epoch_events import EpochEvents
-from relaylab.results.scoring.scorer import _packets_sent, slot_figures
+from relaylab.results.scoring.delivery import _packets_sent, slot_figures
 from relaylab.scenario.loading import resized
 from relaylab.testbed import load_run, load_scenario, match, replay, run, sweep
 from relaylab.testbed.runner import conduct, warm_up
@@ -219,7 +219,7 @@ def test_a_dropped_burst_is_not_sent_and_evm_is_a_root_mean_square():
         events.add(event)
     for snr_db in (0, 20, None):
         events.add(SlotMeasured(snr_db, None, node="PR0"))
-    assert _packets_sent("PT0", 4, events) == 6
+    assert _packets_sent(events.all(Sent, "PT0"), events.all(Unsent, "PT0"), 4) == 6
     assert slot_figures(events.all(SlotMeasured, "PR0"), sent=True)["evm_db"] == -2.97
 
 

@@ -103,7 +103,7 @@ def test_a_packet_counts_only_if_it_is_one_that_was_sent(tmp_path):
 
 def test_packets_that_now_decode_are_counted(tmp_path):
     real = SlotFormat.receive
-    old = record(tmp_path, {}, (SlotFormat, "receive", lambda slot, window: real(slot, 0 * window)))
+    old = record(tmp_path, {}, (SlotFormat, "receive", lambda slot, window, **_: real(slot, 0 * window)))
     again = replay(old.run_dir, out=tmp_path / "again")
     assert (old.secondary_bits, again.secondary_bits) == (0, 19_488)
     assert again.details["replay_differences"]["more_bits"] == {"SR0": 19_488}

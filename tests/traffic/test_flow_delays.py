@@ -220,7 +220,7 @@ def test_a_packer_without_a_clock_has_its_items_timed_in_order_and_its_repeats_b
     for _ in range(2):
         while packer.take(10):
             pass
-        assert packer.ages_s(4.0) == [3.0, 3.0, 1.0]
+        assert packer.taken() == [(1.0, 1), (1.0, 1), (3.0, 1)]
         packer.hear(bytes(4))
     assert packer.news() == (3, 0, 3)
 
