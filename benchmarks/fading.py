@@ -40,14 +40,16 @@ def measure(settings: dict, epochs: int) -> tuple[float, list[str]]:
         got, promised = (sum(u[key] * u.get("frames", 1) for u in users) for key in ("delivered_rate", "promised_rate"))
         return f"{got / promised:.2f}" if promised else ""
 
+    primaries = [user for user in result.users if user.name.startswith("PT")]
+    waiting = sum(user.packets_under_way or 0 for user in primaries) / sum(user.packets_sent or 0 for user in primaries)
     delays = [f"{flow.delay_median_s or 0:.2f}, {flow.delay_p95_s or 0:.2f} s" for flow in result.flows]
-    cells = f"{result.primary_goodput_bps / 1e3:.0f}", f"{result.primary_loss:.1%}"
+    cells = f"{result.primary_goodput_bps / 1e3:.0f}", f"{result.primary_loss:.1%}, {waiting:.1%}"
     return result.primary_goodput_bps, [*cells, f"{kept('primaries')}, {kept('secondaries')}", *delays]
 
 
 def main() -> None:
     epochs, remedies = 2 if QUICK else 40 if FULL else 10, list(REMEDIES)[: 1 if QUICK else None]
-    row("1 Hz, 100 ms", "primaries' kbit/s", "finally lost", "over promised", "median, 95%")
+    row("1 Hz, 100 ms", "primaries' kbit/s", "lost, under way", "over promised", "median, 95%")
     with ProcessPoolExecutor(2) as pool:
         runs = [pool.submit(measure, WALKING | REMEDIES[name], epochs) for name in remedies]
         for name, run in zip(remedies, runs, strict=True):
@@ -61,7 +63,7 @@ def main() -> None:
             ]
             for ms, hz in cases
         ]
-        row("12 epochs", "paper, kbit/s", "continuous", "ratio", "finally lost", "over promised")
+        row("12 epochs", "paper, kbit/s", "continuous", "ratio", "lost, under way", "over promised")
         for (ms, hz), pair in zip(cases, pairs, strict=True):
             (paper, before), (continuous, after) = (run.result() for run in pair)
             row(f"{hz:g} Hz, {ms} ms", before[0], after[0], f"{continuous / paper:.2f}", *after[1:3])

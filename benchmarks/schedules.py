@@ -1,6 +1,6 @@
 """The continuous schedule beside the paper's, simulated, with 100 ms of turnaround unless a row says otherwise.
 
-With --full each run has 40 epochs and there are rows of 8 × 16, which take a quarter of an hour.
+With --full each run has 40 epochs, and there are rows of 8 × 16 with 10. That takes a quarter of an hour.
 """
 
 import tempfile
@@ -30,7 +30,7 @@ def main() -> None:
     for label, scenario, settings in CASES[: 1 if QUICK else None if FULL else 3]:
         for schedule in ("paper", "continuous"):
             with tempfile.TemporaryDirectory() as folder:
-                epochs = 2 if QUICK else 40 if FULL or scenario else 10
+                epochs = 2 if QUICK else 40 if scenario or (FULL and LARGE.items() - settings.items()) else 10
                 result = simulate(folder, settings | {"control.schedule": schedule}, scenario, epochs=epochs)
             (flow,) = result.flows
             row(

@@ -161,11 +161,13 @@ class Ack:
     """A receiver's word on its last data slots: a byte for each, from the one with the number ``last`` backwards.
 
     A slot's packets fall into ``GROUPS``, each with a bit that says that all of it has arrived. ``HEARD`` says that the
-    slot was strong enough to leave useful soft bits.
+    slot was strong enough to leave useful soft bits. For a sender that has missed acks, ``flawless`` is 1 if all of
+    this stint has arrived so far, and 2 if so did all of the stint of the epoch before.
     """
 
     last: int
     slots: bytes
+    flawless: int = 0
 
     KIND: ClassVar[int] = 5
     GROUPS: ClassVar[int] = 7
@@ -177,12 +179,12 @@ class Ack:
         return 3 + slots
 
     def pack(self) -> bytes:
-        return self.last.to_bytes(3, "big") + self.slots
+        return (self.flawless << 20 | self.last).to_bytes(3, "big") + self.slots
 
     @classmethod
     def unpack(cls, data: bytes) -> "Ack":
         high, low = _unpack(">BH", data)
-        return cls(high << 16 | low, data[3:])
+        return cls((high & 15) << 16 | low, data[3:], high >> 4)
 
 
 class Piece(NamedTuple):

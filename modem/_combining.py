@@ -45,8 +45,8 @@ class SlotReception:
     """The same from the direct copy alone."""
     guesses: list[bytes] = field(default_factory=list)
     """The decoder's likeliest payload for each packet, even where its CRC failed; empty if nothing was found."""
-    retries: tuple[int, ...] = ()
-    """The indices of the packets that were retries. One that had arrived before is among `payloads` again."""
+    retries: dict[int, int] = field(default_factory=dict)
+    """By the index of each retry, the number of its first slot. One that had arrived before is in `payloads` again."""
 
     @property
     def evm_db(self) -> float | None:
@@ -242,7 +242,6 @@ def decode_slot(
         snr = relayed_snr + direct_snr
         symbols = _plotted(relayed.copy.matched, relayed.copy.weights, relayed.plan.layout)
     snr_db, direct_db, relayed_db = (decibels(x) if x else None for x in (snr, direct_snr, relayed_snr))
+    retries = {index: tag.number for index, tag in decoded.tags.items()}
     likeliest = [guess.message[:-CRC_BYTES] for guess in decoded.guesses]
-    return SlotReception(
-        decoded.payloads, snr_db, direct_db, relayed_db, symbols, direct_symbols, likeliest, tuple(decoded.tags)
-    )
+    return SlotReception(decoded.payloads, snr_db, direct_db, relayed_db, symbols, direct_symbols, likeliest, retries)

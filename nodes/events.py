@@ -187,10 +187,14 @@ class Unsent(Event):
 
 @dataclass(frozen=True)
 class Got(Event):
-    """The digest and size of each packet that passed its CRC. An ``opening`` slot is one that no commit governs."""
+    """The digest and size of each packet that passed its CRC. An ``opening`` slot is one that no commit governs.
+
+    ``late`` has the digests of those that came as retries, or may have.
+    """
 
     packets: list[tuple[str, int]]
     opening: bool = False
+    late: list[str] = field(default_factory=list)
     kind: Literal["got"] = "got"
 
 

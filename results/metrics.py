@@ -176,7 +176,7 @@ OF_EPOCHS: list[Metric[EpochRecord]] = [
            lambda record: _loss(record, "primaries"), charted=False),
     Metric("secondary_loss", "secondaries' bits lost", "share of bits sent", LOWER,
            lambda record: _loss(record, "secondaries"), charted=False),
-    Metric("retries_per_packet", "retries", "count per packet", LOWER, _retries, charted=False),
+    Metric("retries_per_packet", "retries for each packet", "", LOWER, _retries, charted=False),
     *_baselines("goodput_bps", "goodput", "bit/s", _goodput),
     *_baselines("nothing_carried", "nothing carried", _EPOCHS, _nothing_carried),
     *_baselines("rate_outage", "outage", _EPOCHS, _outage),

@@ -21,7 +21,7 @@ from ..requests import Intake, Samples, Steps
 from ..schedules.frames import GUARD
 from ..schedules.schedule import Slot
 from .receipts import OwnHistory, Receipts
-from .retries import Acknowledger, Outbox, Packet, slot_number
+from .retries import RETRY_EPOCHS, Acknowledger, Outbox, Packet, precedes, slot_number
 from .role import Role
 from .stint import Stint
 from .strands import Actor
@@ -84,16 +84,16 @@ class Source:
     ) -> Steps[None]:
         """Fills a data slot and sends it. Unless retries may be ``tagged``, they are plain repeats.
 
-        Retries go first, but those of mere filler take only the places that no new data wants.
+        Retries go first, but those of little worth take only the places that no new data wants.
         """
         outbox, sizes, packets = self._outbox, slot.packet_bytes, dict[int, Packet]()
         if outbox:
             outbox.weed(stint.epoch, partial(self._is_wanted, self._seconds(stint, at)))
-            packets = outbox.take(slot, range(len(sizes)), tagged, fillers=False)
+            packets = outbox.take(slot, range(len(sizes)), tagged, spare=False)
         fresh = [index for index in range(len(sizes)) if index not in packets]
         packets |= zip(fresh, (yield from self._fill(stint, [sizes[index] for index in fresh])), strict=True)
         if outbox:
-            packets |= outbox.take(slot, (index for index in fresh if packets[index].items == []), tagged, fillers=True)
+            packets |= outbox.take(slot, (index for index in fresh if packets[index].items == []), tagged, spare=True)
         ordered = [packets[index] for index in range(len(sizes))]
         retries = {index: packet.first for index, packet in enumerate(ordered) if packet.first and tagged}
         samples = np.float32(gain) * slot.modulate([packet.payload for packet in ordered], retries)
@@ -162,6 +162,7 @@ class Sink:
         self._role, self.receipts, self._relay_decodes = role, Receipts(role), relay_decodes
         self._receiver = flow.unpacker() if flow else None
         self._acks = role.schedule.acks and Acknowledger(role.schedule.acks.frames)
+        self._first_epoch = role.epoch
         self._soft, self._had = SoftBuffer(), OrderedDict[str, None]()
 
     def report(self) -> Report:
@@ -180,24 +181,32 @@ class Sink:
             yield from self._role.say(Ack.KIND, ack.pack(), slot, "ack")
 
     def take(
-        self, actor: Actor, packets: Sequence[tuple[bytes | None, float]], late: Container[int] = ()
+        self,
+        actor: Actor,
+        packets: Sequence[tuple[bytes | None, float]],
+        late: Container[int] = (),
+        doubted: Container[int] = (),
     ) -> Steps[None]:
-        """Each payload comes with the time at which its sender's window began. The ``late`` ones may be retries."""
+        """Each payload comes with the time at which its sender's window began. The ``late`` ones may be retries.
+
+        The ``doubted`` ones are kept from the flow.
+        """
         good = []
         for index, (payload, at) in enumerate(packets):
             if payload is not None and not ((digest := digest_of(payload)) in self._had and index in late):
-                good.append((payload, digest, at, index in late))
+                good.append((payload, digest, at, index))
                 self._had.update({digest: None} if self._acks else {})
         while len(self._had) > _KEPT_DIGESTS:
             self._had.popitem(last=False)
         self.receipts.of(actor).count([len(payload) for payload, *_ in good])
+        again = [digest for _, digest, _, index in good if index in late]
         opening = isinstance(actor, Stint) and actor.is_opening
-        yield actor.tell(Got([(digest, len(payload)) for payload, digest, *_ in good], opening))
+        yield actor.tell(Got([(digest, len(payload)) for payload, digest, *_ in good], opening, again))
         if not self._receiver:
             return
         pieces, rides = [], []
-        for payload, digest, at, is_late in good:
-            for place, piece in unpacked(self._receiver, payload, is_late):
+        for payload, digest, at, index in good:
+            for place, piece in () if index in doubted else unpacked(self._receiver, payload, index in late):
                 pieces.append(piece)
                 rides.append(Ride(digest, place, at, round((actor.now - at) / actor.schedule.band_rate, 6)))
         if pieces:
@@ -213,10 +222,16 @@ class Sink:
         relayed: bool = False,
         tagged: bool = True,
     ) -> Steps[None]:
+        is_last = stint.is_last(frame, 1 + relayed * stint.schedule.frames.delay)
         if self._acks:
-            self._acks.add(slot_number(stint, frame), slot, reception)
+            self._acks.add(slot_number(stint, frame), slot, reception, is_last and stint.is_sure(frame))
+        # Before it was restarted, it may have passed these on already.
+        restarted = 0 < self._first_epoch > stint.epoch - RETRY_EPOCHS
+        doubted = [
+            index for index, first in reception.retries.items() if restarted and precedes(first, self._first_epoch)
+        ]
         late = reception.retries if tagged or not self._acks else range(len(reception.payloads))
-        yield from self.take(stint, [(payload, at) for payload in reception.payloads], late)
+        yield from self.take(stint, [(payload, at) for payload in reception.payloads], late, doubted)
         if stint.is_opening:
             return
         arrivals = self.receipts.of(stint)
@@ -226,7 +241,7 @@ class Sink:
             arrivals.losses.add(reception)
         arrivals.measure(reception.snr_db)
         yield stint.tell(slot_measured(reception))
-        if stint.is_last(frame, 1 + relayed * stint.schedule.frames.delay):
+        if is_last:
             after, before = _points(reception.symbols), _points(reception.direct_symbols)
             yield stint.tell(Constellation(after, before))
 

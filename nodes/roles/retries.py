@@ -1,5 +1,6 @@
 """Hybrid ARQ as the two ends keep it: which packets are owed, and what a receiver says of each slot."""
 
+import math
 from bisect import insort
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -11,16 +12,29 @@ from ...modem import KEPT_SLOTS, Retry, SlotFormat, SlotReception, can_retry
 from .stint import Stint
 
 _FRAMES, _EPOCHS = 1 << 12, 1 << 7
+RETRY_EPOCHS = _EPOCHS // 2
 # Under its rate's threshold, from which on a slot has left the receiver too little to build on.
 _UNHEARD_DB = 10.0
 _TELLINGS = 2
 # Places for this many times its bytes are sure to bring a packet through.
 _ENOUGH = 1.5
+# A packet is not worth a place of over so many times its bytes, and neither is one of mere filler.
+_MOST_WASTE = 6
 
 
 def slot_number(stint: Stint, frame: int) -> int:
     """What both ends call a data slot. It comes again after 128 epochs."""
     return (2 * (stint.epoch % _EPOCHS) + stint.is_opening) * _FRAMES + frame % _FRAMES
+
+
+def precedes(number: int, epoch: int) -> bool:
+    """Whether that slot is of one of the 64 epochs before this."""
+    return 0 < (epoch - number // (2 * _FRAMES)) % _EPOCHS <= RETRY_EPOCHS
+
+
+def _follows(number: int, earlier: int) -> bool:
+    """Whether a slot is of the stint one epoch after the other's."""
+    return (number // _FRAMES - earlier // _FRAMES) % (2 * _EPOCHS) == 2
 
 
 def _behind(number: int, last: int) -> int | None:
@@ -74,11 +88,13 @@ class Outbox:
             yield from slot.packets
 
     def hear(self, ack: Ack) -> None:
-        """A slot that is older than all that the ack tells of counts as lost."""
+        """A slot that is older than all that the ack tells of counts as lost, unless its stint was flawless."""
         told = [n for n, slot in enumerate(self._flying) if _behind(slot.number, ack.last) is not None]
         for _ in range(told[-1] + 1 if told else 0):
             slot = self._flying.pop(0)
             behind = _behind(slot.number, ack.last)
+            if ack.flawless > (0 if behind is not None else 1 if _follows(ack.last, slot.number) else 2):
+                continue
             news = ack.slots[behind] if behind is not None and behind < len(ack.slots) else 0
             for index, packet in enumerate(slot.packets):
                 if packet.first and packet.tries <= self.retries and not news & _group(index, len(slot.packets)):
@@ -88,29 +104,29 @@ class Outbox:
 
     def weed(self, epoch: int, is_wanted: Callable[[Packet], bool]) -> None:
         """Gives up those that are not wanted any more, and those that the receiver may have forgotten."""
-        oldest = epoch - _EPOCHS // 2, self._slots - KEPT_SLOTS + 1
+        oldest = epoch - RETRY_EPOCHS, self._slots - KEPT_SLOTS + 1
         self._due = [
             one for one in self._due if one.born[0] >= oldest[0] and one.born[1] >= oldest[1] and is_wanted(one)
         ]
 
-    def take(self, slot: SlotFormat, free: Iterable[int], tagged: bool, fillers: bool) -> dict[int, Packet]:
-        """Due packets for those places, the oldest first: the ``fillers``, or the others.
+    def take(self, slot: SlotFormat, free: Iterable[int], tagged: bool, spare: bool) -> dict[int, Packet]:
+        """Due packets for those places, the oldest first. Unless these are ``spare``, only what is worth a place.
 
         Each takes the smallest place that holds it, or else the largest. Without a tag it needs one of its own size.
-        One that no place of the slot suits is given up. So is one whose tries would not suffice at this rate.
+        One whose tries would not suffice at this rate waits for a faster one.
         """
-        sizes, free, taken = slot.packet_bytes, set(free), {}
-        places = [n for n in range(len(sizes)) if not tagged or slot.retry_bits(n)]
-        largest = max((sizes[n] for n in places), default=0)
-        for packet in sorted((one for one in self._due if (one.items == []) == fillers), key=lambda one: one.born):
-            size = len(packet.payload)
-            suited = [n for n in places if (sizes[n] >= min(size, largest) if tagged else sizes[n] == size)]
-            if largest < size and largest * (self.retries + 1 - packet.tries) < _ENOUGH * size:
-                suited = []
-            if (index := min(free.intersection(suited), key=lambda n: (sizes[n], n), default=None)) is not None:
+        sizes, taken = slot.packet_bytes, {}
+        free = sorted((n for n in free if not tagged or slot.retry_bits(n)), key=sizes.__getitem__)
+        for packet in sorted(self._due, key=attrgetter("born")) if free else ():
+            size, least = len(packet.payload), min(len(packet.payload), max(sizes))
+            most = size if not tagged else math.inf if spare else _MOST_WASTE * size
+            if least < size and (not tagged or least * (self.retries + 1 - packet.tries) < _ENOUGH * size):
+                continue
+            if (index := next((n for n in free if least <= sizes[n] <= most), None)) is not None and (
+                spare or packet.items != []
+            ):
                 taken[index] = packet
                 free.remove(index)
-            if index is not None or not suited:
                 self._due.remove(packet)
         return taken
 
@@ -138,32 +154,36 @@ class Outbox:
 class _Stint:
     last: int
     news: deque[int]
+    flawless: int
+    is_over: bool = False
     untold: int = 0
     tellings: int = 0
 
 
 class Acknowledger:
-    """A receiver's news of its last slots. An ack tells of one stint, and untold slots go first."""
+    """A receiver's news of its last slots. An ack tells of one stint, and the older slots go first."""
 
     def __init__(self, slots: int) -> None:
         self._slots, self._stints = slots, deque[_Stint](maxlen=3)
 
-    def add(self, number: int, slot: SlotFormat, reception: SlotReception) -> None:
-        """Call for each frame of a stint, in order."""
-        count, snr_db = len(reception.payloads), reception.snr_db
-        lost = {_group(index, count) for index, payload in enumerate(reception.payloads) if payload is None}
+    def add(self, number: int, slot: SlotFormat, reception: SlotReception, is_last: bool = False) -> None:
+        """Call for each frame of a stint, in order. The format may be a wrong guess, but then nothing arrives."""
+        count, snr_db, groups = len(reception.payloads), reception.snr_db, {}
+        for index, payload in enumerate(reception.payloads):
+            groups[bit] = groups.get(bit := _group(index, count), True) and payload is not None
         heard = snr_db is not None and snr_db > slot.rate.threshold_db - _UNHEARD_DB
         stint = next((one for one in self._stints if _behind(one.last, number) == 1), None)
         if stint is None:
-            self._stints.append(stint := _Stint(number, deque([0] * self._slots, 4 * self._slots)))
-        stint.news.appendleft(Ack.HEARD * heard | (Ack.HEARD - 1) - sum(lost))
-        stint.last, stint.untold, stint.tellings = number, min(stint.untold + 1, 3 * self._slots), 0
+            before = any(one.flawless and one.is_over and _follows(number, one.last) for one in self._stints)
+            self._stints.append(stint := _Stint(number, deque([0] * self._slots, 4 * self._slots), 1 + before))
+        stint.news.appendleft(Ack.HEARD * heard | sum(bit for bit, arrived in groups.items() if arrived))
+        stint.last, stint.is_over, stint.flawless = number, is_last, stint.flawless * all(groups.values())
+        stint.untold, stint.tellings = min(stint.untold + 1, 3 * self._slots), 0
 
     def next_ack(self) -> Ack | None:
-        stint = min(self._stints, key=lambda one: one.tellings, default=None)
-        if stint is None or stint.tellings >= _TELLINGS:
+        if (stint := next((one for one in self._stints if one.tellings < _TELLINGS), None)) is None:
             return None
         stint.untold = skipped = max(stint.untold - self._slots, 0)
         stint.tellings += not skipped
         last = stint.last - stint.last % _FRAMES + (stint.last - skipped) % _FRAMES
-        return Ack(last, bytes(stint.news)[skipped:][: self._slots])
+        return Ack(last, bytes(stint.news)[skipped:][: self._slots], stint.flawless)

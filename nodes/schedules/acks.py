@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from ...common.errors import InputError
 from ...control_channel.codec import Ack
 from ...control_channel.seal import ENVELOPE_BYTES
 from ...modem import PacketFormat
@@ -21,7 +22,11 @@ class AckWindows:
 
     def __init__(self, receivers: Sequence[str], frames: Frames, wired: bool) -> None:
         self._receivers, self.group = receivers, max(frames.delay, 1)
-        for self._turns in range(1, _MOST_TURNS + 1):
+        if not (windows := (frames.count - 1) // self.group):
+            raise InputError(
+                "modem.retransmissions needs frames between which to acknowledge; raise frame.per_epoch to 2"
+            )
+        for self._turns in range(1, min(_MOST_TURNS, windows) + 1):
             self.frames = min((2 * self._turns + 1) * self.group + 1, Ack.MOST_SLOTS)
             self.format = PacketFormat(PACKET_CODE.rate_named("qpsk-1/2"), Ack.size(self.frames) + ENVELOPE_BYTES)
             self.slot_length = 1 if wired else self.format.samples + 2 * GUARD

@@ -149,6 +149,8 @@ class Commentary:
             rates = "Shannon rates" if self._plan.market.terms.rates == "shannon" else "Your rate model's rates"
             lost = f", and broke a minimum in {broken:,} of {leases:,} leases" * bool(broken)
             yield f'{rates} promise more than the modem delivers{lost}; market.rates = "modem" keeps the minimums.'
+        elif broken and self._plan.phy.predicts:
+            yield f"A minimum was broken in {broken:,} of {leases:,} leases; where links vary, a promise is an average."
         elif broken:
             yield f"Lost packets broke a minimum in {broken:,} of {leases:,} leases; see modem.margin_db."
 

@@ -21,7 +21,7 @@ STAGES = {
     "ladder": "after the ladder's steps",
     "code": "after the code's gap",
     "overhead": "after pilots and guards",
-    "losses": "after lost packets",
+    "losses": "after losses and retries",
     "control": "after control time",
 }
 # Like the result's own fields, these metrics have their places in the tables and sentences here, or need none.
@@ -190,6 +190,12 @@ def behaviour_table(result: RunResult) -> Table:
     return headings, lines, caption
 
 
+def _under_way(result: RunResult) -> str:
+    waiting = sum(user.packets_under_way or 0 for user in result.users)
+    sent = sum(user.packets_sent or 0 for user in result.users)
+    return f"; {waiting / sent:.1%} of all packets still awaited a retry at the end" if waiting else ""
+
+
 def packet_table(result: RunResult) -> Table:
     """No lines if the run counted no packets."""
     users, lines = [user for user in result.users if user.packets_sent], []
@@ -272,7 +278,7 @@ def figures_of(result: RunResult) -> dict[str, str]:
             else f"{result.minimums_kept:.1%} of leases",
             "Nothing carried": f"in {result.outage:.1%} of primary-epochs"
             + f" (alone: {number(result.alone_outage, '.1%')})" * (result.alone_outage is not None),
-            "Bits lost": ", ".join(lost) or "nothing was sent",
+            "Bits lost": (", ".join(lost) or "nothing was sent") + _under_way(result),
             "Control overhead": f"{number(result.control_overhead, '.1%')} of air time; {result.control_packets:,} "
             f"packets; {result.unfinished_negotiations} of {result.epochs} negotiations unfinished",
             "Longest gap": "unknown"

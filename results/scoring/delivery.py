@@ -32,7 +32,11 @@ class LinkScorer:
             for digest, size in got.packets:
                 if (pool := fresh if fresh[digest] else earlier)[digest]:
                     pool[digest] -= 1
-                    bits, packets, retried = bits + 8 * size, packets + 1, retried + (digest in self._retried)
+                    bits, packets, retried = (
+                        bits + 8 * size,
+                        packets + 1,
+                        retried + (digest in self._retried and digest in got.late),
+                    )
                     opening_bits += 8 * size * got.opening
         owed_before, holding = self.owed, events.last(Holding, self._tx)
         self.owed = [

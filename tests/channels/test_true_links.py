@@ -55,7 +55,11 @@ def predicted_bits(plan, record, truth):
 
     The rates are those that the true SNRs support at the soundings. What arrives goes by those in the data frames.
     """
-    true_db = {(e["tx"], e["rx"], e["band"]): e["true_db"] for e in record["estimates"]}
+    # Echoes cost what the equaliser says that they do.
+    true_db = {
+        (e["tx"], e["rx"], e["band"]): e["true_db"] - (e["snr_db"] - e["effective_snr_db"]) * (e["bound"] is None)
+        for e in record["estimates"]
+    }
     leases, frames, bits = {lease["primary"]: lease for lease in record["leases"]}, plan.frames, np.zeros(2)
     later_db, count = partial(truth.in_frames_db, record), frame_count(plan, record)
     for p in range(plan.primaries):

@@ -48,7 +48,7 @@ def tries(rng, carry, slot, snrs_db, later=None, keeping=True):
         ours = ours if keeping else SoftBuffer()
         got = carry(rng, format_, burst, snr_db, ours.for_slot(number), relays.for_slot(number))
         if got.payloads[index] is not None:
-            assert got.payloads[index] == payload and got.retries == ((index,) if number else ())
+            assert got.payloads[index] == payload and got.retries == ({index: 0} if number else {})
             return number + 1
         sent += (snr_db > -20) * format_.retry_bits(index) / (8 * len(payload))
     return None

@@ -142,7 +142,7 @@ def test_the_loss_of_any_one_packet_around_a_change_of_lease_costs_nothing(tmp_p
         losing(patch, lambda _, label, epoch, slot: heard.add((label, slot)) if epoch == 1 else None)
         watched(tmp_path, settings, 3)
     # A commit's and a report's later copies are listened to only after a loss, which the next test has.
-    assert {label for label, _ in heard} == {"beacon", "report", "negotiation", "commit"} and len(heard) > 30
+    assert {label for label, _ in heard} == {"beacon", "report", "negotiation", "commit", "ack"} and len(heard) > 30
     for packet in sorted(heard):
         with monkeypatch.context() as patch:
             losing(patch, lambda _, label, epoch, slot, packet=packet: (epoch, (label, slot)) == (1, packet))
@@ -184,7 +184,7 @@ def test_a_primary_whose_partner_vanishes_sends_directly_within_two_epochs_and_s
     records, zero_s, schedule = list(result.records()), air.of("beacon")[0].start_s, air.plan.schedule
     direct = next(record for record in records if record["primaries"][0]["mode"] == "direct")
     assert records[0]["leases"] and not any(record["leases"] for record in records[direct["epoch"] :])
-    assert direct["primaries"][0]["delivered_bits"] > 0 == records[-1]["primaries"][0]["packets_under_way"]
+    assert direct["primaries"][0]["delivered_bits"] >= direct["primaries"][0]["sent_bits"] > 0
     most = 2 * schedule.end(records[0]["rounds"]) + schedule.negotiation(7).length
     assert zero_s + direct["time_s"] + direct["overlap"]["frames_from_s"] - off_s < most / schedule.band_rate
     # At most: the rest of a frame, the commits, the two frames that a relay needs to drain, and a beacon.

@@ -14,7 +14,6 @@ from support.network import (
     assert_leases_are_the_in_memory_ones,
     assert_sound,
     direct_bits,
-    leased_users,
     simulate,
 )
 
@@ -99,8 +98,8 @@ def test_the_same_seed_gives_the_same_run_and_another_seed_does_not(tmp_path):
 def test_pluto_like_radios_lease_and_deliver(tmp_path, schedule):
     result = simulate(tmp_path, {"control.schedule": schedule}, "pluto-like", epochs=4)
     # One of the eight secondary leases gets a rate of 256-QAM that these radios cannot carry.
-    short = [user["delivered_bits"] < held for _, user, held in leased_users(result)]
-    assert len(short) == 16 and sum(short) == 1 and result.lease_violations == 0
+    assert_sound(result, lost=0.13)
+    assert schedule == "paper" or result.secondary_loss == result.primary_loss == 0
     assert result.outage <= 0.25 and not result.faults
     assert_leases_are_the_in_memory_ones(result)
 
