@@ -1,6 +1,6 @@
 """Predictions and retries under Doppler, simulated: the default layout with `proxy` and 12 frames an epoch.
 
-With --full the first runs have 40 epochs, and there is a row for each Doppler shift. That takes a quarter of an hour.
+With --full the first runs have 40 epochs, and each Doppler shift has a row of its own. That takes a quarter of an hour.
 """
 
 import tempfile
@@ -58,12 +58,16 @@ def main() -> None:
         cases = list(product((1, 100), (0, 0.05, 0.2, 0.5, 1, 2, 5))) if FULL else []
         pairs = [
             [
-                pool.submit(measure, WALKING | {"air.turnaround_ms": ms, "channel.doppler_hz": hz} | schedule, 12)
+                pool.submit(
+                    measure,
+                    WALKING | {"air.turnaround_ms": ms, "channel.doppler_hz": hz} | schedule,
+                    60 if ms == 1 else 20,
+                )
                 for schedule in ({}, CONTINUOUS)
             ]
             for ms, hz in cases
         ]
-        row("12 epochs", "paper, kbit/s", "continuous", "ratio", "lost, under way", "over promised")
+        row("About 45 s", "paper, kbit/s", "continuous", "ratio", "lost, under way", "over promised")
         for (ms, hz), pair in zip(cases, pairs, strict=True):
             (paper, before), (continuous, after) = (run.result() for run in pair)
             row(f"{hz:g} Hz, {ms} ms", before[0], after[0], f"{continuous / paper:.2f}", *after[1:3])

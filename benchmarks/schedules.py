@@ -30,7 +30,7 @@ def main() -> None:
     for label, scenario, settings in CASES[: 1 if QUICK else None if FULL else 3]:
         for schedule in ("paper", "continuous"):
             with tempfile.TemporaryDirectory() as folder:
-                epochs = 2 if QUICK else 40 if scenario or (FULL and LARGE.items() - settings.items()) else 10
+                epochs = 2 if QUICK else 40 if scenario or (FULL and "network.primaries" not in settings) else 10
                 result = simulate(folder, settings | {"control.schedule": schedule}, scenario, epochs=epochs)
             (flow,) = result.flows
             row(

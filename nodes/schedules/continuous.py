@@ -11,14 +11,16 @@ from .frames import GUARD, Frames, Window
 from .phases import BEACON, Cursor, Phases
 from .schedule import Needs, Stretch
 
+_USUAL_ROUNDS = 6
+
 
 class _AmongFrames(Cursor):
-    """A window is no longer than a frame or a beacon, unless one slot is."""
+    """A window is no longer than a frame or a beacon, unless one slot is. Its first rest has ``spare`` more."""
 
-    def __init__(self, at: int, turnaround: int, frames: Frames, acks: int) -> None:
+    def __init__(self, at: int, turnaround: int, frames: Frames, acks: int, spare: int = 0) -> None:
         super().__init__(at, turnaround)
         self.frames_at: list[int] = []
-        self._frames, self._opened, self._acks = frames, at, acks
+        self._frames, self._opened, self._acks, self._spare = frames, at, acks, spare
         self._longest = max(frames.length - acks, BEACON.samples + 2 * GUARD)
 
     def take(self, length: int) -> Window:
@@ -34,11 +36,11 @@ class _AmongFrames(Cursor):
             self.rest()
 
     def rest(self) -> None:
-        if self.start or self.frames_at:
-            super().take(self._acks)
-        for _ in range(max(self._frames.delay, 1)):
-            self.frames_at.append(super().take(self._frames.length).at)
-        self._opened = self.at
+        for _ in range(1 + self._spare):
+            super().take(self._acks if self.start or self.frames_at else 0)
+            for _ in range(max(self._frames.delay, 1)):
+                self.frames_at.append(super().take(self._frames.length).at)
+        self._opened, self._spare = self.at, 0
 
 
 class ContinuousSchedule(Phases):
@@ -48,14 +50,19 @@ class ContinuousSchedule(Phases):
 
     def __init__(self, scenario: Scenario, needs: Needs) -> None:
         super().__init__(scenario, needs)
+        self._place(0)
+        # What a usual epoch lacks comes before its soundings, which are then as fresh as they can be.
+        self._place(self._repeats_of_parts(_USUAL_ROUNDS)[-1])
+
+    def _place(self, early: int) -> None:
         acks = self.acks.length if self.acks else 0
         cursor_at = partial(_AmongFrames, turnaround=self.turnaround, frames=self.frames, acks=acks)
-        round_, tail = self._lay_out(head := cursor_at(0), cursor_at)
+        round_, tail = self._lay_out(head := cursor_at(0, spare=early), cursor_at)
         (spare := cursor_at(tail.at)).rest()
         self._parts = head, round_, tail, spare
 
     def _repeats_of_parts(self, rounds: int) -> tuple[int, ...]:
-        """The frames that an epoch lacks follow its commits."""
+        """The frames that an epoch still lacks follow its commits."""
         head, round_, tail, spare = (len(part.frames_at) for part in self._parts)
         return 1, rounds, 1, max(-((head + rounds * round_ + tail - self.frames.count) // spare), 0)
 

@@ -15,7 +15,7 @@ from relaylab.testbed import load_run, load_scenario
 from relaylab.testbed.simulation.world import SimulatedWorld
 
 STORED = Path(__file__).parents[1] / "stored"
-NOTHING_TO_SEND = {"network.links.PT0-PR0": -20, "network.links.PT0-ST0": -11}
+NOTHING_TO_SEND = {"network.links.PT0-PR0": -20, "network.links.PT0-ST0": -12}
 
 
 def users(result, side):
