@@ -130,7 +130,7 @@ class Copy:
             symbols, gains, noise = self._equalised(reference, known, fits)
         self.matched, self.weights = symbols, np.empty(len(symbols), np.float32)
         weigh(symbols, gains, noise, self.weights)
-        self.trust = None if hit is None else np.float32(noise) / np.maximum(hit, np.float32(noise))
+        self.trust = None if hit is None else (noise / np.maximum(hit, noise)).astype(np.float32)
         if self.trust is not None:
             self.matched *= self.trust
             self.weights *= self.trust

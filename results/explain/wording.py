@@ -25,7 +25,7 @@ STAGES = {
     "control": "after control time",
 }
 # Like the result's own fields, these metrics have their places in the tables and sentences here, or need none.
-_WORDED_ABOVE = ("nothing_carried", "unfinished_share", "negotiation_seconds")
+_WORDED_ABOVE = ("nothing_carried", "unfinished_share", "negotiation_seconds", "retries_per_packet")
 DEADLINE_KEYS = ("least_slack_ms", "typical_slack_ms", "worst_stall_ms", "link_load", "cpu_share", "missed_deadlines")
 
 

@@ -14,7 +14,7 @@ class Timing:
     least_slack_ms: float | None
     """The least time by which a burst was handed over before it had to be; negative for one that was late."""
     typical_slack_ms: float | None
-    """The median of that, over the bursts that were due within a turnaround."""
+    """The median of that, over the bursts that were due within a turnaround, or if there were none, over all."""
     worst_stall_ms: float | None
     """The longest that received samples waited in the device for the host."""
     link_load: float | None
@@ -52,16 +52,16 @@ class Slacks:
 
     def __init__(self) -> None:
         self.least_ms: float | None = None
-        self._bins: Counter[int] = Counter()
+        self._urgent, self._others = Counter[int](), Counter[int]()
 
     def add(self, slack_ms: float, urgent: bool) -> None:
         self.least_ms = round(slack_ms if self.least_ms is None else min(slack_ms, self.least_ms), 1)
-        if urgent:
-            self._bins[round(slack_ms / _BIN_MS)] += 1
+        (self._urgent if urgent else self._others)[round(slack_ms / _BIN_MS)] += 1
 
     def median_ms(self) -> float | None:
-        left = self._bins.total() / 2
-        for number in sorted(self._bins):
-            if (left := left - self._bins[number]) <= 0:
+        bins = self._urgent or self._others
+        left = bins.total() / 2
+        for number in sorted(bins):
+            if (left := left - bins[number]) <= 0:
                 return round(number * _BIN_MS, 1)
         return None
