@@ -102,5 +102,7 @@ def test_the_promises_hold_in_a_storm(tmp_path, size, seed):
         off = {
             epoch + shift for name, epoch in off_in if name == f"PT{p}" for shift in ((-1, 0) if continuous else (0,))
         }
-        idle = [not r["primaries"][p]["sent_bits"] and r["epoch"] not in off for r in records[:-1]]
+        # Its slots may be full of retries, which `sent_bits` leaves out.
+        sent = [r["primaries"][p]["sent_bits"] + r["primaries"][p].get("retries", 0) for r in records[:-1]]
+        idle = [not count and epoch not in off for epoch, count in enumerate(sent)]
         assert not [epoch for epoch in range(len(idle) - 1) if idle[epoch] and idle[epoch + 1]]
