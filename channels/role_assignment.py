@@ -5,7 +5,7 @@ import os
 import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from ..matching import LinkBatch, RateModel
 from ..scenario.keys import Scenario, blame_named_code
 from ..scenario.loading import load_scenario
 from ..scenario.network import link_arrays, node_names
+from ..sdr import BandPlan
+from .paths import CastPaths
 from .remarks import followed, in_a_capture
 from .role_search import Pair, search_cast, searched_part
 
@@ -44,6 +46,12 @@ class Cast:
     """With partial knowledge, expect the second hop to vary as it does in the capture."""
     columns: Mapping[str, str] = field(default_factory=dict, hash=False)
     """Headings that are not recognised, as for `read_capture`."""
+    tx_dbm: float = 0.0
+    """What every node sends, in a capture of paths or losses."""
+    apart: bool | None = None
+    """Whether senders and receivers are numbered apart. They are then tx0, rx0…, and a relay is "tx2+rx5"."""
+    step_s: float | None = None
+    """The time between the steps of a capture of paths. With it they move in air time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,17 @@ class CastCapture:
     times: Floats
     notes: list[str]
     details: Mapping[str, Json]
+    paths: CastPaths | None = None
+
+    @property
+    def links(self) -> Floats | CastPaths:
+        """What drives a simulated air."""
+        return self.paths or self.snr_db
+
+    def part(self, kept: slice) -> "CastCapture":
+        snr_db, means = self.snr_db[kept], None if self.mean_snr_db is None else self.mean_snr_db[kept]
+        paths = self.paths and replace(self.paths, steps=self.paths.steps[kept], snr_db=snr_db)
+        return replace(self, snr_db=snr_db, mean_snr_db=means, times=self.times[kept], paths=paths)
 
     @property
     def relay_power(self) -> float | str:
@@ -69,10 +88,18 @@ class CastCapture:
             return "these links come from a run, and do not tell its senders' powers"
         return self.cast.secondary_offset_db - self.cast.primary_offset_db
 
-    def remarks(self) -> list[str]:
+    def remarks(self, on_simulated_air: bool = False) -> list[str]:
         """The notes of a run on it."""
+        if self.paths and on_simulated_air and self.paths.step_s and len(self.times) > 1:
+            return [
+                *self.notes,
+                f"The paths move in air time, a step in {self.paths.step_s:g} s, and after the last step back.",
+            ]
         again = f"After its {len(self.times):,} snapshots the capture was repeated from its start."
-        return self.notes + [again] * (self.scenario.epochs > len(self.times))
+        held = "Each step of the paths holds for an epoch; with --step-s they move in air time."
+        if not on_simulated_air:
+            held = "Each step of the paths is an epoch. Only their gains are used, and not their echoes."
+        return self.notes + [held] * bool(self.paths) + [again] * (self.scenario.epochs > len(self.times))
 
     def markets(self, window: int) -> LinkBatch:
         """One for each snapshot. Without the capture's own averages, they run over ``window`` snapshots."""
@@ -102,6 +129,8 @@ def _check(cast: Cast) -> None:
             raise InputError(f"--{name.replace('_', '-')} should be within ±100, not {getattr(cast, name)}")
     if not 1 <= cast.samples_per_symbol <= 1e6:
         raise InputError(f"--samples-per-symbol should be from 1 to a million, not {cast.samples_per_symbol}")
+    if cast.step_s is not None and not 1e-6 <= cast.step_s <= 1e6:
+        raise InputError(f"--step-s should be from a microsecond to a million seconds, not {cast.step_s}")
     if cast.secondaries and not cast.primaries:
         raise InputError("--secondary needs a --primary TX,RX too; give neither to have a cast searched for")
     pairs = [*cast.primaries, *cast.secondaries]
@@ -136,12 +165,35 @@ def _flags(primaries: Sequence[Pair], secondaries: Sequence[Pair]) -> str:
     return " ".join(f"--{side} {shlex.quote(','.join(map(cell, pair)))}" for side, pairs in sides for pair in pairs)
 
 
+def _read(path: str | os.PathLike[str], scenario: Scenario, cast: Cast) -> LinkCapture:
+    """Paths are heard on the scenario's bands."""
+    air, named = scenario.air, [int(band) + 1 for band in map(str, cast.bands) if re.fullmatch(r"\d\d?", band)]
+    count = max([len(cast.primaries) or scenario.network.primaries, *named])
+    offsets_hz = BandPlan(count, air.symbol_rate, air.band_spacing_hz, air.carrier_hz).offsets_hz
+    options: dict[str, Any] = {"columns": cast.columns, "tx_dbm": cast.tx_dbm, "apart": cast.apart}
+    capture = read_capture(path, cast.noise_dbm, offsets_hz=offsets_hz, symbol_rate=air.symbol_rate, **options)
+    if cast.step_s and not capture._paths:
+        raise InputError(f"--step-s is for a capture of paths, and {path} is a table with its own times")
+    if capture.is_apart and not cast.primaries:
+        raise InputError(
+            f"no node of {path} both sends and hears, so give the cast. A relay joins a sender and a receiver, "
+            "as in --primary tx0,rx0 --secondary tx1+rx2,rx1"
+        )
+    return capture
+
+
+def _ends(node: str, capture: LinkCapture) -> tuple[str, str]:
+    """What a node sends as, and what it hears as."""
+    sender, _, hearer = node.partition("+") if capture.is_apart and "+" in node else (node, "", node)
+    return sender, hearer
+
+
 def cast_capture(
     path: str | os.PathLike[str], scenario: Scenario, cast: Cast | None, rates: Callable[[Scenario], RateModel]
 ) -> CastCapture:
     cast = cast or Cast()
     _check(cast)
-    capture = read_capture(path, cast.noise_dbm, columns=cast.columns)
+    capture = _read(path, scenario, cast)
     notes = list(capture.notes)
     bands = [_spelled(band, capture.bands) for band in cast.bands]
     bands = bands or [band for band in capture.bands if band.casefold() != "control"] or list(capture.bands)
@@ -180,9 +232,11 @@ def cast_capture(
         )
     bands = [bands[p % len(bands)] for p in range(len(primaries))]
     nodes = [pair[end] for pairs in (primaries, secondaries) for end in (0, 1) for pair in pairs]
-    snapshots = capture.snapshots([n for n in dict.fromkeys(nodes) if n not in unheard], list(dict.fromkeys(bands)))
-    places = [-1 if node in unheard else snapshots.nodes.index(node) for node in nodes]
-    index = np.ix_(range(len(snapshots.times)), [snapshots.bands.index(band) for band in bands], places, places)
+    ends = list(zip(*(_ends(node, capture) for node in nodes), strict=True))
+    heard = [node for node in dict.fromkeys(ends[0] + ends[1]) if node not in unheard]
+    snapshots = capture.snapshots(heard, list(dict.fromkeys(bands)))
+    places = ([-1 if node in unheard else heard.index(node) for node in end] for end in ends)
+    index = np.ix_(range(len(snapshots.times)), [snapshots.bands.index(band) for band in bands], *places)
     offset_db = np.where(np.arange(len(nodes)) < 2 * len(primaries), *offsets_db)[:, None]
 
     def by_role(values: NDArray[Any], absent: Any) -> NDArray[Any]:
@@ -219,7 +273,17 @@ def cast_capture(
         "noise_dbm": cast.noise_dbm,
         **counts,
     }
-    return CastCapture(load_scenario(bare, changes), cast, snr_db, mean_db, snapshots.times, notes, details)
+    paths, times = None, np.arange(len(snr_db)) * cast.step_s if cast.step_s else snapshots.times
+    if capture._paths:
+        details |= {"tx_dbm": cast.tx_dbm, "step_s": cast.step_s}
+        first = len(capture.nodes) - len(capture._paths.gains)
+        senders, hearers = (
+            [0 if node in unheard else capture.nodes.index(node) - skipped for node in end]
+            for end, skipped in zip(ends, (0, first), strict=True)
+        )
+        layers = [capture.bands.index(band) for band in bands]
+        paths = CastPaths(layers, senders, hearers, np.arange(len(snr_db)), capture._paths, snr_db, cast.step_s)
+    return CastCapture(load_scenario(bare, changes), cast, snr_db, mean_db, times, notes, details, paths)
 
 
 def _fading_quantiles(second_db: Floats, capture: LinkCapture) -> list[float]:

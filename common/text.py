@@ -1,18 +1,16 @@
 """Text files as editors and spreadsheets save them."""
 
-import codecs
+import io
 import os
-import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+from charset_normalizer import from_bytes
 
 MAX_TEXT_BYTES = 16 << 20
-
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_HEAD_BYTES = 4 << 20
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32"]
 
 
 class ReadError(ValueError):
@@ -22,57 +20,64 @@ class ReadError(ValueError):
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """A file's text with "\\n" line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    return decode(read_bytes(path, max_bytes), path)
+    """A file's text with "\\n" line ends, from UTF-8, Windows-1252, or UTF-16 or UTF-32 with a byte order mark."""
+    with open_bytes(path, max_bytes) as file:
+        return "".join(pieces(file, path, max_bytes))
 
 
-def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
+@contextmanager
+def open_bytes(path: str | os.PathLike[str], max_bytes: int) -> Iterator[io.BufferedReader]:
+    if os.path.isdir(path):
+        raise ReadError(f"{path} is a folder; name a file")
     try:
-        status = os.stat(path)
-        if stat.S_ISDIR(status.st_mode):
-            raise ReadError(f"{path} is a folder; name a file")
-        data = b""
-        if status.st_size <= max_bytes:
-            with open(path, "rb") as file:
-                data = file.read(max_bytes + 1)
+        if os.path.getsize(path) > max_bytes:
+            raise too_large(path, max_bytes)
+        with open(path, "rb") as file:
+            yield file
     except FileNotFoundError:
         raise ReadError(f"{path}: no such file") from None
     except OSError as error:
-        raise ReadError(f"{path} cannot be read: {error.strerror}") from None
-    if max(status.st_size, len(data)) > max_bytes:
-        raise ReadError(f"{path} is larger than {max_bytes / 2**20:g} MiB, the limit for this kind of file")
-    return data
+        raise ReadError(f"{path} cannot be read: {error.strerror or error}") from None
 
 
-def decode(data: bytes, path: str | os.PathLike[str]) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked(data)
+def too_large(path: object, max_bytes: int) -> ReadError:
+    return ReadError(f"{path} is larger than {max_bytes / 2**20:g} MiB, the limit for this kind of file")
+
+
+def encoding_of(head: bytes, is_cut: bool) -> str | None:
+    """The first of the encodings that fits. Of a head that ``is_cut`` from a file, the last letter may not be whole."""
+    whole = next((end for end in range(len(head), 0, -4) if not is_cut or head[end - 1] < 128), 0)
+    # Tables of numbers look like no language, so the library is given a single letter to judge that by.
+    found = from_bytes(
+        head[:whole], steps=1, chunk_size=1, threshold=99, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    return found[0].encoding if found else None
+
+
+def pieces(
+    file: IO[bytes] | Any, name: object, max_bytes: int, size: int = 1 << 20, lines: bool = False
+) -> Iterator[str]:
+    """A stream's text, in pieces of up to ``size`` letters; with ``lines``, none goes past a line's end."""
+    buffered = io.BufferedReader(file, _HEAD_BYTES)  # pyright: ignore[reportArgumentType]
+    head = buffered.peek()
+    text = io.TextIOWrapper(buffered, encoding_of(head, len(head) == _HEAD_BYTES) or "utf-8")
+    read, left = text.readline if lines else text.read, max_bytes
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        text = _not_unicode(data, encoding, error)
-    if text is None or "\0" in text:
-        zipped = data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-        kind = "a workbook or an archive, not text" if zipped else "not text in a known encoding"
-        raise ReadError(f"{path} is {kind}; save it as plain text (for a table, CSV) in UTF-8")
-    # DOS tools end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _unmarked(data: bytes) -> str:
-    """UTF-16 without a mark shows in the zero that goes with each ASCII letter."""
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) * 4 > min(len(data), 4096):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
-
-
-def _not_unicode(data: bytes, encoding: str, error: UnicodeDecodeError) -> str | None:
-    if encoding != "utf-8":
-        return None
-    if error.reason == "unexpected end of data" and not data[: error.start].isascii():
-        # UTF-8 cut off inside its last letter: the rest must not turn into Windows-1252.
-        return data[: error.start].decode("utf-8")
-    try:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252")
-    except UnicodeDecodeError:
-        return None
+        piece = read(size).lstrip("\ufeff")
+        while piece and "\0" not in piece:
+            if (left := left - len(piece)) < 0:
+                raise too_large(name, max_bytes)
+            # DOS tools end a file with Ctrl-Z.
+            yield piece.removesuffix("\x1a")
+            piece = read(size)
+    except UnicodeError:
+        piece = "\0"
+    finally:
+        if not text.closed:
+            text.detach().detach()
+    if piece:
+        zipped = head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+        kind = (
+            "a workbook or an archive, not text" if zipped else "not text in a known encoding (UTF-16 needs its mark)"
+        )
+        raise ReadError(f"{name} is {kind}; save it as plain text (for a table, CSV) in UTF-8")

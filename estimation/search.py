@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
+from .twins import Twins
 from .waveform import Detection, Waveform
 
 Samples = NDArray[np.complex64]
@@ -53,6 +55,15 @@ class PilotFinder:
         self._products = np.asarray(fft.fft(products / max(np.linalg.norm(products), 1e-30), self._size)).conj()
         self._carrier = _split_carrier(self._pilot, self._size)
 
+    @cached_property
+    def _twins(self) -> Twins:
+        return Twins(self._pilot)
+
+    @property
+    def confuses_delay_and_offset(self) -> bool:
+        """Whether the pilot is nearly the same a little later on another carrier, as a plain chirp is."""
+        return self._twins.confusing
+
     def find(self, blocks: Iterable[ArrayLike]) -> Iterator[Detection]:
         """Occurrences that lie wholly within the stream, in order. How it is cut into blocks does not matter."""
         held, first, own_from = np.empty(0, np.complex64), 0, 0
@@ -87,10 +98,15 @@ class PilotFinder:
             better = np.flatnonzero(passed)
             better = better[share[better] > best[better]]
             best[better], best_shift[better] = share[better], shift
-        for place in _peaks(best, self._apart):
-            if own_from <= place < own_until:
-                cfo, stretch = int(best_shift[place]) / self._size, values[place : place + self._length]
-                if found := self._waveform.fit(stretch, first + place, cfo, among_others=not plain[place]):
+        matches = [(place, int(best_shift[place]) / self._size) for place in _peaks(best, self._apart)]
+        if slides := bool(matches and self._twins):
+            matches = sorted(self._twins.best(scaled, *one, 0.5 if self._wide else self.near_cfo) for one in matches)
+        last = -self._length
+        for place, cfo in matches:
+            if own_from <= place < own_until and place - last > self._apart:
+                stretch, among_others = values[place : place + self._length], not slides and not plain[place]
+                if found := self._waveform.fit(stretch, first + place, cfo, among_others, among_chirps=slides):
+                    last = place
                     yield found
 
     def _passes_without_carrier(self, spectrum: NDArray[np.complexfloating], energy: Floats) -> NDArray[np.bool_]:

@@ -81,10 +81,13 @@ class Waveform:
             gram[first + lag, first] = gram[first, first + lag].conj()
         return gram
 
-    def fit(self, received: Complex, place: int, cfo: float, among_others: bool = False) -> Detection | None:
+    def fit(
+        self, received: Complex, place: int, cfo: float, among_others: bool = False, among_chirps: bool = False
+    ) -> Detection | None:
         """Measures the samples that line up with the pilot at `place`; None if only part of it is there.
 
         `among_others`: bursts much like the pilot are about, so each of its pulses must be there too.
+        `among_chirps`: other chirps match some of its symbols wholly and the rest not at all, so all must match alike.
         """
         time = np.arange(len(received)) - (len(received) - 1) / 2
         inner = slice(self._reach, self._reach + self._rows)
@@ -106,6 +109,8 @@ class Waveform:
         if not self._is_whole((received - dc) * np.exp(-2j * np.pi * cfo * time)):
             return None
         if among_others and self._lacks_a_pulse((received - dc) * np.exp(-2j * np.pi * cfo * time)):
+            return None
+        if among_chirps and self._is_patchy((received - dc) * np.exp(-2j * np.pi * cfo * time)):
             return None
         snr = signal / self._on / noise
         snr_db, std_db = 10 * math.log10(snr), cramer_rao_db(snr, max(self._on - taps, 1))
@@ -143,3 +148,11 @@ class Waveform:
         shares = np.add.reduceat(np.abs(self.samples) ** 2, self._cuts)
         total = parts.sum()
         return bool(((parts * total.conjugate()).real > 0.4 * shares * abs(total) ** 2).all())
+
+    def _is_patchy(self, values: Complex) -> bool:
+        """Whether its sixteenths differ by more than noise explains, and by much beside what they share."""
+        cuts = np.searchsorted(np.cumsum(np.abs(self.samples) ** 2), np.arange(16) / 16)
+        parts, shares = (np.add.reduceat(one * self.samples.conj(), cuts) for one in (values, self.samples))
+        shared = abs(parts.sum()) ** 2
+        scatter = np.sum(np.abs(parts) ** 2 / shares.real) - shared
+        return bool(scatter > max(shared, 100 * (np.vdot(values, values).real - shared - scatter) / len(values)))

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from ...common.text import ReadError
 from ..links import LinkRow
+from ..paths import Paths
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 SnrKind = Literal["es_n0", "per_sample", "strength"]
 
 MAX_CELLS = 40_000_000
+MAX_NAMES = 4096
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class LinkCapture:
     """Readings of links between named nodes. Iterating gives each as a `LinkRow`, in the file's order."""
 
     path: str
-    format: Literal["csv", "k7", "utah"]
+    format: Literal["csv", "k7", "utah", "paths"]
     nodes: tuple[str, ...]
     bands: tuple[str, ...]
     rows: int
@@ -74,6 +76,7 @@ class LinkCapture:
     notes: tuple[str, ...]
     """What the file lacks, and what was left out or assumed, in sentences for the user."""
     _readings: Readings
+    _paths: Paths | None = None
 
     def __repr__(self) -> str:
         return f"<LinkCapture {self.path}: {len(self.nodes)} nodes, {len(self.bands)} bands, {self.rows} rows>"
@@ -90,6 +93,14 @@ class LinkCapture:
     def times(self) -> Floats:
         """Seconds at each snapshot's first row."""
         return self._alignment[1]
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether senders and receivers were numbered apart, and so are named tx0, rx0 and so on."""
+        return (
+            all(node.startswith(("tx", "rx")) for node in self.nodes)
+            and not np.isin(self._readings.tx, self._readings.rx).any()
+        )
 
     @property
     def counts(self) -> dict[str, int]:
@@ -166,14 +177,14 @@ class LinkCapture:
 
     @cached_property
     def _alignment(self) -> tuple[Indices, Floats]:
-        return _align(self._readings.time, self._links)
+        return align(self._readings.time, self._links)
 
 
 def link_numbers(readings: Readings, nodes: int) -> Indices:
     return (readings.band * nodes + readings.tx) * nodes + readings.rx
 
 
-def _align(time: Floats, link: Indices) -> tuple[Indices, Floats]:
+def align(time: Floats, link: Indices) -> tuple[Indices, Floats]:
     """The snapshot of each reading, and the time at which each snapshot starts.
 
     In order of time, a snapshot ends just before some link is measured again. But if every link has the

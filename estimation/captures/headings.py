@@ -1,15 +1,19 @@
 """The headings under which loggers and people write each column of a link table."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice, product
 
 from ...common.text import ReadError
 from . import times
-from .table import Header, Spellings, find_header, quote, squeeze
-from .workbook import table_text
+from .numbers import tidy
+from .sheets import open_sheets
+from .table import Header, Sheet, Spellings, cells_of, find_header, quote, squeeze
 
 Columns = Mapping[str, str]
-"""For a column, the heading that it has in one file; an empty heading leaves the column out."""
+"""For a column, the heading that it has in one file, or its place from 1; an empty heading leaves the column out."""
 
 
 def _with_ids(*words: str) -> tuple[str, ...]:
@@ -38,53 +42,72 @@ CAPTURE_SPELLINGS = LINK_SPELLINGS | {
     "snr_kind": ("snrkind",),
     "received": ("received", "success", "delivered", "crcok", "crcvalid", "fcsok", "rxok", "ok", "valid", "pdr", "prr"),
     "lost": (
-        "lost",
-        "islost",
-        "packetlost",
-        "pktlost",
-        "error",
-        "dropped",
-        "missed",
-        "crcerror",
-        "crcfail",
-        "crcbad",
-        "timeout",
-        "failed",
-        "loss",
+        *("lost", "islost", "packetlost", "pktlost", "error", "dropped", "missed"),
+        *("crcerror", "crcfail", "crcbad", "timeout", "failed", "loss"),
     ),
-    "status": ("status", "crcstatus", "crc", "result", "outcome"),
+    "status": ("status", "crcstatus", "crc", "fcs", "result", "outcome"),
+    "snr_linear": ("snrlinear", "sinrlinear", "snrlin", "sinrlin", "linearsnr", "linearsinr"),
+    "rssi_mw": ("rssimw", "rssmw", "rxpowermw", "powermw"),
+    "loss_db": ("pathlossdb", "pathloss", "lossdb", "pldb", "attenuationdb", "attenuation"),
+    "gain_db": ("pathgaindb", "pathgain", "channelgaindb", "linkgaindb", "gaindb"),
 }
-_SHORT = {"snr": "snr_db", "rssi": "rssi_dbm"}
+SCALES = ("snr_db", "snr_linear", "rssi_dbm", "rssi_mw", "loss_db", "gain_db")
+"""The columns that can give a reading, best first."""
+_SHORT = {"snr": "snr_db", "rssi": "rssi_dbm", **dict.fromkeys(("time_ms", "time_us", "time_ns"), "time")}
+_SAYS = {"snr_linear": r"linear|lin$", "rssi_mw": r"mw$", "loss_db": r"loss|atten", "gain_db": r"gain"}
+_TOP_LINES = 1000
 
 
-def open_table(
-    data: bytes, path: str, spellings: Spellings, columns: Columns | None
-) -> tuple[str, Header | None, list[str]]:
-    """The text of a file or workbook, its header, and notes. The user's `columns` replace the usual headings."""
-    chosen, per_second = {}, None
-    for role, heading in (columns or {}).items():
-        name = _SHORT.get(role.strip().lower(), role.strip().lower())
-        if name in ("time_ms", "time_us", "time_ns"):
-            name, per_second = "time", times.parts_of_a_second(name)
+@contextmanager
+def open_table(path: str, max_bytes: int, spellings: Spellings, columns: Columns | None) -> Iterator[Sheet]:
+    """A file, or a workbook's first sheet of links. The user's `columns` replace the usual headings."""
+    words, headings = {}, {}
+    for given, heading in (columns or {}).items():
+        name = _SHORT.get(word := given.strip().lower(), word)
         if name not in spellings:
-            raise ReadError(f"--column {role} is unknown; the columns are {', '.join(spellings)}")
-        chosen[name] = heading
-    taken = {squeeze(heading) for heading in chosen.values()}
+            raise ReadError(f"--column {given} is unknown; the columns are {', '.join(spellings)}")
+        if name in ("snr_db", "rssi_dbm"):
+            # The user says which column has the readings, and its heading says what they are.
+            name = next((other for other, sign in _SAYS.items() if re.search(sign, squeeze(heading))), name)
+        words[name], headings[name] = word, heading.strip()
+    places = {name: int(heading) - 1 for name, heading in headings.items() if re.fullmatch(r"[1-9]\d{0,5}", heading)}
+    taken = {squeeze(heading) for heading in headings.values()}
     usual = {name: [each for each in choices if each not in taken] for name, choices in spellings.items()}
-    if chosen.get("rssi_dbm") and "snr_db" not in chosen:
-        usual["snr_db"] = []
-    spellings = usual | {name: [squeeze(heading)] * bool(heading) for name, heading in chosen.items()}
+    best = next((place for place, name in enumerate(SCALES) if headings.get(name)), 0)
+    usual |= {name: [] for name in SCALES[:best]}
+    usual |= {name: [squeeze(heading)] * (name not in places) for name, heading in headings.items()}
 
-    def names_links(text: str) -> bool:
-        header = find_header(text, path, spellings)
-        return header is not None and {"tx", "rx"} <= header.places.keys()
+    with open_sheets(path, max_bytes) as opened:
+        sheets = []
+        for name, lines in opened.items():
+            top = list(islice(lines, _TOP_LINES))
+            if not name or "".join(top).strip(',\n"'):
+                sheets.append(Sheet(path, name, top, lines, _header(top, path, usual, places), chosen=words))
+        if not sheets:
+            raise ReadError(f"{path} is empty")
+        sheet = next((one for one in sheets if one.header and {"tx", "rx"} <= one.header.places.keys()), sheets[0])
+        if others := ", ".join(repr(one.name) for one in sheets if one is not sheet):
+            sheet.notes.append(f"Only the sheet {sheet.name!r} was read, not {others}.")
+        header = sheet.header
+        for name, heading in headings.items():
+            if heading and (header is None or header.places.get(name, len(header.cells)) >= len(header.cells)):
+                has = f"; its headings are {header.listed()}" if header else ", or too few others that are known"
+                raise ReadError(f"{path} has no column {quote(heading)} for --column {name}{has}")
+        if header and header.line and header.cells[0] == "column 1":
+            sheet.notes.append(f"The rows begin on line {header.line + 1}; what is above was left out.")
+        yield sheet
 
-    text, notes = table_text(data, path, names_links)
-    header = find_header(text, path, spellings)
-    for name, heading in chosen.items():
-        if heading and (header is None or name not in header.places):
-            has = f"; its headings are {header.listed()}" if header else ", or too few others that are known"
-            raise ReadError(f"{path} has no column {quote(heading)} for --column {name}{has}")
-    if header and chosen.get("time") and per_second is None:
-        per_second = times.parts_of_a_second(header.cells[header.places["time"]])
-    return text, header and replace(header, per_second=per_second), notes
+
+def _header(top: list[str], path: str, spellings: Spellings, places: dict[str, int]) -> Header | None:
+    """Where the readings are given by their place, the rows begin with the first that has a number there."""
+    bare = None
+    if level := next((name for name in (*SCALES, "time") if name in places), None):
+        for (number, line), separator in product(enumerate(top), ";\t|, "):
+            cells = cells_of(line, separator)
+            if max(places.values()) < len(cells) and re.match(r"[-+.]?\d|nan?$|-inf", tidy(cells[places[level]])):
+                bare = Header(number, separator, [f"column {place + 1}" for place in range(len(cells))], {})
+                break
+    header = find_header(top[: bare.line] if bare else top, path, spellings)
+    header = header if header and (header.places or not bare) else bare
+    free = header and {name: place for name, place in header.places.items() if place not in places.values()}
+    return header and replace(header, places=(free or {}) | places)

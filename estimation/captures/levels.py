@@ -1,13 +1,15 @@
 """A table's readings as SNRs, without the packets that were lost and the numbers that stand for none."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...common.text import ReadError
-from .numbers import decibels, is_number, tidy
-from .table import Table, quote, squeeze
+from .headings import SCALES
+from .numbers import decibels, is_number, linear_in_db, tidy
+from .table import Column, Table, quote, squeeze
 
 Levels = NDArray[np.float64]
 
@@ -33,7 +35,8 @@ def lost_rows(table: Table) -> NDArray[np.bool_]:
     lost = np.zeros(len(table.lines), bool)
     for role in ("received", "lost", "status"):
         if column := table.columns.get(role):
-            marks = [_marks_lost(role, cell) for cell in column.cells]
+            meaning = _flag_meaning(table, column) if role == "status" else role
+            marks = [_marks_lost(meaning, cell) for cell in column.cells]
             marked, heading = np.array([bool(mark) for mark in marks])[column.codes], quote(column.heading)
             unclear = quote(column.cells[marks.index(None)].strip()) if None in marks else None
             if marked.all() and all(_LOST.fullmatch(squeeze(cell)) for cell in column.cells):
@@ -50,6 +53,31 @@ def lost_rows(table: Table) -> NDArray[np.bool_]:
     return lost
 
 
+def _flag_meaning(table: Table, column: Column) -> str:
+    """A CRC of 1 is good, unless the rows deny it. In any other status, 0 is success to some, failure to others."""
+    flags = [tidy(cell).removesuffix(".0") for cell in column.cells]
+    if set(flags) - {""} != {"0", "1"}:
+        return "status"
+    scale = next(table.columns[name] for name in SCALES if name in table.columns)
+    zero, levels = (np.array(flags) == "0")[column.codes], np.nan_to_num(_readable(scale), nan=-np.inf)
+    denied = zero.mean() > 0.5 and np.median(levels[zero]) >= np.median(levels[~zero])
+    if denied or not squeeze(column.heading).startswith(("crc", "fcs")):
+        raise ReadError(
+            f"{table.path}: {quote(column.heading)} holds 0 and 1. If 1 is a packet that arrived, give --column "
+            f"{f'received={column.heading}'!r}; if it is a lost one, {f'lost={column.heading}'!r}; if neither, status="
+        )
+    return "received"
+
+
+def _readable(column: Column) -> Levels:
+    """Infinite where a cell is no level."""
+    values = np.full(len(column.cells), np.inf)
+    for code, cell in enumerate(column.cells):
+        with suppress(ValueError):
+            values[code] = decibels(cell)
+    return values[column.codes]
+
+
 def _marks_lost(role: str, cell: str) -> bool | None:
     word = squeeze(tidy(cell).removesuffix(".0"))
     if not word or _ARRIVED.fullmatch(word):
@@ -57,7 +85,7 @@ def _marks_lost(role: str, cell: str) -> bool | None:
     if _LOST.fullmatch(word):
         return True
     if is_number(number := tidy(cell)):
-        if role == "status":  # 0 is success to some and failure to others
+        if role == "status":
             return None
         if role == "received":  # perhaps a count of packets
             return not word.strip("0")
@@ -100,13 +128,8 @@ def _drop_stand_ins(table: Table, levels: dict[str, Levels], name: str) -> None:
 
 
 def _blank_unreadable(table: Table, snrs: Levels) -> None:
-    column, odd = table.columns["rssi_dbm"], []
-    for code, cell in enumerate(column.cells):
-        try:
-            decibels(cell)
-        except ValueError:
-            odd.append(code)
-    rows = np.isin(column.codes, odd)
+    column = table.columns["rssi_dbm"]
+    rows = np.isinf(_readable(column))
     if (doubtful := rows & (snrs == 0)).any():
         cell = quote(column.cells[column.codes[doubtful][0]])
         table.notes.append(
@@ -192,9 +215,30 @@ def noise_under(strengths: Levels, table: Table, noise_dbm: float) -> float:
     return 0.0
 
 
-def doubt_snrs(snr_db: Levels, table: Table) -> None:
+def check_snrs(snr_db: Levels, table: Table) -> None:
     heard, heading = snr_db[~np.isnan(snr_db)], table.columns["snr_db"].heading
     if len(heard) and heard.max() < -35:
         table.notes.append(
             f"Every SNR is below -35 dB; if {quote(heading)} holds dBm, give --column {f'rssi={heading}'!r}."
         )
+    in_db = "db" in squeeze(heading) or table.chosen.get("snr_db") == "snr_db"
+    if len(heard) and heard.min() >= 0 and heard.max() > 100 and not in_db:
+        raise ReadError(
+            f"{table.path}: {quote(heading)} reaches {heard.max():g} and is never negative, so it may be linear. "
+            f"If so, give --column {f'snr_linear={heading}'!r}; if it is in dB, {f'snr_db={heading}'!r}"
+        )
+
+
+def other_scale(table: Table, name: str, lost: NDArray[np.bool_], tx_dbm: float) -> Levels:
+    """A column of linear SNRs in dB; or one of milliwatts, losses or gains as strengths in dBm."""
+    table.columns[name].blank(lost)
+    heading = quote(table.columns[name].heading)
+    if name in ("snr_linear", "rssi_mw"):
+        table.notes.append(f"{heading} was read as linear powers, and turned into dB.")
+        return table.numbers(name, linear_in_db)
+    kind, other, sign = ("losses", "gain_db", -1) if name == "loss_db" else ("gains", "loss_db", 1)
+    gains = sign * table.numbers(name, decibels)
+    if np.count_nonzero(gains > 0) > np.count_nonzero(gains < 0):
+        raise ReadError(f"{table.path}: as path {kind} in dB, {heading} would amplify; give --column {other}=HEADING")
+    table.notes.append(f"{heading} was read as path {kind} in dB, with {tx_dbm:g} dBm sent (--tx-dbm).")
+    return np.where(gains == 0, np.nan, tx_dbm + gains)

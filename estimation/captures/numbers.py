@@ -9,23 +9,7 @@ from typing import Literal
 Mark = Literal[".", ","]
 
 MAX_DB = 300.0
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "#nv",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "-inf",
-    "\\n",
-}
+_MISSING = {"", "-", "--", "?", "-inf", "\\n"} | {"na", "n/a", "n.a.", "#n/a", "#nv", "nan", "null", "none", "missing"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
@@ -40,17 +24,32 @@ def tidy(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def decibels(cell: str) -> float:
+def reading(cell: str) -> float:
     """NaN for an empty cell. No level has thousands, so a comma is always the decimal mark."""
     text = tidy(cell)
     if text in _MISSING:
         return math.nan
-    text = text.removesuffix("dbm").removesuffix("db").strip().replace(",", ".")
-    if not _PLAIN.fullmatch(text):
+    if not _PLAIN.fullmatch(text := re.sub(r" ?dbm?$", "", text).replace(",", ".")):
         raise ValueError("is not a number; write one such as 12.5, or leave the cell empty")
-    if abs(float(text)) > MAX_DB:
-        raise ValueError(f"is beyond ±{MAX_DB:g} dB; leave the cell empty if there was no reading")
     return float(text)
+
+
+def decibels(cell: str) -> float:
+    if abs(value := reading(cell)) > MAX_DB:
+        raise ValueError(
+            f"is beyond ±{MAX_DB:g} dB; leave the cell empty if there was no reading, or, "
+            "if the column is not in dB, give it as --column snr_linear=HEADING"
+        )
+    return value
+
+
+def linear_in_db(cell: str) -> float:
+    """NaN for 0, which is nothing heard."""
+    if "db" in tidy(cell) or not 0 <= (ratio := reading(cell)) < 10 ** (MAX_DB / 10):
+        if tidy(cell) in _MISSING:
+            return math.nan
+        raise ValueError("is no linear power; if the column is in dB, rename it")
+    return round(max(10 * math.log10(ratio), -MAX_DB), 6) if ratio else math.nan
 
 
 def is_number(text: str) -> bool:

@@ -1,78 +1,92 @@
 """Reads a link capture, telling its format by its content."""
 
-import gzip
-import io
 import json
 import os
 import re
 import unicodedata
-import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...common.text import ReadError, read_bytes
+from ...common.text import ReadError
 from ..links import PER_SAMPLE, plain_cell
 from . import times
-from .capture import Indices, LinkCapture, Readings, SnrKind, link_numbers
-from .headings import CAPTURE_SPELLINGS, Columns, open_table
-from .levels import LEVELS, doubt_snrs, lost_rows, noise_under, read_levels, strength_note
+from .capture import MAX_NAMES, Indices, LinkCapture, Readings, SnrKind, link_numbers
+from .headings import CAPTURE_SPELLINGS, SCALES, Columns, open_table
+from .levels import LEVELS, check_snrs, lost_rows, noise_under, other_scale, read_levels, strength_note
 from .numbers import MAX_DB
-from .table import Column, Table, read_table, require, squeeze
+from .path_files import holds_paths, read_paths
+from .table import Column, Sheet, Table, read_table, squeeze
 from .utah import looks_like_matrix, read_utah
 
 MAX_CAPTURE_BYTES = 256 << 20
-MAX_NAMES = 4096
 
 
 def read_capture(
-    path: str | os.PathLike[str], noise_dbm: float = -95, *, columns: Columns | None = None
+    path: str | os.PathLike[str],
+    noise_dbm: float = -95,
+    *,
+    columns: Columns | None = None,
+    tx_dbm: float = 0,
+    apart: bool | None = None,
+    offsets_hz: Sequence[float] = (500e3, 1.5e6),
+    symbol_rate: float = 500e3,
 ) -> LinkCapture:
-    """Reads a table of links (CSV or .xlsx), a K7 trace or a Utah matrix, gzipped or not.
+    """Reads a table of links (CSV or .xlsx), a K7 trace or a Utah matrix, gzipped or not, or paths in an .npz.
 
-    Where the file holds signal strengths, SNR is the strength less `noise_dbm`. `columns` gives the headings that are
-    not recognised, as in {"tx": "node", "snr": "quality"}.
+    Where the file holds signal strengths, SNR is the strength less `noise_dbm`; losses and paths act on `tx_dbm`.
+    `columns` gives the headings that are not recognised, or places from 1, as in {"tx": "node", "snr": "4"}. `apart`
+    says whether senders and receivers are numbered apart. Paths are heard on bands at `offsets_hz` from the carrier,
+    each `symbol_rate` wide.
     """
-    if not abs(noise_dbm) <= MAX_DB:
-        raise ReadError(f"a noise level of {noise_dbm} dBm is impossible; give one such as -95")
+    for option, dbm in (("--noise-dbm", noise_dbm), ("--tx-dbm", tx_dbm)):
+        if not abs(dbm) <= MAX_DB:
+            raise ReadError(f"{option} {dbm} is impossible; give a level in dBm, within ±{MAX_DB:g}")
     name = os.fspath(path)
-    text, header, notes = open_table(
-        _unzip(read_bytes(path, MAX_CAPTURE_BYTES), name), name, CAPTURE_SPELLINGS, columns
-    )
-    if header:
-        strengths = "rssi_dbm" in header.places and "snr_db" not in header.places
-        require(header, name, ("time", "tx", "rx", "rssi_dbm" if strengths else "snr_db"))
-        capture = _from_table(read_table(text, name, header), _k7_header(text), noise_dbm)
-    elif looks_like_matrix(text):
-        capture = read_utah(text, name, noise_dbm)
-        capture = replace(capture, notes=(*capture.notes, strength_note(noise_dbm)))
-    else:
-        what = "has no header line" if text.strip() else "is empty"
-        raise ReadError(
-            f"{name} {what}; a link capture is a table under time,tx,rx,band,snr_db (--column maps other headings), "
-            "a K7 trace or a Utah matrix. IQ as text is two columns of numbers from its first line on"
-        )
-    return replace(capture, notes=(*notes, *capture.notes, *_gaps(capture)))
+    if holds_paths(name):
+        capture = read_paths(name, tx_dbm, noise_dbm, apart, offsets_hz, symbol_rate)
+        return replace(capture, notes=(*capture.notes, *_gaps(capture)))
+    with open_table(name, MAX_CAPTURE_BYTES, CAPTURE_SPELLINGS, columns) as sheet:
+        if len(sheet.header.places if sheet.header else ()) < 2 and looks_like_matrix(sheet.top):
+            capture = read_utah(chain(sheet.top, sheet.rest), name, noise_dbm)
+            capture = replace(capture, notes=(*sheet.notes, *capture.notes, strength_note(noise_dbm)))
+        elif sheet.header:
+            capture = _from_table(_timed_table(sheet), _k7_header(sheet.top), noise_dbm, tx_dbm, apart)
+        else:
+            raise ReadError(
+                f"{name} {'has no header line' if ''.join(sheet.top).strip() else 'is empty'}; a link capture is a "
+                "table under time,tx,rx,band,snr_db, a K7 trace or a Utah matrix. --column gives other headings, or "
+                "places, as in --column tx=2. IQ as text is two columns of numbers"
+            )
+    return replace(capture, notes=(*capture.notes, *_gaps(capture)))
 
 
-def _unzip(data: bytes, path: str) -> bytes:
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    try:
-        with gzip.open(io.BytesIO(data)) as file:
-            data = file.read(MAX_CAPTURE_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise ReadError(f"{path} is a damaged gzip file ({error}); copy it again") from None
-    if len(data) > MAX_CAPTURE_BYTES:
-        raise ReadError(f"{path} unpacks to more than {MAX_CAPTURE_BYTES >> 20} MiB, the limit; split it")
-    return data
+def _timed_table(sheet: Sheet) -> Table:
+    """Without times, a link's k-th row is in the k-th snapshot."""
+    header = sheet.header
+    assert header
+    scale = next((name for name in SCALES if name in header.places), "snr_db")
+    # Garbled packets bear names that make no nodes.
+    table = read_table(sheet, ("tx", "rx", scale), MAX_NAMES * (64 if "status" in header.places else 1))
+    if "time" not in table.columns:
+        _, link, counts = np.unique(times.links_of(table), axis=1, return_inverse=True, return_counts=True)
+        turns = np.argsort(np.argsort(link.ravel(), kind="stable")) - (np.cumsum(counts) - counts)[link.ravel()]
+        if turns.any() and "time" not in table.chosen and sum(map(bool, header.cells)) > len(header.places):
+            raise ReadError(
+                f"{sheet.path} repeats links and has no column of times. If one of {header.listed()} is that, give "
+                "--column time=HEADING; --column time= takes each link's rows in their order"
+            )
+        table.columns["time"] = Column("row", [str(turn) for turn in range(counts.max())], turns.astype(np.intc))
+        table.notes.append("The file has no times, so each link's rows count as a second apart, from 0.")
+    return table
 
 
-def _k7_header(text: str) -> dict[str, Any] | None:
-    first = re.match(r"\s*(\{.*)", text)
+def _k7_header(top: list[str]) -> dict[str, Any] | None:
+    first = re.match(r"\s*(\{.*)", "".join(top[:10]))
     try:
         return json.loads(first[1]) if first else None
     except (ValueError, RecursionError):
@@ -91,7 +105,9 @@ def _k7_name(cell: str) -> str:
     return plain_cell(cell).removesuffix(".0")
 
 
-def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> LinkCapture:
+def _from_table(
+    table: Table, k7: dict[str, Any] | None, noise_dbm: float, tx_dbm: float, apart: bool | None
+) -> LinkCapture:
     notes = table.notes
     time = times.read_times(table, LEVELS)
     lost = lost_rows(table)
@@ -107,22 +123,34 @@ def _from_table(table: Table, k7: dict[str, Any] | None, noise_dbm: float) -> Li
     if names["band"] == [""]:
         names["band"] = ["all"]
         notes.append("No row names a channel, so the capture has one band, 'all'.")
+    if apart:
+        names |= {end: [name and end + name for name in names[end]] for end in ("tx", "rx")}
     nodes, bands = _ordered(names["tx"] + names["rx"], table, "node"), _ordered(names["band"], table, "band")
     tx, rx, band = (
         _indices(names[part], order)[table.columns[part].codes]
         for part, order in (("tx", nodes), ("rx", nodes), ("band", bands))
     )
-    levels, kind = read_levels(table, lost), _snr_kind(table)
-    if kind == "strength":
+    levels, scale = read_levels(table, lost), next(name for name in SCALES if name in table.columns)
+    kind = _snr_kind(table) if scale in ("snr_db", "snr_linear") else "strength"
+    if scale == "snr_db":
+        check_snrs(snr_db := levels["snr_db"], table)
+    elif scale == "rssi_dbm":
         snr_db = np.round(levels["rssi_dbm"] - noise_under(levels["rssi_dbm"], table, noise_dbm), 6)
     else:
-        doubt_snrs(snr_db := levels["snr_db"], table)
+        snr_db = np.round(other_scale(table, scale, lost, tx_dbm) - noise_dbm * (kind == "strength"), 6)
+        notes += [strength_note(noise_dbm)] * (kind == "strength")
 
     named = (tx >= 0) & (rx >= 0) & (band >= 0)
     kept = named & (tx != rx)
     if unnamed := np.count_nonzero(~named):
         notes.append(
             f"Rows that name no channel or no node (summaries, or unreadable packets) were left out: {unnamed:,}."
+        )
+    heard_itself = [nodes[node] for node in np.unique(tx[named & ~kept & ~np.isnan(snr_db)]) if nodes[node].isdigit()]
+    if heard_itself and apart is None and k7 is None:
+        raise ReadError(
+            f"{table.path} has readings from {heard_itself[0]} to {heard_itself[0]}. If senders and receivers are "
+            "numbered apart, give --apart; if one number is one node, --together leaves such rows out"
         )
     if loops := np.count_nonzero(named & ~kept):
         notes.append(f"Rows from a node to itself were left out: {loops:,}.")
@@ -147,9 +175,6 @@ def _forget_garbled_senders(table: Table, lost: NDArray[np.bool_]) -> None:
 
 
 def _snr_kind(table: Table) -> SnrKind:
-    if "snr_db" not in table.columns:
-        return "strength"
-
     def per_sample(cell: str) -> bool | None:
         word = squeeze(cell)
         # The last row of a killed writer may end anywhere in this cell.
@@ -191,6 +216,8 @@ def _gaps(capture: LinkCapture) -> Iterable[str]:
     if unheard := np.count_nonzero(~heard):
         yield f"Rows without a reading, whose link counts as absent until its next row: {unheard:,}."
     possible = len(capture.bands) * nodes * (nodes - 1)
+    if capture.is_apart:
+        possible = len(capture.bands) * len(np.unique(readings.tx)) * len(np.unique(readings.rx))
     if absent := possible - np.count_nonzero(np.diff(np.sort(links[heard]), prepend=-1)):
         yield f"{absent:,} of {possible:,} links (sender, receiver and band) were never heard and are absent."
     order = np.lexsort((readings.time, links))

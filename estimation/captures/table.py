@@ -19,7 +19,7 @@ T = TypeVar("T")
 Spellings = Mapping[str, Sequence[str]]
 """For each column, the headings that mean it, best first, as `squeeze` gives them."""
 
-_SEPARATORS = ",;\t| "
+SEPARATORS = ",;\t| "
 _TITLE_LINES = 100
 _END = "\0"  # decoded text never holds it
 _REMARK = re.compile(r"\s*(#(?!N/A|NV\b|[A-Z/0]+[!?](?! +[^\W\d]))|//|[-=+|:_ ]{3,}$)")
@@ -57,7 +57,8 @@ class Table:
     columns: dict[str, Column]
     lines: NDArray[np.intc]
     notes: list[str] = field(default_factory=list)
-    per_second: float | None = None
+    chosen: Mapping[str, str] = field(default_factory=dict)
+    """The user's word for each column that the user named, such as time_ms for time."""
 
     def error(self, name: str, cell: str, problem: str) -> ReadError:
         """Names the first line on which that cell stands in that column."""
@@ -85,77 +86,93 @@ class Header:
     separator: str
     cells: list[str]
     places: dict[str, int]
-    per_second: float | None = None
-    """Units of the time column in a second, if the user chose that column."""
 
     def listed(self) -> str:
         return ", ".join(quote(cell.strip()) for cell in self.cells[:30] if cell.strip())
 
 
-def lines_of(text: str) -> Iterator[str]:
-    # str.splitlines would also break at form feeds and the like, and copy the whole file.
-    return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+@dataclass
+class Sheet:
+    """A table of which only the ``top`` has been read."""
+
+    path: str
+    name: str
+    top: list[str]
+    rest: Iterator[str]
+    header: Header | None
+    notes: list[str] = field(default_factory=list)
+    chosen: Mapping[str, str] = field(default_factory=dict)
 
 
-def find_header(text: str, path: str, spellings: Spellings) -> Header | None:
-    """The line near the top that names the most columns, if any names two."""
-    best = None
-    written = (item for item in enumerate(lines_of(text), 1) if item[1].strip(_SEPARATORS + '\n"'))
+def cells_of(line: str, separator: str) -> list[str]:
+    fits = len(line) < csv.field_size_limit()
+    return next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True)) if fits else []
+
+
+def find_header(top: list[str], path: str, spellings: Spellings) -> Header | None:
+    """The line near the top that names the most columns; failing that, the first with the most cells of words."""
+    best, score = None, (0, 1)
+    written = (item for item in enumerate(top, 1) if item[1].strip(SEPARATORS + '\n"'))
     for number, line in islice(written, _TITLE_LINES):
-        for separator in _SEPARATORS if len(line) < 100_000 and re.search(r"[^\W\d]{2}", line) else "":
-            cells = next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True))
-            headings = [squeeze(cell) for cell in cells]
-            places = {}
-            for name, choices in spellings.items():
-                spelling = next((choice for choice in choices if choice in headings), None)
-                if spelling is not None:
-                    places[name] = headings.index(spelling)
-            if len(places) > (len(best.places) if best else 1):
-                best = Header(number, separator, cells, places)
+        for separator in SEPARATORS if re.search(r"[^\W\d]{2}", line) else "":
+            headings = [squeeze(cell) for cell in cells_of(line, separator)]
+            found = {name: next((one for one in choices if one in headings), "") for name, choices in spellings.items()}
+            places = {name: headings.index(spelling) for name, spelling in found.items() if spelling}
+            worded = len(headings) * (separator != " " and all(heading[:1] > "9" for heading in headings))
+            if (new := (len(places), 0) if len(places) > 1 else (0, worded)) > score:
+                best, score = Header(number, separator, cells_of(line, separator), places), new
     if best:
         headings = [squeeze(cell) for cell in best.cells]
-        for place in best.places.values():
-            if headings.count(headings[place]) > 1:
-                twice = quote(best.cells[place])
-                raise ReadError(f"{path}, line {best.line}: two columns are named {twice}; rename one")
+        if twice := [best.cells[place] for place in best.places.values() if headings.count(headings[place]) > 1]:
+            raise ReadError(f"{path}, line {best.line}: two columns are named {quote(twice[0])}; rename one")
     return best
 
 
-def require(header: Header, path: str, names: Sequence[str]) -> None:
-    if lacking := [name for name in names if name not in header.places]:
+def read_table(sheet: Sheet, needed: Sequence[str], most_names: int | None = None) -> Table:
+    """Stops as soon as the column of senders, receivers or bands has more than ``most_names``."""
+    path, header = sheet.path, sheet.header
+    assert header
+    if lacking := [name for name in needed if name not in header.places]:
+        wide = ". A table with a column for each link must be stacked into a row for each reading, as pandas.melt does"
         raise ReadError(
-            f"{path}, line {header.line}: the header has no column {', '.join(lacking)}; it needs {','.join(names)}. "
+            f"{path}, line {header.line}: the header has no column {', '.join(lacking)}; it needs {','.join(needed)}. "
             f"If one of {header.listed()} is meant, say which: --column {lacking[0]}=HEADING"
+            + wide
+            * bool({"tx", "rx"} & set(lacking))
         )
-
-
-def read_table(text: str, path: str, header: Header) -> Table:
-    notes: list[str] = []
     lines = array("i")
     distinct = {name: defaultdict(count().__next__) for name in header.places}
     codes = {name: array("i") for name in header.places}
-    rows = _rows(text, path, header, notes)
+    rows = _rows(sheet, header)
     while chunk := list(islice(rows, 512)):
         lines.extend(line for line, _ in chunk)
         for name, place in header.places.items():
             index = distinct[name]
             codes[name].extend([index[row[place]] for _, row in chunk])
+            if most_names and name in ("tx", "rx", "band") and len(index) > most_names:
+                raise ReadError(f"{path} has over {most_names:,} names under {quote(header.cells[place])}, the limit")
     if not lines:
         raise ReadError(f"{path} has a header on line {header.line} but no whole row under it")
     columns = {
         name: Column(header.cells[place].strip(), list(distinct[name]), np.asarray(codes[name], np.intc))
         for name, place in header.places.items()
     }
-    return Table(path, header.separator, columns, np.asarray(lines, np.intc), notes, header.per_second)
+    return Table(path, header.separator, columns, np.asarray(lines, np.intc), sheet.notes, sheet.chosen)
 
 
-def _rows(text: str, path: str, header: Header, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _rows(sheet: Sheet, header: Header) -> Iterator[tuple[int, list[str]]]:
     """Each row of data with its line number, as wide as the header."""
-    width = len(header.cells)
+    path, notes, width, unfinished = sheet.path, sheet.notes, len(header.cells), None
     headings = [squeeze(cell) for cell in header.cells]
-    unfinished = None if text.endswith("\n") else text.count("\n") + 1
-    body = chain(islice(lines_of(text), header.line, None), [_END])
-    reader = csv.reader(body, delimiter=header.separator, skipinitialspace=True)
+
+    def body() -> Iterator[str]:
+        nonlocal unfinished
+        for number, text in enumerate(chain(sheet.top[header.line :], sheet.rest), header.line + 1):
+            unfinished = None if text.endswith("\n") else number
+            yield text
+        yield _END
+
+    reader = csv.reader(body(), delimiter=header.separator, skipinitialspace=True)
     first_place, first_heading = min((place, headings[place]) for place in header.places.values())
     narrowest, line, remark = width, header.line + 1, None
     try:
@@ -179,7 +196,7 @@ def _rows(text: str, path: str, header: Header, notes: list[str]) -> Iterator[tu
                 if sum(bool(cell.strip()) for cell in row) == 1:
                     remark = remark or start
                     continue
-                if any(cell.strip() for cell in row[width:]):
+                if any(cell.strip() for cell in row[width:]) and not sheet.name:
                     raise ReadError(
                         f"{path}, line {start}: {len(row)} cells under {width} headings; "
                         f"put quotation marks round any name or number that holds {header.separator!r}"

@@ -1,11 +1,13 @@
 """A table's times, as seconds or as dates in the usual spellings."""
 
 import re
-from dataclasses import dataclass, replace
-from datetime import date
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
 from itertools import pairwise
 
 import numpy as np
+from dateutil import parser
 from numpy.typing import NDArray
 
 from .numbers import Mark, decimal_mark, is_number, number, tidy
@@ -33,30 +35,11 @@ _PER_SECOND = {
 }
 
 _MEND = "write seconds, or ISO 8601 such as 2024-02-01T13:05:00"
-_MONTH_NAMES = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
-_MONTHS = {name[:length]: month for month, name in enumerate(_MONTH_NAMES, 1) for length in (3, 4, 9)}
-_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|at|t|[年月日]")
-_CLOCK = re.compile(
-    r"(?<![\d:])(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,](?P<fraction>\d+))?"
-    r"(?: ?(?P<half>[ap])\.?m\.?)? ?(?P<utc>z|utc|gmt)?"
-    r"(?: ?(?P<sign>[+-])(?P<zone_hour>\d\d?)(?::?(?P<zone_minute>\d\d))?)?(?![\d:])",
-    re.ASCII,
-)
-_COMPACT = re.compile(r"(\d{4})-?(\d\d)-?(\d\d)[t_ ](\d\d)[-.]?(\d\d)[-.]?(\d\d)", re.ASCII)
-_EPOCH = date(1970, 1, 1).toordinal()
-
-
-@dataclass(frozen=True)
-class _Moment:
-    day_first: int | None
-    """Days since 1970, reading 01/02 as the first of February; None if that makes no date."""
-    month_first: int | None
-    seconds: float
-    dated: bool
-    zoned: bool
+_CLOCK = re.compile(r"(?<![\d:])\d\d?:\d\d(:\d\d)?([.,]\d+)?( ?[ap]\.?m\.?)? ?(z|utc|gmt)? ?([+-][\d:]+)?(?![\d:])")
+_COMPACT = re.compile(r"^(\d{4})-?(\d\d)-?(\d\d)[t_ ](\d\d)[-.]?(\d\d)[-.]?(\d\d)", re.ASCII)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[t ][0-2]\d:\d\d:[0-5]\d(\.\d+)?(z|[+-]\d\d:\d\d)?", re.ASCII)
+_YEAR_LAST = re.compile(r"(?<![\d:])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:])", re.ASCII)
+_UNDATED = datetime(1600, 1, 1)
 
 
 def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64]:
@@ -90,7 +73,8 @@ def read_times(table: Table, levels: tuple[str, ...] = ()) -> NDArray[np.float64
             raise ValueError("is too large for seconds; if it is in milliseconds, give --column time_ms=HEADING")
         return value / scale
 
-    scale = table.per_second or parts_of_a_second(column.heading)
+    said = table.chosen.get("time", "time")
+    scale = parts_of_a_second(column.heading if said == "time" else said)
     times = table.numbers("time", seconds)
     if days:
         times = _on_their_days(table, days, times)
@@ -112,13 +96,13 @@ def _rows_by_cell(column: Column) -> list[NDArray[np.intp]]:
     return np.split(np.argsort(column.codes), np.cumsum(np.bincount(column.codes))[:-1])
 
 
-def _links(table: Table) -> NDArray[np.intc]:
+def links_of(table: Table) -> NDArray[np.intc]:
     return np.array([table.columns[name].codes for name in ("tx", "rx", "band") if name in table.columns])
 
 
 def _doubt_restarts(table: Table, times: NDArray[np.float64]) -> None:
     """Seconds of the day fall back at midnight, and counters when they wrap."""
-    order = np.lexsort(links := _links(table))
+    order = np.lexsort(links := links_of(table))
     steps = np.where(np.diff(links[:, order]).any(axis=0), 0, np.diff(times[order]))
     falls = steps < -np.ptp(times) / 2
     if falls.any() and np.count_nonzero(steps > 0) > 3 * np.count_nonzero(steps < 0):
@@ -141,7 +125,7 @@ def _join_date(table: Table) -> Column | None:
     days, clock = table.columns.pop("date", None), table.columns["time"]
     if days is None or days.heading == clock.heading:
         return None
-    rare = squeeze(clock.heading) in _RARER and not table.per_second
+    rare = squeeze(clock.heading) in _RARER and "time" not in table.chosen
     if rare and _has_time_of_day(tidy(days.cells[0])):
         table.columns["time"] = days
         return None
@@ -161,26 +145,18 @@ def _has_time_of_day(text: str) -> bool:
 
 def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
     cells = table.columns["time"].cells
-    moments = table.parse("time", lambda cell: _moment(texts[cell]))
-    for cell, moment in zip(cells, moments, strict=True):
-        if (moment.dated, moment.zoned) != (moments[0].dated, moments[0].zoned):
-            what = "a date" if moment.dated != moments[0].dated else "a time zone"
+    day_first = _is_day_first(table, texts)
+    moments = table.parse("time", lambda cell: _moment(texts[cell], day_first))
+    kinds = [(moment.year != _UNDATED.year, moment.tzinfo is not None) for moment in moments]
+    for cell, kind in zip(cells, kinds, strict=True):
+        if kind != kinds[0]:
+            what = "a date" if kind[0] != kinds[0][0] else "a time zone"
             raise table.error("time", cell, f"and {quote(cells[0])} are ambiguous: only one has {what}; give both one")
-    readings = [[moment.day_first for moment in moments], [moment.month_first for moment in moments]]
-    possible = [days for days in readings if None not in days]
-    if not possible:
-        cell = cells[max(days.index(None) for days in readings)]
-        raise table.error("time", cell, f"has day and month in another order than an earlier row; {_MEND}")
-    if possible[0] != possible[-1]:
-        cell = next(cell for cell, one, other in zip(cells, *possible, strict=True) if one != other)
-        if len(set(possible[0])) > 1:
-            raise table.error("time", cell, f"is ambiguous: is the day or the month first? Please {_MEND}")
-        table.notes.append(f"{quote(cell)} was read day first; all rows are on that date, so no interval changes.")
-    seconds = np.array(possible[0], np.float64) * _DAY + [moment.seconds for moment in moments]
-    seconds = seconds[table.columns["time"].codes]
-    if moments[0].dated:
+    zero = (datetime(1970, 1, 1) if kinds[0][0] else _UNDATED).replace(tzinfo=UTC if kinds[0][1] else None)
+    seconds = np.array([(moment - zero).total_seconds() for moment in moments])[table.columns["time"].codes]
+    if kinds[0][0]:
         return seconds
-    links = _links(table)
+    links = links_of(table)
     steps = np.diff(seconds)
     newest_first = np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0)
     way = -1 if newest_first else 1
@@ -215,57 +191,39 @@ def _days_passed(links: NDArray[np.intc], seconds: NDArray[np.float64]) -> NDArr
     return in_file if in_link.max() == in_file.max() else in_link
 
 
-def _moment(text: str) -> _Moment:
-    if len(text) > 100:
-        raise ValueError(f"is not a time; {_MEND}")
-    if compact := _COMPACT.match(text):
-        text = "{}-{}-{} {}:{}:{}".format(*compact.groups()) + text[compact.end() :]
-    seconds, zoned = 0.0, False
-    if clock := _CLOCK.search(text):
-        text = f"{text[: clock.start()]} {text[clock.end() :]}"
-        seconds, zoned = _seconds(clock), bool(clock["utc"] or clock["sign"])
-        if not text.strip():
-            return _Moment(0, 0, seconds, False, zoned)
-    day_first, month_first = _days(text)
-    if day_first is None and month_first is None:
-        raise ValueError(f"is not a time; {_MEND}")
-    return _Moment(day_first, month_first, seconds, True, zoned)
+def _is_day_first(table: Table, texts: dict[str, str]) -> bool:
+    """One order holds for the whole column. Nobody writes the month first with dots."""
+    dates = {cell: found for cell, text in texts.items() if (found := _YEAR_LAST.search(text))}
+    days = [cell for cell, found in dates.items() if int(found[1]) > 12 or found[2] == "."]
+    months = [cell for cell, found in dates.items() if int(found[3]) > 12]
+    if days and months:
+        cell = max(days[0], months[0], key=list(texts).index)
+        raise table.error("time", cell, f"has day and month in another order than an earlier row; {_MEND}")
+    if not days and not months and (open_ := [cell for cell, found in dates.items() if int(found[1]) != int(found[3])]):
+        if len({found[0] for found in dates.values()}) > 1:
+            raise table.error("time", open_[0], f"is ambiguous: is the day or the month first? Please {_MEND}")
+        table.notes.append(f"{quote(open_[0])} was read day first; all rows are on that date, so no interval changes.")
+    return not months
 
 
-def _seconds(clock: re.Match[str]) -> float:
-    hour, minute, second = (int(clock[part] or 0) for part in ("hour", "minute", "second"))
-    if clock["fraction"] and not clock["second"]:
+def _moment(text: str, day_first: bool) -> datetime:
+    if re.search(r"(?<![\d:])\d\d?:\d\d[.,]\d", text):
         # Spreadsheets show a time with a fraction as minutes and seconds alone, and save what they show.
         raise ValueError(f"has lost its hour and date, as it does when a spreadsheet saves it; {_MEND}")
-    if minute > 59 or second > 60 or hour > (12 if clock["half"] else 24):
-        raise ValueError(f"is not a time of day; {_MEND}")
-    if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"] == "p")
-    zone = int(clock["zone_hour"] or 0) * 3600 + int(clock["zone_minute"] or 0) * 60
-    whole = hour * 3600 + minute * 60 + second + (zone if clock["sign"] == "-" else -zone)
-    return whole + float("0." + (clock["fraction"] or "0"))
+    with suppress(ValueError, OverflowError, ArithmeticError):
+        if _ISO.fullmatch(text):  # fifty times as fast
+            return datetime.fromisoformat(text.upper())
+        # To dateutil, GMT+2 lies west of Greenwich.
+        plain = re.sub(r"(utc|gmt)(?=[+-])", "", _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text[:100])).upper()
+        moment = parser.parse(
+            plain, default=_UNDATED, dayfirst=day_first and bool(_YEAR_LAST.search(text)), tzinfos=_zone
+        )
+        if (moment.year != _UNDATED.year and not is_number(text) and len(text) < 100) or _CLOCK.fullmatch(text):
+            return moment
+    raise ValueError(f"is not a time; {_MEND}")
 
 
-def _days(text: str) -> tuple[int | None, int | None]:
-    """The date read day first and month first; the same twice when its spelling leaves no doubt."""
-    words = [word for word in re.findall(r"[0-9]+|[^\W0-9_]+", text) if not _FILLER.fullmatch(word)]
-    months = [_MONTHS[word] for word in words if word in _MONTHS]
-    digits = [word for word in words if word.isascii() and word.isdigit() and len(word) <= 4]
-    if len(words) != 3 or len(months) > 1 or len(digits) + len(months) != 3:
-        return None, None
-    values = [int(word) for word in digits]
-    if len(digits[0]) == 4:
-        day = _day(values[0], months[0] if months else values[1], values[-1])
-        return day, day
-    year = values[-1] + (0 if len(digits[-1]) == 4 else 2000 if values[-1] < 69 else 1900)
-    if months or re.search(r"\d\. ?\d+\.", text):  # nobody writes the month first with dots
-        day = _day(year, months[0] if months else values[1], values[0])
-        return day, day
-    return _day(year, values[1], values[0]), _day(year, values[0], values[1])
-
-
-def _day(year: int, month: int, day: int) -> int | None:
-    try:
-        return date(year, month, day).toordinal() - _EPOCH
-    except ValueError:
-        return None
+def _zone(name: str | None, offset: int | None) -> int | None:
+    if name and offset is None:
+        raise ValueError("one name stands for several zones")
+    return offset

@@ -1,6 +1,7 @@
 """The matrices of the University of Utah's radio tomography traces: a row of strengths, then milliseconds."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from ...common.text import ReadError
 from .capture import LinkCapture, Readings
 from .numbers import MAX_DB
-from .table import lines_of, quote
+from .table import quote
 
 _MISSING = 127
 _PUBLISHED_NODES = {720: 10}
@@ -16,15 +17,15 @@ _SEPARATORS = str.maketrans(',;\t"', "    ")
 _FEWEST_COLUMNS = 7  # three nodes on one channel
 
 
-def looks_like_matrix(text: str) -> bool:
-    first = next((line for line in lines_of(text) if line.strip() and not line.startswith("#")), "")
+def looks_like_matrix(top: list[str]) -> bool:
+    first = next((line for line in top if line.strip() and not line.startswith("#")), "")
     cells = first.translate(_SEPARATORS).split()
     return len(cells) >= _FEWEST_COLUMNS and all(re.fullmatch(r"[-+]?[0-9][0-9.e+-]*", cell) for cell in cells)
 
 
-def read_utah(text: str, path: str, noise_dbm: float) -> LinkCapture:
+def read_utah(lines: Iterable[str], path: str, noise_dbm: float) -> LinkCapture:
     notes: list[str] = []
-    matrix = _matrix(text, path, notes)
+    matrix = _matrix(lines, path, notes)
     strengths = np.where(matrix[:, :-1] == _MISSING, np.nan, matrix[:, :-1])
     if np.isnan(strengths).all():
         raise ReadError(f"{path} holds no strengths: every one is {_MISSING}, which means missing")
@@ -46,9 +47,9 @@ def _layout(column: NDArray[np.intp], nodes: int) -> tuple[NDArray[np.intp], NDA
     return band, tx, other + (other >= tx)
 
 
-def _matrix(text: str, path: str, notes: list[str]) -> NDArray[np.float64]:
+def _matrix(lines: Iterable[str], path: str, notes: list[str]) -> NDArray[np.float64]:
     rows: list[NDArray[np.float64]] = []
-    for number, line in enumerate(lines_of(text), 1):
+    for number, line in enumerate(lines, 1):
         cells = line.translate(_SEPARATORS).split()
         if not cells or line.startswith("#"):
             continue

@@ -3,11 +3,13 @@
 import os
 import time
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 from ...common.errors import InputError
 from ...common.logs import Progress
 from ...estimation import LinkRow, LinkWriter
+from ...estimation.captures.path_files import PathWriter, is_for_paths
 from ...scenario.consent import load_as_data
 from ...scenario.loading import ScenarioSource
 from ..virtual import check_transmit, open_lab
@@ -30,7 +32,8 @@ def sound(
 ) -> list[LinkRow]:
     """Measures each link ``rounds`` times on ``bands`` bands, by default one for each primary.
 
-    ``names`` gives radios the names of the places where they stand, so that moved radios add new nodes.
+    ``names`` gives radios the names of the places where they stand, so that moved radios add new nodes. An ``out``
+    that ends in .npz gets the paths that were fitted.
     """
     chosen, names, out = load_as_data(scenario), dict(names or {}), Path(out)
     if not 1 <= rounds <= MAX_ROUNDS or (bands is not None and not 1 <= bands <= 16):
@@ -39,7 +42,7 @@ def sound(
         raise InputError(f"{out} exists; add to it with --append, or give --out another name")
     if not out.parent.is_dir():
         raise InputError(f"{out} is in a folder that does not exist")
-    if out.exists():
+    if out.exists() and not is_for_paths(out):
         # Refuses a file with other columns before anything is sent.
         LinkWriter(out, append=True).close()
     with open_lab(lab, chosen) as setup:
@@ -57,13 +60,23 @@ def sound(
         network = type(fitted.network)(primaries=bands, secondaries=0)
         rows: list[LinkRow] = []
         survey = Survey(setup, fitted.model_copy(update={"network": network}), True)
-        with survey, LinkWriter(out, append=True) as writer:
+        paths = PathWriter(out, fitted.air.symbol_rate) if is_for_paths(out) else None
+        with survey, ExitStack() as closing:
+            table = None if paths else closing.enter_context(LinkWriter(out, append=True))
+            closing.callback(lambda: paths and paths.write())
             for done in range(rounds):
                 now = round(time.time(), 3)
                 found = survey.links(
                     range(bands), progress and (lambda n, of, k=done: progress(k * of + n, rounds * of))
                 )
                 fresh = [LinkRow(now, names[r.tx], names[r.rx], r.band, r.snr_db, None, r.std_db) for r in found]
-                writer.write(fresh)
+                if table:
+                    table.write(fresh)
+                elif paths:
+                    for row, r in zip(fresh, found, strict=True):
+                        paths.add(row, survey.paths[r.tx, r.rx, r.band])
+                    # The whole file is written again, so ever more rarely.
+                    if done & (done + 1) == 0:
+                        paths.write()
                 rows += fresh
     return rows

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 
 from ...common.logs import Progress
+from ...estimation.paths import Fitted
 from ...scenario.keys import Scenario
 from ..controller.fleet import Fleet
 from ..controller.questions import Questions
@@ -43,6 +44,8 @@ class Survey(Questions):
         self._mute = {name for name in self._order if not lab.driver(name).can_transmit}
         self.looping = [name for name, radio in lab.file.radios.items() if loops(radio.roles)]
         """The radios whose roles hear each other through them."""
+        self.paths: dict[tuple[str, str, int], Fitted] = {}
+        """Of the last reading from each sender to each receiver on each band."""
 
     @property
     def senders(self) -> list[str]:
@@ -55,7 +58,8 @@ class Survey(Questions):
             self.ask([tx], SendPilots(band), Obeyed)
             listeners = [rx for rx in self.radios if rx != tx or (own and tx in self.looping)]
             for rx, heard in self.ask(listeners, MeasureLink(band, tx), LinkHeard).items():
-                measured = {key: value for key, value in asdict(heard).items() if key != "kind"}
+                measured = {key: value for key, value in asdict(heard).items() if key not in ("kind", "paths")}
+                self.paths[tx, rx, band] = [(delay_s, complex(*parts)) for delay_s, *parts in heard.paths]
                 readings.append(LinkReading(tx=tx, rx=rx, band=band, **measured))
             self.ask([tx], BeQuiet(), Obeyed)
             if progress:

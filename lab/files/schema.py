@@ -79,6 +79,8 @@ class Emulation(Section):
     bands: tuple[Text, ...] = ()
     columns: dict[str, Text] = Field(default={})
     noise_dbm: float = -95.0
+    tx_dbm: float = 0.0
+    apart: bool | None = None
     primary_offset_db: float = 0.0
     secondary_offset_db: float = 0.0
     samples_per_symbol: float = 1.0

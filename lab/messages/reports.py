@@ -164,6 +164,8 @@ class LinkHeard:
     level_dbfs: float | None = None
     offset_hz: float | None = None
     clipped: int = 0
+    paths: tuple[tuple[float, float, float], ...] = ()
+    """Each one's delay in seconds, and the two parts of its gain."""
     kind: Literal["link"] = "link"
 
 

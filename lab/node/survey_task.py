@@ -11,6 +11,7 @@ import numpy as np
 
 from ...common.processes import usable_cores
 from ...estimation import PilotEstimator, pilot_symbols
+from ...estimation.paths import fit_paths
 from ...estimation.snr import to_db
 from ...modem import CODES, PULSE, SAMPLES_PER_SYMBOL, PacketFormat, Rate, SlotFormat, shape
 from ...nodes.receiver import PACKET_CODE, SEARCH_WIDTH
@@ -171,8 +172,9 @@ class Surveyor:
         if found:
             _, at, cfo = max(found)
             window = start + round(at) + self._packet.samples + GUARD, 1.0, len(self._pilot) + 2 * GUARD
-            estimate = self._estimator.measure(port.read(band, *window, cfo * rate), 0.002)
+            estimate = self._estimator.measure(heard := port.read(band, *window, cfo * rate), 0.002)
             if estimate.bound != "floor":
+                paths = fit_paths(heard, self._pilot, estimate.cfo, GUARD, rate)
                 reading = replace(
                     reading,
                     snr_db=estimate.snr_db,
@@ -180,5 +182,6 @@ class Surveyor:
                     std_db=estimate.std_db,
                     level_dbfs=round(to_db(estimate.signal_power / SAMPLES_PER_SYMBOL), 1),
                     offset_hz=round((cfo + estimate.cfo) * rate, 1),
+                    paths=tuple((delay_s, gain.real, gain.imag) for delay_s, gain in paths),
                 )
         yield reading

@@ -1,7 +1,6 @@
 """Finds the samples that a path names: in the file itself, beside it, or in a part of it."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from .archives import SUFFIXES, archive_layout, is_workbook
@@ -41,28 +40,12 @@ def shows_its_type(path: Path) -> bool:
         return bool(reader_for(source) or _headers_beside(path, resources))
 
 
-def _look(path: Path, test: Callable[[Source], bool], unreadable: bool) -> bool:
-    with ExitStack() as resources:
-        try:
-            return test(Source.open(path, resources).unpacked())
-        except (RecordingError, OSError):
-            return unreadable
-
-
 def is_raw(path: Path) -> bool:
     """Whether a file could be raw IQ if the user says so: it is neither text nor a workbook."""
-    return _look(path, lambda source: not is_workbook(source) and not is_text(source), unreadable=True)
-
-
-def is_binary(path: Path) -> bool:
-    """Whether it is more like raw IQ than like a table in any encoding."""
-
-    def few_letters(source: Source) -> bool:
-        letters = source.head.replace(b"\0", b"")
-        plain = sum(32 <= byte < 127 or byte in b"\t\r\n" for byte in letters)
-        return bool(source.head) and plain <= 0.75 * len(letters)
-
-    return is_raw(path) and _look(path, few_letters, unreadable=False)
+    with ExitStack() as resources, suppress(RecordingError, OSError):
+        source = Source.open(path, resources).unpacked()
+        return not is_workbook(source) and not is_text(source)
+    return False
 
 
 def _find(path: Path, given: Datatype | None, resources: ExitStack) -> Layout:

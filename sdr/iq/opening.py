@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .datatypes import Datatype, RecordingError
-from .doubts import ROW, Doubt, doubt_about, doubt_power
 from .finding import RAW_TYPES, find_layout
 from .names import tuning_in, type_in
 from .recording import Layout, Recording, Segment
+from .type_check import ROW, Misfit, busy_rows, misfit
 
 _CONTAINERS = ("sigmf", "wav", "npy", "mat", "sdriq", "gnuradio", "text")
-_EXACT = ":exact"
-_PROBES, _PROBE_BYTES = 4, 1 << 18
+_PROBE_BYTES = 1 << 18
 _SILENCE_BYTES = 256 << 20
 """How far a file is searched for something to judge its type by."""
 
@@ -27,10 +26,10 @@ def open_recording(
     """Opens SigMF, WAV, NumPy, MATLAB, .sdriq, GNU Radio, text or raw IQ, compressed or not.
 
     `format` is the sample type of a raw file whose name does not give it: cf32, cs16, cs8, cu8, sc16q11 or a SigMF
-    datatype. It and `sample_rate` override what SigMF metadata says. A type that the bytes plainly contradict gives
-    way to the likelier one, unless `format` ends in ":exact". `Recording.notes` tells of every such choice.
+    datatype. It and `sample_rate` override what SigMF metadata says. The type is believed: bytes that are absurd as
+    that type are refused, and a plain sign of another type gets one of the `Recording.notes`.
     """
-    name = (format or "").strip().lower().removesuffix(_EXACT)
+    name = (format or "").strip().lower()
     given = Datatype.named(name)
     if format and not given and name not in _CONTAINERS:
         raise RecordingError(f"the format {format!r} is unknown; give {RAW_TYPES}, or a SigMF datatype such as ci32_le")
@@ -38,8 +37,7 @@ def open_recording(
         raise RecordingError(f"a sample rate of {sample_rate:g} is impossible; give samples a second, such as 2e6")
     with ExitStack() as resources:
         layout = _layout(path, given, resources)
-        if not (format or "").strip().lower().endswith(_EXACT) and (doubt := _doubt(path, layout)):
-            layout = _heeding(doubt, path, layout, resources)
+        _check_type(os.fspath(path), layout)
         _note_type(layout, Path(path).name, name)
         _take_tuning(layout, Path(path).name, sample_rate)
         return Recording(os.fspath(path), layout, resources.pop_all())
@@ -58,24 +56,32 @@ def _layout(path: str | os.PathLike[str], given: Datatype | None, resources: Exi
     return layout
 
 
-def _doubt(path: str | os.PathLike[str], layout: Layout) -> Doubt | None:
-    recording = Recording(os.fspath(path), layout, ExitStack())
-    if layout.format in ("text", "npy", "mat") and _counts_up(recording.read(0, 256)):
-        return Doubt(
-            "the numbers read as I only rise, as a column of times does; save the samples alone", certain=False
-        )
-    if layout.format == "text":
-        return doubt_power(np.abs(recording.read(0, _PROBE_BYTES).view(np.float32)))
-    frame = layout.datatype.size * layout.channels
-    count = max(_PROBE_BYTES // frame // ROW, 1) * ROW
-    starts = range(0, recording.samples, max(count, recording.samples // _PROBES // ROW * ROW))
-    everywhere = range(0, min(recording.samples, _SILENCE_BYTES // frame), count)
-    probes, more = ((recording._stored(start, count) for start in places) for places in (starts, everywhere))
-    free = layout.format in ("raw", "sigmf")
-    doubt = doubt_about(layout.datatype, probes, more, sign_only=not free or layout.channels > 1)
-    if doubt and not free and (doubt.likelier or layout.datatype).width != layout.datatype.width:
-        return None
-    return doubt
+def open_unchecked(path: Path) -> Recording:
+    """For relaylab's own recordings, in which odd bytes are damage and not another type."""
+    with ExitStack() as resources:
+        return Recording(str(path), find_layout(path, None, resources), resources.pop_all())
+
+
+def _check_type(path: str, layout: Layout) -> None:
+    recording, stated = Recording(path, layout, ExitStack()), layout.datatype
+    count = max(_PROBE_BYTES // (stated.size * layout.channels * ROW), 1) * ROW
+    starts = range(0, min(recording.samples, count * _SILENCE_BYTES // _PROBE_BYTES), count)
+    found = misfit(stated, next(filter(None, (busy_rows(recording._stored(start, count)) for start in starts)), b""))
+    if found and layout.format not in ("raw", "sigmf") and (found.likelier or stated).width != stated.width:
+        # A header knows how wide its numbers are.
+        found = found._replace(likelier=None) if found.is_absurd else None
+    if layout.format in ("text", "npy", "mat"):
+        # These hold numbers, not bytes that could be of another type.
+        found = Misfit("no radio gives a peak like theirs", None) if found and found.is_absurd else found
+        if _counts_up(recording.read(0, 256)):
+            found = Misfit("the numbers read as I only rise, as a column of times does; save the samples alone", None)
+    if found:
+        advice = f"; if it is {found.likelier.name}, which is likelier, give that as --format" if found.likelier else ""
+        said = f"is said to hold {stated.name}, but {found.sign}{advice}"
+        if found.is_absurd:
+            raise RecordingError(f"{path} {said}")
+        layout.doubt = f"The file {said}."
+        layout.notes.append(layout.doubt)
 
 
 def _counts_up(samples: NDArray[np.complex64]) -> bool:
@@ -87,35 +93,11 @@ def _counts_up(samples: NDArray[np.complex64]) -> bool:
         return bool((steps.real >= 0).all() and (steps.real.any() or samples[0].real > 1e9))
 
 
-def _heeding(doubt: Doubt, path: str | os.PathLike[str], layout: Layout, resources: ExitStack) -> Layout:
-    stated, likelier = layout.datatype, doubt.likelier
-    said = f"is said to hold {stated.name}, but {doubt.reason}"
-    if not doubt.certain or (layout.format not in ("raw", "sigmf") and not likelier):
-        advice = f"; if it is {likelier.name}, which is likelier, give that as --format" if likelier else ""
-        layout.doubt = f"The file {said}{advice}."
-        layout.notes.append(layout.doubt)
-        return layout
-    # SigMF counts its captures and annotations in samples, so metadata with the wrong size is wrong throughout.
-    if likelier is None or (layout.format == "sigmf" and likelier.size != stated.size and likelier != layout.own_type):
-        raise RecordingError(
-            f"{path} {said}; give the right type{f', probably {likelier.name},' if likelier else ''} with --format"
-            + (" or in core:datatype" if layout.format == "sigmf" else "")
-        )
-    if layout.format == "sigmf":
-        layout = _layout(path, likelier, resources)
-    layout.datatype = likelier
-    layout.doubt = f"The file {said}, so it was read as {likelier.name}; --format {stated.name}{_EXACT} forbids that."
-    layout.notes.append(layout.doubt)
-    return layout
-
-
 def _note_type(layout: Layout, file_name: str, format: str) -> None:
     """Says where --format had no effect, and where it overrode the file."""
     used, given = layout.datatype, Datatype.named(format)
     own = type_in(file_name) if layout.format == "raw" else layout.own_type
-    if layout.doubt and used != given:
-        pass
-    elif format in _CONTAINERS and format != layout.format:
+    if format in _CONTAINERS and format != layout.format:
         layout.notes.append(f"--format {format} does not apply: by its content the file is {layout.format}.")
     elif given and own and used != own:
         layout.notes.append(f"The file's own type, {own.name}, was overridden by --format {format}.")

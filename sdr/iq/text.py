@@ -1,30 +1,26 @@
 """IQ written out as text: columns of I and Q, or complex numbers such as 1-2j and 1-2i."""
 
-import codecs
 import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import takewhile
 from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...common.text import encoding_of
 from .datatypes import Datatype, RecordingError
 from .recording import Layout
 from .source import HEAD_BYTES, Source
 
 MAX_TEXT_BYTES = 1 << 30
 _PIECE = 1 << 20
-_TITLE_LINES = 50
 _COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+[!?](?! +[^\W\d]))|%|//|sep=).*", re.MULTILINE)
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) *(?=[\d.]+(?:[eE][+-]?\d+)?[ij]\b)")
-_BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]", " ") | {"−": "-"})
+_BLANKED = str.maketrans(dict.fromkeys(",;|\t\"'()[]\ufeff", " ") | {"−": "-"})
 _HEADINGS = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
-_KNOWN = {*(name for pair in _HEADINGS for name in pair), "phase", "angle", "magnitude", "amplitude", "frequency"}
-_QUANTITIES = {"mag", "ang", "deg", "freq", "power", "level", "time", "voltage"}
-_IMAGINARY = re.compile(r"\d\.?[ij]\b")
+_QUANTITY = re.compile(r"\b(mag|ang|deg|phase|amplitude|freq|power|level|time|volt|tx|rx|src|dst|snr|rssi)", re.I)
 _FLOATS = Datatype(True, "f", 4)
 
 
@@ -34,131 +30,100 @@ class _Shape:
 
     decimal_comma: bool
     is_complex: bool
+    above: int = 0
+    """Lines before the samples."""
     columns: int = 0
     """In each line; 0 if all the samples share one."""
     used: tuple[int, ...] = (0,)
-    heading: str = ""
-    title: tuple[str, ...] = ()
-    """Lines of words above the table."""
 
-    def cleaned(self, text: str) -> str:
+    def rows(self, text: str) -> NDArray[np.float64] | NDArray[np.complex128] | None:
         text = _COMMENT.sub("", text) if any(mark in text for mark in ("#", "%", "//", "sep=")) else text
         text = (re.sub(r"(?<=\d),(?=\d)", ".", text) if self.decimal_comma else text).translate(_BLANKED)
         if self.is_complex:
-            text = _SPACED_SIGN.sub(r"\1", text.replace("+-", "-"))
-            text = re.sub(r"i\b", "j", text)
-        return text
+            text = re.sub(r"i\b", "j", _SPACED_SIGN.sub(r"\1", text.replace("+-", "-")))
+        if not text.strip():
+            return np.empty((0, self.columns))
+        try:
+            return np.loadtxt(io.StringIO(text), complex if self.is_complex else float, comments=None, ndmin=2)
+        except ValueError:
+            return None
 
 
-def _encoding(head: bytes) -> str:
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.9 * len(high_bytes):
-            return encoding
-    return "utf-8-sig"
-
-
-def _lettered(head: bytes) -> str:
-    """The start of a text file; empty for any other."""
-    text = head.decode(_encoding(head), "replace")
-    if re.search(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f\x7f]", text):
-        return ""
-    return text if len(re.sub(r"[^ -~\t\r\n−]+", "", text)) > 0.9 * len(text) else ""
+def _head_text(source: Source) -> str:
+    """Empty unless the file is text."""
+    encoding = encoding_of(source.head, len(source.head) == HEAD_BYTES)
+    text = io.TextIOWrapper(io.BytesIO(source.head), encoding, "ignore").read() if encoding else ""
+    return "" if re.search(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f\x7f]", text) else text.lstrip("\ufeff")
 
 
 def is_text(source: Source) -> bool:
     """Weak samples about a DC offset may all be letters, but not with line ends and no other control codes."""
-    return bool(re.search(r"\w\W*[\r\n]", _lettered(source.head)))
+    return bool(re.search(r"\w\W*\n", _head_text(source)))
 
 
 def is_iq_text(source: Source) -> bool:
-    return bool(re.search(r"\d[ij)\"]*[,;\s]", _lettered(source.head))) and _shape(source.head) is not None
+    return _shape(source) is not None
 
 
-def _shape(head: bytes) -> _Shape | None:
-    text = head.decode(_encoding(head), "replace").replace("\r", "\n")
-    lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip()]
-    if len(head) == HEAD_BYTES and lines:
-        cut = lines.pop()
-        if not lines or (all(map(_headings, lines)) and len(cut) > HEAD_BYTES // 8):  # the samples share one line
-            lines.append(re.sub(r"[^ij)]*$" if _IMAGINARY.search(text) else r"[^,;\s]*$", "", cut))
-    if not lines:
+def _shape(source: Source) -> _Shape | None:
+    lines = _head_text(source).split("\n")
+    if len(source.head) == HEAD_BYTES:
+        # The last line is cut. It is needed only if all the samples share it.
+        lines[-1] = re.sub(r"\s*[+-]?\s*[^\s,;]*\Z", "", lines[-1]) if len(lines[-1]) > HEAD_BYTES // 8 else ""
+    written = [line for line in lines if _COMMENT.sub("", line).strip()]
+    if not written or not re.search(r"\d[ij)\"]*[,;\s]", "\n".join(lines)):
         return None
-    last = lines[-1].strip()
+    last = written[-1].strip()
     parted = r'[;\t|]|","' + r"|\d +-?\d" * (last.count(",") <= 4)
-    comma = "." not in last and bool(re.search(r"\d,\d", last) and re.search(parted, last))
-    comma = comma or any(
-        re.search(r'\d,\d[^"]*(;|",")|(;|",").*\d,\d', line) for line in lines[1:50] if len(line) < 999
-    )
-    shape = _Shape(comma, bool(_IMAGINARY.search(last)))
-    title = _title(lines, shape)
-    lines = lines[len(title) :]
+    comma = "." not in last and any(re.search(r"\d,\d", line) and re.search(parted, line) for line in written[-50:])
+    shape = _Shape(comma, bool(re.search(r"\d\.?[ij]\b", last)))
+    parsed = {
+        place: row[0] for place, line in enumerate(lines[:200]) if (row := shape.rows(line)) is not None and len(row)
+    }
     # pandas numbers the columns that have no names.
-    numbered = len(lines) > 1 and bool(re.fullmatch(r"[,;]?0([,;]1)?", lines[0]))
-    numbered = numbered and (lines[0][0] != "0" or bool(re.search(r"[.j]", lines[1])))
-    names = ["i", "q"][: len(re.findall(r"\d", lines[0]))] if numbered else _headings(lines[0])
-    shape = replace(shape, title=title, heading=lines.pop(0) if names else "")
-    try:
-        first = np.array([complex(cell) for cell in shape.cleaned(lines[0]).split()] if lines else [])
-    except ValueError:
+    if len(written) > 1 and re.fullmatch(
+        r"[,;]0([,;]1)?" + "|0([,;]1)?" * bool(re.search("[.j]", written[1])), lines[0]
+    ):
+        lines[0] = re.sub("1", "Q", re.sub("0", "I", lines[0]))
+        parsed.pop(0, None)
+    if not parsed or sum(map(bool, map(str.strip, lines[: min(parsed)]))) > max(len(lines) - min(parsed), 2):
         return None
-    if not (columns := len(first)):
-        return None
-    # numpy.savetxt writes its headings as a comment.
-    remarked = [_headings(match[0].lstrip("#%/ \t")) for match in _COMMENT.finditer(text)]
-    names = names or next((each for each in remarked if len(each) == columns and _KNOWN.intersection(each)), [])
-    if shape.is_complex:
-        if (len(lines) == 1 and (not names or columns > 4)) or (len(lines) == 2 and not names and columns > 4):
-            return shape
-        used = _complex_columns([shape.cleaned(line).split() for line in lines], columns)
-        return replace(shape, columns=columns, used=used) if used else None
-    if names:
-        used = _named_columns([""] * (columns - len(names) == 1) + names)
-        return replace(shape, columns=columns, used=used) if used and max(used) < columns else None
-    if len(lines) <= 2 and columns > 4:
-        # A row of a Utah matrix holds strengths, which are negative or 127.
-        return shape if np.mean((np.real(first) > 0) & (first != 127)) > 0.2 else None
-    if columns <= 2:
-        return replace(shape, columns=columns, used=tuple(range(columns)))
-    counted = _rises([shape.cleaned(line).split()[:1] for line in lines])
-    if columns == 3 and counted:
-        return replace(shape, columns=3, used=(1, 2))
-    return replace(shape, columns=4, used=(0, 1, 2, 3)) if columns == 4 and not counted else None
+    columns = len(parsed[min(parsed)])
+    rows = np.array([row for row in parsed.values() if len(row) == columns])
+    heading = next((line for line in lines[: min(parsed)][::-1] if re.search(r"\w", line)), "")
+    used = _complex_columns(rows) if shape.is_complex else _real_columns(rows, heading)
+    shape = replace(shape, above=min(parsed))
+    if used is None and (shape.is_complex or np.mean((rows.real > 0) & (rows != 127)) > 0.2):
+        return shape  # A row of a Utah matrix holds strengths, which are negative or 127.
+    return replace(shape, columns=columns, used=used) if used else None
 
 
-def _title(lines: list[str], shape: _Shape) -> tuple[str, ...]:
-    """The worded lines at the top, except a last one that has a name for each column."""
-    worded = list(takewhile(lambda line: _headings(line) or not shape.cleaned(line).strip(), lines[:_TITLE_LINES]))
-    if not worded or len(worded) == len(lines):
+def _complex_columns(rows: NDArray[np.complex128]) -> tuple[int, ...] | None:
+    """Not those of real numbers, such as times. None if the samples share a line."""
+    if len(rows) == 1 or (len(rows) == 2 and rows.shape[1] > 4):
+        return None
+    return tuple(np.flatnonzero(rows.imag.any(axis=0)).tolist()) or (rows.shape[1] - 1,)
+
+
+def _real_columns(rows: NDArray[np.float64], heading: str) -> tuple[int, ...] | None:
+    """The places of I and Q, for each channel. None if the samples share a line, and none if the table is no IQ."""
+    count, cells = rows.shape[1], re.split(r"[,;\t|]" if re.search(r"[,;\t|]", heading) else r"\s+", heading)
+    names = [name for cell in cells if (name := re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell.lower()))]
+    names = [re.sub(r"data|samples?|part", "", name) or name for name in names]
+    if used := _named_columns([""] * (count - len(names) == 1) + names):
+        return used if max(used) < count else ()
+    worded = re.search(r"[,;\t|]", heading) and not _COMMENT.match(heading) and all(name[0] > "9" for name in names)
+    if (worded and len(names) > 1) or len(_QUANTITY.findall(heading)) > 1 - (len(names) == count == 1):
         return ()
-    names, columns = _headings(worded[-1]), len(shape.cleaned(lines[len(worded)]).split())
-    parted, rows_parted = re.search(r"[,;\t|]", worded[-1]), re.search(r"[,;|]", lines[len(worded)])
-    known = (_KNOWN | _QUANTITIES if len(names) == columns else _KNOWN).intersection(names)
-    fits = len(names) >= columns if parted else len(names) == columns and not rows_parted
-    has_value = any(re.fullmatch(r"\d+(e\d+)?([kmg]?hz)?", name) for name in names)
-    is_heading = (
-        _named_columns(names)
-        or len(known) > 1
-        or ((fits or known) and not has_value)
-        or (shape.is_complex and len(names) < columns)
-    )
-    return tuple(worded[:-1] if is_heading else worded)
-
-
-def _complex_columns(rows: list[list[str]], columns: int) -> tuple[int, ...]:
-    """Not those of real numbers, nor times that were made complex to share an array with the samples."""
-    used = []
-    for place in range(columns):
-        cells = [row[place] for row in rows if len(row) > place]
-        reals = [re.fullmatch(r"(.*[\d.])[+-]0[.0]*([eE][+-]?0+)?j", cell) for cell in cells]
-        counts = columns > 1 and all(reals) and _rises([[real[1]] for real in reals if real])
-        used += [place] * (any(cell.endswith("j") for cell in cells) and not counts)
-    return tuple(used)
+    if len(rows) <= 2 and count > 4:
+        return None
+    steps = np.diff(rows[:, 0])
+    counted = bool(steps.any() and steps.min() >= 0)
+    return {1: (0,), 2: (0, 1), 3: (1, 2) * counted, 4: (0, 1, 2, 3) * (not counted)}.get(count, ())
 
 
 def _named_columns(names: list[str]) -> tuple[int, ...]:
-    """The places of I and Q, for each channel, under headings such as I,Q or I0,Q0,I1,Q1 or rx_re,rx_im."""
+    """Under headings such as I,Q or I0,Q0,I1,Q1 or rx_re,rx_im."""
     plain = next((pair for pair in _HEADINGS if set(pair) <= set(names)), None)
     names = [name if not plain or name in plain else "" for name in names]
     pairs = {}
@@ -166,30 +131,13 @@ def _named_columns(names: list[str]) -> tuple[int, ...]:
         partners = [q + name.removeprefix(i) for i, q in _HEADINGS if name.startswith(i)]
         partners += [name.removesuffix(i) + q for i, q in _HEADINGS if name.endswith(i)]
         # Some loggers give each channel the same two headings.
-        free = [other for other, each in enumerate(names) if each in partners and other not in pairs.values()]
-        if free:
+        if free := [other for other, each in enumerate(names) if each in partners and other not in pairs.values()]:
             pairs[place] = free[0]
     return tuple(place for pair in pairs.items() for place in pair)
 
 
-def _headings(line: str) -> list[str]:
-    """The names in a line of headings; none in a line of numbers."""
-    cells = re.split(r"[,;\t|]", line) if re.search(r"[,;\t|]", line) else line.split()
-    names = [re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell.lower()) for cell in cells]
-    worded = any(re.match(r"(?!nan|inf)[a-z]", name) for name in names)
-    return [re.sub(r"data|samples?|part", "", name) or name for name in names if name] if worded else []
-
-
-def _rises(cells: list[list[str]]) -> bool:
-    try:
-        steps = np.diff(np.array(cells, float).ravel())
-    except ValueError:
-        return False
-    return bool(len(steps) and steps.min() >= 0 and steps.any())
-
-
 def text_layout(source: Source, given: Datatype | None) -> Layout:
-    shape = _shape(source.head)
+    shape = _shape(source)
     assert shape
     if source.size() > MAX_TEXT_BYTES:
         raise RecordingError(
@@ -205,12 +153,10 @@ def text_layout(source: Source, given: Datatype | None) -> Layout:
     paired = not shape.is_complex and len(shape.used) > 1
     layout = Layout("text", file, replace(_FLOATS, is_complex=shape.is_complex or paired), file.tell())
     layout.channels = len(shape.used) // (1 + paired)
-    if layout.channels > 1 and shape.heading:
-        layout.notes.append(
-            f"Under {shape.heading.strip()[:80]!r}, {layout.channels} channels were read, from the left."
-        )
-    if shape.title:
-        layout.notes.append(f"The lines above the samples were left out, from {shape.title[0].strip()[:60]!r} on.")
+    if layout.channels > 1:
+        layout.notes.append(f"Its columns were read as {layout.channels} channels, from the left.")
+    if shape.above > 1:
+        layout.notes.append(f"The {shape.above} lines above the samples were left out.")
     if len(shape.used) < shape.columns:
         unread = ", ".join(str(column + 1) for column in range(shape.columns) if column not in shape.used)
         layout.notes.append(f"Of its {shape.columns} columns, these are no samples and were left out: {unread}.")
@@ -250,44 +196,27 @@ def _as_integers(layout: Layout, file: IO[bytes], given: Datatype | None, low: f
 
 def _numbers(source: Source, shape: _Shape) -> Iterator[NDArray[np.float64] | NDArray[np.complex128]]:
     source.file.seek(0)
-    reader = io.TextIOWrapper(source.file, _encoding(source.head), "replace")
-    line, above, rest, tail = 1, [*shape.title, shape.heading], "", ""
-    kind = complex if shape.is_complex else float
+    reader = io.TextIOWrapper(source.file, encoding_of(source.head, len(source.head) == HEAD_BYTES), "replace")
+    ends = "\n" if shape.columns else ("ij" if shape.is_complex else " \t;" + "," * (not shape.decimal_comma))
+    line, rest = 1 + len([reader.readline() for _ in range(shape.above)]), ""
     try:
         while (piece := reader.read(_PIECE)) or rest:
             text = rest + piece
-            ends = "\n" if shape.columns else ("ij" if shape.is_complex else " \t;" + "," * (not shape.decimal_comma))
             cut = max(map(text.rfind, ends)) + 1 if piece else len(text)
             if not cut and len(text) > _PIECE:
-                raise RecordingError(f"{source.path}, line {line:,}: is far longer than the lines before it")
-            text, rest = text[:cut], text[cut:]
-            while text and above:
-                text = re.sub(f"(?m)^{re.escape(above.pop())}$", "", text, count=1)
-            cleaned = shape.cleaned(text)
-            if not shape.columns and re.search(r"\S\s*\n\s*\S", tail + cleaned):
+                raise RecordingError(f"{source.path}, line {line:,}: is over 1 MiB, the limit for a line of a table")
+            if not shape.columns and re.search(r"\n\s*[-+(\d]", text):
                 raise RecordingError(f"{source.path} has several long rows; transpose it, so that a line is a sample")
-            if cleaned.strip():
-                tail = cleaned[len(cleaned.rstrip()) - 1 :]
-                try:
-                    rows = np.loadtxt(io.StringIO(cleaned), kind, comments=None, ndmin=2)
-                except ValueError:
-                    rows = None
-                if rows is None or shape.columns not in (0, rows.shape[1]):
-                    raise _fault(source.path, text, line, shape)
-                yield rows[:, shape.used] if shape.columns else rows
+            text, rest = text[:cut], text[cut:]
+            if (rows := shape.rows(text)) is None or shape.columns not in (0, rows.shape[1]):
+                for number, one in enumerate(text.split("\n"), line):
+                    if (rows := shape.rows(one)) is None or shape.columns not in (0, rows.shape[1]):
+                        wanted = f"{shape.columns or 'all'} number{'s' * (shape.columns != 1)}"
+                        raise RecordingError(
+                            f"{source.path}, line {number:,}: {one.strip()[:60]!r} is not {wanted}; mend it"
+                        )
+                raise RecordingError(f"{source.path} has lines of different lengths; give one sample a line")
+            yield rows[:, shape.used] if shape.columns else rows
             line += text.count("\n")
     finally:
         reader.detach()
-
-
-def _fault(path: str, text: str, first: int, shape: _Shape) -> RecordingError:
-    wanted = f"{shape.columns} number{'s' * (shape.columns > 1)}" if shape.columns else "numbers"
-    for number, line in enumerate(text.split("\n"), first):
-        if cleaned := shape.cleaned(line).strip():
-            try:
-                count = np.loadtxt([cleaned], complex if shape.is_complex else float, comments=None).size
-            except ValueError:
-                count = -1
-            if count < 0 or shape.columns not in (0, count):
-                return RecordingError(f"{path}, line {number:,}: {line.strip()[:60]!r} is not {wanted}; mend the line")
-    return RecordingError(f"{path} has lines of different lengths from line {first:,} on; give one sample a line")

@@ -94,11 +94,24 @@ Primaries = Annotated[
 Secondaries = Annotated[list[str] | None, typer.Option("--secondary", metavar="TX,RX", help="Cast a secondary.")]
 Bands = Annotated[list[str] | None, typer.Option("--band", metavar="NAME", help="Each primary's band, in order.")]
 NoiseDbm = Annotated[
-    float, typer.Option("--noise-dbm", metavar="DBM", help="Noise level, for traces of signal strength.")
+    float, typer.Option("--noise-dbm", metavar="DBM", help="Noise level, for signal strengths, losses and paths.")
+]
+TxDbm = Annotated[float, typer.Option("--tx-dbm", metavar="DBM", help="What each node sends, for losses and paths.")]
+Apart = Annotated[
+    bool | None,
+    typer.Option("--apart/--together", help="Whether sender n and receiver n are different nodes.", show_default=False),
+]
+StepS = Annotated[
+    float | None,
+    typer.Option("--step-s", metavar="S", help="Time between the steps of paths, to move them in air time."),
 ]
 Columns = Annotated[
     list[str] | None,
-    typer.Option("--column", metavar="NAME=HEADING", help="A table's own heading for time, tx, rx, band, snr, rssi…"),
+    typer.Option(
+        "--column",
+        metavar="NAME=HEADING",
+        help="A table's own heading, or place from 1, for time, tx, rx, band, snr, rssi…",
+    ),
 ]
 PrimaryOffset = Annotated[float, typer.Option("--primary-offset-db", metavar="DB", help="Added to the PTs' power.")]
 SecondaryOffset = Annotated[float, typer.Option("--secondary-offset-db", metavar="DB", help="Added to the STs' power.")]
@@ -135,6 +148,7 @@ def cast_from(options: dict[str, Any]) -> "Cast":
     from ...channels.role_assignment import Cast
 
     plain = ("noise_dbm", "primary_offset_db", "secondary_offset_db", "samples_per_symbol", "measured_fading")
+    plain += ("tx_dbm", "apart", "step_s")
     return Cast(
         primaries=_pairs(options["primary"]),
         secondaries=_pairs(options["secondary"]),

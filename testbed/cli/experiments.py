@@ -9,6 +9,7 @@ import typer
 
 from ...common.errors import InputError
 from .common import (
+    Apart,
     Bands,
     Code,
     Columns,
@@ -30,7 +31,9 @@ from .common import (
     SecondaryOffset,
     Seed,
     Settings,
+    StepS,
     Transmit,
+    TxDbm,
     cast_from,
     complain,
     console,
@@ -118,6 +121,9 @@ def replay_command(
     band: Bands = None,
     column: Columns = None,
     noise_dbm: NoiseDbm = -95,
+    tx_dbm: TxDbm = 0,
+    apart: Apart = None,
+    step_s: StepS = None,
     primary_offset_db: PrimaryOffset = 0,
     secondary_offset_db: SecondaryOffset = 0,
     samples_per_symbol: SamplesPerSymbol = 1,
@@ -178,6 +184,9 @@ def sweep_command(
     band: Bands = None,
     column: Columns = None,
     noise_dbm: NoiseDbm = -95,
+    tx_dbm: TxDbm = 0,
+    apart: Apart = None,
+    step_s: StepS = None,
     primary_offset_db: PrimaryOffset = 0,
     secondary_offset_db: SecondaryOffset = 0,
     samples_per_symbol: SamplesPerSymbol = 1,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ...common.errors import InputError
-from .common import Columns, Json, NoiseDbm, Seed, Settings, columns_from, console, print_json, progress
+from .common import Apart, Columns, Json, NoiseDbm, Seed, Settings, TxDbm, columns_from, console, print_json, progress
 
 if TYPE_CHECKING:
     from ..files.estimating import Estimate, Survey
@@ -76,7 +76,11 @@ def estimate_command(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option("--out", metavar="FILE", help="A new file for a manifest's capture; else it is printed."),
+        typer.Option(
+            "--out",
+            metavar="FILE",
+            help="A new file for a manifest's capture, which is else printed. An .npz gets its paths.",
+        ),
     ] = None,
     column: Columns = None,
     format: Format = None,
@@ -92,6 +96,7 @@ def estimate_command(
     symbol_rate: Annotated[
         float | None, typer.Option("--symbol-rate", metavar="HZ", help="Report Es/N0, not SNR per sample.")
     ] = None,
+    swap_iq: Annotated[bool, typer.Option("--swap-iq", help="Exchange the recording's I and Q.")] = False,
     json: Json = False,
 ) -> None:
     """Find a known waveform in IQ: the position, carrier offset and SNR of each occurrence.
@@ -109,6 +114,7 @@ def estimate_command(
         "channel": channel,
         "max_cfo_hz": max_cfo_hz,
         "symbol_rate": symbol_rate,
+        "swap_iq": swap_iq,
     }
     if manifest is not None and recording is None:
         with terminal_progress("Recordings") as progress:
@@ -171,6 +177,8 @@ def inspect_command(
     sample_rate: SampleRate = None,
     column: Columns = None,
     noise_dbm: NoiseDbm = -95,
+    tx_dbm: TxDbm = 0,
+    apart: Apart = None,
     json: Json = False,
 ) -> None:
     """Show what a recording, a link capture or a run holds.
@@ -185,6 +193,8 @@ def inspect_command(
             format=format,
             sample_rate=sample_rate,
             noise_dbm=noise_dbm,
+            tx_dbm=tx_dbm,
+            apart=apart,
             columns=columns_from(column),
             progress=report,
         )

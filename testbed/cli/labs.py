@@ -75,7 +75,9 @@ def doctor_command(
 def sound_command(
     lab: LabArgument,
     transmit: Transmit = False,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The link capture to write.")] = Path("links.csv"),
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The link capture to write. An .npz gets its paths.")
+    ] = Path("links.csv"),
     append: Annotated[bool, typer.Option("--append", help="Add to an earlier survey.")] = False,
     name: Annotated[
         list[str] | None, typer.Option(metavar="RADIO=PLACE", help="Name a radio by where it stands now. Repeatable.")

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,13 +12,15 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.logs import Progress
-from ...common.text import MAX_TEXT_BYTES, read_bytes
+from ...common.text import MAX_TEXT_BYTES
 from ...estimation import Detection, LinkRow, LinkWriter
 from ...estimation.captures.headings import LINK_SPELLINGS, Columns, open_table
+from ...estimation.captures.path_files import PathWriter, is_for_paths
 from ...estimation.captures.reader import name_in
-from ...estimation.captures.table import read_table, require
+from ...estimation.captures.table import read_table
 from ...estimation.captures.times import read_times
 from ...estimation.links import plain_cell
+from ...estimation.paths import Fitted, fit_paths
 from ...sdr.iq import Recording, RecordingError, open_recording
 from ...sdr.iq.finding import shows_its_type
 
@@ -42,11 +45,10 @@ class Entry:
 def read_manifest(path: str | os.PathLike[str], columns: Columns | None = None) -> tuple[list[Entry], list[str]]:
     """Its rows, with file names taken from the manifest's own folder, and notes on what was left out."""
     name = os.fspath(path)
-    text, header, notes = open_table(read_bytes(path, MAX_TEXT_BYTES), name, _SPELLINGS, columns)
-    if header is None:
-        raise InputError(f"{name} has no header line; a manifest is CSV under {','.join(_COLUMNS)}")
-    require(header, name, _COLUMNS[:-1])
-    table = read_table(text, name, header)
+    with open_table(name, MAX_TEXT_BYTES, _SPELLINGS, columns) as sheet:
+        if sheet.header is None:
+            raise InputError(f"{name} has no header line; a manifest is CSV under {','.join(_COLUMNS)}")
+        table = read_table(sheet, _COLUMNS[:-1])
 
     def file_in(cell: str) -> Path:
         if not (written := plain_cell(cell)):
@@ -64,13 +66,19 @@ def read_manifest(path: str | os.PathLike[str], columns: Columns | None = None) 
     times, lines = read_times(table).tolist(), table.lines.tolist()
     bands = column("band") if "band" in table.columns else ["all"] * len(lines)
     rows = zip(lines, files, times, column("tx"), column("rx"), bands, strict=True)
-    return [Entry(*row) for row in rows], notes + table.notes
+    return [Entry(*row) for row in rows], table.notes
 
 
 AnyPath = str | os.PathLike[str]
 SnrKind = Literal["per_sample", "es_n0"]
 
 _MAX_PILOT_FILE_SAMPLES = 1 << 22
+# Of 262,144 samples each.
+_MIRRORED_BLOCKS = 64
+_SLIDES = (
+    "This pilot, as any plain chirp, can hardly tell a delay from a carrier offset. "
+    "The SNR holds, but position and offset may be wrong together."
+)
 
 
 @dataclass(frozen=True)
@@ -119,10 +127,11 @@ def estimate(
     channel: int = 0,
     max_cfo_hz: float | None = None,
     symbol_rate: float | None = None,
+    swap_iq: bool = False,
     progress: Progress | None = None,
 ) -> Estimate:
     """Finds the waveform in the file `pilot` in a recording of any size. `progress` gets (samples done, all)."""
-    search = _Search(pilot, pilot_format, format, sample_rate, channel, max_cfo_hz, symbol_rate)
+    search = _Search(pilot, pilot_format, format, sample_rate, channel, max_cfo_hz, symbol_rate, swap_iq)
     result = search.run(recording, progress)
     return replace(result, notes=(*result.notes, *search.pilot_notes))
 
@@ -138,41 +147,51 @@ def estimate_manifest(
     channel: int = 0,
     max_cfo_hz: float | None = None,
     symbol_rate: float | None = None,
+    swap_iq: bool = False,
     columns: Mapping[str, str] | None = None,
     progress: Progress | None = None,
 ) -> Survey:
-    """Measures each recording of a manifest (CSV: file,time,tx,rx,band) and writes a link capture to `out`."""
+    """Measures each recording of a manifest (CSV: file,time,tx,rx,band) and writes a link capture to `out`.
+
+    An `out` that ends in .npz gets the paths that were fitted.
+    """
     if out is not None and (os.path.lexists(out) or not Path(out).parent.is_dir()):
         problem = "exists already" if os.path.lexists(out) else "is in a folder that does not exist"
         raise InputError(f"{out} {problem}; give --out the name of a new file")
     entries, notes = read_manifest(manifest, columns)
-    search = _Search(pilot, pilot_format, format, sample_rate, channel, max_cfo_hz, symbol_rate)
-    doubted = set()
+    search = _Search(pilot, pilot_format, format, sample_rate, channel, max_cfo_hz, symbol_rate, swap_iq)
+    widths_hz = set()
     # A wrong name on the last line should not wait for all the others to be searched.
     for entry in entries:
         try:
             with open_recording(entry.file, format, sample_rate) as recording:
-                search.prepare(recording)
+                rate = search.prepare(recording)[1]
+                widths_hz.add(rate and (symbol_rate or rate))
         except (RecordingError, InputError) as error:
             raise InputError(f"{manifest}, line {entry.line}: {error}") from None
-        if recording._doubt:
-            doubted.add(entry.line)
-    notes += search.pilot_notes
+    if is_for_paths(out) and (len(widths_hz) > 1 or None in widths_hz):
+        raise InputError("paths need one sample rate for all the recordings; give --sample-rate")
+    paths = PathWriter(out, widths_hz.pop(), search.snr_kind) if out and is_for_paths(out) else None
     links, unheard = [], []
     for done, entry in enumerate(entries, 1):
         result = search.run(entry.file, None)
         notes += [f"{entry.file}: {note}" for note in result.notes]
         snr_db, std_db = _combine(result.detections)
-        if snr_db is None and entry.line in doubted:
-            notes.append(f"{entry.file} has no row: the pilot was not found, but that may be the fault of its type.")
+        if snr_db is None and str(entry.file) in search.doubted:
+            notes.append(f"{entry.file} has no row: the pilot was not found, but that may be the file's fault.")
         else:
             links.append(LinkRow(entry.time, entry.tx, entry.rx, entry.band, snr_db, None, std_db))
             unheard += [entry.line] * (snr_db is None)
+            if paths:
+                paths.add(links[-1], search.paths(entry.file, result))
         if progress:
             progress(done, len(entries))
+    notes += search.pilot_notes
     if unheard:
         notes.append(f"The pilot was not found in {len(unheard)} of {len(entries)} recordings; their SNR is empty.")
-    if out is not None:
+    if paths:
+        paths.write()
+    elif out is not None:
         with LinkWriter(out, per_sample=search.snr_kind == "per_sample") as writer:
             writer.write(links)
     return Survey(tuple(links), search.snr_kind, tuple(notes))
@@ -199,13 +218,16 @@ class _Search:
         channel: int,
         max_cfo_hz: float | None,
         symbol_rate: float | None,
+        swap_iq: bool,
     ) -> None:
         if max_cfo_hz is not None and not max_cfo_hz >= 0:
             raise InputError(f"--max-cfo-hz is {max_cfo_hz:g}; give the largest carrier offset, 0 or more")
         if symbol_rate is not None and not symbol_rate >= 1e-6:
             raise InputError(f"--symbol-rate is {symbol_rate:g}; give symbols a second, such as 500e3")
         self._format, self._sample_rate, self._channel = format, sample_rate, channel
-        self._max_cfo_hz, self._symbol_rate = max_cfo_hz, symbol_rate
+        self._max_cfo_hz, self._symbol_rate, self._swap_iq = max_cfo_hz, symbol_rate, swap_iq
+        self.doubted: set[str] = set()
+        """The recordings in which a pilot may be missed for another cause than a weak link."""
         self.snr_kind: SnrKind = "per_sample" if symbol_rate is None else "es_n0"
         try:
             opened = open_recording(pilot, pilot_format or (None if shows_its_type(Path(pilot)) else format))
@@ -256,17 +278,25 @@ class _Search:
             finder, rate, gain_db = self.prepare(recording)
             notes, broken = list(recording.notes), 0
 
-            def blocks() -> Iterator[np.ndarray]:
+            def blocks(swapped: bool) -> Iterator[np.ndarray]:
                 nonlocal broken
-                done = 0
+                done = broken = 0
                 for block in recording.blocks(channel=self._channel):
                     broken += len(block) - np.count_nonzero(np.isfinite(block))
-                    yield block
+                    yield block.conj() if swapped else block
                     done += len(block)
                     if progress:
                         progress(done, recording.samples)
 
-            found = [replace(one, snr_db=round(one.snr_db + gain_db, 2)) for one in finder.find(blocks())]
+            found = [replace(one, snr_db=round(one.snr_db + gain_db, 2)) for one in finder.find(blocks(self._swap_iq))]
+            if mirrored := not found and next(finder.find(islice(blocks(not self._swap_iq), _MIRRORED_BLOCKS)), None):
+                notes.append(
+                    f"The pilot is there with I and Q swapped; {'leave out' if self._swap_iq else 'give'} --swap-iq."
+                )
+            if mirrored or recording._doubt:
+                self.doubted.add(recording.path)
+            if found and finder.confuses_delay_and_offset and _SLIDES not in self.pilot_notes:
+                self.pilot_notes.append(_SLIDES)
             if any(segment.sample_rate not in (None, rate) for segment in recording.segments):
                 notes.append("The pilot can be found only where the recording has the pilot's own rate.")
         if broken:
@@ -276,3 +306,17 @@ class _Search:
         # A position before the recording's start is of use only when there is no other.
         inside = [one for one in found if one.sample >= 0]
         return Estimate(tuple(inside or found), self.snr_kind, rate, tuple(notes))
+
+    def paths(self, path: AnyPath, result: Estimate) -> Fitted:
+        """Those of its strongest occurrence."""
+        if not result.detections or not result.sample_rate:
+            return []
+        found = max(result.detections, key=lambda one: one.snr_db)
+        lead, reach = int(np.argmax(np.abs(self._pilot) > 0)), found.taps // 2 + 2
+        pilot, start = np.trim_zeros(self._pilot), found.sample + lead - reach
+        with open_recording(path, self._format, self._sample_rate) as recording:
+            heard = np.nan_to_num(
+                recording.read(max(start, 0), len(pilot) + 2 * reach, self._channel), posinf=0, neginf=0
+            )
+        heard = np.pad(heard.conj() if self._swap_iq else heard, (max(-start, 0), 0))
+        return fit_paths(heard, pilot, found.cfo, reach, result.sample_rate)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...common.errors import InputError
-from ...estimation import read_capture
+from ...estimation import LinkCapture, read_capture
+from ...estimation.captures.path_files import holds_paths
 from ...sdr.iq import Recording, open_recording
-from ...sdr.iq.finding import is_binary, is_raw, shows_its_type
+from ...sdr.iq.finding import is_raw, shows_its_type
 
 _TABLES = (".csv", ".tsv", ".txt", ".k7", ".xlsx", ".xls", ".ods")
 
@@ -69,6 +70,8 @@ def inspect(
     format: str | None = None,
     sample_rate: float | None = None,
     noise_dbm: float = -95,
+    tx_dbm: float = 0,
+    apart: bool | None = None,
     columns: Mapping[str, str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> RecordingSummary | CaptureSummary | dict[str, Any]:
@@ -78,21 +81,17 @@ def inspect(
         return _run(path if path.is_dir() else path.parent)
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder without a run.json; name a run folder, a recording or a capture")
-    if columns or (not shows_its_type(path) and not (is_raw(path) if format else _may_be_raw(path))):
-        summary = _capture(path, noise_dbm, columns)
+    # Raw IQ of an unknown type should be asked for its type, not for a CSV header.
+    may_be_raw = format or not {suffix.lower() for suffix in path.suffixes[-2:]} & set(_TABLES)
+    if columns or holds_paths(path) or not (shows_its_type(path) or (may_be_raw and is_raw(path))):
+        summary = _capture(read_capture(path, noise_dbm, columns=columns, tx_dbm=tx_dbm, apart=apart))
         idle = [flag for flag, value in (("--format", format), ("--sample-rate", sample_rate)) if value is not None]
         return replace(summary, notes=(*summary.notes, *(f"{flag} does not apply to a link capture." for flag in idle)))
     with open_recording(path, format, sample_rate) as recording:
         return _recording(recording, progress)
 
 
-def _may_be_raw(path: Path) -> bool:
-    """Raw IQ of an unknown type should be asked for its type, not for a CSV header."""
-    return not {suffix.lower() for suffix in path.suffixes[-2:]} & set(_TABLES) and is_binary(path)
-
-
-def _capture(path: Path, noise_dbm: float, columns: Mapping[str, str] | None) -> CaptureSummary:
-    capture = read_capture(path, noise_dbm, columns=columns)
+def _capture(capture: LinkCapture) -> CaptureSummary:
     readings = capture._readings
     low, middle, high = np.nanpercentile(readings.snr_db, [0, 50, 100]).round(2).tolist()
     return CaptureSummary(

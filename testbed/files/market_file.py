@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from pydantic import BaseModel
@@ -15,6 +16,8 @@ from ...common.toml import check_nesting, too_deep, validate
 from ...matching import LinkSnrs, MarketError, MarketTerms, RelayTerms
 
 MAX_BYTES = 256 << 20
+# Of one market. The largest, of 500 × 500, has a million numbers.
+_MOST_LETTERS, _MOST_VALUES = 32 << 20, 2_000_000
 FORMAT = 1
 
 _BETWEEN = re.compile(r"[\s,]*")
@@ -48,21 +51,34 @@ def _unrepeated(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return result
 
 
-def records(text: str, name: str) -> Iterator[tuple[str, Any]]:
+def records(pieces: Iterator[str], name: str) -> Iterator[tuple[str, Any]]:
     """Each JSON value and where it begins. One may span lines, and all may stand in one list."""
     decoder = json.JSONDecoder(object_pairs_hook=_unrepeated)
-    text = text.rstrip()
-    at, line = 0, 1
-    if text.lstrip().startswith("[") and text.endswith("]"):
-        text = text.replace("[", " ", 1)[:-1]
-    while (start := _BETWEEN.match(text, at).end()) < len(text):  # pyright: ignore[reportOptionalMemberAccess]
+    text, at, line, count = next(pieces, ""), 0, 1, 0
+    if listed := text.lstrip().startswith("["):
+        text = text.replace("[", " ", 1)
+    while True:
+        start = _BETWEEN.match(text, at).end()  # pyright: ignore[reportOptionalMemberAccess]
         line += text.count("\n", at, start)
         origin = f"{name}, line {line}"
+        if listed and text.startswith("]", start):
+            listed, at = False, start + 1
+            continue
         try:
             value, at = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            cut = error.pos >= len(text) or (error.msg.startswith("Unterminated") and "\n" not in text[start:])
-            where = f"line {error.lineno}, column {error.colno}"
+            text, at, left = text[start:], 0, text[error.pos :].rstrip()
+            cut = not left or (error.msg.startswith("Unterminated") and "\n" not in left)
+            if cut or len(left) < 12:
+                if len(text) > _MOST_LETTERS or text.count(",") + text.count("[") > _MOST_VALUES:
+                    limit = f"{_MOST_LETTERS >> 20} MiB or {_MOST_VALUES:,} values"
+                    raise InputError(f"{origin}: this market has over {limit}, the limit") from None
+                if more := "".join(islice(pieces, 1 + (len(text) >> 20))):
+                    text += more
+                    continue
+            if not (text or listed):
+                break
+            where = f"line {line + text.count(chr(10), 0, error.pos - start)}, column {error.colno}"
             raise InputError(
                 f"{origin}: the file ends inside this market; complete it or remove it"
                 if cut
@@ -72,8 +88,10 @@ def records(text: str, name: str) -> Iterator[tuple[str, Any]]:
             raise too_deep(origin) from None
         except ValueError as error:
             raise InputError(f"{origin}: {error}") from None
-        line += text.count("\n", start, at)
+        line, count = line + text.count("\n", start, at), count + 1
         yield origin, value
+    if not count:
+        raise InputError(f"{name} holds no markets; give one JSON object a line")
 
 
 def _check_keys(record: Mapping[str, Any], origin: str) -> None:

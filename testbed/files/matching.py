@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...common.errors import InputError, RunError
-from ...common.text import decode
-from ...estimation import read_text
+from ...common.text import open_bytes, pieces
 from ...matching import (
     Algorithm,
     AlgorithmError,
@@ -66,23 +65,15 @@ def _epochs_of(run: Path) -> Iterator[tuple[str, Any]]:
 def _records(source: MarketSource) -> Iterator[tuple[str, Any]]:
     if not isinstance(source, str | os.PathLike):
         items = [source] if isinstance(source, Mapping) else source
-        return ((f"market {number}", record) for number, record in enumerate(items))
-    if str(source) == "-":
-        name, data = "standard input", sys.stdin.buffer.read(MAX_BYTES + 1)
-        if len(data) > MAX_BYTES:
-            raise InputError(f"{name} is larger than {MAX_BYTES >> 20} MiB; split it")
-        text = decode(data, name)
+        yield from ((f"market {number}", record) for number, record in enumerate(items))
+    elif str(source) == "-":
+        yield from records(pieces(sys.stdin.buffer, "standard input", MAX_BYTES), "standard input")
     else:
         path = Path(source)
         path = path / "epochs.jsonl" if (path / "epochs.jsonl").is_file() else path
-        of_run = path.name == "epochs.jsonl" and path.is_file() and path.with_name("run.json").is_file()
-        if of_run and path.stat().st_size <= MAX_BYTES:
-            return _epochs_of(path.parent)
-        name = str(path)
-        text = read_text(name, MAX_BYTES)
-    if not text.strip():
-        raise InputError(f"{name} holds no markets; give one JSON object a line")
-    return records(text, name)
+        with open_bytes(path, MAX_BYTES) as file:
+            of_run = path.name == "epochs.jsonl" and path.with_name("run.json").is_file()
+            yield from _epochs_of(path.parent) if of_run else records(pieces(file, path, MAX_BYTES), str(path))
 
 
 def _changes(settings: Settings) -> dict[str, dict[str, Any]]:

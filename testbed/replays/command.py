@@ -34,9 +34,7 @@ def _links_of_run(run: Path, scenario: Scenario, cast: Cast | None) -> CastCaptu
             raise InputError(f"there is no whole epoch to replay. {faults[-1]}")
     capture = cast_capture(run / LINKS, scenario, cast, formula_rates)
     kept = slice(int((capture.times <= links.whole_until + 1e-6).sum()) if links else None)
-    mean_db = None if capture.mean_snr_db is None else capture.mean_snr_db[kept]
-    notes = faults + capture.notes
-    return replace(capture, snr_db=capture.snr_db[kept], mean_snr_db=mean_db, times=capture.times[kept], notes=notes)
+    return replace(capture.part(kept), notes=faults + capture.notes)
 
 
 def _used_at(level: Level, scenario: Scenario) -> Scenario:

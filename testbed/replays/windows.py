@@ -21,7 +21,8 @@ from ...nodes.requests import Samples
 from ...results.record import EpochRecord
 from ...scenario.migrations import FirstJournal
 from ...scenario.network import TIMEKEEPER
-from ...sdr.iq import Recording, open_recording
+from ...sdr.iq import Recording
+from ...sdr.iq.opening import open_unchecked
 
 
 @dataclass
@@ -85,7 +86,7 @@ class Stream:
     @cached_property
     def _recording(self) -> Recording:
         meta = self._path.with_name(self._path.name.removesuffix(JOURNAL) + ".sigmf-meta")
-        return self._files.enter_context(open_recording(meta, "cf32:exact"))
+        return self._files.enter_context(open_unchecked(meta))
 
     def _samples(self, line: WindowLine) -> Samples:
         start, count = line["sample_start"], line["count"]

@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...channels.models import make_channel
+from ...channels.paths import CastPaths
 from ...channels.scenario_events import course_of
 from ...common.errors import InputError, RunError
 from ...common.processes import start_python, usable_cores
@@ -39,7 +40,7 @@ from .simulator import Simulator
 # Another process takes seconds to load, which is as long as it takes to simulate this many symbols.
 _WORTH_A_PROCESS = 6e6
 
-Snapshots = NDArray[np.float64] | None
+Captured = NDArray[np.float64] | CastPaths | None
 
 
 class Epoch(NamedTuple):
@@ -77,12 +78,12 @@ class _Latest(Baselines):
         self.record = record
 
 
-def _simulated(scenario: Scenario, gains_db: list[float], snapshots_db: Snapshots) -> Epochs:
+def _simulated(scenario: Scenario, gains_db: list[float], captured: Captured) -> Epochs:
     plan, latest = Plan(scenario), [_Latest() for _ in gains_db]
     with ExitStack() as stack:
         runs = []
         for gain_db, listener in zip(gains_db, latest, strict=True):
-            channel, course = make_channel(scenario, snapshots_db), course_of(scenario)
+            channel, course = make_channel(scenario, captured), course_of(scenario)
             simulator = Simulator(scenario, plan, _Stronger(channel, gain_db) if gain_db else channel, course)
             experiment = Experiment(plan, Path(), Scorer(plan, None), Gateway(scenario), [listener])
             runs.append(stack.enter_context(closing(simulator.epochs(experiment))))
@@ -94,9 +95,7 @@ def _simulated(scenario: Scenario, gains_db: list[float], snapshots_db: Snapshot
 class SimulatedBaselines(Baselines):
     """``beside``: another core may be used. ``paced``: the run keeps to the wall clock, so it has no time to lend."""
 
-    def __init__(
-        self, scenario: Scenario, power: RelayPower, snapshots_db: Snapshots, *, beside: bool, paced: bool
-    ) -> None:
+    def __init__(self, scenario: Scenario, power: RelayPower, captured: Captured, *, beside: bool, paced: bool) -> None:
         self._details: BaselineDetails = {"method": "simulated"}
         self._stack, self._gain_db = ExitStack(), None
         if isinstance(power, str):
@@ -105,7 +104,7 @@ class SimulatedBaselines(Baselines):
             self._gain_db = equal_energy_db(scenario, power)
         gains_db = [0.0, self._gain_db] if self._gain_db else [0.0]
         try:
-            job = (scenario := alone(scenario)), gains_db, snapshots_db
+            job = (scenario := alone(scenario)), gains_db, captured
         except InputError:
             self._give_up("without the secondaries no node could keep time")
             self._epochs = iter(())
@@ -118,9 +117,9 @@ class SimulatedBaselines(Baselines):
         else:
             self._epochs = self._stack.enter_context(closing(self._in_this_process(*job)))
 
-    def _in_this_process(self, scenario: Scenario, gains_db: list[float], snapshots_db: Snapshots) -> Epochs:
+    def _in_this_process(self, scenario: Scenario, gains_db: list[float], captured: Captured) -> Epochs:
         try:
-            yield from _simulated(scenario, gains_db, snapshots_db)
+            yield from _simulated(scenario, gains_db, captured)
         except (RunError, InputError, SettingsError) as error:
             # A user's channel may be written for its own network alone.
             self._give_up(f"the run without secondaries failed ({error})")

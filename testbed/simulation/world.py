@@ -59,7 +59,7 @@ class SimulatedWorld(World):
         self.label = "replayed links, simulated radios" if capture else "simulated"
         self._record, self._capture, self._baselines = record, capture, baselines
         self.course = course_of(scenario)
-        self.simulator = Simulator(scenario, self.plan, make_channel(scenario, capture and capture.snr_db), self.course)
+        self.simulator = Simulator(scenario, self.plan, make_channel(scenario, capture and capture.links), self.course)
         self._supplied: dict[str, Host] = {}
 
     def baselines(self) -> Baselines:
@@ -70,7 +70,7 @@ class SimulatedWorld(World):
         capture, paced = self._capture, any(flow.real_time for flow in self.plan.flows.values())
         power = capture.relay_power if capture else scenarios_power(self.scenario)
         beside = self._baselines == "beside"
-        return SimulatedBaselines(self.scenario, power, capture and capture.snr_db, beside=beside, paced=paced)
+        return SimulatedBaselines(self.scenario, power, capture and capture.links, beside=beside, paced=paced)
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         return self.simulator.truth(tx, rx, band, epoch, at)
@@ -106,7 +106,7 @@ class SimulatedWorld(World):
             return
         experiment.hear(Described(details | {"positions": None, "capture": capture.details}))
         experiment.remark(
-            *capture.remarks(),
+            *capture.remarks(on_simulated_air=True),
             f"The control band is not from the capture: every pair has {self.scenario.control.snr_db:g} dB on it.",
         )
         links = capture.markets(1)

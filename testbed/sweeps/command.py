@@ -145,6 +145,12 @@ def sweep(
     if refused := [message for message, applies in refusals.items() if applies]:
         raise InputError(refused[0])
     links = cast_capture(capture, base, cast, formula_rates) if capture else None
+    if (
+        links
+        and links.paths
+        and {"air.symbol_rate", "air.band_spacing_hz", "air.carrier_hz"} & set(map(str.lower, grid))
+    ):
+        raise InputError("the bands decide which SNRs a capture of paths gives; make a sweep for each, with --set")
     base = links.scenario if links else base
     level, notes = _level(
         level or ("radio" if lab else None), [load_scenario(base, one) for one in points], grid, bool(links)
@@ -174,8 +180,9 @@ def sweep(
 
         campaign = Campaign(lab, transmit, base, [settings | point for point in points], outage_rate)
 
-    # The columns only choose the readings, which the digest covers.
-    cast_used = links and {key: value for key, value in asdict(links.cast).items() if key != "columns"}
+    # These only choose the readings, which the digest covers.
+    covered = ("columns", "tx_dbm", "apart") + ("step_s",) * (not links or not links.paths)
+    cast_used = links and {key: value for key, value in asdict(links.cast).items() if key not in covered}
     definition = {
         "grid": grid,
         "order of keys": list(grid),

@@ -54,11 +54,7 @@ def stretch_of(capture: CastCapture, scenario: Scenario, run: int, runs: int, mo
     """A run on a capture is a stretch of consecutive snapshots."""
     first, end = (n * len(capture.times) // runs for n in (run, run + 1))
     part = slice(first, min(end, first + (most or end)))
-    means = None if capture.mean_snr_db is None else capture.mean_snr_db[part]
-    scenario = scenario.model_copy(update={"epochs": part.stop - first})
-    return replace(
-        capture, scenario=scenario, snr_db=capture.snr_db[part], mean_snr_db=means, times=capture.times[part]
-    )
+    return replace(capture.part(part), scenario=scenario.model_copy(update={"epochs": part.stop - first}))
 
 
 def relay_power(scenario: Scenario, capture: CastCapture | None) -> RelayPower:

@@ -9,6 +9,8 @@ from support.network import TWO_RELAYS, assert_sound, simulate
 from relaylab.channels.emulation import EmulatedLinks
 from relaylab.channels.geometry import mean_snr_db, nodes_of
 from relaylab.channels.models import make_channel
+from relaylab.channels.paths import CastPaths
+from relaylab.estimation.paths import Paths
 from relaylab.nodes.host.emulation import emulated_length
 from relaylab.nodes.plan import Plan
 from relaylab.scenario.keys import FADINGS
@@ -21,7 +23,7 @@ MODELS = {fading: {"channel.fading": fading} for fading in FADINGS} | {
     "moving EPA": {"channel.fading": "doppler", "channel.delay_line": "EPA"},
     "user's": {"channel.fading": f"{Path(__file__).parents[1] / 'outside' / 'toy_channel.py'}:Nakagami"},
 }
-KINDS = [*MODELS, "capture", "toy"]
+KINDS = [*MODELS, "capture", "paths", "toy"]
 NODES = nodes_of(load_scenario(None, TWO_RELAYS))
 # [snapshot, band, tx, rx]: the scenario's links, then 3 dB up, then 2 dB down and without ST1 to PR0.
 CAPTURE_DB = mean_snr_db(load_scenario(None, TWO_RELAYS))[:1].clip(-30, 20) + np.reshape([0, 3, -2], (3, 1, 1, 1))
@@ -44,6 +46,11 @@ def channel_of(kind, seed=0):
     scenario = scenario_of(kind, seed)
     if kind == "toy":
         return Swinging(NODES, 2, 10 ** (mean_snr_db(scenario) / 10), "none", seed=seed)
+    if kind == "paths":
+        # The capture's SNRs, on a first path and one 10 dB weaker and a symbol later.
+        gains = np.broadcast_to(np.reshape([1, 0.3j], (2, 1)), (len(NODES), 1, len(NODES), 2, 3))
+        paths, every = Paths(gains, np.broadcast_to([0, 2e-6], gains.shape[:4]), (0.0,)), range(len(NODES))
+        return make_channel(scenario, CastPaths([0], every, every, np.arange(3), paths, CAPTURE_DB, None))
     return make_channel(scenario, CAPTURE_DB if kind == "capture" else None)
 
 
@@ -60,7 +67,7 @@ def history(channel, blocks, block_s=0.37):
 def test_the_seed_alone_decides_the_snrs(kind):
     first, again, other = (history(channel_of(kind, seed), 6) for seed in (1, 1, 2))
     assert (first == again).all()
-    assert np.allclose(first, other) == (kind in ("none", "capture", "toy"))
+    assert np.allclose(first, other) == (kind in ("none", "capture", "paths", "toy"))
 
 
 @pytest.mark.parametrize("kind", KINDS)

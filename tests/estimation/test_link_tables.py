@@ -81,7 +81,7 @@ def test_a_lost_packet_has_no_reading(tmp_path, heading, arrived, lost):
     assert readings(capture) == [5, None, None] and f"{heading!r} marks as lost" in " ".join(capture.notes)
 
 
-@pytest.mark.parametrize(("heading", "cell"), [("error", "0.1"), ("error", "-1"), ("status", "1"), ("loss", "87")])
+@pytest.mark.parametrize(("heading", "cell"), [("error", "0.1"), ("error", "-1"), ("status", "2"), ("loss", "87")])
 def test_a_column_that_means_something_else_loses_nothing(tmp_path, heading, cell):
     capture = capture_of(tmp_path, rows(f"snr,{heading}", ["5,0", f"7,{cell}"]))
     assert readings(capture) == [5, 7] and "not used" in " ".join(capture.notes)

@@ -98,6 +98,20 @@ def test_two_radios_survey_three_places_by_moving(cli, tmp_path):
     assert_refused(cli("sound", "lab.toml", "--append"), "--transmit")
 
 
+def test_a_survey_s_paths_replay_to_the_snrs_that_it_measured(tmp_path):
+    measured, out = {}, tmp_path / "room.npz"
+    for (here, there), snr_db in LEASING.items():
+        with bench(tmp_path / "lab.toml", {"a": [], "b": []}, {("a", "b"): snr_db, ("b", "a"): snr_db}):
+            rows = sound(tmp_path / "lab.toml", out, transmit=True, append=True, names={"a": here, "b": there})
+        measured |= {(row.tx, row.rx): row.snr_db for row in rows}
+    assert {(row.tx, row.rx): row.snr_db for row in read_capture(out)} == pytest.approx(measured, abs=0.01)
+    cast = Cast(primaries=[("one", "three")], secondaries=[("two", "three")])
+    result = replay(out, {"air.symbol_rate": 125e3}, level="radio", cast=cast, out=tmp_path / "run")
+    places = {"PT0": "one", "ST0": "two", "PR0": "three", "SR0": "three"}
+    heard = {(places[one["tx"]], places[one["rx"]]): one["snr_db"] for one in next(result.records())["estimates"]}
+    assert heard == pytest.approx({link: measured[link] for link in LEASING}, abs=0.6) and result.leased_share == 1
+
+
 def test_virtual_lab_serves_radios_to_other_commands(cli, tmp_path):
     with process("virtual-lab", "small", cwd=tmp_path):
         until((tmp_path / "virtual-lab.toml").exists)

@@ -131,6 +131,21 @@ def test_a_bench_follows_a_capture_and_a_campaign_measures_the_gain_of_leasing(t
         assert {row["relay.protocol"] for row in csv.DictReader(file)} == {"df", "no lease"}
 
 
+def test_a_bench_takes_the_gains_of_paths(tmp_path):
+    wanted, a = {(0, 1): -4, (0, 2): 12, (2, 1): 17, (2, 3): 21}, np.zeros((4, 1, 4, 1, 1, 1), complex)
+    for (tx, rx), snr_db in wanted.items():
+        a[rx, 0, tx] = 10 ** ((snr_db - 105) / 20)
+    np.savez(tmp_path / "x.npz", a=a, tau=np.zeros((4, 4, 1)))
+    cast = {"primaries": [["0", "1"]], "secondaries": [["2", "3"]], "tx_dbm": 10}
+    with bench(
+        tmp_path / "lab.toml", links={}, other_db=38, emulation={"source": "capture", "capture": "x.npz"} | cast
+    ):
+        result = run(None, BRIEF, lab=tmp_path / "lab.toml", transmit=True, epochs=1, out=tmp_path / "run")
+    estimates = next(result.records())["estimates"]
+    assert sorted(e["true_db"] for e in estimates) == pytest.approx(sorted(wanted.values()))
+    assert all(abs(e["snr_db"] - e["true_db"]) < 5 * e["std_db"] for e in estimates)
+
+
 class Killer:
     """Runs `action` once, in a thread of its own, when two epochs are done."""
 

@@ -87,7 +87,7 @@ def test_a_format_that_does_not_apply_or_overrides_is_told(tmp_path):
     _, samples, notes = opened(tmp_path / "x.wav", wav(pairs), "cs8")
     assert np.array_equal(samples, meant) and "own type, cu8, was overridden" in notes
     _, samples, notes = opened(tmp_path / "x.wav")
-    assert np.array_equal(samples, meant) and "read as cs8" in notes
+    assert np.array_equal(samples, (pairs.view(np.uint8) / 128 - 1) @ [1, 1j]) and "if it is cs8" in notes
 
 
 def test_sdriq_of_24_bits(tmp_path):
@@ -176,7 +176,7 @@ def test_a_matlab_struct(tmp_path):
         "0.5,-0.25\n#NOTE! moved the antenna\n-0.125,0.01\n",
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 def test_iq_as_text(tmp_path, text, encoding):
     assert np.allclose(opened(tmp_path / "x.csv", text.encode(encoding))[1], [0.5 - 0.25j, -0.125 + 0.01j])
 
@@ -391,4 +391,4 @@ def test_the_long_array_is_the_recording(tmp_path):
 def test_wav_files_joined_or_with_floats_called_integers(tmp_path):
     assert "Another WAV file" in opened(tmp_path / "x.wav", 2 * wav(PAIRS))[2]
     _, samples, notes = opened(tmp_path / "x.wav", wav(pairs_of(NOISE, "cf32")[0].view("<i4")))
-    assert np.allclose(samples, NOISE) and "read as cf32" in notes
+    assert "if it is cf32" in notes and not np.allclose(samples, NOISE)

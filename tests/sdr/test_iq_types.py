@@ -1,4 +1,4 @@
-"""A file is read right whatever --format says, or the doubt is named; and a right type is not doubted."""
+"""A stated type is believed. Absurd bytes are refused, a plain sign of another type is noted, and no more."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from support.iq_files import CONTAINERS, TYPES, pairs_of, write
 
 from relaylab.sdr.iq import RecordingError, open_recording
 
-FORMATS = (None, *TYPES, "ci24", "cu32", "cf64_be", "rf32", "ri16", "ru8", "sigmf", "wav")
 SHAPES = ("noise", "tone", "symbols", "shaped", "bursts")
 
 
@@ -34,35 +33,25 @@ def same(samples, meant):
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
-def test_one_signal_in_every_container_and_type_under_every_format(tmp_path, size, container):
-    right = named = 0
+def test_one_signal_in_every_container_and_type(tmp_path, size, container):
     for seed in range(size(1, 20)):
         for kind in CONTAINERS[container][0]:
             rng = np.random.default_rng([seed, *container.encode(), *kind.encode()])
             pairs, meant = pairs_of(signal(rng, rng.choice(SHAPES), rng.uniform(-24, -12)), kind)
-            path = write(tmp_path, container, pairs, kind)
-            assert same(read(path, kind)[0], meant)
-            for format in FORMATS:
-                case = seed, kind, format
-                try:
-                    samples, notes = read(path, format)
-                except RecordingError as error:
-                    samples, notes = np.empty(0), str(error)
-                if same(samples, meant):
-                    right += 1
-                elif container == "text" and format in TYPES and format != kind:
-                    # Text has no scale of its own, so the numbers are on the one that was asked for.
-                    _, scale, middle = TYPES[format]
-                    assert same(samples, (pairs - float(middle)) / scale @ [1, 1j]) or "full scale" in notes, case
-                elif container.startswith("raw") and (kind, format) == ("sc16q11", "cs16") and not notes:
-                    # The same bytes are a true cs16 recording, 24 dB weaker.
-                    assert same(16 * samples, meant), case
-                else:
-                    assert "--format" in notes, case
-                    named += 1
+            samples, notes = read(write(tmp_path, container, pairs, kind), kind)
+            assert same(samples, meant) and "said to hold" not in notes, (seed, kind)
             for file in tmp_path.iterdir():
                 file.unlink()
-    print(f"{container}: {right} right, {named} with the doubt named")
+
+
+def verdict(path, format):
+    """The refusal, or else the notes, having checked that the type was believed."""
+    try:
+        with open_recording(path, format) as recording:
+            assert recording.samples == path.stat().st_size // (2 * np.dtype(TYPES[format][0]).itemsize)
+            return " ".join(recording.notes)
+    except RecordingError as error:
+        return f"refused: {error}"
 
 
 @pytest.mark.parametrize("kind", TYPES)
@@ -105,37 +94,40 @@ def test_a_clipped_recording_keeps_its_type(tmp_path, kind, level_db):
     pairs, meant = pairs_of(signal(np.random.default_rng(5), "noise", level_db), kind)
     pairs.tofile(tmp_path / "x.bin")
     samples, notes = read(tmp_path / "x.bin", kind)
-    assert same(samples, meant) and (not notes or "clipped" in notes)
+    assert same(samples, meant) and not notes
 
 
 @pytest.mark.parametrize(
-    ("kind", "scale", "said", "likelier"),
+    ("kind", "scale", "said", "refused"),
     [
-        ("cf64", 1, "cf32", "cf64"),
-        ("cf64", 2048, "cf32", "cf64"),
-        ("cf32", 2048, "cf64", "cf32"),
-        ("cf32", 1, "cs16", "cf32"),
-        ("cf32", 1, "cu8", "cf32"),
-        ("cs16", 1, "cf32", "cs16"),
-        ("cs8", 1, "cu8", "cs8"),
-        ("cu8", 1, "cs8", "cu8"),
-        ("cs16", 1, "sc16q11", "cs16"),
+        ("cf64", 1, "cf32", True),
+        ("cf64", 2048, "cf32", False),
+        ("cf32", 2048, "cf64", True),
+        ("cf32", 1, "cf64", True),
+        ("cf32_be", 1, "cf32", True),
+        ("cf32", 1, "cs16", False),
+        ("cf32", 1, "cu8", False),
+        ("cs16", 1, "cf32", True),
+        ("cu8", 1, "cf32", True),
+        ("cs16", 1, "cs8", False),
+        ("ci16_be", 1, "cs16", False),
+        ("cs8", 1, "cs16", False),
+        ("cs8", 1, "cu8", False),
+        ("cu8", 1, "cs8", False),
+        ("cs16", 1, "sc16q11", False),
     ],
 )
 @pytest.mark.parametrize("silence", [0, 600_000])
-def test_the_likelier_type_is_read_and_named(tmp_path, kind, scale, said, likelier, silence):
+def test_the_likelier_type_is_named_and_not_taken(tmp_path, kind, scale, said, refused, silence):
     samples = np.r_[np.zeros(silence), signal(np.random.default_rng(1), "noise", -20) * scale]
-    pairs, meant = pairs_of(samples.round() if scale > 1 else samples, kind)
-    pairs.tofile(tmp_path / "x.bin")
-    got, notes = read(tmp_path / "x.bin", said)
-    assert same(got, meant) and f"read as {likelier};" in notes
-    with open_recording(tmp_path / "x.bin", f"{said}:exact") as forced:
-        assert forced.samples == pairs.nbytes // (2 * np.dtype(TYPES[said][0]).itemsize) and not forced.notes
+    pairs_of(samples.round() if scale > 1 else samples, kind)[0].tofile(tmp_path / "x.bin")
+    found = verdict(tmp_path / "x.bin", said)
+    assert f"if it is {kind}," in found and found.startswith("refused") == refused
 
 
 def test_an_impossible_power_is_named(tmp_path):
     np.save(tmp_path / "x.npy", signal(np.random.default_rng(1), "tone", 300).astype(np.complex64))
-    assert "no radio gives a peak of +30" in read(tmp_path / "x.npy")[1]
+    assert "no radio gives a peak" in read(tmp_path / "x.npy")[1]
 
 
 def test_real_recordings_under_every_format(tmp_path, shared, size):
@@ -146,9 +138,10 @@ def test_real_recordings_under_every_format(tmp_path, shared, size):
         (path := tmp_path / "x.bin").write_bytes(source.read_bytes())
         dtype, scale, middle = TYPES[kind]
         meant = (np.fromfile(path, dtype).astype(float) - middle).view(complex) / scale
-        for format in TYPES:
-            samples, notes = read(path, format)
-            assert same(samples, meant) and bool(notes) == (format != kind), (source.name, format, notes)
+        samples, notes = read(path, kind)
+        assert same(samples, meant) and not notes, source.name
+        for format in {"cf32", "cf64", "cs16", "cs8", "cu8"} - {kind}:
+            assert f"if it is {kind}," in verdict(path, format), (source.name, format)
 
 
 @pytest.mark.parametrize("kind", ["cs8", "cu8", "cs16", "cf32", "cf64"])
@@ -164,16 +157,6 @@ def test_lopsided_strong_and_offset_signals_keep_their_type(tmp_path, kind):
             assert same(read(write(tmp_path, container, pairs, kind))[0], meant), number
 
 
-@pytest.mark.parametrize("scale", [1, 0.5, 0.5**0.5, 0.3, 2**14])
-@pytest.mark.parametrize("axes", [[1, 1j], [1, 0]])
-def test_a_pilot_of_bare_symbols_in_another_type(tmp_path, scale, axes):
-    pilot = scale * np.random.default_rng(4).choice([-1.0, 1.0], (256, 2)) @ np.array(axes, complex)
-    pilot.tofile(tmp_path / "x.cf32")
-    assert same(read(tmp_path / "x.cf32")[0], pilot)
-    pilot.astype(np.complex64).tofile(tmp_path / "x.cs16")
-    assert same(read(tmp_path / "x.cs16")[0], pilot)
-
-
 @pytest.mark.parametrize("scale", [1, 1 / 2048])
 @pytest.mark.parametrize("on", [500, 1000, 1400])
 @pytest.mark.parametrize("strength", [100, 1000, 30_000])
@@ -182,9 +165,8 @@ def test_round_doubles_with_bursts_far_above_the_noise(tmp_path, scale, on, stre
     bursts = strength * np.exp(2j * np.pi * rng.random(20_000)) * (np.arange(20_000) % 2000 < on)
     samples = scale * (bursts + 1.5 * rng.standard_normal(40_000).view(complex)).round()
     samples.tofile(tmp_path / "x.bin")
-    for said in ("cf64", "cf32", "cs16"):
-        got, notes = read(tmp_path / "x.bin", said)
-        assert same(got, samples) and bool(notes) == (said != "cf64"), said
+    got, notes = read(tmp_path / "x.bin", "cf64")
+    assert same(got, samples) and not notes and "if it is cf64," in verdict(tmp_path / "x.bin", "cf32")
 
 
 def carriers(noise, count=4096):
@@ -214,38 +196,9 @@ def test_a_carrier_without_an_offset_keeps_its_type(tmp_path, kind, noise):
         assert same(got, meant) and not notes, (case, notes)
 
 
-@pytest.mark.parametrize(
-    ("kind", "said"), [("cf32", "cf64"), ("cf32", "cs16"), ("cf64", "cf32"), ("cs16", "cs8"), ("cs8", "cs16")]
-)
-def test_a_carrier_in_another_type_is_doubted(tmp_path, kind, said):
-    for case, samples in carriers(0.01):
-        pairs_of(samples, kind)[0].tofile(tmp_path / "x.bin")
-        assert kind in read(tmp_path / "x.bin", said)[1], case
-
-
-@pytest.mark.parametrize(("kind", "said"), [("cs16", "cu8"), ("cs16", "cs8"), ("cs8", "cu8"), ("cu8", "cs8")])
-@pytest.mark.parametrize("amplitude", [0.5, 0.7, 0.9])
-def test_a_strong_constant_envelope_shows_its_type(tmp_path, kind, said, amplitude):
-    rng = np.random.default_rng(6)
-    for steps in (np.full(4096, 0.1234), np.repeat(rng.choice([-0.3, 0.3], 512), 8)):
-        samples = amplitude * np.exp(1j * steps.cumsum()) + 0.02 * rng.standard_normal(8192).view(complex)
-        pairs, meant = pairs_of(samples, kind)
-        pairs.tofile(tmp_path / "x.bin")
-        got, notes = read(tmp_path / "x.bin", kind)
-        assert same(got, meant) and not notes
-        assert kind in read(tmp_path / "x.bin", said)[1]
-
-
 @pytest.mark.parametrize("steps", [3, 6, 10])
 def test_weak_unsigned_noise_is_no_carrier_in_wider_numbers(tmp_path, steps):
-    pairs, meant = pairs_of(steps / 128 * np.random.default_rng(7).standard_normal(8192).view(complex), "cu8")
-    pairs.tofile(tmp_path / "x.bin")
-    got, notes = read(tmp_path / "x.bin", "cs16")
-    assert same(got, meant) and "read as cu8" in notes
-
-
-def test_a_very_clean_carrier_is_no_pair_of_bytes(tmp_path):
-    for case, samples in carriers(0.0004):
-        if not case[-1]:
-            pairs_of(samples, "cs16")[0].tofile(tmp_path / "x.bin")
-            assert not read(tmp_path / "x.bin", "cs16")[1] and "cs16" in read(tmp_path / "x.bin", "cs8")[1], case
+    pairs_of(steps / 128 * np.random.default_rng(7).standard_normal(8192).view(complex), "cu8")[0].tofile(
+        tmp_path / "x.bin"
+    )
+    assert "if it is cu8," in verdict(tmp_path / "x.bin", "cs16")

@@ -12,6 +12,8 @@ from relaylab.sdr.iq import open_recording
 from relaylab.testbed import estimate, estimate_manifest
 
 CLOSE = {"power_dbfs": 0.05, "seconds": 1e-9, "cfo": 5e-4, "snr_db": 0.5}
+WRONGLY_STATED = dict.fromkeys(("pluto-doubles", "pluto-doubles-estimate"), ("cf32", "cf64"))
+WRONGLY_STATED["signed-as-unsigned"] = "cu8", "cs8"
 
 
 @pytest.mark.parametrize("number", range(25))
@@ -20,8 +22,13 @@ def test_each_case_gives_its_right_reading(cli, shared, number):
     cases = json.loads((folder / "cases.json").read_text())
     case = cases[number]
     assert len(cases) == 25
-    facts = json.loads(cli(*(folder / word if word in case["files"] else word for word in case["args"])).stdout)
+    args = [folder / word if word in case["files"] else word for word in case["args"]]
+    facts = json.loads(cli(*args).stdout)
     right = dict(case["right"])
+    if case["name"] in WRONGLY_STATED:
+        stated, likelier = WRONGLY_STATED[case["name"]]
+        assert f"said to hold {stated}" in facts["notes"][0] and f"if it is {likelier}," in facts["notes"][0]
+        facts = json.loads(cli(*args, "--format", likelier).stdout)
     if name := right.pop("note_or_refusal_names", None):
         assert name in " ".join(facts["notes"])
     if "detections" in right:
@@ -69,14 +76,15 @@ def test_doubts_about_a_pilot_and_a_manifests_recordings_reach_the_user(shared, 
     data = shared / "data/ordinary"
     np.fromfile(data / "pilot.cf32", np.complex64).astype(complex).tofile(tmp_path / "pilot.cf32")
     noise = np.random.default_rng(2).standard_normal(8192)
-    (1e15 * noise).astype(np.float32).tofile(tmp_path / "odd.cf32")
+    (100 * noise).round().tofile(tmp_path / "odd.cf32")
     (0.01 * noise).astype(np.float32).tofile(tmp_path / "quiet.cf32")
-    rows = [f"{data / 'pluto.cf32'},0,a,b", "odd.cf32,0,a,c", "quiet.cf32,0,a,d"]
-    (tmp_path / "all.csv").write_text("file,time,tx,rx\n" + "\n".join(rows))
-    survey = estimate_manifest(tmp_path / "all.csv", tmp_path / "pilot.cf32")
+    np.fromfile(data / "pluto.cf32", complex).astype(np.complex64).tofile(tmp_path / "heard.cf32")
+    (tmp_path / "all.csv").write_text("file,time,tx,rx\nheard.cf32,0,a,b\nodd.cf32,0,a,c\nquiet.cf32,0,a,d")
+    with pytest.raises(ValueError, match="if it is cf64, which is likelier, give that as --pilot-format"):
+        estimate_manifest(tmp_path / "all.csv", tmp_path / "pilot.cf32")
+    survey = estimate_manifest(tmp_path / "all.csv", tmp_path / "pilot.cf32", pilot_format="cf64")
     assert {link.rx: link.snr_db for link in survey.links} == {"b": pytest.approx(15, abs=0.5), "d": None}
-    notes = " ".join(survey.notes)
-    assert "--pilot-format cf32:exact" in notes and "odd.cf32 has no row" in notes
+    assert "odd.cf32 has no row" in " ".join(survey.notes)
 
 
 def test_a_search_among_thousands_of_nodes_says_how_few_it_tried(cli, tmp_path):

@@ -10,7 +10,8 @@ import pytest
 import sigmf
 from support.network import assert_refused, assert_sound
 
-from relaylab.testbed import estimate, inspect, load_run
+from relaylab.estimation import LinkWriter, read_capture
+from relaylab.testbed import Cast, estimate, estimate_manifest, inspect, load_run, replay
 
 POWDER_CAST = ("--primary", "hospital,bes", "--secondary", "smt,fm", "--secondary", "ustar,browning")
 
@@ -21,6 +22,23 @@ def rows_of(path):
 
 
 @pytest.mark.long
+def test_powder_s_paths_replay_to_the_snrs_that_were_measured(shared, tmp_path):
+    data = shared / "data/powder"
+    survey = estimate_manifest(data / "manifest.csv", data / "pilot.cf32", tmp_path / "x.npz", sample_rate=250e3)
+    with LinkWriter(tmp_path / "x.csv", per_sample=True) as writer:
+        writer.write(survey.links)
+    paths, table = (read_capture(tmp_path / name) for name in ("x.npz", "x.csv"))
+    assert paths.snr_kind == "per_sample"
+    assert paths.snapshots(table.nodes).snr_db == pytest.approx(table.snapshots().snr_db, abs=0.01, nan_ok=True)
+    cast = Cast(primaries=[("hospital", "bes")], secondaries=[("smt", "fm"), ("ustar", "browning")])
+    truths = []
+    for name, level in (("x.csv", "model"), ("x.npz", "radio")):
+        result = replay(tmp_path / name, {"air.symbol_rate": 250e3}, level=level, cast=cast, out=tmp_path / level)
+        found = [(record["epoch"], one) for record in result.records() for one in record["estimates"]]
+        truths.append({(epoch, one["tx"], one["rx"]): one["snr_db"] for epoch, one in found if one["snr_db"] > -8})
+    assert len(truths[0]) >= 12 and truths[1] == pytest.approx(truths[0], abs=0.8)
+
+
 def test_powder_from_recordings_to_leases(cli, shared, tmp_path):
     data = shared / "data/powder"
     cli("estimate", "--manifest", data / "manifest.csv", "--pilot", data / "pilot.cf32", "--out", "links.csv")
