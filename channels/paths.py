@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..common.errors import InputError
 from ..estimation.paths import Floats, Gains, Paths
@@ -73,7 +73,7 @@ class PathChannel(CaptureChannel):
         self._cast, self._symbol_rate = cast, scenario.air.symbol_rate
         self._links: dict[tuple[int, str, str], _Taps | None] = {}
         every = np.ndindex(self.bands - 1, len(self.radios), len(self.radios))
-        found = filter(None, (cast.link(*link, self._symbol_rate) for link in every))
+        found = filter(None, (cast.link(band, tx, rx, self._symbol_rate) for band, tx, rx in every))
         self._latest = max((float(delays.max()) for _, delays in found), default=0.0) + 2 * _SKIRT + _PITCH
 
     @property
@@ -82,7 +82,7 @@ class PathChannel(CaptureChannel):
 
     def data_snr(self, snapshot: int) -> Floats:
         """Moving links get their level from ``variation``."""
-        return 1.0 * ~np.isnan(self.snapshots_db).all(axis=0) if self.moves else super().data_snr(snapshot)
+        return np.where(np.isnan(self.snapshots_db).all(axis=0), 0.0, 1.0) if self.moves else super().data_snr(snapshot)
 
     def variation(
         self, band: int, tx: str, rx: str, first_s: float, stride_s: float, count: int
@@ -140,8 +140,8 @@ def _weights(taps: _Taps, places: Floats) -> NDArray[np.complex128]:
     """[tap, time], at places between the snapshots. A phase turns the shorter way."""
     before, after, part = taps.gains[:, places.astype(int)], taps.gains[:, np.ceil(places).astype(int)], places % 1
     phase = np.angle(np.where(before == 0, after, before)) + part * np.angle(after * before.conj())
-    return taps.mix @ (((1 - part) * np.abs(before) + part * np.abs(after)) * np.exp(1j * phase))
+    return np.matmul(taps.mix, ((1 - part) * np.abs(before) + part * np.abs(after)) * np.exp(1j * phase))
 
 
-def _power(form: Floats, weights: ArrayLike) -> Floats:
+def _power(form: Floats, weights: Gains) -> Floats:
     return np.maximum(np.sum(np.conj(weights) * (form @ weights), axis=0).real, 1e-300)

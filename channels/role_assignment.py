@@ -273,7 +273,7 @@ def cast_capture(
         "noise_dbm": cast.noise_dbm,
         **counts,
     }
-    paths, times = None, np.arange(len(snr_db)) * cast.step_s if cast.step_s else snapshots.times
+    paths, times = None, np.arange(len(snr_db), dtype=np.float64) * cast.step_s if cast.step_s else snapshots.times
     if capture._paths:
         details |= {"tx_dbm": cast.tx_dbm, "step_s": cast.step_s}
         first = len(capture.nodes) - len(capture._paths.gains)

@@ -55,7 +55,7 @@ def fit_paths(received: ArrayLike, pilot: ArrayLike, cfo: float, reach: int, sam
     heard = np.asarray(received, np.complex128)
     heard = (heard - heard.mean()) * np.exp(-2j * np.pi * cfo * np.arange(len(heard)))
     size = 1 << (len(heard) + 2 * reach).bit_length()
-    sent = np.fft.fft(pilot / np.linalg.norm(pilot), size)
+    sent = np.fft.fft(np.divide(pilot, np.linalg.norm(pilot)), size)
 
     def against_pilot(spectrum: Gains) -> Gains:
         product = np.insert(spectrum * sent.conj(), size // 2, np.zeros((_PER_SAMPLE - 1) * size))

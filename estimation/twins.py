@@ -21,9 +21,11 @@ class Twins:
         delays = np.arange(1, min(length // 2, _TRIED // length))
         self._delays, self.confusing = delays[:0], False
         # Most pilots are like themselves at no other offset, which a few delays show.
-        if not any(size > _ALIKE and abs(cfo) > 1 / length for size, cfo in map(self._likeness, delays[::7][:32])):
+        if not any(
+            size > _ALIKE and abs(cfo) > 1 / length for size, cfo in map(self._likeness, delays[::7][:32].tolist())
+        ):
             return
-        sizes, cfos = np.transpose([self._likeness(delay) for delay in delays])
+        sizes, cfos = np.transpose([self._likeness(delay) for delay in delays.tolist()])
         self.confusing = bool((sizes[np.abs(cfos) > 1 / length] > _CONFUSING).any())
         kept = np.argsort(-sizes)[: min(np.count_nonzero(sizes > _ALIKE), _KEPT // length)]
         self._delays = np.r_[delays[kept], -delays[kept]]

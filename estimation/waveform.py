@@ -154,5 +154,5 @@ class Waveform:
         cuts = np.searchsorted(np.cumsum(np.abs(self.samples) ** 2), np.arange(16) / 16)
         parts, shares = (np.add.reduceat(one * self.samples.conj(), cuts) for one in (values, self.samples))
         shared = abs(parts.sum()) ** 2
-        scatter = np.sum(np.abs(parts) ** 2 / shares.real) - shared
+        scatter = np.sum(np.abs(parts) ** 2 / np.real(shares)) - shared
         return bool(scatter > max(shared, 100 * (np.vdot(values, values).real - shared - scatter) / len(values)))

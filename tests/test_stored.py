@@ -128,3 +128,12 @@ def test_a_lab_and_its_calibration_of_format_1():
     lab = load_lab(STORED / "lab-1.toml")
     assert (lab.levels("one").tx_gain_db, lab.levels("one").backoff_db, lab.levels("two").rx_gain_db) == (-35, 4.5, 20)
     assert lab.file.radios["two"].pps and lab.file.emulation.primary_offset_db == -3 and lab.gain_cap("two") == 60
+
+
+def test_measured_paths_of_format_1():
+    capture = read_capture(STORED / "paths-1.npz")
+    heard = {(row.time, row.band, row.tx, row.rx): row.snr_db for row in capture if row.snr_db is not None}
+    wanted = {(10, "0", "roof", "hall"): 12.5, (20, "0", "roof", "hall"): 7}
+    assert heard == pytest.approx(wanted | {(time, "1", "roof", "door"): -2 for time in (10, 20)}, abs=1e-4)
+    gains, delays_s = capture._paths.link(0, 2, 1)
+    assert gains[1, 0] / gains[0, 0] == pytest.approx(0.5j) and delays_s.tolist() == [0, 2e-6]

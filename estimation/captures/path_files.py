@@ -162,7 +162,8 @@ class PathWriter:
         links = [(nodes.index(row.rx), bands.index(str(row.band)), nodes.index(row.tx), 0) for row, _ in self._rows]
         shape = len(nodes), len(bands), len(nodes), 1
         steps, times = align(
-            np.array([row.time for row, _ in self._rows], float), np.ravel_multi_index(np.transpose(links), shape)
+            np.array([row.time for row, _ in self._rows], float),
+            np.ravel(np.ravel_multi_index(np.transpose(links), shape)),
         )
         places: dict[tuple[int, ...], dict[float, int]] = {link: {} for link in links}
         for link, (_, paths) in zip(links, self._rows, strict=True):

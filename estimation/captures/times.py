@@ -161,7 +161,7 @@ def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
     newest_first = np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0)
     way = -1 if newest_first else 1
     days = _days_passed(links[:, ::way], seconds[::way])[::way]
-    seconds = seconds + days * _DAY
+    seconds = np.add(seconds, days * _DAY, dtype=np.float64)
     if days.any():
         table.notes.append(f"The times of day were taken to pass midnight, so that they lie on {days.max() + 1} days.")
     order = np.lexsort(links)

@@ -93,7 +93,7 @@ def _shape(source: Source) -> _Shape | None:
     heading = next((line for line in lines[: min(parsed)][::-1] if re.search(r"\w", line)), "")
     used = _complex_columns(rows) if shape.is_complex else _real_columns(rows, heading)
     shape = replace(shape, above=min(parsed))
-    if used is None and (shape.is_complex or np.mean((rows.real > 0) & (rows != 127)) > 0.2):
+    if used is None and (shape.is_complex or np.mean((np.real(rows) > 0) & (rows != 127)) > 0.2):
         return shape  # A row of a Utah matrix holds strengths, which are negative or 127.
     return replace(shape, columns=columns, used=used) if used else None
 

@@ -67,10 +67,11 @@ def _are_floats(floats: Datatype, data: bytes, said_so: bool) -> bool:
     levels, (low, high) = np.unique(sizes), np.quantile(sizes, [0.25, 0.75], method="nearest")
     # Round doubles pass for singles that have nothing in I.
     hollow = floats == _FLOATS[0] and not digits[::2].any()
-    if hollow or len(levels) <= 8 or np.mean((sizes > 1e-12) & (sizes < 1e10)) <= 0.995:
+    if hollow or len(levels) < 3 or np.mean((sizes > 1e-12) & (sizes < 1e10)) <= 0.995:
         return False
-    stepped = levels[-1] / 2**16 < np.diff(levels).min()
-    return bool(said_so or stepped or (_rarest(digits[:, 1]) > 0.03 and high / 1000 < low))
+    stepped = levels[-1] / 2**16 < (step := np.diff(levels).min()) and levels[0] < 1.5 * step
+    arbitrary = said_so or (_rarest(digits[:, 1]) > 0.03 and high / 1000 < low)
+    return bool(stepped or (arbitrary and len(levels) > 8))
 
 
 def _integers(data: bytes, stated: Datatype) -> Datatype | None:

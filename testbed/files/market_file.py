@@ -51,6 +51,12 @@ def _unrepeated(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return result
 
 
+def _check_size(text: str, origin: str) -> None:
+    if len(text) > _MOST_LETTERS or text.count(",") + text.count("[") > _MOST_VALUES:
+        limit = f"{_MOST_LETTERS >> 20} MiB or {_MOST_VALUES:,} values"
+        raise InputError(f"{origin}: this market has over {limit}, the limit") from None
+
+
 def records(pieces: Iterator[str], name: str) -> Iterator[tuple[str, Any]]:
     """Each JSON value and where it begins. One may span lines, and all may stand in one list."""
     decoder = json.JSONDecoder(object_pairs_hook=_unrepeated)
@@ -70,9 +76,7 @@ def records(pieces: Iterator[str], name: str) -> Iterator[tuple[str, Any]]:
             text, at, left = text[start:], 0, text[error.pos :].rstrip()
             cut = not left or (error.msg.startswith("Unterminated") and "\n" not in left)
             if cut or len(left) < 12:
-                if len(text) > _MOST_LETTERS or text.count(",") + text.count("[") > _MOST_VALUES:
-                    limit = f"{_MOST_LETTERS >> 20} MiB or {_MOST_VALUES:,} values"
-                    raise InputError(f"{origin}: this market has over {limit}, the limit") from None
+                _check_size(text, origin)
                 if more := "".join(islice(pieces, 1 + (len(text) >> 20))):
                     text += more
                     continue
@@ -88,6 +92,7 @@ def records(pieces: Iterator[str], name: str) -> Iterator[tuple[str, Any]]:
             raise too_deep(origin) from None
         except ValueError as error:
             raise InputError(f"{origin}: {error}") from None
+        _check_size(text[start:at], origin)
         line, count = line + text.count("\n", start, at), count + 1
         yield origin, value
     if not count:

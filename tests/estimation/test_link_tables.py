@@ -262,3 +262,50 @@ def test_a_utah_matrix_with_long_rows_is_no_iq(tmp_path):
 def test_a_spreadsheets_error_is_no_comment(tmp_path):
     with pytest.raises(ReadError, match="line 3: time '#REF!'"):
         capture_of(tmp_path, "time,tx,rx,snr\n0,a,b,5\n#REF!,a,b,6\n")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "options", "wanted"),
+    [
+        ("Path loss (dB)", [80, 100.5], {"tx_dbm": 10}, [25, 4.5]),
+        ("gain_db", [-80, -100.5], {}, [15, -5.5]),
+        ("SNR (linear)", [100, 0.5, 0], {}, [20, -3.0103, None]),
+        ("rx power (mW)", [1e-9, 1e-7], {"noise_dbm": -100}, [10, 30]),
+        ("q", [100, 10], {"columns": {"snr_linear": "q"}}, [20, 10]),
+        ("q", [80, 90], {"columns": {"loss_db": "q"}}, [15, 5]),
+        ("snr,crc", ["9,1", "3,0", "8,1"], {}, [9, None, 8]),
+        ("snr,status", ["9,1", "3,0"], {"columns": {"lost": "status"}}, [None, 3]),
+    ],
+)
+def test_other_scales_and_flags_are_read_when_they_are_named(tmp_path, heading, cells, options, wanted):
+    assert readings(capture_of(tmp_path, rows(heading, cells), **options)) == wanted
+
+
+@pytest.mark.parametrize(
+    ("text", "option"),
+    [
+        (rows("snr", [3, 250]), "snr_linear=snr"),
+        (rows("pathloss", [-80, -90]), "gain_db=HEADING"),
+        (rows("snr,status", ["9,1", "3,0"]), "received=status"),
+        (rows("snr,crc", ["9,0", "8,0", "1,1"]), "lost=crc"),
+        ("time,tx,rx,snr\n0,1,1,5\n0,1,2,7\n", "--apart"),
+        ("wann,tx,rx,snr\n0,a,b,5\n9,a,b,7\n", "--column time=HEADING"),
+    ],
+)
+def test_what_could_mean_two_things_names_the_option(tmp_path, text, option):
+    with pytest.raises(ReadError, match=option):
+        capture_of(tmp_path, text)
+
+
+def test_a_survey_needs_no_times_and_no_header(tmp_path):
+    timeless = capture_of(tmp_path, "tx,rx,snr\na,b,5\nb,a,6\na,b,7\n")
+    assert timeless.snapshots().snr_db[:, 0, 0, 1].tolist() == [5, 7]
+    bare = capture_of(tmp_path, "x;a;b;5,5\ny;b;a;6\n", columns={"tx": "2", "rx": "3", "snr": "4"})
+    assert (bare.nodes, readings(bare)) == (("a", "b"), [5.5, 6])
+
+
+def test_numbers_may_be_apart_or_together(tmp_path):
+    text = "time,tx,rx,snr\n0,1,1,5\n0,1,2,7\n"
+    apart, together = (capture_of(tmp_path, text, apart=apart) for apart in (True, False))
+    assert (apart.nodes, readings(apart)) == (("rx1", "rx2", "tx1"), [5, 7])
+    assert (together.nodes, readings(together)) == (("1", "2"), [7])

@@ -22,8 +22,8 @@ def test_an_endless_row_is_no_iq(cli, tmp_path, name, row):
 
 
 def test_a_market_is_refused_by_its_length(cli, tmp_path):
-    (tmp_path / "x.jsonl").write_text('{"direct_db": [' + "1," * 3_000_000 + "never closed")
-    assert_refused(cli("match", "x.jsonl"), "limit")
+    (tmp_path / "x.jsonl").write_text('{"direct_db": [' + "1," * 9_000_000 + "never closed")
+    assert_refused(cli("match", "x.jsonl"), "2,000,000 values, the limit")
 
 
 def test_sigmf_is_refused_by_its_count_of_annotations(cli, tmp_path):
