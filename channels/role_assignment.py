@@ -179,6 +179,14 @@ def _read(path: str | os.PathLike[str], scenario: Scenario, cast: Cast) -> LinkC
             f"no node of {path} both sends and hears, so give the cast. A relay joins a sender and a receiver, "
             "as in --primary tx0,rx0 --secondary tx1+rx2,rx1"
         )
+    wanted = [(pair, ("tx[^+]*", "rx.*")) for pair in cast.primaries]
+    wanted += [(pair, (r"tx.*\+rx.*", "rx.*")) for pair in cast.secondaries]
+    for pair, forms in wanted if cast.apart else ():
+        if not all(re.fullmatch(form, name, re.IGNORECASE) for form, name in zip(forms, pair, strict=True)):
+            raise InputError(
+                f"{','.join(pair)}: with --apart a primary is a sender and a receiver, and a relay must also hear, "
+                "as in --primary tx0,rx0 --secondary tx1+rx2,rx1"
+            )
     return capture
 
 

@@ -2,6 +2,8 @@
 
 import io
 import os
+import re
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
@@ -44,13 +46,11 @@ def too_large(path: object, max_bytes: int) -> ReadError:
     return ReadError(f"{path} is larger than {max_bytes / 2**20:g} MiB, the limit for this kind of file")
 
 
-def encoding_of(head: bytes, is_cut: bool) -> str | None:
-    """The first of the encodings that fits. Of a head that ``is_cut`` from a file, the last letter may not be whole."""
-    whole = next((end for end in range(len(head), 0, -4) if not is_cut or head[end - 1] < 128), 0)
+def encoding_of(head: bytes) -> str | None:
+    """The first of the encodings that fits. The last letter may have been cut."""
     # Tables of numbers look like no language, so the library is given a single letter to judge that by.
-    found = from_bytes(
-        head[:whole], steps=1, chunk_size=1, threshold=99, cp_isolation=_ENCODINGS, preemptive_behaviour=False
-    )
+    whole = head[: len(head) // 4 * 4] if b"\0" in head else re.sub(rb"[\xc2-\xf4][\x80-\xbf]{0,2}\Z", b"", head)
+    found = from_bytes(whole, steps=1, chunk_size=1, threshold=99, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
     return found[0].encoding if found else None
 
 
@@ -60,7 +60,8 @@ def pieces(
     """A stream's text, in pieces of up to ``size`` letters; with ``lines``, none goes past a line's end."""
     buffered = io.BufferedReader(file, _HEAD_BYTES)  # pyright: ignore[reportArgumentType]
     head = buffered.peek()
-    text = io.TextIOWrapper(buffered, encoding_of(head, len(head) == _HEAD_BYTES) or "utf-8")
+    head = head[len(buffered.read(3 * head.startswith(BOM_UTF8))) :]
+    text = io.TextIOWrapper(buffered, encoding_of(head) or "utf-8")
     read, left = text.readline if lines else text.read, max_bytes
     try:
         piece = read(size).lstrip("\ufeff")
@@ -70,7 +71,12 @@ def pieces(
             # DOS tools end a file with Ctrl-Z.
             yield piece.removesuffix("\x1a")
             piece = read(size)
-    except UnicodeError:
+    except UnicodeDecodeError as error:
+        if left < max_bytes:
+            what = "ends inside a letter" if "end of data" in error.reason else "does not keep to one encoding"
+            raise ReadError(
+                f"{name} {what}, after {max_bytes - left:,} letters or so; save it again as UTF-8"
+            ) from None
         piece = "\0"
     finally:
         if not text.closed:

@@ -10,7 +10,7 @@ Samples = NDArray[np.complex64]
 _ALIKE, _CONFUSING = 0.5, 0.95
 # Samples of the pilot, times the delays that are tried for twins and times the twins that are kept.
 _TRIED, _KEPT = 1 << 25, 1 << 22
-_MOVES, _FINALISTS = 16, 6
+_MOVES, _FINALISTS, _STRIDES = 16, 6, 128
 
 
 class Twins:
@@ -19,6 +19,9 @@ class Twins:
     def __init__(self, pilot: Samples) -> None:
         self._pilot, length = pilot, len(pilot)
         delays = np.arange(1, min(length // 2, _TRIED // length))
+        # Strides of every size lead a long pilot to its far twins in few moves.
+        strides = np.unique(np.geomspace(1, length // 2, _STRIDES).astype(int))
+        delays = np.union1d(delays, strides)
         self._delays, self.confusing = delays[:0], False
         # Most pilots are like themselves at no other offset, which a few delays show.
         if not any(
@@ -28,6 +31,7 @@ class Twins:
         sizes, cfos = np.transpose([self._likeness(delay) for delay in delays.tolist()])
         self.confusing = bool((sizes[np.abs(cfos) > 1 / length] > _CONFUSING).any())
         kept = np.argsort(-sizes)[: min(np.count_nonzero(sizes > _ALIKE), _KEPT // length)]
+        kept = np.union1d(kept, np.flatnonzero(np.isin(delays, strides) & (sizes > _ALIKE)))
         self._delays = np.r_[delays[kept], -delays[kept]]
         turns = np.exp(-2j * np.pi * np.outer(cfos[kept], np.arange(length))).astype(np.complex64)
         self._templates = np.concatenate([turns, turns.conj()]) * pilot.conj()

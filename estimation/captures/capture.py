@@ -113,8 +113,13 @@ class LinkCapture:
         since = np.where(np.r_[True, edge], 0, moment)
         until = np.where(np.r_[edge, True], len(self.times), np.roll(moment, -1))
         present, measured = int((until - since)[heard].sum()), int(heard.sum())
-        total = len(self.times) * len(self.bands) * len(self.nodes) * (len(self.nodes) - 1)
+        total = len(self.times) * self._possible_links
         return {"measured": measured, "filled": present - measured, "absent": total - present}
+
+    @property
+    def _possible_links(self) -> int:
+        senders, nodes = len(np.unique(self._readings.tx)), len(self.nodes)
+        return len(self.bands) * (senders * (nodes - senders) if self.is_apart else nodes * (nodes - 1))
 
     def best_heard(self, count: int) -> tuple[str, ...]:
         """Up to `count` nodes with the most readings, in the capture's order."""

@@ -9,7 +9,7 @@ from itertools import islice, product
 from ...common.text import ReadError
 from . import times
 from .numbers import tidy
-from .sheets import open_sheets
+from .sheets import MAX_LINE, open_sheets
 from .table import Header, Sheet, Spellings, cells_of, find_header, quote, squeeze
 
 Columns = Mapping[str, str]
@@ -48,13 +48,12 @@ CAPTURE_SPELLINGS = LINK_SPELLINGS | {
     "status": ("status", "crcstatus", "crc", "fcs", "result", "outcome"),
     "snr_linear": ("snrlinear", "sinrlinear", "snrlin", "sinrlin", "linearsnr", "linearsinr"),
     "rssi_mw": ("rssimw", "rssmw", "rxpowermw", "powermw"),
-    "loss_db": ("pathlossdb", "pathloss", "lossdb", "pldb", "attenuationdb", "attenuation"),
+    "loss_db": ("pathlossdb", "pathloss", "lossdb", "pldb"),
     "gain_db": ("pathgaindb", "pathgain", "channelgaindb", "linkgaindb", "gaindb"),
 }
 SCALES = ("snr_db", "snr_linear", "rssi_dbm", "rssi_mw", "loss_db", "gain_db")
 """The columns that can give a reading, best first."""
 _SHORT = {"snr": "snr_db", "rssi": "rssi_dbm", **dict.fromkeys(("time_ms", "time_us", "time_ns"), "time")}
-_SAYS = {"snr_linear": r"linear|lin$", "rssi_mw": r"mw$", "loss_db": r"loss|atten", "gain_db": r"gain"}
 _TOP_LINES = 1000
 
 
@@ -67,20 +66,26 @@ def open_table(path: str, max_bytes: int, spellings: Spellings, columns: Columns
         if name not in spellings:
             raise ReadError(f"--column {given} is unknown; the columns are {', '.join(spellings)}")
         if name in ("snr_db", "rssi_dbm"):
-            # The user says which column has the readings, and its heading says what they are.
-            name = next((other for other, sign in _SAYS.items() if re.search(sign, squeeze(heading))), name)
+            # The user says which column has the readings, and a heading of a known unit says what they are.
+            name = next(
+                (other for other in SCALES[1:] if squeeze(heading) in spellings[other] and other != "rssi_dbm"), name
+            )
         words[name], headings[name] = word, heading.strip()
     places = {name: int(heading) - 1 for name, heading in headings.items() if re.fullmatch(r"[1-9]\d{0,5}", heading)}
     taken = {squeeze(heading) for heading in headings.values()}
     usual = {name: [each for each in choices if each not in taken] for name, choices in spellings.items()}
     best = next((place for place, name in enumerate(SCALES) if headings.get(name)), 0)
     usual |= {name: [] for name in SCALES[:best]}
-    usual |= {name: [squeeze(heading)] * (name not in places) for name, heading in headings.items()}
+    usual |= {name: [squeeze(heading)] for name, heading in headings.items()}
 
     with open_sheets(path, max_bytes) as opened:
         sheets = []
         for name, lines in opened.items():
-            top = list(islice(lines, _TOP_LINES))
+            top, letters = [], 0
+            for line in islice(lines, _TOP_LINES):
+                top.append(line)
+                if (letters := letters + len(line)) > MAX_LINE:
+                    break
             if not name or "".join(top).strip(',\n"'):
                 sheets.append(Sheet(path, name, top, lines, _header(top, path, usual, places), chosen=words))
         if not sheets:
@@ -99,15 +104,22 @@ def open_table(path: str, max_bytes: int, spellings: Spellings, columns: Columns
 
 
 def _header(top: list[str], path: str, spellings: Spellings, places: dict[str, int]) -> Header | None:
-    """Where the readings are given by their place, the rows begin with the first that has a number there."""
+    """A number is a heading if the header has it, and otherwise a place. Rows begin with a number for their reading."""
+    header = find_header(top, path, spellings)
+    if (header and places.keys() < header.places.keys()) or not places:
+        return header
     bare = None
     if level := next((name for name in (*SCALES, "time") if name in places), None):
-        for (number, line), separator in product(enumerate(top), ";\t|, "):
-            cells = cells_of(line, separator)
-            if max(places.values()) < len(cells) and re.match(r"[-+.]?\d|nan?$|-inf", tidy(cells[places[level]])):
-                bare = Header(number, separator, [f"column {place + 1}" for place in range(len(cells))], {})
+        rows = [(n, mark, cells_of(line, mark)) for (n, line), mark in product(enumerate(top), ";\t|, ")]
+        rows = [(n, mark, cells) for n, mark, cells in rows if max(places.values()) < len(cells)]
+        read = [(mark, len(cells)) for _, mark, cells in rows if re.match(r"[-+.]?\d", tidy(cells[places[level]]))]
+        # A title may have a number there too, but hardly the width of most rows.
+        usual = max(read[::-1], key=read.count, default=None)
+        for number, mark, cells in rows:
+            if (mark, len(cells)) == usual and re.match(r"[-+.]?\d|(nan?)?$|-inf", tidy(cells[places[level]])):
+                bare = Header(number, mark, [f"column {place + 1}" for place in range(len(cells))], {})
                 break
-    header = find_header(top[: bare.line] if bare else top, path, spellings)
+    header = find_header(top[: bare.line] if bare else top, path, {**spellings, **dict.fromkeys(places, ())})
     header = header if header and (header.places or not bare) else bare
     free = header and {name: place for name, place in header.places.items() if place not in places.values()}
     return header and replace(header, places=(free or {}) | places)

@@ -236,6 +236,10 @@ def other_scale(table: Table, name: str, lost: NDArray[np.bool_], tx_dbm: float)
     if name in ("snr_linear", "rssi_mw"):
         table.notes.append(f"{heading} was read as linear powers, and turned into dB.")
         return table.numbers(name, linear_in_db)
+    column = table.columns[name]
+    if far := [cell for cell in column.cells if _FAR_STAND_IN.fullmatch(tidy(cell))]:
+        _note_stand_in(table, name, far[0].strip(), unheard := np.isin(column.cells, far)[column.codes])
+        column.blank(unheard)
     kind, other, sign = ("losses", "gain_db", -1) if name == "loss_db" else ("gains", "loss_db", 1)
     gains = sign * table.numbers(name, decibels)
     if np.count_nonzero(gains > 0) > np.count_nonzero(gains < 0):

@@ -58,6 +58,8 @@ def _arrays(path: str) -> dict[str, Any]:
             f"{path}: tau is {tau.dtype.name} of shape {tau.shape}, and must be seconds of shape {a.shape[0:5:2]}"
         )
     arrays["tau"] = tau if tau.ndim == 5 else np.broadcast_to(tau[:, None, :, None], a.shape[:5])
+    if "format" in arrays and arrays["format"].dtype.kind != "i":
+        del arrays["format"]  # a user's own key
     if "format" in arrays:
         if arrays["format"].tolist() != FORMAT:
             raise ReadError(f"{path} has format {arrays['format']!s:.20}, and this relaylab reads {FORMAT}; upgrade it")
@@ -105,11 +107,15 @@ def read_paths(
         )
     layers = slice(None if measured else 1)
     gains, delays_s = arrays["a"][:, layers, :, 0], arrays["tau"][:, layers, :, 0].astype(float)
-    exists = delays_s >= 0
+    exists = (delays_s != -1) & ~np.isnan(delays_s)
     gains[~exists], delays_s[~exists] = 0, 0
-    if not np.isfinite(gains).all() or delays_s.max() > _LATEST_S or not 0 < symbol_rate < np.inf:
+    if (
+        not np.isfinite(gains).all()
+        or not 0 <= delays_s.min() <= delays_s.max() <= _LATEST_S
+        or not 0 < symbol_rate < np.inf
+    ):
         raise ReadError(
-            f"{path}: each path needs a finite gain, and a delay in seconds, up to {_LATEST_S:g}; tau = -1 marks none"
+            f"{path}: each path needs a finite gain, and a delay in seconds, from 0 to {_LATEST_S:g}; -1 marks none"
         )
     paths = Paths(gains, delays_s, tuple(offsets_hz))
     power = [

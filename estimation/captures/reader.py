@@ -215,9 +215,7 @@ def _gaps(capture: LinkCapture) -> Iterable[str]:
         yield "The SNRs are per sample, not Es/N0."
     if unheard := np.count_nonzero(~heard):
         yield f"Rows without a reading, whose link counts as absent until its next row: {unheard:,}."
-    possible = len(capture.bands) * nodes * (nodes - 1)
-    if capture.is_apart:
-        possible = len(capture.bands) * len(np.unique(readings.tx)) * len(np.unique(readings.rx))
+    possible = capture._possible_links
     if absent := possible - np.count_nonzero(np.diff(np.sort(links[heard]), prepend=-1)):
         yield f"{absent:,} of {possible:,} links (sender, receiver and band) were never heard and are absent."
     order = np.lexsort((readings.time, links))

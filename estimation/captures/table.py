@@ -20,6 +20,7 @@ Spellings = Mapping[str, Sequence[str]]
 """For each column, the headings that mean it, best first, as `squeeze` gives them."""
 
 SEPARATORS = ",;\t| "
+MAX_COLUMNS = 4096
 _TITLE_LINES = 100
 _END = "\0"  # decoded text never holds it
 _REMARK = re.compile(r"\s*(#(?!N/A|NV\b|[A-Z/0]+[!?](?! +[^\W\d]))|//|[-=+|:_ ]{3,}$)")
@@ -105,7 +106,7 @@ class Sheet:
 
 
 def cells_of(line: str, separator: str) -> list[str]:
-    fits = len(line) < csv.field_size_limit()
+    fits = len(line) < csv.field_size_limit() and line.count(separator) < MAX_COLUMNS
     return next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True)) if fits else []
 
 
@@ -179,6 +180,8 @@ def _rows(sheet: Sheet, header: Header) -> Iterator[tuple[int, list[str]]]:
         for row in reader:
             start, line = line, header.line + reader.line_num + 1
             blanks = row.count("")
+            if len(row) > MAX_COLUMNS:
+                raise ReadError(f"{path}, line {start}: has over {MAX_COLUMNS:,} cells, the limit for a row")
             if row and row[-1].endswith(_END):
                 if row == [_END]:
                     break

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, time
 from itertools import pairwise
 
 import numpy as np
@@ -36,7 +36,7 @@ _PER_SECOND = {
 
 _MEND = "write seconds, or ISO 8601 such as 2024-02-01T13:05:00"
 _CLOCK = re.compile(r"(?<![\d:])\d\d?:\d\d(:\d\d)?([.,]\d+)?( ?[ap]\.?m\.?)? ?(z|utc|gmt)? ?([+-][\d:]+)?(?![\d:])")
-_COMPACT = re.compile(r"^(\d{4})-?(\d\d)-?(\d\d)[t_ ](\d\d)[-.]?(\d\d)[-.]?(\d\d)", re.ASCII)
+_COMPACT = re.compile(r"^(\d{4})[-:]?(\d\d)[-:]?(\d\d)[t_ ](\d\d)[-.:]?(\d\d)[-.:]?(\d\d)", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[t ][0-2]\d:\d\d:[0-5]\d(\.\d+)?(z|[+-]\d\d:\d\d)?", re.ASCII)
 _YEAR_LAST = re.compile(r"(?<![\d:])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d:])", re.ASCII)
 _UNDATED = datetime(1600, 1, 1)
@@ -132,7 +132,7 @@ def _join_date(table: Table) -> Column | None:
     if not _CLOCK.fullmatch(tidy(clock.cells[0])):
         return days if rare else None
     pairs, codes = np.unique(np.stack([days.codes, clock.codes], axis=1), axis=0, return_inverse=True)
-    clock.cells = [f"{days.cells[day]} {clock.cells[time]}" for day, time in pairs.tolist()]
+    clock.cells = [f"{days.cells[day]} {clock.cells[hour]}" for day, hour in pairs.tolist()]
     clock.codes = codes.ravel().astype(np.intc)
     return None
 
@@ -145,6 +145,7 @@ def _has_time_of_day(text: str) -> bool:
 
 def _dates(table: Table, texts: dict[str, str]) -> NDArray[np.float64]:
     cells = table.columns["time"].cells
+    texts = {cell: _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text) for cell, text in texts.items()}
     day_first = _is_day_first(table, texts)
     moments = table.parse("time", lambda cell: _moment(texts[cell], day_first))
     kinds = [(moment.year != _UNDATED.year, moment.tzinfo is not None) for moment in moments]
@@ -214,11 +215,14 @@ def _moment(text: str, day_first: bool) -> datetime:
         if _ISO.fullmatch(text):  # fifty times as fast
             return datetime.fromisoformat(text.upper())
         # To dateutil, GMT+2 lies west of Greenwich.
-        plain = re.sub(r"(utc|gmt)(?=[+-])", "", _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text[:100])).upper()
+        plain = re.sub(r"(utc|gmt)(?=[+-])", "", text[:100]).upper()
         moment = parser.parse(
             plain, default=_UNDATED, dayfirst=day_first and bool(_YEAR_LAST.search(text)), tzinfos=_zone
         )
-        if (moment.year != _UNDATED.year and not is_number(text) and len(text) < 100) or _CLOCK.fullmatch(text):
+        # dateutil would take 10-00-15 for a zone, and 2024-02 for a day.
+        whole = _CLOCK.search(text) or (moment.time() == time() and len(re.findall(r"\d+|[a-z]+", text)) > 2)
+        dated = moment.year != _UNDATED.year and whole and not is_number(text) and len(text) < 100
+        if (dated or _CLOCK.fullmatch(text)) and (moment.utcoffset() is None or _CLOCK.search(text)):
             return moment
     raise ValueError(f"is not a time; {_MEND}")
 

@@ -105,7 +105,8 @@ def _arrange(
     if not is_complex and len(sides) > 1 and sides[-1] == 2:
         layout.datatype, sides = replace(datatype, is_complex=True), sides[:-1]
     if len(sides) > 2 or (len(sides) == 2 and min(sides) > MAX_CHANNELS):
-        raise RecordingError(f"{path} holds an array of shape {shape}; save one row of samples for each channel")
+        paths = "; paths go in an .npz as a= and tau=" * (len(shape) == 6)
+        raise RecordingError(f"{path} holds an array of shape {shape}; save one row of samples for each channel{paths}")
     if len(sides) == 2 and min(sides):
         layout.channels = min(sides)
         if sides[0] < sides[1]:

@@ -1,10 +1,11 @@
 """SigMF metadata, checked by pydantic: the sigmf library refuses, or misreads, files that real recorders write."""
 
 import json
+import re
 from dataclasses import replace
 from typing import IO, Annotated, Any
 
-from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
+from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from ...common.text import ReadError, pieces
@@ -21,11 +22,10 @@ _COUNTS = ("sample_start", "sample_count", "global_index", "header_bytes", "trai
 _KEYS: dict[str, Any] = {
     **dict.fromkeys(("sdrangel:rx_bits", *(f"core:{key}" for key in _COUNTS)), Annotated[int, Field(ge=0, lt=1 << 64)]),
     **dict.fromkeys(("core:sample_rate", "sdrangel:sample_rate"), Annotated[float, Field(ge=0, le=1e15)]),
-    **dict.fromkeys(("core:datetime", "core:label", "core:sha512", "core:datatype"), str),
+    **dict.fromkeys(("core:datetime", "core:sha512", "core:datatype", "core:dataset"), str),
     "core:frequency": Annotated[float, Field(allow_inf_nan=False)],
+    "core:label": Annotated[str, BeforeValidator(str)],
     "core:num_channels": Annotated[int, Field(ge=1, le=MAX_CHANNELS)],
-    "core:dataset": Annotated[str, Field(pattern=r"^[^/\\\x00-\x1f]+$")],
-    "core:extensions": list[dict[str, Any]] | dict[str, Any],
 }
 
 
@@ -39,6 +39,11 @@ _Item = _record(_KEYS)
 _DOCUMENT = TypeAdapter(_record({"global": _Item, "captures": list[_Item], "annotations": list[_Item]}))
 
 
+def _given(item: dict[str, Any]) -> dict[str, Any]:
+    """Recorders write an empty value, or NaN, for what they do not know."""
+    return {key: value for key, value in item.items() if key == "global" or (value not in ("", {}) and value == value)}
+
+
 def _parsed(file: IO[bytes], path: str) -> dict[str, Any]:
     text, objects = [], 0
     try:
@@ -46,7 +51,7 @@ def _parsed(file: IO[bytes], path: str) -> dict[str, Any]:
             if (objects := objects + piece.count("{")) > MAX_STRETCHES:
                 raise ReadError(f"{path} has over {MAX_STRETCHES:,} captures, annotations and other objects, the limit")
             text.append(piece)
-        return _DOCUMENT.validate_python(json.loads("".join(text), strict=False))
+        return _DOCUMENT.validate_python(json.loads("".join(text), strict=False, object_hook=_given))
     except ReadError as error:
         raise RecordingError(str(error)) from None
     except json.JSONDecodeError as error:
@@ -69,9 +74,14 @@ class Metadata:
         self.skips_a_header = any(item.get("core:header_bytes") for item in self._captures)
         self.dataset: str | None = self._global.get("core:dataset")
         """The data file's name, if it is not the usual one. It lies beside the metadata."""
-        extensions = self._global.get("core:extensions") or []
+        if re.search(r"[/\\\x00-\x1f]", self.dataset or ""):
+            raise RecordingError(
+                f"{path}: core:dataset is {self.dataset!r:.60}; give the bare name of a file beside it"
+            )
+        extensions = self._global.get("core:extensions")
         if isinstance(extensions, dict):  # before SigMF 1.0, names with a version or "optional"
             extensions = [{"name": name, "optional": value == "optional"} for name, value in extensions.items()]
+        extensions = [each for each in extensions if isinstance(each, dict)] if isinstance(extensions, list) else []
         ours = [(EXTENSION, each.get("version")) for each in extensions if each.get("name") == EXTENSION]
         for what, version in [("SigMF", self._global.get("core:version")), *ours]:
             if (major := str(version).lstrip("v").partition(".")[0]).isdecimal() and float(major) > 1:

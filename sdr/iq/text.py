@@ -51,7 +51,7 @@ class _Shape:
 
 def _head_text(source: Source) -> str:
     """Empty unless the file is text."""
-    encoding = encoding_of(source.head, len(source.head) == HEAD_BYTES)
+    encoding = encoding_of(source.head)
     text = io.TextIOWrapper(io.BytesIO(source.head), encoding, "ignore").read() if encoding else ""
     return "" if re.search(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f\x7f]", text) else text.lstrip("\ufeff")
 
@@ -196,7 +196,7 @@ def _as_integers(layout: Layout, file: IO[bytes], given: Datatype | None, low: f
 
 def _numbers(source: Source, shape: _Shape) -> Iterator[NDArray[np.float64] | NDArray[np.complex128]]:
     source.file.seek(0)
-    reader = io.TextIOWrapper(source.file, encoding_of(source.head, len(source.head) == HEAD_BYTES), "replace")
+    reader = io.TextIOWrapper(source.file, encoding_of(source.head), "replace")
     ends = "\n" if shape.columns else ("ij" if shape.is_complex else " \t;" + "," * (not shape.decimal_comma))
     line, rest = 1 + len([reader.readline() for _ in range(shape.above)]), ""
     try:

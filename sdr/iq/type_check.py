@@ -33,9 +33,10 @@ def misfit(stated: Datatype, data: bytes) -> Misfit | None:
     likelier = floats or _integers(data, stated)
     if stated.kind == "f":
         sizes = _sizes(stated, data)
-        if np.mean(sizes > 1e12) > 0.02 or np.mean(sizes < 1e-30) > 0.9:
+        if np.mean(sizes > 1e12) > 0.02 or (np.mean(sizes < 1e-30) > 0.9 and not _is_a_skirt(sizes)):
             # Weak 16-bit integers show no plain sign, and are the commonest.
-            likelier = likelier or Datatype(True, "i", 2)
+            sane = (each for each in _FLOATS if _are_sane(_sizes(each, data)))
+            likelier = likelier or next(sane, Datatype(True, "i", 2))
             return Misfit("read that way its values are absurd", None if _is(stated, likelier) else likelier, True)
         likelier = floats if floats and floats.order == stated.order else None
     elif stated.width == 2 and stated.kind == "i" and not floats:
@@ -51,6 +52,11 @@ def misfit(stated: Datatype, data: bytes) -> Misfit | None:
     return Misfit(f"its bytes look like {8 * likelier.width}-bit {kind}", likelier, stated.width == 8)
 
 
+def _is_a_skirt(sizes: NDArray[np.floating]) -> bool:
+    """A pulse that was computed dies away through every order of magnitude, a little at a time."""
+    return bool(np.median(np.abs(np.diff(np.log(sizes[::2])))) < 1 and np.ptp(np.log10(sizes)) > 30)
+
+
 def _is(stated: Datatype, other: Datatype) -> bool:
     return replace(stated, is_complex=True, bits=None) == other
 
@@ -60,6 +66,10 @@ def _sizes(floats: Datatype, data: bytes) -> NDArray[np.floating]:
     return sizes[sizes > 0] if (sizes > 0).any() else np.ones(1)
 
 
+def _are_sane(sizes: NDArray[np.floating]) -> bool:
+    return bool(np.mean((sizes > 1e-12) & (sizes < 1e10)) > 0.995)
+
+
 def _are_floats(floats: Datatype, data: bytes, said_so: bool) -> bool:
     """Every exponent is in a radio's range, and the digits are either arbitrary or a converter's steps."""
     sizes = _sizes(floats, data)
@@ -67,7 +77,7 @@ def _are_floats(floats: Datatype, data: bytes, said_so: bool) -> bool:
     levels, (low, high) = np.unique(sizes), np.quantile(sizes, [0.25, 0.75], method="nearest")
     # Round doubles pass for singles that have nothing in I.
     hollow = floats == _FLOATS[0] and not digits[::2].any()
-    if hollow or len(levels) < 3 or np.mean((sizes > 1e-12) & (sizes < 1e10)) <= 0.995:
+    if hollow or len(levels) < 3 or not _are_sane(sizes):
         return False
     stepped = levels[-1] / 2**16 < (step := np.diff(levels).min()) and levels[0] < 1.5 * step
     arbitrary = said_so or (_rarest(digits[:, 1]) > 0.03 and high / 1000 < low)
@@ -93,6 +103,10 @@ def _rarest(octets: NDArray[np.uint8]) -> float:
 def _kind(octets: NDArray[np.uint8]) -> str | None:
     """Signed or unsigned, if one makes them much smaller. The ends of either range may be clipped, and don't count."""
     inner = octets[~np.isin(octets, (0, 127, 128, 255))]
+    # Noise of a step or two, which falls off on both sides of a signed zero. Clipping has no such shape.
+    below, zero, above = np.bincount(octets, minlength=256)[[255, 0, 1]] / len(octets)
+    if below + zero + above > 0.6 and 0.02 < below < zero and 0.7 < above / below < 1.4:
+        return "i"
     if len(np.unique(inner)) < 6 or len(inner) < len(octets) / 4:
         return None
     signed, unsigned = np.abs(inner.view(np.int8) + 0.5).mean(), np.abs(inner - 127.5).mean()

@@ -69,15 +69,21 @@ def _read_format(layout: Layout, source: Source, header_bytes: int, order: str) 
     import soundfile
 
     source.file.seek(0)
+    header = source.file.read(min(header_bytes, 64 << 20)).replace(b"BW64", b"RF64", 1)
     try:
-        info = soundfile.info(io.BytesIO(source.file.read(min(header_bytes, 64 << 20)).replace(b"BW64", b"RF64", 1)))
+        info = soundfile.info(io.BytesIO(header))
     except soundfile.LibsndfileError as error:
-        raise RecordingError(f"{source.path} is not a whole WAV file ({error.error_string}); copy it again") from None
+        raise RecordingError(
+            f"{source.path} has a WAV header that is damaged, or lacks its rate ({error.error_string})"
+        ) from None
     if info.subtype not in _TYPES:
         raise RecordingError(
             f"{source.path} is a WAV file in {info.subtype_info}; save it as uncompressed PCM or float"
         )
     (kind, width), paired = _TYPES[info.subtype], info.channels % 2 == 0
+    # libsndfile takes 24 bits that lie in 32 for packed ones, or guesses from the samples.
+    if width == 3 and struct.unpack_from(f"{order}H", header, header.index(b"fmt ") + 20)[0] == 4 * info.channels:
+        width = 4
     layout.datatype = Datatype(paired, kind, width, order if width > 1 else "<")
     layout.channels, layout.sample_rate = info.channels // (1 + paired), float(info.samplerate)
 

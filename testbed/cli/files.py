@@ -145,7 +145,10 @@ def _show_estimate(result: "Estimate") -> None:
             lines.append(f"{found.sample:>12} {offset:>24} {found.snr_db:>9.2f} {found.std_db:>7.2f} {found.taps:>5}")
         lines.append(f"{len(result.detections)} found. Estimated {_MEANINGS[result.snr_kind]}")
     else:
-        lines.append("The pilot was not found. If it is weak and far off the carrier, try --max-cfo-hz.")
+        swapped = any("--swap-iq" in note for note in result.notes)
+        lines.append(
+            "The pilot was not found." + " If it is weak and far off the carrier, try --max-cfo-hz." * (not swapped)
+        )
     console().out("\n".join([*lines, *result.notes]))
 
 

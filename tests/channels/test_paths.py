@@ -141,6 +141,9 @@ def test_the_first_antennas_are_taken_and_places_may_be_apart(cli, tmp_path):
     summary = json.loads(cli("inspect", "x.npz", "--apart", "--json").stdout)
     assert summary["nodes"] == 5 and "Of 4 sending and 2 receiving antennas, the first were taken." in summary["notes"]
     assert_refused(cli("replay", "x.npz", "--apart"), "tx1+rx2")
+    assert_refused(
+        cli("replay", "x.npz", "--apart", "--primary", "tx0,rx0", "--secondary", "tx1,rx1"), "must also hear"
+    )
     cast = Cast(primaries=[("tx0", "rx0")], secondaries=[("tx1+rx2", "rx1")], apart=True)
     found = estimates_of(replay(tmp_path / "x.npz", level="model", cast=cast, out=tmp_path / "run"))
     assert {(one["tx"], one["rx"]): one["snr_db"] for _, one in found} == pytest.approx(
@@ -155,6 +158,7 @@ def test_the_first_antennas_are_taken_and_places_may_be_apart(cli, tmp_path):
         (lambda a, tau: {"a": np.abs(a), "tau": tau}, "must be complex"),
         (lambda a, tau: {"a": a, "tau": tau[:2]}, "seconds of shape (4, 4, 1)"),
         (lambda a, tau: {"a": a, "tau": tau * 1e9}, "a delay in seconds"),
+        (lambda a, tau: {"a": a, "tau": -tau / 1e6}, "a delay in seconds"),
         (lambda a, tau: {"a": a * np.nan, "tau": tau}, "a finite gain"),
         (lambda a, tau: {"a": a * 0, "tau": tau}, "no path between two nodes"),
         (lambda a, tau: {"a": np.array([print], object), "tau": tau}, "not a whole NumPy archive of numbers"),

@@ -309,3 +309,41 @@ def test_numbers_may_be_apart_or_together(tmp_path):
     apart, together = (capture_of(tmp_path, text, apart=apart) for apart in (True, False))
     assert (apart.nodes, readings(apart)) == (("rx1", "rx2", "tx1"), [5, 7])
     assert (together.nodes, readings(together)) == (("1", "2"), [7])
+
+
+@pytest.mark.parametrize("heading", ["snr_attenuated", "SNR at gain 30", "SNR_Berlin", "SNR nonlinear (dB)", "868"])
+@pytest.mark.parametrize("word", ["snr", "snr_db"])
+def test_a_column_that_the_user_calls_snrs_is_that(tmp_path, heading, word):
+    assert readings(capture_of(tmp_path, rows(heading, [20, 10]), columns={word: heading})) == [20, 10]
+
+
+@pytest.mark.parametrize("cells", [["13-02-2024 10-00-00", "13-02-2024 10-00-30"], ["2024-02-13 10-15"], ["2024-02"]])
+def test_dashes_in_a_clock_are_no_zone_and_a_month_is_no_day(tmp_path, cells):
+    with pytest.raises(ReadError, match="is not a time"):
+        capture_of(tmp_path, "time,tx,rx,snr\n" + "".join(f"{cell},a,b,5\n" for cell in cells))
+
+
+@pytest.mark.parametrize("form", ["2024-02-13_10-00-{}", "2024:02:13 10:00:{}", "20240213T1000{}"])
+def test_times_as_in_file_names(tmp_path, form):
+    capture = capture_of(tmp_path, f"time,tx,rx,snr\n{form.format('00')},a,b,5\n{form.format(15)},a,b,5\n")
+    assert capture.times.tolist() == [1707818400, 1707818415]
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"), [("Survey of 3 4 nodes\n1 2 5\n2 1 6\n", [5, 6]), ("1,2,\n1,2,5\n2,1,6\n", [None, 5, 6])]
+)
+def test_rows_without_a_header_begin_where_they_do(tmp_path, text, wanted):
+    assert readings(capture_of(tmp_path, text, columns={"tx": "1", "rx": "2", "snr": "3"})) == wanted
+
+
+def test_a_loss_of_999_is_no_reading(tmp_path):
+    assert readings(capture_of(tmp_path, rows("path loss", [80, 999]))) == [15, None]
+
+
+def test_a_mark_before_another_encoding_is_no_part_of_a_heading(tmp_path):
+    (tmp_path / "x.csv").write_bytes(b"\xef\xbb\xbftime,tx,rx,snr\n7,caf\xe9,b,5\n")
+    capture = read_capture(tmp_path / "x.csv")
+    assert (capture.nodes, capture.times.tolist()) == (("b", "café"), [7])
+    (tmp_path / "x.csv").write_bytes("time,tx,rx,snr\n7,café,b,5\n8,café".encode()[:-1])
+    with pytest.raises(ReadError, match="ends inside a letter"):
+        read_capture(tmp_path / "x.csv")

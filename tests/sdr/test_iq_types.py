@@ -1,5 +1,8 @@
 """A stated type is believed. Absurd bytes are refused, a plain sign of another type is noted, and no more."""
 
+import json
+import struct
+
 import numpy as np
 import pytest
 from support.iq_files import CONTAINERS, TYPES, pairs_of, write
@@ -202,3 +205,33 @@ def test_weak_unsigned_noise_is_no_carrier_in_wider_numbers(tmp_path, steps):
         tmp_path / "x.bin"
     )
     assert "if it is cu8," in verdict(tmp_path / "x.bin", "cs16")
+
+
+@pytest.mark.parametrize("steps", [0.5, 0.7, 1, 2, 10])
+def test_weak_signed_bytes_read_as_unsigned_are_noted(tmp_path, steps):
+    (steps * np.random.default_rng(1).standard_normal(8192)).round().astype("i1").tofile(tmp_path / "x.bin")
+    assert "if it is cs8," in verdict(tmp_path / "x.bin", "cu8") and not verdict(tmp_path / "x.bin", "cs8")
+
+
+def test_a_computed_pulse_is_not_absurd(tmp_path):
+    time = np.arange(40_000)
+    (np.exp(-(((time - 20_000) / 300) ** 2)) * np.exp(0.1j * time)).tofile(tmp_path / "x.bin")
+    assert not verdict(tmp_path / "x.bin", "cf64")
+
+
+def test_24_bits_in_32_keep_their_places(tmp_path):
+    numbers = (np.random.default_rng(1).standard_normal(4000) * 2**20).astype("<i4") << 8
+    form = struct.pack("<IHHIIHH", 16, 1, 2, 48000, 384000, 8, 24)
+    (tmp_path / "x.wav").write_bytes(
+        b"RIFF\0\0\0\0WAVEfmt " + form + b"data" + struct.pack("<I", 16000) + numbers.tobytes()
+    )
+    assert same(read(tmp_path / "x.wav")[0], (numbers / 2**31).view(complex))
+
+
+def test_what_a_recorder_left_empty_in_sigmf_is_not_known(tmp_path):
+    np.zeros(8, np.complex64).tofile(tmp_path / "x.sigmf-data")
+    about = {"core:datatype": "cf32_le", "core:dataset": "", "core:extensions": ["antenna"]}
+    captures = [{"core:sample_start": 0, "core:frequency": ""}, {"core:sample_start": 4, "core:frequency": np.nan}]
+    (tmp_path / "x.sigmf-meta").write_text(json.dumps({"global": about, "captures": captures, "annotations": {}}))
+    with open_recording(tmp_path / "x.sigmf-meta") as recording:
+        assert recording.samples == 8 and [one.frequency_hz for one in recording.segments] == [None, None]

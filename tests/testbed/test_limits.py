@@ -30,3 +30,8 @@ def test_sigmf_is_refused_by_its_count_of_annotations(cli, tmp_path):
     head = json.dumps({"global": {"core:datatype": "cf32_le"}})[:-1]
     (tmp_path / "x.sigmf-meta").write_text(head + ', "annotations": [' + "{}," * 2_100_000 + "never closed")
     assert_refused(cli("inspect", "x.sigmf-meta"), "over 2,000,000 captures, annotations")
+
+
+def test_a_row_of_too_many_cells_is_refused(cli, tmp_path):
+    (tmp_path / "x.csv").write_text("time,tx,rx,snr\n0,a,b,5" + "," * 5000)
+    assert_refused(cli("inspect", "x.csv"), "line 2", "over 4,096 cells")

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from support.network import assert_refused
 
+from relaylab.estimation import PilotFinder
+
 # What the first command must be refused with, or note; and the option that then reads the file.
 SETTLED = {
     "linear-unnamed-a": "--column 'snr_linear=sinr'",
@@ -43,3 +45,15 @@ def test_each_case_gives_its_right_reading(cli, shared, number):
     assert "said to hold" not in notes
     for key, value in right.get("at_0_dbm_sent_and_-95_dbm_noise", right).items():
         assert facts[key] == pytest.approx(value, abs=0.011), key
+
+
+@pytest.mark.long
+def test_a_long_chirp_is_found_far_off_the_carrier():
+    rng, time = np.random.default_rng(2), np.arange(8192) / 2
+    up = np.exp(1j * np.pi * (time**2 / 4096 - time))
+    preamble = np.r_[np.tile(up, 8), np.roll(up, -16), np.roll(up, -32), np.tile(up.conj(), 3)[:18432]]
+    packet = np.r_[np.zeros(50_000), preamble, *(np.roll(up, -2 * shift) for shift in rng.integers(4096, size=18))]
+    sent = np.tile(packet, 3) * np.exp(-0.15j * np.pi * np.arange(3 * len(packet)))
+    found = list(PilotFinder(preamble).find([sent + rng.standard_normal(2 * len(sent)).view(complex) / 2**0.5]))
+    assert [one.sample for one in found] == pytest.approx(50_000 + len(packet) * np.arange(3), abs=8)
+    assert [one.snr_db for one in found] == pytest.approx([0] * 3, abs=0.3)
