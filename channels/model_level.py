@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from ..matching import Layout, LinkBatch
 from ..matching.links import MAX_DB
 from ..scenario.keys import AtModelLevel, Scenario, Section
-from ..scenario.network import link_arrays
+from ..scenario.network import link_arrays, powered
 from .geometry import mean_snr_db
 from .models import make_channel
 from .remarks import has_taps
@@ -21,6 +21,10 @@ def _has_one_layout(scenario: Scenario) -> bool:
 
 def draw_markets(scenario: Scenario) -> LinkBatch:
     """As in the paper, each market has a layout of its own, unless nodes are placed or the channel stands still."""
+    return powered(_drawn(scenario), scenario.network.power_db)
+
+
+def _drawn(scenario: Scenario) -> LinkBatch:
     network, channel, epochs = scenario.network, scenario.channel, scenario.epochs
     if ":" in channel.fading:
         return _stepped(scenario)

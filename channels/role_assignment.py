@@ -17,7 +17,7 @@ from ..estimation import LinkCapture, read_capture
 from ..matching import LinkBatch, RateModel
 from ..scenario.keys import Scenario, blame_named_code
 from ..scenario.loading import load_scenario
-from ..scenario.network import link_arrays, node_names
+from ..scenario.network import link_arrays, node_names, powered
 from ..sdr import BandPlan
 from .paths import CastPaths
 from .remarks import followed, in_a_capture
@@ -110,7 +110,7 @@ class CastCapture:
             given = link_arrays(self.mean_snr_db, network.primaries, network.secondaries)["second_hop"]
             mean = np.where(np.isnan(given), mean, given)
         links["second_hop_mean"] = np.where(np.isnan(links["second_hop"]), np.nan, mean)
-        return LinkBatch(**{name: values.round(2) for name, values in links.items()})
+        return powered(LinkBatch(**{name: values.round(2) for name, values in links.items()}), network.power_db)
 
 
 def _running_mean_db(snr_db: Floats, window: int) -> Floats:

@@ -258,7 +258,8 @@ class Commit:
 
     The frames that it governs end there, or on the continuous schedule begin there. ``rate`` is None when it will send
     lone packets. With a ``lead_share`` it fills a late relay's pipeline in the last frames of the lease before, in
-    slots of that share. Prices and shares travel to nine places.
+    slots of that share. Prices and shares travel to nine places. Where PTs choose how they are relayed, ``way`` has the
+    protocol's number, from 1, and τ in ten-thousandths.
     """
 
     run: int
@@ -271,18 +272,24 @@ class Commit:
     share: float = 1.0
     relay_bits: int = 0
     lead_share: float = 0.0
+    way: tuple[int, int] | None = None
 
     KIND: ClassVar[int] = 4
     _LAYOUT: ClassVar[struct.Struct] = struct.Struct(">IHIQBBIIB")
     BYTES: ClassVar[int] = _LAYOUT.size
-    LEAD_BYTES: ClassVar[int] = 4
+    _TAIL: ClassVar[struct.Struct] = struct.Struct(">IH")
+
+    @classmethod
+    def size(cls, lead: bool, way: bool) -> int:
+        return cls.BYTES + (cls._TAIL.size if way else 4 * lead)
 
     def grants(self, secondary: int, price: float, share: float) -> bool:
         mine = (self.secondary, round(self.price * _NANO), round(self.share * _NANO))
         return mine == (secondary, round(price * _NANO), round(share * _NANO))
 
     def pack(self) -> bytes:
-        lead = round(self.lead_share * _NANO).to_bytes(self.LEAD_BYTES, "big") if self.lead_share else b""
+        protocol, tau = self.way or (0, 0)
+        tail = self._TAIL.pack(round(self.lead_share * _NANO), protocol << 14 | tau)
         return (
             self._LAYOUT.pack(
                 self.run,
@@ -295,16 +302,18 @@ class Commit:
                 round(self.share * _NANO),
                 self.relay_bits,
             )
-            + lead
-        )
+            + tail
+        )[: self.size(bool(self.lead_share), bool(self.way))]
 
     @classmethod
     def unpack(cls, data: bytes) -> "Commit":
         run, incarnation, epoch, end, rate, secondary, price, share, relay_bits = _unpack(cls._LAYOUT, data)
-        lead = int.from_bytes(data[cls.BYTES :][: cls.LEAD_BYTES], "big")
+        lead, way = cls._TAIL.unpack_from(data[cls.BYTES :] + bytes(cls._TAIL.size))
+        protocol, tau = divmod(way, 1 << 14)
+        if way and not (protocol and 0 < tau < 10_000 and (protocol > 1 or tau == 5000)):
+            raise PacketError("a commit names no protocol, or a τ that it cannot have")
         if not lead <= share <= _NANO:
             raise PacketError("a commit names a share above 1, or a larger one for its lead")
         rate, secondary = (None if value == NOBODY else value for value in (rate, secondary))
-        return cls(
-            run, incarnation, epoch, end, rate, secondary, price / _NANO, share / _NANO, relay_bits, lead / _NANO
-        )
+        terms = price / _NANO, share / _NANO, relay_bits, lead / _NANO
+        return cls(run, incarnation, epoch, end, rate, secondary, *terms, (protocol, tau) if way else None)

@@ -12,7 +12,7 @@ from . import tables
 from .fairness import next_waited, priorities
 from .links import LinkBatch, LinkSnrs
 from .rates import RateModel, ShannonRates
-from .terms import Floats, MarketTerms
+from .terms import Floats, MarketTerms, RelayTerms
 from .views import PrimaryView, SecondaryView
 
 MAX_WAIT = 10**9
@@ -58,6 +58,10 @@ def held_promise(market: "Market", lease: Lease) -> Promise:
     pair = lease.primary, lease.secondary
     relayed, own = (float(np.nan_to_num(table[pair])) for table in (market.relayed_rate, market.own_rate))
     return worth(market.terms, relayed, own, lease.price, lease.share)
+
+
+def lease_json(lease: Lease, way: RelayTerms | None) -> dict[str, Any]:
+    return lease.to_json() | (way.model_dump() if way else {})
 
 
 def believed_second_hop(snrs: LinkSnrs | LinkBatch, terms: MarketTerms) -> Any:
@@ -142,6 +146,14 @@ class Market:
         """The rates, utilities and payment that a lease promises."""
         pair = lease.primary, lease.secondary
         return worth(self.terms, float(self.relayed_rate[pair]), float(self.own_rate[pair]), lease.price, lease.share)
+
+    def way(self, lease: Lease) -> RelayTerms | None:
+        """The protocol and τ on which a pair's rate rests, if the rates choose either for each pair."""
+        (p, s, *_), snrs = lease, self.snrs
+        links_db = snrs.direct[p], snrs.first_hop[p][s], believed_second_hop(snrs, self.terms)[p][s]
+        return (
+            tables.ways(self.terms, self.rates, *([db] for db in links_db))[0] if tables.chooses(self.rates) else None
+        )
 
     def without_fairness(self) -> Self:
         """The same market with no priorities. Solve both to learn what fairness costs the primaries."""

@@ -4,18 +4,20 @@ Views, markets and batches all come through here, which is what makes their numb
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..common.blame import broken_rule, users_code
 from .rates import RateModel
-from .terms import Floats, MarketTerms
+from .terms import RELAY_PROTOCOLS, Floats, MarketTerms, RelayTerms
 
 # The trapezoid rule in the logarithm of a unit exponential: within 1e-8 for a smooth rate.
 _LOG_STEP = 0.125
 _RAYLEIGH_GAINS = np.exp(np.arange(-22, 3.25, _LOG_STEP))
 _RAYLEIGH_WEIGHTS = _LOG_STEP * _RAYLEIGH_GAINS * np.exp(-_RAYLEIGH_GAINS)
+_USUAL = RelayTerms()
 
 
 def decibels(values: Any) -> Floats:
@@ -86,7 +88,10 @@ def relayed_rates(
     block = max(1, 100_000 // max(first.size, 1))
     for start in range(0, len(gains), block):
         faded = np.multiply.outer(gains[start : start + block], second)
-        values = _apply(rates, rates.relayed, direct, first, faded)
+        if chooses(rates):
+            values = _apply(rates, rates.relayed_by_bet, direct, first, second, faded)  # pyright: ignore[reportAttributeAccessIssue]
+        else:
+            values = _apply(rates, rates.relayed, direct, first, faded)
         for weight, value in zip(weights[start : start + block], values, strict=True):
             total += weight * value
     return terms.frame_length * total
@@ -98,6 +103,26 @@ def relayed_rates_by_bet(
     """What arrives of a rate that was chosen on the second hop's mean, for a model that must choose one."""
     hops = map(_linear, (first_db, mean_db, second_db))
     return terms.frame_length * _apply(rates, rates.relayed_by_bet, _direct(direct_db)[..., None], *hops)
+
+
+def chooses(rates: RateModel) -> bool:
+    """Whether it prices each pair by a protocol or a τ of its own."""
+    return hasattr(rates, "ways") and getattr(rates, "relay", _USUAL).chooses
+
+
+def ways(terms: MarketTerms, rates: Any, *links_db: Any) -> list[RelayTerms]:
+    """Those that a model which ``chooses`` has priced, for arrays of direct links and hops that are alike in length."""
+    direct, first, second = (_direct(decibels(one)) for one in links_db)
+    protocols, taus = (
+        np.broadcast_to(one, direct.shape).tolist()
+        for one in rates.ways(direct, first, second, terms.knowledge == "partial")
+    )
+    return [_way(RELAY_PROTOCOLS[protocol], tau) for protocol, tau in zip(protocols, taus, strict=True)]
+
+
+@lru_cache(maxsize=4096)
+def _way(protocol: str, tau: float) -> RelayTerms:
+    return RelayTerms(protocol=protocol, tau=tau)
 
 
 def minimum(setting: Any, index: int, direct_rate: Any = None) -> Any:

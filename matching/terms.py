@@ -21,6 +21,9 @@ MAX_CONTRACTS = 100_000_000
 MAX_AMOUNT = 1e9
 # Each has a file of its name in nodes/relays.
 RELAY_PROTOCOLS = ("af", "df", "cf")
+BEST = "best"
+TAU_STEPS = 10_000
+"""A τ that a PT chooses is a whole number of these."""
 PINNING_ALGORITHMS: set[str] = set()
 """The names of those whose leases are ``leases``. ``algorithms`` fills it, from what each says of itself."""
 _LEASES_EXAMPLE = "[{primary = 0, secondary = 0, price = 0.5, share = 0.8}]"
@@ -61,15 +64,13 @@ class RelayTerms(BaseModel):
 
     protocol: str = Field(
         default="af",
-        description='"af" amplifies, "df" decodes and "cf" compresses, and forwards; or your own as file.py:object.',
+        description='"af" amplifies, "df" decodes and "cf" compresses, and forwards; "best" chooses for each pair; '
+        "or your own as file.py:object.",
     )
-    tau: float = Field(
+    tau: float | Literal["best"] = Field(
         default=0.5,
-        gt=0,
-        lt=1,
-        strict=True,
         title="first hop's part τ (share of relaying time)",
-        description='The part of the primary\'s share spent on the first hop; 0.5 with "af".',
+        description='The part of the primary\'s share spent on the first hop, or "best" for each pair; 0.5 with "af".',
     )
 
     @field_validator("protocol")
@@ -77,18 +78,42 @@ class RelayTerms(BaseModel):
     def _known_protocol(cls, given: str) -> str:
         if ":" in given:
             return given.strip()
-        if _lower(given) not in RELAY_PROTOCOLS:
-            raise ValueError(f"should be {', '.join(map(repr, RELAY_PROTOCOLS))} or file.py:object, not {given!r}")
+        if _lower(given) not in (names := (*RELAY_PROTOCOLS, BEST)):
+            raise ValueError(f"should be {', '.join(map(repr, names))} or file.py:object, not {given!r}")
+        return _lower(given)
+
+    @field_validator("tau", mode="before")
+    @classmethod
+    def _a_part(cls, given: Any) -> Any:
+        if _lower(given) != BEST and not (_is_amount(given) and 0 < given < 1):
+            raise ValueError(f'should be a number greater than 0 and less than 1, or "best", not {given!r:.40}')
         return _lower(given)
 
     @model_validator(mode="after")
-    def _equal_hops(self) -> Self:
-        if self.protocol == "af" and self.tau != 0.5:
+    def _suits_the_protocol(self) -> Self:
+        if self.protocol == "af" and self.tau not in (0.5, BEST):
             raise ValueError(
                 f"amplify and forward needs relay.tau = 0.5, not {self.tau:g}; "
                 'set relay.tau = 0.5 or relay.protocol = "df" or "cf"'
             )
+        if self.protocol == BEST and not isinstance(self.tau, str) and round(self.tau, 4) != self.tau:
+            raise ValueError('with relay.protocol = "best", give relay.tau to four places at most')
+        if ":" in self.protocol and self.chooses:
+            raise ValueError('relay.tau = "best" goes with the built-in protocols; give your own a number')
         return self
+
+    @property
+    def chooses(self) -> bool:
+        """Whether each PT chooses, for each relay, the protocol or τ."""
+        return BEST in (self.protocol, self.tau)
+
+    @property
+    def options(self) -> dict[str, float | None]:
+        """The protocols that a lease may have, each with its τ, or None if that is free."""
+        tau = None if isinstance(self.tau, str) else self.tau
+        return {
+            one: 0.5 if one == "af" else tau for one in (RELAY_PROTOCOLS if self.protocol == BEST else [self.protocol])
+        }
 
 
 class FixedLease(BaseModel):

@@ -88,7 +88,7 @@ class _Cover(NamedTuple):
     """Each group's bits for each bit of the message."""
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=8192)
 def _cover(modcod: Modcod, bits: int, tau: float) -> _Cover:
     size = modcod.packet_bytes + CRC_BYTES
     sent = math.ceil(8 * size / modcod.code_rate)

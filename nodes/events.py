@@ -125,6 +125,7 @@ class Committed(Event):
     extra_margin_db: float = 0.0
     setting: int = 0
     lead_share: float = 0.0
+    way: tuple[int, int] | None = None
     kind: Literal["committed"] = "committed"
 
 
@@ -159,6 +160,19 @@ class Sent(Event):
     lone: bool = False
     retries: list[str] = field(default_factory=list)
     kind: Literal["sent"] = "sent"
+
+
+Use = Literal["data", "relaying", "control"]
+
+
+@dataclass(frozen=True)
+class Spent(Event):
+    """A burst's energy, in seconds at its node's usual amplitude. It is negative for one that was dropped after all."""
+
+    use: Use
+    energy: float
+    licensed: bool
+    kind: Literal["spent"] = "spent"
 
 
 class Owed(NamedTuple):
@@ -291,6 +305,7 @@ RoleEvent = (
     | Serving
     | Behaved
     | Sent
+    | Spent
     | Holding
     | Unsent
     | Got

@@ -37,6 +37,8 @@ class WindowFormat(TypedDict, total=False):
     relay_symbols: int
     """Of a relayed slot, in the source's window and in the relay's alike. So is the relay scheme's ``setting``."""
     setting: int
+    way: list[int]
+    """Its commit's, if that named the protocol and τ."""
     number: int
     """By which a retry names the slot, if its receiver keeps soft bits."""
 

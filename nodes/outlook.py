@@ -4,9 +4,10 @@ The market prices steady links. So a link that varies is priced as the steady on
 """
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from functools import lru_cache
 from hashlib import shake_128
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -49,11 +50,21 @@ class Bet(NamedTuple):
     setting: int = 0
 
 
+class Chooser(Protocol):
+    def scheme_for(self, direct_db: float, first_db: float, second_db: float) -> RelayScheme:
+        """That by which the market prices a relay on these steady links."""
+        ...
+
+    def schemes_for(self, draws_db: list[Floats]) -> list[RelayScheme]:
+        """Those worth trying on links that take these values, which are equally likely."""
+        ...
+
+
 class Bets:
     """Both ends of a link work out the same one. With ``faded``, a second hop is a Rayleigh link's average."""
 
-    def __init__(self, modem: ModemSettings, scheme: RelayScheme, retries: int, faded: bool) -> None:
-        self._code, self._margin_db, self._scheme, self._faded = modem.code, modem.margin_db, scheme, faded
+    def __init__(self, modem: ModemSettings, retries: int, faded: bool) -> None:
+        self._code, self._margin_db, self._faded = modem.code, modem.margin_db, faded
         self._thresholds_db = np.array([rate.threshold_db for rate in modem.code.rates])
         self._bits = np.array([rate.bits_per_symbol for rate in modem.code.rates])
         self._most_bits = np.array([step.bits for step in modem.code.modcods])
@@ -70,36 +81,41 @@ class Bets:
         steady_db = self._thresholds_db[max(steady, 0)] + self._margin_db + (0.01 if steady >= 0 else -1)
         return Bet(self._code.rates[index], (round(float(steady_db), 2),))
 
-    def _relayed(self, direct: Outlook, first: Outlook, second: Outlook) -> Bet:
-        scheme, margin_db, links = self._scheme, self._margin_db, (direct, first, second)
-        (direct_db,) = self.alone(direct).steady_db
+    def _relayed(self, market: Chooser, direct: Outlook, first: Outlook, second: Outlook) -> tuple[RelayScheme, Bet]:
+        (direct_db,), margin_db, links = self.alone(direct).steady_db, self._margin_db, (direct, first, second)
         if not any(link.spread_db for link in links) or pinned_rate(self._code):
-            rate, setting = choose_relaying(scheme, direct_db, first.mean_db, second.mean_db, margin_db, self._faded)
-            return Bet(rate, (direct_db, first.mean_db, second.mean_db), setting)
-        # The settings that suit the links when all are somewhat over their means, or under.
-        levels = ([link.mean_db + level * link.spread_db for link in links] for level in (1.2, 0.6, 0, -0.6, -1.2))
-        choices = [choose_relaying(scheme, direct, first, second, 0.0, False) for direct, first, second in levels]
+            scheme = market.scheme_for(*(steady_db := (direct_db, first.mean_db, second.mean_db)))
+            rate, setting = choose_relaying(scheme, *steady_db, margin_db, self._faded)
+            return scheme, Bet(rate, steady_db, setting)
         draws_db = [link.draws_db(n) for n, link in enumerate(links)]
-        if scheme.snr_db_with(choices[0][1], direct.mean_db, first.mean_db, second.mean_db) is None:
-            fastest = scheme._fastest(draws_db[0], draws_db[1], draws_db[2], margin_db - _STEADY_MARGIN_DB)
-            index, goodput = self._best(np.append(self._bits, 0.0)[fastest])
-            setting = min(choices, key=lambda choice: abs(choice[0].index - index))[1]
-        else:
-            rows = np.transpose(draws_db).tolist()
-            found = {
-                setting: self._best(self._carried(np.array([scheme.snr_db_with(setting, *row) for row in rows])))
-                for setting in sorted({setting for _, setting in choices})
-            }
-            setting, (index, goodput) = max(found.items(), key=lambda one: one[1][1])
-        steady = self._steady_index(goodput)
+        tried = ((scheme, *self._through(scheme, links, draws_db)) for scheme in market.schemes_for(draws_db))
+        scheme, setting, index, goodput = max(tried, key=lambda one: one[0].tau * one[-1])
+        most = scheme.tau * np.append(self._bits, 0.0)[self._steady_index(goodput)]
 
         def is_slow_enough(less_db: float) -> bool:
-            choice = working_choice(scheme, direct_db, first.mean_db - less_db, second.mean_db - less_db, margin_db)
-            return choice is None or choice[0].index <= steady
+            priced = market.scheme_for(*(steady_db := (direct_db, first.mean_db - less_db, second.mean_db - less_db)))
+            choice = working_choice(priced, *steady_db, margin_db)
+            return choice is None or priced.tau * choice[0].bits_per_symbol <= most
 
         less_db = _SHIFTS_DB[bisect_left(_SHIFTS_DB, True, hi=len(_SHIFTS_DB) - 1, key=is_slow_enough)]
         hops_db = (round(link.mean_db - less_db, 2) for link in (first, second))
-        return Bet(self._code.rates[index], (direct_db, *hops_db), setting)
+        return scheme, Bet(self._code.rates[index], (direct_db, *hops_db), setting)
+
+    def _through(self, scheme: RelayScheme, links: Sequence[Outlook], draws_db: list[Floats]) -> tuple[int, int, float]:
+        """The best setting, and with it what ``_best`` gives."""
+        # The settings that suit the links when all are somewhat over their means, or under.
+        levels = ([link.mean_db + level * link.spread_db for link in links] for level in (1.2, 0.6, 0, -0.6, -1.2))
+        choices = [choose_relaying(scheme, direct, first, second, 0.0, False) for direct, first, second in levels]
+        if scheme.snr_db_with(choices[0][1], *(link.mean_db for link in links)) is None:
+            fastest = scheme._fastest(draws_db[0], draws_db[1], draws_db[2], self._margin_db - _STEADY_MARGIN_DB)
+            index, goodput = self._best(np.append(self._bits, 0.0)[fastest])
+            return min(choices, key=lambda choice: abs(choice[0].index - index))[1], index, goodput
+        rows = np.transpose(draws_db).tolist()
+        found = (
+            (setting, *self._best(self._carried(np.array([scheme.snr_db_with(setting, *row) for row in rows]))))
+            for setting in sorted({setting for _, setting in choices})
+        )
+        return max(found, key=lambda one: one[-1])
 
     def _carried(self, snrs_db: Floats) -> Floats:
         """Bits a symbol, between the steps of the ladder."""

@@ -1,7 +1,8 @@
 """The physical layer that nodes agree on: pilots, searches, and the bursts that a commit stands for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from ..common.errors import InputError
@@ -11,7 +12,7 @@ from ..scenario.keys import Scenario
 from .outlook import Bets, Outlook
 from .rates import ModemSettings
 from .receiver import PACKET_CODE, SEARCH_WIDTH, Pilot, pilot_of
-from .relays.scheme import Relay, load_scheme
+from .relays.scheme import Relay, RelayScheme, load_scheme, way_terms
 from .schedules.frames import MIN_SLOT_SYMBOLS, Frames, Split
 
 _LONE_BYTES = 32
@@ -33,14 +34,22 @@ class Phy:
         self.modem = ModemSettings.of(scenario)
         self.code, self.margin_db = self.modem.code, self.modem.margin_db
         self.scheme = load_scheme(scenario.relay, self.code)
+        """Of every lease, unless its commit names another."""
+        self._named = lru_cache(256)(lambda way: load_scheme(way_terms(way), self.code))
         self.retries, self.predicts = scenario.retransmissions, scenario.terms.knowledge == "predicted"
-        self.bets = Bets(self.modem, self.scheme, self.retries, scenario.market.knowledge == "partial")
+        self.bets = Bets(self.modem, self.retries, scenario.market.knowledge == "partial")
         self.pilots, self.average_window = scenario.estimation.pilots, scenario.estimation.window
         self.lone = PacketFormat(PACKET_CODE.rates[0], _LONE_BYTES, searchable=True)
         self.searches = _searches(scenario)
 
     def pilot(self, sender: str) -> Pilot:
         return pilot_of(sender, self.pilots)
+
+    def scheme_of(self, way: Sequence[int] | None) -> RelayScheme:
+        return self._named(tuple(way)) if way else self.scheme
+
+    def split(self, commit: Commit, frames: Frames) -> Split:
+        return frames.split(commit.share, self.scheme_of(commit.way).tau)
 
     def relaying(self, commit: Commit, split: Split) -> tuple[SlotFormat, Relay] | None:
         """The primary's burst and the way it is relayed; None if its share is too small to carry anything."""
@@ -49,7 +58,7 @@ class Phy:
         source = SlotFormat(split.source_symbols, self.code.rates[commit.rate])
         if not source.packet_bytes:
             return None
-        return source, self.scheme.relay(source, split.relay_symbols, commit.relay_bits)
+        return source, self.scheme_of(commit.way).relay(source, split.relay_symbols, commit.relay_bits)
 
     def rate_for(self, link: Outlook | None) -> Rate | None:
         """That of first tries on a link without a relay. Only a pinned one is known without the link."""
@@ -67,7 +76,7 @@ class Phy:
         """By its frame's number, what the primary sends for the relay. The commit's lead has the negative ones."""
 
         def of(share: float) -> Relayed | None:
-            formats = self.relaying(commit, split := frames.split(share))
+            formats = self.relaying(commit, split := frames.split(share, self.scheme_of(commit.way).tau))
             return formats and Relayed(*formats, split)
 
         lead, whole = of(commit.lead_share), of(commit.share)

@@ -52,6 +52,7 @@ class Plan:
                 f"to {MAX_PRIMARIES} and {MAX_SECONDARIES}; for larger markets use `match` or `sweep --level model`"
             )
         self.seed, self.epochs, control = scenario.seed, scenario.epochs, scenario.control
+        self.powers_db = scenario.network.power_db
         self.outage_bps = scenario.scoring.outage_bps or scenario.air.symbol_rate / 10
         seal = Seal(key or f"simulation {self.seed}".encode())
         self.control = ControlLink(seal, control.transport == "zmq", control.extra_loss, self.seed)

@@ -4,8 +4,10 @@ A promise is linear in the share of the frame, but a short slot loses more to it
 price is the most that every slot which could be signed still carries.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,11 @@ from numpy.typing import ArrayLike, NDArray
 from ..common.blame import users_code
 from ..common.stored import Json
 from ..matching import MarketTerms, RateModel, RelayTerms, load_rates
-from ..matching.terms import Floats
+from ..matching.terms import RELAY_PROTOCOLS, Floats
 from ..modem import Rate, bytes_by_length
 from ..scenario.keys import Scenario
 from .ladder import pinned_rate, working_indices
-from .rates import FADES, ModemSettings, slot_bits
+from .rates import FADES, ModemSettings, slot_bits, working_choice
 from .relays.scheme import RelayScheme, load_scheme
 from .schedules.frames import MIN_SLOT_SYMBOLS
 
@@ -29,9 +31,10 @@ _PRIMARY_FLOOR, _SECONDARY_FLOOR = 0.85, 0.5
 _ROUNDING = 2
 # Rates are compared to nine places.
 _JUST_UNDER = 1e-6
+_TAUS = [step / 40 for step in range(4, 40)]
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=4096)
 def _sure_bits(rate: Rate, longest: int) -> tuple[NDArray[np.intp], Floats]:
     """A staircase: lengths in symbols, and the bits a symbol that any slot of at least that length carries."""
     bits = 8 * bytes_by_length(longest, rate)
@@ -69,7 +72,7 @@ class ModemRates:
 
     def __init__(self, market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -> None:
         self._scheme, self._margin_db, self._symbols = scheme, modem.margin_db, modem.symbols
-        rates, tau, shares, stated = scheme.code.rates, scheme.terms.tau, market.grid[1], modem.minimums
+        rates, tau, shares, stated = scheme.code.rates, scheme.tau, market.grid[1], modem.minimums
         self._usable = usable = modem.symbols / modem.length
         self._fresh = fresh = usable * tau * (1 - modem.delay / modem.frames)
         self._bits = np.array([*(rate.bits_per_symbol for rate in rates), 0.0])
@@ -126,26 +129,99 @@ class ModemRates:
 
     def least_part(self, rate: Rate, price: float, relayed: bool) -> float:
         """The part of the frame from which on a slot at this rate carries ``price``, in bits a symbol of the frame."""
-        longest = self._symbols * (self._scheme.terms.tau if relayed else 1)
+        longest = self._symbols * (self._scheme.tau if relayed else 1)
         lengths, bits = _sure_bits(rate, int(longest))
         step = np.searchsorted(bits, price / (self._fresh if relayed else self._usable) - 1e-9)
         return (lengths[step] - 0.5) / longest if step < len(bits) else 1.0
 
 
-def rate_model(market: MarketTerms, scheme: RelayScheme, modem: ModemSettings) -> RateModel:
-    """The one that ``market.rates`` names."""
+def grid_of(relay: RelayTerms) -> list[list[RelayTerms]]:
+    """For each protocol that a lease may have, the τ that the modem tries."""
+    return [
+        [RelayTerms(protocol=protocol, tau=one) for one in ([tau] if tau else _TAUS)]
+        for protocol, tau in relay.options.items()
+    ]
+
+
+class BestModemRates:
+    """Prices each pair by the protocol and the τ, in fortieths, at which ``ModemRates`` promises it most."""
+
+    vectorised = True
+
+    def __init__(self, market: MarketTerms, relay: RelayTerms, modem: ModemSettings) -> None:
+        self.relay, self._margin_db, options = relay, modem.margin_db, grid_of(relay)
+        self.at = {way: ModemRates(market, load_scheme(way, modem.code), modem) for way in chain(*options)}
+        self._options = [
+            ([self.at[way] for way in ways], np.array([self.at[way]._relayed for way in ways])) for ways in options
+        ]
+        self._first = self._options[0][0][0]
+        self.direct, self.own = self._first.direct, self._first.own
+        # A sweep's run prices its markets again for the optimum.
+        self._way = lru_cache(1 << 14)(self._find)
+
+    def _steady(self, links_db: tuple[float, float, float], direct: int) -> tuple[float, ModemRates]:
+        """A longer first hop never allows a faster rate. That bounds the prices between two τ, so few are tried."""
+        best, chosen = 0.0, self._options[0][0][len(self._options[0][0]) // 2]
+        for models, prices in self._options:
+            spans = [(0, len(models), len(prices[0]) - 2)]
+            while spans:
+                low, high, fastest = spans.pop()
+                if low < high and fastest >= 0 and prices[low:high, : fastest + 1, direct].max() > best:
+                    model = models[middle := (low + high) // 2]
+                    choice = working_choice(model._scheme, *links_db, self._margin_db)
+                    index = choice[0].index if choice else -1
+                    if prices[middle, index, direct] > best:
+                        best, chosen = prices[middle, index, direct], model
+                    spans += [(low, middle, fastest), (middle + 1, high, index)]
+        return best, chosen
+
+    def _find(self, direct: float, first: float, second: float, faded: bool) -> ModemRates:
+        (direct_db, first_db, second_db), index = _db([direct, first, second]).tolist(), int(self._first._index(direct))
+        best, chosen, price = -1.0, self._first, math.inf
+        for level_db, chance in FADES[::-1] if faded else [(0, 1.0)]:
+            if chance * price > best:
+                price, model = self._steady((direct_db, first_db, second_db + level_db), index)
+                best, chosen = (chance * price, model) if chance * price > best else (best, chosen)
+        return chosen
+
+    def _each(self, method: Callable[..., Any], faded: bool, *snrs: Any) -> Any:
+        def one(*row: float) -> Any:
+            return method(self._way(*row[:3], faded), *row)
+
+        return np.vectorize(one, [float])(*snrs)
+
+    def relayed(self, direct: Any, first: Any, second: Any) -> Any:
+        return self._each(ModemRates.relayed, False, direct, first, second)
+
+    def expected_relayed(self, direct: Any, first: Any, second_mean: Any) -> Any:
+        return self._each(ModemRates.expected_relayed, True, direct, first, second_mean)
+
+    def relayed_by_bet(self, direct: Any, first: Any, second_mean: Any, second: Any) -> Any:
+        return self._each(ModemRates.relayed_by_bet, True, direct, first, second_mean, second)
+
+    def ways(self, direct: Any, first: Any, second: Any, faded: bool) -> tuple[Any, Any]:
+        """As ``ShannonRates.ways``."""
+        number = self._each(
+            lambda model, *_: RELAY_PROTOCOLS.index(model._scheme.terms.protocol), faded, direct, first, second
+        )
+        return number.astype(int), self._each(lambda model, *_: model._scheme.tau, faded, direct, first, second)
+
+
+def rate_model(market: MarketTerms, relay: RelayTerms, scheme: RelayScheme, modem: ModemSettings) -> RateModel:
+    """The one that ``market.rates`` names. ``scheme`` is that of ``relay``."""
     if market.rates == "modem":
-        return ModemRates(market, scheme, modem)
-    return scheme.rate_model() if market.rates == "shannon" else load_rates(market.rates, scheme.terms)
+        return BestModemRates(market, relay, modem) if relay.chooses else ModemRates(market, scheme, modem)
+    return scheme.rate_model() if market.rates == "shannon" and not relay.chooses else load_rates(market.rates, relay)
 
 
 def formula_rates(scenario: Scenario) -> RateModel:
     """Those of the relay scheme's own formula, whatever ``market.rates`` says."""
-    return load_scheme(scenario.relay, ModemSettings.of(scenario).code).rate_model()
+    modem = ModemSettings.of(scenario)
+    return rate_model(MarketTerms(), scenario.relay, load_scheme(scenario.relay, modem.code), modem)
 
 
 def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Json] | None = None) -> RateModel:
     """The same from a market's JSON. Without ``modem``, the frames and the code are the default scenario's."""
     settings = ModemSettings.from_json(modem if market.rates == "modem" else None, market)
     with users_code(f"relay.protocol {relay.protocol}"):
-        return rate_model(market, load_scheme(relay, settings.code), settings)
+        return rate_model(market, relay, load_scheme(relay, settings.code), settings)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .events import Event
+from .events import Event, Spent
 from .journal import WindowFormat
 
 Samples = NDArray[np.complex64]
@@ -46,6 +46,7 @@ class Send(NamedTuple):
     payload_bytes: int = 0
     digests: Sequence[str] = ()
     since: int = 0
+    spends: Spent | None = None
 
 
 class Wait(NamedTuple):

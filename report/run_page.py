@@ -42,10 +42,15 @@ def _captioned(title: str, headings: list[str], lines: list[list[str]], caption:
 
 def _pairs(digest: Digest) -> str:
     pairs = [
-        (f"PT{p} to ST{s}", f"{leases:,.0f}", f"{price / leases:.2f}", f"{share / leases:.2f}")
-        for (p, s), (leases, price, share) in sorted(digest.pairs.items())
+        (
+            f"PT{p} to ST{s}",
+            f"{leases:,.0f}",
+            *(f"{total / leases:.2f}" for total in totals),
+            ", ".join(digest.protocols[p, s]),
+        )
+        for (p, s), (leases, *totals) in sorted(digest.pairs.items())
     ]
-    headings = ("pair", "leases", "mean price", "mean share")
+    headings = ("pair", "leases", "mean price", "mean share", "mean τ", "relayed by")
     return folded("Who leased to whom", [table(headings, pairs, numbers=True)]) if pairs else ""
 
 
@@ -106,6 +111,7 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
         if digest.pairs:
             yield _captioned("Each user", *wording.user_table(result)) + _pairs(digest)
         yield _captioned("Packets and EVM", *wording.packet_table(result))
+        yield _captioned("Energy", *wording.energy_table(result))
         yield _captioned("Minimums and utility", *wording.utility_table(result))
         yield _captioned("What cheating gained", *wording.behaviour_table(result))
         yield _captioned("Why secondaries went without", *went_without(digest), numbers=False)

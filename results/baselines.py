@@ -4,42 +4,20 @@ A simulation runs both. On radios they cannot be run beside the leases, so there
 """
 
 from collections import Counter
+from collections.abc import Callable
 
 from ..estimation import CEILING_DB
-from ..estimation.snr import to_db
 from ..nodes.events import Event
 from ..nodes.ladder import pinned_rate
 from ..nodes.plan import Plan
 from ..nodes.schedules.schedule import Needs
-from ..scenario.keys import Scenario, link_ends
-from ..scenario.network import market_links
+from ..scenario.keys import Scenario
 from .details import BaselineDetails
-from .record import EpochRecord, UserRecord
+from .energy import NO_RELAYS, EqualEnergy, RelayPower
+from .record import EpochRecord, UserRecord, way_of
 
-RelayPower = float | str
-"""By how many dB an ST sends stronger than a PT, or why that is not known."""
-
-NO_RELAYS = "there is no relay whose power could be matched"
-
-
-def scenarios_power(scenario: Scenario) -> RelayPower:
-    """A sender's power shows only in the links that follow from it."""
-    network = scenario.network
-    if not network.secondaries:
-        return NO_RELAYS
-    stated, links = set(map(link_ends, network.links)), market_links(network.primaries, network.secondaries)
-    if hidden := {link.tx for link in links} - {link.tx for link in links if (link.tx, link.rx) not in stated}:
-        return f"network.links states all of {min(hidden)}'s links, so its power is not known"
-    return network.secondary_snr_db - network.primary_snr_db
-
-
-def equal_energy_db(scenario: Scenario, relay_power_db: float) -> float:
-    """How much stronger a PT is that spends, alone, the mean power of a frame that is wholly relayed.
-
-    Never weaker: without a lease it sends at its own power, which would read as a gain.
-    """
-    tau = scenario.relay.tau
-    return max(to_db(tau + (1 - tau) * 10 ** (relay_power_db / 10)), 0.0)
+Gain = float | str
+"""By how many dB the PTs of the baseline at equal energy are stronger, or why there is none."""
 
 
 class Baselines:
@@ -58,8 +36,59 @@ class Baselines:
     def epoch(self, record: EpochRecord) -> None:
         """There is nothing to add."""
 
+    def amendment(self) -> Callable[[EpochRecord], None] | None:
+        """After the last epoch: what adds to each record, in order, what could not be known before."""
+        return None
+
     def close(self) -> None:
         """Nothing was started."""
+
+
+class _AtTheMean(Baselines):
+    """Where the power at equal energy follows from the leases, that baseline has to wait for the last."""
+
+    def __init__(self, energy: EqualEnergy, make: Callable[..., Baselines]) -> None:
+        self._energy, self._make = energy, make
+        self._first, self._second = (
+            make("its power is the mean over a whole run's leases, and this one was cut short"),
+            None,
+        )
+
+    @property
+    def spent_s(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self._first.spent_s + (self._second.spent_s if self._second else 0.0)
+
+    @property
+    def details(self) -> BaselineDetails:
+        details = (self._first.details or {}).copy()
+        if self._second:
+            details.pop("no_equal_energy", None)
+            details |= self._second.details or {}
+        return details | {"mean_over_leases": True}
+
+    def hear(self, event: Event) -> None:
+        self._first.hear(event)
+
+    def epoch(self, record: EpochRecord) -> None:
+        self._first.epoch(record)
+        for lease in record["leases"]:
+            self._energy.add(lease["primary"], lease["secondary"], way_of(record, lease)[1])
+
+    def amendment(self) -> Callable[[EpochRecord], None]:
+        self._second = self._make(self._energy.gain_db, again=True)
+        return self._second.epoch
+
+    def close(self) -> None:
+        for one in filter(None, (self._first, self._second)):
+            one.close()
+
+
+def make_baselines(scenario: Scenario, power: RelayPower, make: Callable[..., Baselines]) -> Baselines:
+    """``make`` takes a ``Gain``. With ``again``, the records that it is given already have the plain baseline."""
+    if isinstance(power, str):
+        return make(power)
+    energy = EqualEnergy(scenario, power)
+    return make(energy.gain_db) if energy.is_fixed else _AtTheMean(energy, make)
 
 
 class OwnBaseline(Baselines):
@@ -94,12 +123,11 @@ class ModelledBaselines(Baselines):
     the run itself shows none of those to matter.
     """
 
-    def __init__(self, scenario: Scenario, plan: Plan, power: RelayPower) -> None:
+    def __init__(self, scenario: Scenario, plan: Plan, gain: Gain, again: bool = False) -> None:
         alone = scenario.model_copy(update={"network": scenario.network.model_copy(update={"secondaries": 0})})
         schedule = type(plan.schedule)(alone, Needs(len(plan.phy.pilot("PT0").samples)))
         self._seconds, self._frames = schedule.end(0) / plan.band_rate, schedule.frame_count(0)
-        self._plan, self._power = plan, power
-        self._gain_db = None if isinstance(power, str) else equal_energy_db(scenario, power)
+        self._plan, self._gain, self._gain_db = plan, gain, None if isinstance(gain, str) else gain
         self._bits, self._doubts = Counter[str](), {kind: Counter[str]() for kind in _KINDS}
         adapts = not pinned_rate(plan.phy.code)
         unfit = {
@@ -119,8 +147,8 @@ class ModelledBaselines(Baselines):
                 why = doubts.most_common(1)[0][0]
             if why:
                 details[kind] = f"on radios it is a model, which may be over 10% off here: {why}"
-        if isinstance(self._power, str):
-            details["no_equal_energy"] = self._power
+        if isinstance(self._gain, str):
+            details["no_equal_energy"] = self._gain
         return details
 
     def epoch(self, record: EpochRecord) -> None:

@@ -51,10 +51,14 @@ class BaselineDetails(TypedDict, total=False):
     method: Literal["simulated", "this run", "modelled"]
     no_alone: str
     no_equal_energy: str
+    mean_over_leases: bool
+    """Whether the power at equal energy is that, since τ or power differs by pair."""
 
 
 class RunDetails(TypedDict, total=False):
     baselines: BaselineDetails
+    energy_in_own_power: bool
+    """Whether each node's energy counts in its own usual power, since the senders' are not known."""
     algorithm_digest: str
     rates_digest: str
     code_digests: Mapping[str, str | None]

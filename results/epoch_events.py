@@ -3,11 +3,11 @@
 from collections import defaultdict
 from typing import Any, NamedTuple, TypeVar
 
-from ..nodes.events import Arrived, Began, Carried, Done, Event, Got, Holding, Sent, Unsent
+from ..nodes.events import Arrived, Began, Carried, Done, Event, Got, Holding, Sent, Spent, Unsent
 from ..scenario.network import TIMEKEEPER
 
 # A node without a beacon does not know the epoch, but what it sends and receives still counts.
-TIMELESS = (Sent, Unsent, Got, Done, Carried, Arrived, Holding)
+TIMELESS = (Sent, Spent, Unsent, Got, Done, Carried, Arrived, Holding)
 
 _Event = TypeVar("_Event", bound=Event)
 

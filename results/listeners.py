@@ -50,6 +50,13 @@ class Keeper:
         self._tally.add(record)
         self._epochs += 1
 
+    def amend(self) -> None:
+        """After the last epoch, with what the baselines could not know before."""
+        if change := self._baselines.amendment():
+            tally = Tally()
+            self._store.amend(lambda record: change(record) or tally.add(record))
+            self._tally = tally
+
     def _so_far(self) -> RunInfo:
         if baselines := self._baselines.details:
             self._details["baselines"] = baselines

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..matching import Lease, Market, Outcome, why_no_lease
 from ..matching.algorithms import traits_of
+from ..matching.market import lease_json
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Match:
         """The line that ``relaylab match --json`` prints for this market."""
         outcome = self.outcome
         result: dict[str, Any] = {
-            "leases": [lease.to_json() for lease in outcome.leases],
+            "leases": [lease_json(lease, self.market.way(lease)) for lease in outcome.leases],
             "primary_utility": round(outcome.primary_utility, 9),
             "offers": outcome.offers,
             "blocking_pairs": None if self.blocking_pairs is None else len(self.blocking_pairs),

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
-from typing import Any, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar, get_args
 
 import numpy as np
 
 from ..matching import BatchOutcome
 from ..matching.terms import Floats
+from ..nodes.events import Use
 from .cheats import BehaviourResult
 from .details import BaselineDetails
 from .flows import FlowResult
@@ -130,6 +131,18 @@ def _longest_gap(record: EpochRecord) -> Ratio:
     return max(gaps, default=0.0), bool(gaps)
 
 
+def _spent(record: EpochRecord, *uses: Use) -> float:
+    return sum(node[use] for node in record.get("energy", {}).values() for use in uses)
+
+
+def _power(use: Use, record: EpochRecord) -> Ratio:
+    return (_spent(record, use), record["air_seconds"]) if "energy" in record else None
+
+
+def _efficiency(uses: tuple[Use, ...], record: EpochRecord) -> Ratio:
+    return _total(record, "primaries") + _total(record, "secondaries"), _spent(record, *uses)
+
+
 class Markets(NamedTuple):
     """A run at model level. ``rates`` are the primaries', as [market, primary]: "leasing", and each baseline's."""
 
@@ -142,6 +155,10 @@ class Markets(NamedTuple):
 
 def _rate(run: Markets, baseline: str = "leasing") -> float | None:
     return run.rates[baseline].sum(axis=1).mean() if baseline in run.rates else None
+
+
+def _gain_at_equal_energy(run: Markets) -> float | None:
+    return run.rates["leasing"].sum() / alone if (alone := np.sum(run.rates.get("equal_energy", 0))) else None
 
 
 def _promised_outage(run: Markets, baseline: str = "leasing") -> float | None:
@@ -183,6 +200,12 @@ OF_EPOCHS: list[Metric[EpochRecord]] = [
     Metric("unfinished_share", "unfinished negotiations", "share of epochs", LOWER,
            lambda record: (not record["finished"], 1), charted=False),
     Metric("longest_gap_s", "longest gap in a primary's data", "s", LOWER, _longest_gap, charted=False, join=max),
+    *(Metric(f"{use}_power", f"mean power on {use}", "PTs' powers", LOWER, partial(_power, use), charted=False)
+      for use in get_args(Use)),
+    Metric("bits_per_energy", "bits for each unit of energy", "", HIGHER, partial(_efficiency, get_args(Use)),
+           charted=False),
+    Metric("bits_per_data_energy", "bits for each unit of energy on data and relaying", "", HIGHER,
+           partial(_efficiency, ("data", "relaying")), charted=False),
     Metric("lease_violations", "lease violations", "count per run", LOWER,
            lambda record: (record["lease_violations"], 1), charted=False),
 ]
@@ -197,6 +220,8 @@ OF_MARKETS: list[Metric[Markets]] = [
     Metric("primary_rate", "primaries' rate", RATE, HIGHER, _rate, _both("rate")),
     Metric("secondary_rate", "secondaries' rate", RATE, HIGHER,
            lambda run: run.outcome.secondary_rate.sum(axis=1).mean()),
+    Metric("gain_at_equal_energy", "primaries' rate over theirs alone at equal energy", "", HIGHER,
+           _gain_at_equal_energy),
     *_baselines("rate", "rate", RATE, _rate),
     Metric("promised_outage", "promised outage", _EPOCHS, LOWER, _promised_outage, _both("promised_outage")),
     *_baselines("promised_outage", "promised outage", _EPOCHS, _promised_outage),

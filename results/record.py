@@ -22,6 +22,16 @@ class LeaseRecord(TypedDict):
     secondary: int
     price: float
     share: float
+    protocol: NotRequired[str]
+    tau: NotRequired[float]
+
+
+class Energy(TypedDict):
+    """In seconds of a PT's usual power."""
+
+    data: float
+    relaying: float
+    control: float
 
 
 class Breakdown(TypedDict):
@@ -174,6 +184,7 @@ class EpochRecord(Exchange):
     primaries: list[UserRecord]
     secondaries: list[UserRecord]
     estimates: list[EstimateRecord]
+    energy: NotRequired[dict[str, Energy]]
     overlap: NotRequired[Overlap]
     outage_bps: NotRequired[float]
     alone_seconds: NotRequired[float]
@@ -182,6 +193,12 @@ class EpochRecord(Exchange):
     events: NotRequired[list[EventRecord]]
     sync: NotRequired[dict[str, str]]
     trace: NotRequired[Sequence[TraceRow]]
+
+
+def way_of(record: EpochRecord, lease: LeaseRecord) -> tuple[str, float]:
+    """Its protocol and τ."""
+    way = {**record["relay"], **lease}
+    return cast(str, way["protocol"]), cast(float, way["tau"])
 
 
 def kept_minimum(user: UserRecord) -> bool:

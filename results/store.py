@@ -4,13 +4,13 @@ import json
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from ..common.errors import InputError
-from ..common.folders import check_links, replace_file, software
+from ..common.folders import check_links, move_over, replace_file, software
 from ..common.stored import LineFile, checked, parse_lines, read_json
 from ..estimation import LinkRow, LinkWriter
 from ..scenario import migrations
@@ -70,6 +70,20 @@ class RunStore:
             self._ledger.write(",".join(map(str, cells)))
         self._epochs.append(record)
         self._epochs.sync()
+
+    def amend(self, change: Callable[[EpochRecord], None]) -> None:
+        """After the last epoch. The records as they were stay until all the changed ones are written."""
+        self._epochs.close()
+        (draft := self.folder / "epochs.jsonl.tmp").unlink(missing_ok=True)
+        try:
+            with closing(LineFile(draft)) as file:
+                for _, record in parse_lines(self.folder / "epochs.jsonl"):
+                    change(record)
+                    file.append(record)
+                file.sync()
+            move_over(draft, self.folder / "epochs.jsonl")
+        finally:
+            draft.unlink(missing_ok=True)
 
     def close(self) -> None:
         for file in (self._epochs, self._ledger, self._links):

@@ -1,7 +1,7 @@
 """Sums a run's epochs up, in memory that does not grow with their number."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -68,6 +68,17 @@ class UserResult:
     """Still waiting for one at the end."""
 
 
+@dataclass(frozen=True)
+class NodeEnergy:
+    """What a node radiated, in seconds of a PT's usual power. Soundings count as control."""
+
+    data: float
+    relaying: float
+    control: float
+    bits_per_energy: float | None
+    """Of a PT or an ST: the bits of its own that were carried, over all three."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class RunResult:
     """What a run came to. docs/results.md defines each figure."""
@@ -114,6 +125,7 @@ class RunResult:
     breakdown: dict[str, dict[str, float]] = field(default_factory=dict)
     flows: tuple[FlowResult, ...] = ()
     behaviour: tuple[BehaviourResult, ...] = ()
+    energy: dict[str, NodeEnergy] = field(default_factory=dict)
     metrics: Metrics = field(default_factory=dict)
     """Every metric that a sweep would have of this run, by the name that it has there."""
 
@@ -223,6 +235,7 @@ class Tally:
         self._stages = {side: defaultdict[str, float](float) for side, _ in _SIDES}
         self._metrics, self._flows, self._gains = MetricSums(), FlowTally(), GainTally()
         self._packets = defaultdict[str, PacketTally](PacketTally)
+        self._energy = defaultdict[str, Counter[str]](Counter)
         self._last: Mapping[str, Any] = {}
 
     def add(self, record: EpochRecord) -> None:
@@ -233,6 +246,8 @@ class Tally:
         sums["unfinished"] += not record["finished"]
         for key in _SUMMED & record.keys():
             sums[key] += record[key]
+        for name, spent in record.get("energy", {}).items():
+            self._energy[name].update(cast(dict[str, Any], spent))
         for side, prefix in _SIDES:
             for index, user in enumerate(record[side]):
                 totals = self._users[f"{prefix}{index}"]
@@ -262,6 +277,11 @@ class Tally:
             for side, stages in self._stages.items()
             if stages
         }
+
+    def _node_energy(self, name: str) -> NodeEnergy:
+        spent = self._energy[name]
+        bits = _ratio(self._users[name]["delivered_bits"], spent.total()) if name in self._users else None
+        return NodeEnergy(spent["data"], spent["relaying"], spent["control"], bits)
 
     def _user(self, name: str) -> UserResult:
         totals, primary, on_air = self._users[name], name.startswith("P"), self._sums["on_air"]
@@ -323,6 +343,7 @@ class Tally:
             breakdown=self._breakdown(),
             flows=flows,
             behaviour=cheats,
+            energy={name: self._node_energy(name) for name in self._energy},
             metrics=metrics,
             **{one.name: named[one.name] for one in fields(RunResult) if one.name in named},
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..scenario.network import market_links
-from .record import EpochRecord
+from .record import EpochRecord, way_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -25,7 +25,8 @@ EPOCH_COLUMNS = {
     **dict.fromkeys(("packets_sent", "packets_delivered", "packets_lost", "packets_under_way"), WHOLE),
     **dict.fromkeys(("retries", "packets_rescued"), WHOLE),
     **dict.fromkeys(("evm_db", "slot_snr_db"), REAL),
-    "shortfall": TEXT,
+    **dict.fromkeys(("tau", "data_energy", "relaying_energy", "control_energy"), REAL),
+    **dict.fromkeys(("protocol", "shortfall"), TEXT),
     "finished": TRUTH,
     **dict.fromkeys(("rounds", "offers", "blocking_pairs", "lease_violations"), WHOLE),
     **dict.fromkeys(("air_seconds", "control_seconds"), REAL),
@@ -39,6 +40,8 @@ LEASE_COLUMNS = {
     **dict.fromkeys(("primary", "secondary"), WHOLE),
     **dict.fromkeys(("price", "share", "payment", "unpaid"), REAL),
     "served": TRUTH,
+    "protocol": TEXT,
+    "tau": REAL,
     **{f"{side}_{name}": EPOCH_COLUMNS[name] for side in ("primary", "secondary") for name in _OF_A_SIDE},
 }
 LINK_COLUMNS = {
@@ -77,7 +80,11 @@ def _user_rows(record: EpochRecord) -> Iterator[Row]:
         leases = {lease[side]: lease for lease in record["leases"]}
         for index, user in enumerate(users):
             row = {**record, **user, "user": f"{prefix}{index}", "side": side, "modulation": user.get("rate")}
+            row |= {
+                f"{use}_energy": spent for use, spent in record.get("energy", {}).get(f"{prefix}{index}", {}).items()
+            }
             if lease := leases.get(index):
+                row["protocol"], row["tau"] = way_of(record, lease)
                 row |= {"partner": f"{its_prefix}{lease[other]}", "price": lease["price"], "share": lease["share"]}
             if "delivered_bits" in user and record["air_seconds"]:
                 # A secondary without a lease is stored without these.
@@ -89,7 +96,9 @@ def _user_rows(record: EpochRecord) -> Iterator[Row]:
 def _lease_rows(record: EpochRecord) -> Iterator[Row]:
     for lease in record["leases"]:
         primary, secondary = record["primaries"][lease["primary"]], record["secondaries"][lease["secondary"]]
-        row = {**record, **lease} | {name: secondary.get(name) for name in ("payment", "unpaid", "served")}
+        row = {**record, **record["relay"], **lease} | {
+            name: secondary.get(name) for name in ("payment", "unpaid", "served")
+        }
         for side, user in (("primary", primary), ("secondary", secondary)):
             row |= {f"{side}_{name}": user.get("rate" if name == "modulation" else name) for name in _OF_A_SIDE}
         yield row

@@ -72,6 +72,11 @@ class Network(Section):
     secondary_snr_db: Modelled[Decibels] = Field(
         default=25.0, title="secondaries' transmit SNR (dB)", description="Mean SNR at distance 1 from an ST."
     )
+    power_db: Modelled[dict[str, Annotated[float, Field(ge=-60, le=60)]]] = Field(
+        default={},
+        examples=[{"ST0": -3}],
+        description="How much stronger a PT or ST sends on the licensed bands, such as ST0 = -3.",
+    )
     path_loss_exponent: Modelled[float] = Field(
         default=4.0, ge=0, le=10, description="SNR falls with distance to this power."
     )
@@ -87,10 +92,18 @@ class Network(Section):
         description='Mean SNRs in dB that replace the path loss, such as "PT0-PR0" = -5, or a list by band.',
     )
 
+    @field_validator("power_db")
+    @classmethod
+    def _of_senders(cls, powers: dict[str, float]) -> dict[str, float]:
+        if others := [name for name in powers if name[1:2].upper() == "R"]:
+            raise ValueError(f"{others[0]} sends nothing on the licensed bands; name a PT or an ST")
+        return {name.strip().upper(): power_db for name, power_db in powers.items()}
+
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         known = set(node_names(self.primaries, self.secondaries))
         named = [("positions", name.upper()) for name in self.positions]
+        named += [("power_db", name) for name in self.power_db]
         for key, value in self.links.items():
             ends = link_ends(key)
             if len(ends) != 2 or ends[0] == ends[1]:

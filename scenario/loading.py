@@ -207,6 +207,7 @@ def resized(scenario: Scenario, primaries: int, secondaries: int) -> Scenario:
         "secondaries": secondaries,
         "timekeeper": network["timekeeper"] if network["timekeeper"].upper() in kept else "auto",
         "positions": {name: place for name, place in network["positions"].items() if name.upper() in kept},
+        "power_db": {name: power_db for name, power_db in network["power_db"].items() if name in kept},
         "links": {
             key: value[:primaries] if isinstance(value, list) else value
             for key, value in network["links"].items()

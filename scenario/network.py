@@ -3,14 +3,15 @@
 PT0 and PR0 are primary 0's transmitter and receiver, and ST0 and SR0 are secondary 0's.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import product
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..matching import LinkSnrs, Peer
+from ..matching import LinkBatch, LinkSnrs, Peer
+from ..matching.links import MAX_DB
 
 TIMEKEEPER = "timekeeper"
 
@@ -79,6 +80,22 @@ def link_snrs(primaries: int, secondaries: int, snr_db: Callable[[Link], float |
     for link in market_links(primaries, secondaries):
         (direct if link.secondary is None else hops[link.kind][link.primary]).append(snr_db(link))
     return LinkSnrs(direct=direct, first_hop=hops["first_hop"], second_hop=hops["second_hop"], own=hops["own"])
+
+
+def powers_by_side(power_db: Mapping[str, float], primaries: int, secondaries: int) -> list[NDArray[np.float64]]:
+    """Of the PTs, and of the STs."""
+    sides = (("PT", primaries), ("ST", secondaries))
+    return [np.array([power_db.get(f"{kind}{n}", 0.0) for n in range(count)]) for kind, count in sides]
+
+
+def powered(links: LinkBatch, power_db: Mapping[str, float]) -> LinkBatch:
+    """With each sender's ``network.power_db``."""
+    primary, secondary = powers_by_side(power_db, *links.first_hop.shape[1:])
+    added = {"direct": primary, "first_hop": primary[:, None]}
+    given = {name: values for name, values in vars(links).items() if values is not None}
+    return LinkBatch(
+        **{name: np.clip(values + added.get(name, secondary), -MAX_DB, MAX_DB) for name, values in given.items()}
+    )
 
 
 def link_arrays(values: NDArray[Any], primaries: int, secondaries: int) -> dict[str, NDArray[Any]]:

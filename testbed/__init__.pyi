@@ -8,6 +8,7 @@ from ._below import RunResult as RunResult
 from ._below import Scenario as Scenario
 from ._below import SweepResult as SweepResult
 from ._below import SweepRow as SweepRow
+from ._below import NodeEnergy as NodeEnergy
 from ._below import UserResult as UserResult
 from ._below import init as init
 from ._below import load_run as load_run

@@ -7,7 +7,7 @@ from ..nodes.relays.scheme import RelayScheme
 from ..results.cheats import BehaviourResult
 from ..results.flows import FlowResult
 from ..results.match import Match
-from ..results.summary import RunResult, UserResult, load_run
+from ..results.summary import NodeEnergy, RunResult, UserResult, load_run
 from ..results.sweep import SweepResult, SweepRow, load_sweep
 from ..scenario.keys import Scenario
 from ..scenario.loading import load_scenario

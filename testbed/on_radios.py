@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from statistics import fmean
 
 import numpy as np
@@ -26,7 +27,8 @@ from ..lab.node.server import node_folder
 from ..nodes.host.emulation import emulated_length
 from ..nodes.plan import Plan
 from ..nodes.pricing import formula_rates
-from ..results.baselines import Baselines, ModelledBaselines, OwnBaseline, RelayPower, scenarios_power
+from ..results.baselines import Baselines, ModelledBaselines, OwnBaseline, make_baselines
+from ..results.energy import NO_RELAYS, RelayPower, scenarios_power
 from ..results.events import Described, Started
 from ..results.experiment import Experiment
 from ..results.listeners import marking
@@ -97,6 +99,11 @@ class LabWorld(World):
         scenario, self._unfollowed = followed(scenario, in_a_lab(lab.file.emulation.source))
         scenario = with_listeners(scenario, lab.listeners(scenario))
         network, key = scenario.network, secrets.token_bytes(32)
+        if above := [name for name, power_db in network.power_db.items() if power_db > 0]:
+            raise InputError(
+                f"network.power_db.{above[0]} is above 0, and a radio already sends as strongly as its lab file "
+                "allows; lower the other nodes' instead"
+            )
         self.scenario, self.plan, self._lab, self._record = scenario, Plan(scenario, key), lab, record
         nodes, self._timekeeper = node_names(network.primaries, network.secondaries), timekeeper_node(scenario)
         hosted = {name: [role for role in radio.roles if role in nodes] for name, radio in lab.file.radios.items()}
@@ -136,11 +143,13 @@ class LabWorld(World):
     def baselines(self) -> Baselines:
         if not self.plan.secondaries:
             return OwnBaseline()
-        return ModelledBaselines(self.scenario, self.plan, self._relay_power())
+        return make_baselines(self.scenario, self.relay_power(), partial(ModelledBaselines, self.scenario, self.plan))
 
-    def _relay_power(self) -> RelayPower:
+    def relay_power(self) -> RelayPower:
         """Where the links follow a capture or the scenario, theirs. Otherwise from the transmitters' levels."""
         lab = self._lab
+        if not self.plan.secondaries:
+            return NO_RELAYS
         if self._capture:
             return self._capture.relay_power
         if self._emulated or lab.has_scenarios_air:
@@ -156,7 +165,10 @@ class LabWorld(World):
         return secondary - primary
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
-        return self._links.snr_db(tx, rx, band, epoch, at) if self._links else self._lab.true_snr_db.get((tx, rx, band))
+        if self._links:
+            return self._links.snr_db(tx, rx, band, epoch, at)
+        snr_db = self._lab.true_snr_db.get((tx, rx, band))
+        return None if snr_db is None else snr_db + self.plan.powers_db.get(tx, 0.0) * (band != self.plan.control_band)
 
     def run(self, experiment: Experiment) -> None:
         self._describe(experiment)

@@ -16,6 +16,7 @@ from ..nodes.host.warm_up import rehearsal_of, rehearse
 from ..nodes.plan import Plan
 from ..results.baselines import Baselines
 from ..results.details import RunDetails
+from ..results.energy import NO_RELAYS, EnergyScale, RelayPower
 from ..results.events import Described
 from ..results.experiment import Experiment, Listener
 from ..results.explain.logbook import Logbook
@@ -44,6 +45,13 @@ class World(ABC):
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         """A link's true SNR in dB, that many samples into an epoch; None where nobody knows it."""
         return None
+
+    def relay_power(self) -> RelayPower:
+        """Before ``network.power_db``."""
+        return NO_RELAYS
+
+    def energy_scale(self) -> EnergyScale:
+        return EnergyScale.of(self.scenario, self.relay_power(), has_scenarios_air=False)
 
     def baselines(self) -> Baselines:
         """Starts whatever gives them."""
@@ -87,13 +95,15 @@ def conduct(
         listeners: list[Listener] = [baselines, keeper, commentary, Logbook(plan)]
         listeners += [ShowLive(live)] if live else []
         listeners += [ShowProgress(progress, scenario.epochs)] if progress else []
-        scorer = Scorer(plan, world.truth, simulated, world.course)
+        scorer = Scorer(plan, world.truth, simulated, world.course, world.energy_scale())
         experiment = Experiment(plan, folder, scorer, gateway, listeners, watched=live is not None)
         try:
             with blame_named_code(scenario):
                 try:
                     gateway.open_sinks(folder)
                     experiment.hear(Described(_inputs(scenario, gateway)))
+                    if isinstance(power := world.relay_power(), str) and power != NO_RELAYS:
+                        experiment.hear(Described({"energy_in_own_power": True}))
                     keep_code(scenario, folder)
                     if progress:
                         progress(0, scenario.epochs)
@@ -104,6 +114,7 @@ def conduct(
                     after_failure(lambda: _end_flows(experiment))
                     raise
                 _end_flows(experiment)
+                keeper.amend()
         except BaseException as error:
             experiment.remark(*commentary.sentences(failed=True))
             keeper.close(error)

@@ -29,6 +29,12 @@ if TYPE_CHECKING:
 
 def make_role(name: str, plan: Plan, first_epoch: int = 0) -> Role:
     """With its parts of the plan. One that is restarted needs a ``first_epoch`` that has not yet begun."""
+    role = _role(name, plan, first_epoch)
+    role.power_db = plan.powers_db.get(name, 0.0)
+    return role
+
+
+def _role(name: str, plan: Plan, first_epoch: int) -> Role:
     basics = name, plan.schedule, plan.control, first_epoch
     if name == TIMEKEEPER:
         return Timekeeper(*basics, plan.market)
@@ -134,7 +140,7 @@ class _Queued(NamedTuple):
     """A burst that the radio has taken, and what to tell if it is dropped after all."""
 
     end: float
-    loss: Event | None
+    losses: list[Event]
 
 
 class _Resident:
@@ -206,8 +212,8 @@ class Host:
         pending = sorted((burst for burst in self._queued if burst.end > since), key=lambda burst: burst.end)
         self._queued = pending[count:]
         for burst in pending[:count]:
-            if burst.loss:
-                self._emit(burst.loss)
+            for loss in burst.losses:
+                self._emit(loss)
 
     def run(self) -> None:
         if self._port.generation != self._generation and self.due < math.inf:
@@ -274,8 +280,11 @@ class Host:
         if len(self._queued) >= _KEPT_BURSTS:
             del self._queued[: _KEPT_BURSTS // 2]
         data = request.band != self._control_band and request.slot != "sounding"
-        loss = replace(resident.role.tell(Unsent(request.payload_bytes)), epoch=request.epoch) if data else None
-        self._queued.append(_Queued(end, loss))
+        losses = [replace(resident.role.tell(Unsent(request.payload_bytes)), epoch=request.epoch)] if data else []
+        if spent := request.spends:
+            self._emit(spent)
+            losses.append(replace(spent, energy=-spent.energy))
+        self._queued.append(_Queued(end, losses))
 
     def _add_echoes(self, listener: str, samples: Samples, start: float, cfo_hz: float) -> None:
         """On a radio that is deaf while it sends, the timekeeper and the roles beside it hear each other from here."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...matching import MarketTerms, RelayTerms
 from ...matching.algorithms import is_built_in
+from ...matching.terms import BEST, RELAY_PROTOCOLS
 from ...scenario.keys import Scenario
 from ...scenario.loading import load_scenario
 from ...scenario.network import node_names, roles_at
@@ -55,6 +56,8 @@ def rehearsal_of(scenario: Scenario) -> Rehearsal:
 def rehearse(rehearsal: Rehearsal) -> tuple[Plan, list[Event]]:
     """One small epoch, with a lease and a direct link. Returns its plan, and what its nodes told."""
     algorithm, relay_json, code, fairness, moving, noisy = rehearsal
+    if json.loads(relay_json)["protocol"] == BEST:
+        return [rehearse(rehearsal._replace(relay_json=json.dumps({"protocol": one}))) for one in RELAY_PROTOCOLS][-1]
     settings = {
         "network.secondaries": 1,
         "market": {"algorithm": algorithm, "fairness": fairness, "price_step": 0.5},

@@ -31,7 +31,7 @@ class Scheme(RelayScheme):
 
     @cached_property
     def _fidelities(self) -> list[float]:
-        return [CompressForward.usual_fidelity(rate, self.terms.tau) for rate in self.code.rates]
+        return [CompressForward.usual_fidelity(rate, self.tau) for rate in self.code.rates]
 
     def rate_model(self) -> ShannonRates:
         return ShannonRates(self.terms)

@@ -18,11 +18,11 @@ class Scheme(RelayScheme):
         return self.rate_model().relayed(direct, first, second)
 
     def choose(self, direct_db: float, first_db: float, second_db: float, margin_db: float) -> tuple[Rate, int] | None:
-        return self.code.choose_df(direct_db, first_db, second_db, self.terms.tau, margin_db)
+        return self.code.choose_df(direct_db, first_db, second_db, self.tau, margin_db)
 
     def outage(self, direct: Any, first: Any, second: Any, threshold: float) -> Any:
         # The SNRs add only where the relay repeats the source's symbols.
-        return direct + second * (first >= threshold) < threshold if self.terms.tau == 0.5 else None
+        return direct + second * (first >= threshold) < threshold if self.tau == 0.5 else None
 
     def relay(self, source: SlotFormat, relay_symbols: int, setting: int) -> DecodeForward:
         return DecodeForward(source, relay_symbols, setting)

@@ -1,6 +1,7 @@
 """What a way of relaying must provide, and how one is found by its name."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, ClassVar, Literal, Protocol
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...common.plugins import load_class
 from ...matching import RateModel, RelayTerms
+from ...matching.terms import RELAY_PROTOCOLS, TAU_STEPS
 from ...modem import Code, Forwarded, Held, Rate, SlotFormat, SlotReception
 
 
@@ -46,6 +48,11 @@ class RelayScheme(ABC):
 
     def __init__(self, terms: RelayTerms, code: Code) -> None:
         self.terms, self.code = terms, code
+
+    @property
+    def tau(self) -> float:
+        """``terms.tau``, which for a scheme is always a number."""
+        return float(self.terms.tau)
 
     @abstractmethod
     def rate(self, direct: Any, first: Any, second: Any) -> Any:
@@ -111,11 +118,24 @@ class _FormulaRates:
 
 
 def load_scheme(terms: RelayTerms, code: Code) -> RelayScheme:
-    """A built-in protocol is the class ``Scheme`` in this folder's file of its name."""
-    spec = terms.protocol
+    """A built-in protocol is the class ``Scheme`` in this folder's file of its name.
+
+    Terms that leave a choice give their first protocol, and a τ of ½ if that is free.
+    """
+    spec, tau = next(iter(terms.options.items()))
+    terms = RelayTerms(protocol=spec, tau=tau or 0.5) if terms.chooses else terms
     found: Any = (
         load_class("relay.protocol", spec, RelayScheme)
         if ":" in spec
         else import_module(f".{spec}", __package__).Scheme
     )
     return found(terms, code)
+
+
+def way_number(terms: RelayTerms) -> tuple[int, int]:
+    """A built-in protocol and its τ, as a commit has them."""
+    return RELAY_PROTOCOLS.index(terms.protocol) + 1, round(float(terms.tau) * TAU_STEPS)
+
+
+def way_terms(way: Sequence[int]) -> RelayTerms:
+    return RelayTerms(protocol=RELAY_PROTOCOLS[way[0] - 1], tau=way[1] / TAU_STEPS)

@@ -17,6 +17,7 @@ from ...traffic.queueing import WatchedPacker
 from ..events import Arrived, Carried, Constellation, Got, Holding, Loaded, Owed, Ride, Sent, Unsent
 from ..journal import WindowFormat, format_of
 from ..receiver import digest_of, slot_measured
+from ..relays.scheme import RelayScheme
 from ..requests import Intake, Samples, Steps
 from ..schedules.frames import GUARD
 from ..schedules.schedule import Slot
@@ -158,8 +159,8 @@ class Source:
 class Sink:
     """Tells the scorer what arrived. Only the scorer knows whether it equals what was sent."""
 
-    def __init__(self, role: Role, flow: Flow | None, relay_decodes: bool = False) -> None:
-        self._role, self.receipts, self._relay_decodes = role, Receipts(role), relay_decodes
+    def __init__(self, role: Role, flow: Flow | None) -> None:
+        self._role, self.receipts = role, Receipts(role)
         self._receiver = flow.unpacker() if flow else None
         self._acks = role.schedule.acks and Acknowledger(role.schedule.acks.frames)
         self._first_epoch = role.epoch
@@ -219,9 +220,9 @@ class Sink:
         slot: SlotFormat,
         reception: SlotReception,
         at: float,
-        relayed: bool = False,
-        tagged: bool = True,
+        scheme: RelayScheme | None = None,
     ) -> Steps[None]:
+        relayed, tagged = scheme is not None, scheme is None or scheme.keeps_soft_bits
         is_last = stint.is_last(frame, 1 + relayed * stint.schedule.frames.delay)
         if self._acks:
             self._acks.add(slot_number(stint, frame), slot, reception, is_last and stint.is_sure(frame))
@@ -235,8 +236,8 @@ class Sink:
         if stint.is_opening:
             return
         arrivals = self.receipts.of(stint)
-        if relayed and reception.relayed_snr_db is None:
-            arrivals.losses.add_unrelayed(reception, self._relay_decodes)
+        if scheme and reception.relayed_snr_db is None:
+            arrivals.losses.add_unrelayed(reception, scheme.decodes)
         else:
             arrivals.losses.add(reception)
         arrivals.measure(reception.snr_db)

@@ -36,7 +36,7 @@ class PrimaryReceiver(Follower):
         reports_means: bool,
     ) -> None:
         super().__init__(name, schedule, control, first_epoch, phy)
-        self._sink, self._reports_means = Sink(self, flow, phy.scheme.decodes), reports_means
+        self._sink, self._reports_means = Sink(self, flow), reports_means
         self._sender = f"PT{self.index}"
         self._searched_to = 0.0
         self._direct = Outlook(UNKNOWN_DB)
@@ -121,11 +121,13 @@ class PrimaryReceiver(Follower):
 
     def _receive_relayed(self, stint: Stint, commit: Commit) -> Steps[None]:
         frames, band, relay = self.schedule.frames, self.index, f"ST{commit.secondary}"
-        pipeline, relay_at = self.phy.pipeline(commit, frames), frames.split(commit.share).relay.at
-        copies, tagged = dict[int, tuple[int, Samples]](), self.phy.scheme.keeps_soft_bits
+        pipeline, relay_at = self.phy.pipeline(commit, frames), self.phy.split(commit, frames).relay.at
+        copies, scheme = dict[int, tuple[int, Samples]](), self.phy.scheme_of(commit.way)
+        tagged = scheme.keeps_soft_bits
 
         def holds(frame: int, relayed: Relayed) -> WindowFormat:
             sizes = WindowFormat(relay_symbols=relayed.split.relay_symbols, setting=commit.relay_bits)
+            sizes |= WindowFormat(way=list(commit.way)) if commit.way else {}
             return self._sink.holds(stint, frame, relayed.slot, tagged) | sizes
 
         for frame in stint.frames(-frames.delay):
@@ -144,7 +146,7 @@ class PrimaryReceiver(Follower):
                 if reception.relayed_snr_db is not None:
                     self.forecasts.hear_slot((self._sender, band), stint, reception.direct_snr_db or FLOOR_DB)
                     self.forecasts.hear_slot((relay, band), stint, reception.relayed_snr_db, is_level=False)
-                yield from self._sink.take_slot(stint, earlier, sent.slot, reception, sent_at, True, tagged)
+                yield from self._sink.take_slot(stint, earlier, sent.slot, reception, sent_at, scheme)
 
     def _search_lone(self, actor: Actor, until: Callable[[], float]) -> Steps[None]:
         """Looks for the packets of a PT that has no report or no beacon, on samples up to ``until``."""

@@ -15,6 +15,7 @@ from ..outlook import Outlook
 from ..phy import Phy
 from ..rates import UNKNOWN_DB
 from ..receiver import ControlLink
+from ..relays.scheme import way_number
 from ..requests import Steps
 from ..schedules.frames import GUARD
 from ..schedules.schedule import Schedule, Slot
@@ -130,7 +131,9 @@ class PrimaryTransmitter(Follower):
         if commit.secondary is None or all(hop and not hop.spread_db for hop in hops[commit.secondary]):
             self._chosen.append(commit)
         extra_db = 0.0 if commit.secondary is None else self.margins.extra_db(f"ST{commit.secondary}", index)
-        yield self.tell(Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits, commit.lead_share))
+        yield self.tell(
+            Committed(commit.secondary, rate, rounds, extra_db, commit.relay_bits, commit.lead_share, commit.way)
+        )
         if commit.secondary is None:
             self._source.past.begin(view.direct_rate)
         else:
@@ -160,7 +163,7 @@ class PrimaryTransmitter(Follower):
     ) -> Sequence[float | None]:
         """What the market takes the two hops for."""
         if direct and first and second and (direct.spread_db or first.spread_db or second.spread_db):
-            return self.phy.bets.relayed(direct, first, second).steady_db[1:]
+            return self._market.bet(direct, first, second)[1].steady_db[1:]
         return self.phy.steady_db(first), self.phy.steady_db(second)
 
     def _learn(self, report: Report | None) -> None:
@@ -170,7 +173,7 @@ class PrimaryTransmitter(Follower):
         commit = next((one for one in self._chosen if (one.incarnation, one.epoch) == named), None)
         if commit and receipt and commit.secondary is not None and commit.rate is not None:
             # What a decoding relay's copy shows says nothing of the first hop.
-            snr_db = None if self.phy.scheme.decodes else receipt.snr_db
+            snr_db = None if self.phy.scheme_of(commit.way).decodes else receipt.snr_db
             rate = self.phy.code.rates[commit.rate]
             self.margins.learn(f"ST{commit.secondary}", self.index, rate, receipt.loss, snr_db)
         self.margins.next_epoch()
@@ -183,8 +186,9 @@ class PrimaryTransmitter(Follower):
             # Lone packets keep to no frames, so they would not leave the control windows free.
             rate = phy.rate_for(direct) or (phy.code.rates[0] if self.schedule.lag else None)
             return Commit(*head, rate and rate.index)
-        rate, _, setting = phy.bets.relayed(*(link or Outlook(UNKNOWN_DB) for link in links))
-        return Commit.unpack(Commit(*head, rate.index, lease.secondary, lease.price, lease.share, setting).pack())
+        scheme, (rate, _, setting) = self._market.bet(*(link or Outlook(UNKNOWN_DB) for link in links))
+        way = way_number(scheme.terms) if self._market.relay.chooses else None
+        return Commit.unpack(Commit(*head, rate.index, *lease[1:], setting, way=way).pack())
 
     def _with_lead(self, commit: Commit, waited: list[int]) -> Commit:
         """A late relay spends its lease's last frames on what it holds. Their source slots can feed the next lease,
@@ -193,7 +197,12 @@ class PrimaryTransmitter(Follower):
         if not (self.schedule.lag and self.schedule.frames.delay) or old is None or None in (old.secondary, new):
             return commit
         listens = new == old.secondary or waited[new or 0] > 0
-        return replace(commit, lead_share=min(old.share, commit.share)) if listens else commit
+        old_tau, new_tau = (self.phy.scheme_of(one.way).tau for one in (old, commit))
+        return (
+            replace(commit, lead_share=min(round(old.share * (old_tau / new_tau), 9), commit.share))
+            if listens
+            else commit
+        )
 
     def _send_data(self, commit: Commit, stint: Stint) -> Steps[None]:
         frames = self.schedule.frames
@@ -205,13 +214,11 @@ class PrimaryTransmitter(Follower):
                 if (at := (yield from stint.await_sending(frame))) is not None:
                     yield from self._send_slot(stint, frame, at, slot, "source")
         else:
-            pipeline = self.phy.pipeline(commit, frames)
+            pipeline, tagged = self.phy.pipeline(commit, frames), self.phy.scheme_of(commit.way).keeps_soft_bits
             for frame in stint.frames(-frames.delay):
                 at = (yield from stint.await_sending(frame)) if (relayed := pipeline(frame)) else None
                 if relayed and at is not None and stint.is_sure(frame) and not stint.is_last(frame, frames.delay):
-                    yield from self._send_slot(
-                        stint, frame, at, relayed.slot, "source", self.phy.scheme.keeps_soft_bits
-                    )
+                    yield from self._send_slot(stint, frame, at, relayed.slot, "source", tagged)
 
     def _send_slot(
         self, stint: Stint, frame: int, at: int, slot: SlotFormat, name: str, tagged: bool = True

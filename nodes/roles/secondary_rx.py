@@ -51,12 +51,9 @@ class SecondaryReceiver(Follower):
         # After a negotiation that was cut off, two primaries may name this secondary. Its ST serves one at most.
         leases: list[tuple[int, Window, SlotFormat]] = []
         for band, commit in enumerate(commits):
-            if (
-                commit
-                and commit.secondary == self.index
-                and (slot := self.phy.own_slot(schedule.frames.split(commit.share), own[band]))
-            ):
-                leases.append((band, schedule.frames.split(commit.share).own, slot))
+            if commit and commit.secondary == self.index:
+                split = self.phy.split(commit, schedule.frames)
+                leases += [(band, split.own, slot)] if (slot := self.phy.own_slot(split, own[band])) else []
         if leases:
             self.undertake(partial(self._receive, leases, not any(link and link.spread_db for link in own)))
         return rounds

@@ -126,10 +126,10 @@ class SecondaryTransmitter(Follower):
         self, band: int, commit: Commit, link: Outlook | None, gain: np.float32, settled: Behaved | None, stint: Stint
     ) -> Steps[None]:
         """``gain`` is that of its own slot. It relays at full power, and sends only in frames that it is sure of."""
-        frames, split = self.schedule.frames, self.schedule.frames.split(commit.share)
+        frames, split = self.schedule.frames, self.phy.split(commit, self.schedule.frames)
         pipeline, own = self.phy.pipeline(commit, frames), self.phy.own_slot(split, link)
         withholding = self._cheating.withholding(stint, settled)
-        keeps = bool(self.phy.retries) and self.phy.scheme.keeps_soft_bits
+        keeps = bool(self.phy.retries) and self.phy.scheme_of(commit.way).keeps_soft_bits
         if band != self._soft_band:
             self._soft, self._soft_band = SoftBuffer(), band
         yield stint.tell(Serving(own and own.rate.name))

@@ -58,6 +58,7 @@ class Stint(Actor):
     def __init__(self, role: Role, rounds: int | None, closing: Closing) -> None:
         self.name, self.schedule, self.epoch, self.incarnation = role.name, role.schedule, role.epoch, role.incarnation
         self.is_opening, self._role, self._rounds, self._closing = rounds is None, role, rounds, closing
+        self.power_db = role.power_db
         self.last_epoch = self.epoch + (0 if rounds is None else self.schedule.lag)
         """The one with whose end it is over."""
         self.strand: Strand | None = None

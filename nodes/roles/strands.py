@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..events import Event, Skipped
+import numpy as np
+
+from ..events import Event, Skipped, Spent
 from ..journal import WindowFormat
 from ..requests import Listen, Request, Samples, Send, Steps, Wait
 from ..schedules.frames import GUARD
@@ -20,6 +22,8 @@ class Actor:
     incarnation: int
     now: float
     elapsed: float
+    power_db: float = 0.0
+    """On the licensed bands."""
 
     def listen(
         self,
@@ -54,7 +58,12 @@ class Actor:
         if not self.in_time(at):
             yield self.tell(Skipped(slot))
             return False
-        return (yield Send(band, at + GUARD, samples, self.epoch, slot, payload_bytes, digests))
+        if (licensed := band != self.schedule.control_band) and self.power_db:
+            samples = samples * np.float32(10 ** (self.power_db / 20))
+        use = "relaying" if slot == "relay" else "data" if licensed and slot != "sounding" else "control"
+        energy = float(np.square(samples.view(np.float32)).sum()) / self.schedule.band_rate
+        spends = Spent(use, energy, licensed, node=self.name, epoch=self.epoch)
+        return (yield Send(band, at + GUARD, samples, self.epoch, slot, payload_bytes, digests, spends=spends))
 
 
 class Strand:

@@ -49,7 +49,6 @@ class Frames:
 
     symbols: int
     count: int
-    tau: float
     gap: int
     delay: int
 
@@ -74,7 +73,7 @@ class Frames:
                 f"frame.per_epoch = {count} is too few: with a turnaround of {scenario.air.turnaround_ms:g} ms a "
                 f"relay forwards {delay} frame(s) late, so give at least {4 * delay} frames, or longer ones"
             )
-        return cls(symbols, count, scenario.relay.tau, gap, delay)
+        return cls(symbols, count, gap, delay)
 
     @property
     def length(self) -> int:
@@ -92,12 +91,12 @@ class Frames:
     def direct(self) -> Window:
         return Window(0, _window(self.symbols, SLOT_OVERHEAD_SAMPLES))
 
-    def split(self, share: float) -> Split:
+    def split(self, share: float, tau: float) -> Split:
         # Rounding favours the secondary, whose slot is the small one.
         own_symbols = math.ceil(round((1 - share) * self.symbols, 6))
         shared = self.symbols - own_symbols
-        source_symbols = math.floor(self.tau * shared)
-        relay_symbols = source_symbols if self.tau == 0.5 else shared - source_symbols
+        source_symbols = math.floor(tau * shared)
+        relay_symbols = source_symbols if tau == 0.5 else shared - source_symbols
         source = Window(0, _window(source_symbols, SLOT_OVERHEAD_SAMPLES))
         relay = Window(source.end + self.gap, _window(relay_symbols, RELAY_OVERHEAD_SAMPLES))
         own = Window(relay.end, _window(own_symbols, SLOT_OVERHEAD_SAMPLES))

@@ -65,6 +65,7 @@ class Phases(Schedule):
         super().__init__(scenario, needs)
         self._needs, self._wired = needs, scenario.control.transport == "zmq"
         self._repeats = self.primaries if self.secondaries and not self._wired else 0
+        self._chooses = scenario.relay.chooses and self.secondaries > 0
         self.max_rounds = _max_rounds(scenario)
         # In a small network fewer packets spread the news that a negotiation is closing.
         self.countdown = 1 if self.primaries + self.secondaries >= 6 else 2
@@ -75,7 +76,7 @@ class Phases(Schedule):
         round_, tail = cursor_at(head.at), cursor_at(head.at)
         self._lay_out_round(round_)
         self._rounds_at, self._round_length = head.at, round_.at - head.at
-        size = Commit.BYTES + self.lag * Commit.LEAD_BYTES
+        size = Commit.size(bool(self.lag), self._chooses)
         self._commits = [self._slots(tail, self.primaries, size, rate) for rate in _COMMIT_RATES]
         tail.rest()
         # Those who wait for these only listen to the first frame, which takes no turnaround.

@@ -7,7 +7,6 @@ from functools import lru_cache
 from ...matching import Lease, LinkSnrs, Market, MarketTerms, RateModel, RelayTerms
 from ...matching.algorithms import traits_of
 from ...matching.offers import Message, Transcript
-from ...matching.terms import RELAY_PROTOCOLS
 from ...nodes.pricing import resolve_rates
 from ...scenario import migrations
 from ..record import EpochRecord
@@ -16,7 +15,7 @@ from ..record import EpochRecord
 @lru_cache(maxsize=16)
 def _terms_and_rates(settings: str) -> tuple[MarketTerms, RateModel] | None:
     market, relay, modem = json.loads(settings)
-    if market["rates"] not in ("shannon", "modem") or relay["protocol"] not in RELAY_PROTOCOLS:
+    if market["rates"] not in ("shannon", "modem") or ":" in relay["protocol"]:
         return None
     terms = MarketTerms.model_validate(market)
     return terms, resolve_rates(terms, RelayTerms.model_validate(relay), modem)

@@ -10,7 +10,7 @@ import numpy as np
 from ...common.stored import Json
 from ...matching import Lease
 from ..flows import FlowTally
-from ..record import EpochRecord
+from ..record import EpochRecord, way_of
 from ..summary import RunResult
 from .believed import believed_market, offers_of
 from .epoch_view import FRAME_PARTS, EpochView, epoch_view, frame_parts
@@ -119,8 +119,9 @@ class Digest:
         """Sums of an epoch's parts: negotiation, other control, data."""
         self.counts = np.zeros(columns)
         self.partners: dict[tuple[int, int], int] = {}
-        self.pairs: defaultdict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(3))
-        """Leases, and sums of price and share."""
+        self.pairs: defaultdict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(4))
+        """Leases, and sums of price, share and τ."""
+        self.protocols = defaultdict[tuple[int, int], dict[str, None]](dict)
         self.modes = Counter[str]()
         self.causes: defaultdict[int, Counter[Cause]] = defaultdict(Counter)
         """Why each secondary went without."""
@@ -146,8 +147,10 @@ class Digest:
         self.seconds[:, column] += negotiating, control - negotiating, record["air_seconds"] - control
         self.frames[:, :, column] += frame_parts(record)
         self.modes.update(user["mode"] for user in record["primaries"])
-        for p, s, price, share in map(Lease.from_json, record["leases"]):
-            self.pairs[p, s] += (1, price, share)
+        for lease in record["leases"]:
+            (p, s, price, share), (protocol, tau) = Lease.from_json(lease), way_of(record, lease)
+            self.pairs[p, s] += (1, price, share, tau)
+            self.protocols[p, s][protocol.rpartition(":")[2]] = None
             self.partners[p, column] = s
             users = record["primaries"][p], record["secondaries"][s]
             self.promises.add([(user["promised_rate"], user.get("delivered_rate")) for user in users])

@@ -1,11 +1,11 @@
 """One epoch as tables and sentences, for the report's scripts and the live page's to show."""
 
-from typing import NamedTuple, TypedDict, cast
+from typing import NamedTuple, TypedDict
 
 from ...matching.algorithms import traits_of
 from ...matching.offers import Message
 from ...scenario.network import market_links
-from ..record import EpochRecord, EstimateRecord, UserRecord
+from ..record import EpochRecord, EstimateRecord, UserRecord, way_of
 from .reasons import Reason
 from .wording import number
 
@@ -39,9 +39,9 @@ class EpochView(TypedDict):
 
 def frame_parts(record: EpochRecord) -> list[list[float]]:
     """For each band, how much of its frame was each of ``FRAME_PARTS``."""
-    tau = cast(float, record["relay"]["tau"])
     bands = [[float(user.get("mode") == part) for part in FRAME_PARTS] for user in record["primaries"]]
     for lease in record["leases"]:
+        tau = way_of(record, lease)[1]
         bands[lease["primary"]][:3] = lease["share"] * tau, lease["share"] * (1 - tau), 1 - lease["share"]
     return bands
 
@@ -93,7 +93,8 @@ def user_lines(record: EpochRecord) -> Table:
             rows.append(line(f"PT{p}", user.get("mode", "–"), ["–", "–"], user))
             continue
         s, price, share = lease["secondary"], f"{lease['price']:.3g}", lease["share"]
-        rows.append(line(f"PT{p}", f"leased to ST{s}", [price, f"{share:.3g}"], user))
+        way = f" by {lease['protocol']}, τ = {lease['tau']:.3g}" if "tau" in lease else ""
+        rows.append(line(f"PT{p}", f"leased to ST{s}{way}", [price, f"{share:.3g}"], user))
         did = f"leased from PT{p}" if record["secondaries"][s].get("served") else "missed the commit"
         rows.append(line(f"ST{s}", did, [price, f"{1 - share:.3g}"], record["secondaries"][s]))
     headings = ["user", "mode", "price", "share of frame", "promised rate"]

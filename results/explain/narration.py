@@ -67,9 +67,10 @@ def narrate(result: Match) -> Iterator[str]:
     yield f"{result.origin}: {market.primaries} x {market.secondaries}, {result.algorithm}"
     yield from _steps(result)
     for lease in outcome.leases:
-        promise = held_promise(market, lease)
+        promise, way = held_promise(market, lease), market.way(lease)
+        terms = _terms(lease.price, lease.share) + (f", by {way.protocol} with tau {way.tau:g}" if way else "")
         yield (
-            f"  primary {lease.primary} leases to secondary {lease.secondary} at {_terms(lease.price, lease.share)}: "
+            f"  primary {lease.primary} leases to secondary {lease.secondary} at {terms}: "
             f"promised rates {promise.primary_rate:.4g} (direct {market.direct_rate[lease.primary]:.4g}) "
             f"and {promise.secondary_rate:.4g}"
         )

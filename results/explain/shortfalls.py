@@ -10,6 +10,7 @@ from ...nodes.events import Behaved, Done, Missed, Serving, SlotMeasured, Synced
 from ...nodes.ladder import pinned_rate
 from ...nodes.plan import Plan
 from ...nodes.receiver import PACKET_CODE
+from ...nodes.relays.scheme import RelayScheme
 from ...nodes.schedules.schedule import Stretch
 from ...scenario.keys import Scenario
 from ...scenario.network import TIMEKEEPER
@@ -37,6 +38,7 @@ class Side:
     measured_db: Sequence[float]
     rate: Rate
     held_bits: int
+    scheme: RelayScheme
     back_off_db: int = 0
 
     @property
@@ -158,7 +160,7 @@ class Shortfalls:
     def _carries(self, side: Side, snrs_db: Sequence[float], margin_db: float) -> bool:
         if len(snrs_db) == 1:
             return side.rate.threshold_db + margin_db <= snrs_db[0]
-        choice = self._plan.phy.scheme.choose(snrs_db[0], snrs_db[1], snrs_db[2], margin_db)
+        choice = side.scheme.choose(snrs_db[0], snrs_db[1], snrs_db[2], margin_db)
         return choice is not None and choice[0].index >= side.rate.index
 
     def _links(self, side: Side, epoch: int) -> list[str]:

@@ -92,8 +92,10 @@ def _of_baselines(result: RunResult) -> str:
     text = _METHODS[details.get("method", "modelled")]
     if why := details.get("no_equal_energy"):
         return f"{text} At equal energy it is not known: {why}."
-    if boost_db:
-        return f"{text} At equal energy each PT sends {boost_db:.1f} dB stronger, the mean power of a relayed frame."
+    if boost_db or details.get("mean_over_leases"):
+        mean = " over this run's leases, whose τ or power differ" * details.get("mean_over_leases", False)
+        stronger = f"each PT sends {boost_db or 0:.1f} dB stronger"
+        return f"{text} At equal energy {stronger}, the mean power of a relayed frame{mean}."
     return f"{text} At equal energy each PT keeps its power, since relays are no stronger."
 
 
@@ -208,6 +210,21 @@ def packet_table(result: RunResult) -> Table:
     fates = ["first try", "after retries", "under way", "finally lost", "retries"] if retried else ["packets lost"]
     caption = "EVM is at the user's receiver, after combining: the root mean square over the epochs."
     return ["user", "packets sent", *fates, "EVM dB"], lines, caption
+
+
+def energy_table(result: RunResult) -> Table:
+    lines = [
+        [
+            name,
+            *(number(part, ",.4g") for part in (one.data, one.relaying, one.control)),
+            number(one.bits_per_energy, ",.0f"),
+        ]
+        for name, one in result.energy.items()
+    ]
+    own = result.details.get("energy_in_own_power")
+    unit = "each node's own usual power, since the senders' powers are not known" if own else "a PT's usual power"
+    caption = f"A unit of energy is a second at {unit}. Soundings count as control."
+    return ["node", "on data", "on relaying", "on control", "own bits for each unit"], lines, caption
 
 
 def _ms(seconds: float | None) -> str:

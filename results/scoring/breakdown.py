@@ -10,14 +10,16 @@ from ...modem import Rate
 from ...nodes.ladder import pinned_rate
 from ...nodes.plan import Plan
 from ...nodes.rates import slot_bits
+from ...nodes.relays.scheme import RelayScheme
 from ...nodes.schedules.frames import MIN_SLOT_SYMBOLS
 from ..record import Breakdown
 
 
 class Covered(NamedTuple):
-    """The frames that a lease covered, and the share of the slots that filled its relay's pipeline before them."""
+    """The frames that a lease covered, its scheme, and the share of the slots that led its relay's pipeline."""
 
     frames: int
+    scheme: RelayScheme
     lead_share: float = 0.0
 
 
@@ -30,7 +32,7 @@ def primary_bits(plan: Plan, lease: Lease, rate: Rate, covered: Covered) -> int:
     """What a lease's relayed slots hold."""
 
     def one_slot(share: float) -> int:
-        split = plan.frames.split(share)
+        split = plan.frames.split(share, covered.scheme.tau)
         return slot_bits(split.source_symbols, rate) * (split.relay_symbols >= MIN_SLOT_SYMBOLS)
 
     led = min(plan.frames.delay, covered.frames)
@@ -38,16 +40,19 @@ def primary_bits(plan: Plan, lease: Lease, rate: Rate, covered: Covered) -> int:
 
 
 def secondary_bits(plan: Plan, lease: Lease, rate: Rate, covered: Covered) -> int:
-    return covered.frames * slot_bits(plan.frames.split(lease.share).own_symbols, rate)
+    return covered.frames * slot_bits(plan.frames.split(lease.share, covered.scheme.tau).own_symbols, rate)
 
 
 def of_primary(
     plan: Plan, lease: Lease, rate: Rate, plain_db: Sequence[float], effective_db: Sequence[float], covered: Covered
 ) -> Breakdown:
     def formula(snrs_db: Sequence[float], less_db: float) -> float:
-        return lease.share * float(plan.phy.scheme.rate(*(10 ** ((snr_db - less_db) / 10) for snr_db in snrs_db)))
+        return lease.share * float(covered.scheme.rate(*(10 ** ((snr_db - less_db) / 10) for snr_db in snrs_db)))
 
-    part, held = lease.share * plan.frames.tau, as_rate(plan, primary_bits(plan, lease, rate, covered), covered.frames)
+    part, held = (
+        lease.share * covered.scheme.tau,
+        as_rate(plan, primary_bits(plan, lease, rate, covered), covered.frames),
+    )
     return _steps(plan, formula(plain_db, 0), formula(effective_db, _kept_db(plan)), part, rate, held)
 
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
-from ...matching import Lease, LinkSnrs, Market, blocking_pairs, central, solve
+from ...matching import Lease, LinkSnrs, Market, RelayTerms, blocking_pairs, central, solve
 from ...matching.algorithms import is_built_in
-from ...matching.market import held_promise
+from ...matching.market import held_promise, lease_json
 from ...nodes.plan import Plan
 from ..record import RECORD_FORMAT, EpochRecord, EstimateRecord, Exchange, LeaseRecord, UserRecord
 
@@ -18,6 +18,8 @@ class Agreed(NamedTuple):
     leases: Sequence[Lease]
     market: Market
     measured: LinkSnrs
+    ways: Sequence[RelayTerms | None]
+    """Of each lease whose PT chose."""
 
 
 def new_record(
@@ -30,7 +32,7 @@ def new_record(
     estimates: list[EstimateRecord],
 ) -> EpochRecord:
     """Leases are scored on every estimate made, so that partial knowledge and lost reports count against them."""
-    finished, leases, market, measured = agreed
+    finished, leases, market, measured, ways = agreed
     informed_terms = market.terms.model_copy(update={"knowledge": "complete", "fairness": False})
     informed = Market.from_snr(measured, informed_terms, plan.market.rates)
     promise = held_promise if plan.market.terms.pins_leases else Market.promise
@@ -39,7 +41,7 @@ def new_record(
         "format": RECORD_FORMAT,
         "epoch": epoch,
         "finished": finished,
-        "leases": [cast(LeaseRecord, lease.to_json()) for lease in leases],
+        "leases": [cast(LeaseRecord, lease_json(*one)) for one in zip(leases, ways, strict=True)],
         "seed": plan.seed,
         "market": market.terms.model_dump(mode="json"),
         "relay": plan.market.relay.model_dump(mode="json"),

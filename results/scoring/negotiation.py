@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ...matching import Lease, LinkSnrs, MarketTerms
 from ...nodes.events import Closed, Committed, Knowledge, Negotiated
 from ...nodes.plan import Plan
+from ...nodes.relays.scheme import RelayScheme
 from ...scenario.network import TIMEKEEPER, peer_name
 from ..epoch_events import EpochEvents
 from ..record import TraceRow
@@ -26,6 +27,11 @@ def announced_rounds(plan: Plan, events: EpochEvents) -> int | None:
     """A timekeeper may be lost after it has announced the last round, so the primaries' word counts too."""
     endings = [events.last(Closed, TIMEKEEPER), *(events.last(Committed, f"PT{p}") for p in range(plan.primaries))]
     return next((ending.rounds for ending in endings if ending), None)
+
+
+def scheme_of(plan: Plan, events: EpochEvents, primary: int) -> RelayScheme:
+    commit = events.last(Committed, f"PT{primary}")
+    return plan.phy.scheme_of(commit and commit.way)
 
 
 def judge(plan: Plan, events: EpochEvents) -> Negotiation:

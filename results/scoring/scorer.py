@@ -4,19 +4,21 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 from ...channels.scenario_events import Course
 from ...matching import Lease, LinkSnrs, Market
 from ...matching.market import held_promise
 from ...matching.tables import minimum
-from ...nodes.events import Closed, Committed, Done, Event, Sent, Serving, Sounded, Synced
+from ...nodes.events import Closed, Committed, Done, Event, Sent, Serving, Sounded, Spent, Synced
 from ...nodes.plan import Plan
 from ...nodes.schedules.schedule import Stretch
 from ...scenario.keys import Scenario
 from ...scenario.network import TIMEKEEPER, Link, link_snrs, node_names
+from ..energy import EnergyScale
 from ..epoch_events import TIMELESS, Burst, EpochEvents
 from ..explain.shortfalls import Shortfalls, Side, Truth
-from ..record import EpochRecord, EstimateRecord, Exchange, UserRecord
+from ..record import Energy, EpochRecord, EstimateRecord, Exchange, UserRecord
 from . import breakdown
 from .air_time import AirTime, overlap_of
 from .breakdown import Covered
@@ -24,7 +26,7 @@ from .cheating import add_behaviour
 from .delivery import LinkScorer
 from .epoch import Agreed, new_record
 from .flows import FlowScorer
-from .negotiation import announced_rounds, judge
+from .negotiation import announced_rounds, judge, scheme_of
 from .violations import LateBursts, count_violations, frames_of, goes_on, take_over_bursts
 
 _MISSING_DB = -100.0
@@ -42,8 +44,9 @@ class Scorer:
         truth: Truth | None,
         simulated: Scenario | None = None,
         course: Course | None = None,
+        scale: EnergyScale | None = None,
     ) -> None:
-        self._plan, self._truth = plan, truth
+        self._plan, self._truth, self._scale = plan, truth, scale or EnergyScale()
         self._shortfalls = Shortfalls(plan, truth, simulated, course)
         self._course = course
         self._nodes = node_names(plan.primaries, plan.secondaries)
@@ -91,7 +94,7 @@ class Scorer:
         by_primary = {lease.primary: lease for lease in negotiation.leases}
         by_secondary = {lease.secondary: lease for lease in negotiation.leases}
         counters = [*events.all(Closed, TIMEKEEPER)[-1:], *(e for name in self._nodes for e in events.all(Done, name))]
-        violations = count_violations(plan, rounds, negotiation.leases, events.bursts, frames)
+        violations = count_violations(plan, rounds, negotiation.leases, events.bursts, frames, events)
         span = self._air_time.close(epoch, rounds, announced_rounds(plan, following), events)
         exchange: Exchange = {
             "air_seconds": span.air_seconds,
@@ -131,12 +134,13 @@ class Scorer:
             count = counts[f"PT{lease.primary}"]
             stretch = stretch._replace(frames=count, end=stretch.at(count - 1) + plan.frames.length)
             self._follow_lease(lease, users, measured, effective, rounds or 0, stretch, events)
-        agreed = Agreed(negotiation.finished, negotiation.leases, market, effective)
+        ways = [scheme_of(plan, events, p).terms if plan.market.relay.chooses else None for p in by_primary]
+        agreed = Agreed(negotiation.finished, negotiation.leases, market, effective, ways)
         record = new_record(plan, epoch, span.time_s, agreed, exchange, users, estimates)
         record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
         add_behaviour(plan, record, market, events)
         record["trace"] = negotiation.trace
-        record["outage_bps"] = plan.outage_bps
+        record["outage_bps"], record["energy"] = plan.outage_bps, self._energy(events)
         end = schedule.stretch(epoch, rounds or 0, announced_rounds(plan, following) or 0).end
         for p, user in enumerate(record["primaries"]):
             user["longest_gap_s"] = self._air_time.longest_gap_s(f"PT{p}", events.bursts, span.time_s, end)
@@ -156,6 +160,14 @@ class Scorer:
                 for sender, flow in self._flows.items()
             }
         return record
+
+    def _energy(self, events: EpochEvents) -> dict[str, Energy]:
+        energy = {name: Energy(data=0.0, relaying=0.0, control=0.0) for name in self._nodes}
+        for role in (*self._nodes, TIMEKEEPER):
+            for spent in events.all(Spent, role):
+                its = energy[self._scale.node_of(role)]
+                its[spent.use] += spent.energy * self._scale.power(role, spent.licensed)
+        return {name: cast(Energy, {use: float(f"{its[use]:.6g}") for use in its}) for name, its in energy.items()}
 
     def _estimates(self, epoch: int, events: EpochEvents) -> list[EstimateRecord]:
         schedule, estimates = self._plan.schedule, []
@@ -252,11 +264,10 @@ class Scorer:
         usable = usable_db[0], usable_db[1] - extra_db, usable_db[2] - extra_db
         direct_db, first_db, second_db, own_db = (_MISSING_DB if snr_db is None else snr_db for snr_db in found)
         hops = direct_db, first_db, second_db
-        expected_db = None
+        expected_db, scheme = None, scheme_of(plan, events, p)
         if None not in found[:3]:
-            scheme = plan.phy.scheme
             expected_db = scheme.snr_db_with(commit.setting, *hops) if commit else scheme.expected_snr_db(*hops)
-        covered = Covered(stretch.frames, commit.lead_share if commit else 0.0)
+        covered = Covered(stretch.frames, scheme, commit.lead_share if commit else 0.0)
         if covered.lead_share:
             primary["lead_share"] = covered.lead_share
         age = stretch.at(0) - plan.schedule.sounding(f"PT{p}").at
@@ -281,8 +292,9 @@ class Scorer:
                 hops,
                 rate,
                 breakdown.primary_bits(plan, lease, rate, covered),
+                scheme,
             ),
-            Side(p, s, stretch, [(st, f"SR{s}")], [own_db], own_rate, own_bits, back_off_db),
+            Side(p, s, stretch, [(st, f"SR{s}")], [own_db], own_rate, own_bits, scheme, back_off_db),
         )
         spread = any(
             one.spread_db for node in (pr, st, f"SR{s}") for told in events.all(Sounded, node) for one in told.readings

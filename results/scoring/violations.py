@@ -12,7 +12,7 @@ from ...nodes.schedules.frames import Window
 from ...nodes.schedules.schedule import Stretch
 from ...scenario.network import TIMEKEEPER
 from ..epoch_events import Burst, EpochEvents
-from .negotiation import announced_rounds, judge
+from .negotiation import announced_rounds, judge, scheme_of
 
 KEPT_EPOCHS = 64
 
@@ -20,7 +20,12 @@ _LOG = logging.getLogger(__name__)
 
 
 def count_violations(
-    plan: Plan, rounds: int | None, leases: Sequence[Lease], bursts: Iterable[Burst], frames: Stretch | None
+    plan: Plan,
+    rounds: int | None,
+    leases: Sequence[Lease],
+    bursts: Iterable[Burst],
+    frames: Stretch | None,
+    events: EpochEvents,
 ) -> Counter[str]:
     """Goes by time, band and length alone: what a sender says that a burst is counts for nothing.
 
@@ -36,7 +41,7 @@ def count_violations(
         if frames and (lease := by_pair.get((burst.node, burst.band))):
             frame, split = (
                 bisect_right(range(frames.frames), burst.start, key=frames.at) - 1,
-                plan.frames.split(lease.share),
+                plan.frames.split(lease.share, scheme_of(plan, events, lease.primary).tau),
             )
             yield from (slot.after(frames.at(frame)) for slot in (split.relay, split.own) if frame >= 0)
 
@@ -113,7 +118,9 @@ class LateBursts:
         plan, events = self._plan, self._closed.get(burst.epoch, EpochEvents())
         events.drop_other_incarnations()
         frames = frames_of(plan, burst.epoch, events, self._closed.get(burst.epoch + 1, open_epoch))
-        counts = count_violations(plan, announced_rounds(plan, events), judge(plan, events).leases, [burst], frames)
+        counts = count_violations(
+            plan, announced_rounds(plan, events), judge(plan, events).leases, [burst], frames, events
+        )
         self._counts.update(counts)
         if counts["lease_violations"]:
             text = "epoch %d: no lease covers a burst on band %d, which was reported after the epoch had closed"

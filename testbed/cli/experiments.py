@@ -326,4 +326,4 @@ def reproduce_command(
     for claim in result.claims:
         table.add_row(claim.source, claim.claim, claim.result, claim.test, "yes" if claim.holds else "NO")
     console().print(table)
-    print(f"\nModelled, {result.markets:,} markets a point. The figures and their data are in {result.folder}")
+    print(f"\nModelled, {result.markets:,} markets a point. Figures, data and counterexamples are in {result.folder}")

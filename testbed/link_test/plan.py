@@ -78,7 +78,9 @@ class LinkPlan:
         self._relayed = Window(self._source.end + gap + self.delay * self.frame, relayed)
 
     def _relay(self, scenario: Scenario) -> Relay:
-        tau = scenario.relay.tau
+        if scenario.relay.chooses and scenario.relay.protocol != "af":
+            raise InputError('a link test has no market to choose "best"; name the protocols, and --set relay.tau=0.5')
+        tau = self.plan.phy.scheme.tau
         symbols = round(self.slot.symbols * (1 - tau) / tau)
         if not MIN_SLOT_SYMBOLS <= symbols <= _MAX_SYMBOLS:
             raise InputError(

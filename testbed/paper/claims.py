@@ -1,11 +1,12 @@
 """The paper's claims, each against what we find."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
+from ...common.stored import Json
 from .figures import MONEY_WEIGHTS, SECONDARIES, SECONDARY_SNRS_DB, Point, Study, offers_of
 
 
@@ -19,6 +20,8 @@ class Claim:
     value: float
     test: str
     holds: bool
+    counterexample: Mapping[str, Json] | None = None
+    """Of a theorem that fails: a market for ``match``."""
 
 
 class _Curves:
@@ -90,7 +93,7 @@ def _overhead(curves: _Curves, study: Study) -> Iterator[Claim]:
     yield _trend("Fig. 6", "Packets fall as the step grows", curves.along(6, "paper"), -1)
     snrs = study.draw(6)
     fine, coarse = (
-        study.solve(snrs, "paper", audit=True),
+        study.solve(snrs, "paper"),
         study.solve(snrs, "paper", price_step=0.1, share_step=0.1),
     )
     for counted, packets in (
@@ -101,14 +104,6 @@ def _overhead(curves: _Curves, study: Study) -> Iterator[Claim]:
         value = float(np.percentile(packets, 90, method="inverted_cdf"))
         claim = f"With 6 secondaries, 90% of runs need at most 15 packets ({counted})"
         yield Claim("Fig. 7", claim, f"90th percentile {value:g}", value, "at most 15", value <= 15)
-    for source, name, outcome in (
-        ("Theorem 1", "The paper's outcome", fine),
-        ("ours", "proxy's outcome", study.solve(snrs, "proxy", audit=True)),
-    ):
-        assert outcome.blocking_pairs is not None
-        value = 100 * float(outcome.blocking_pairs.any(axis=1).mean())
-        result = f"a blocking pair in {value:.1f}% of markets"
-        yield Claim(source, f"{name} is stable (6 secondaries, step 0.05)", result, value, "none", value == 0)
 
 
 def judge(points: Sequence[Point], study: Study) -> tuple[Claim, ...]:

@@ -15,6 +15,7 @@ from ...common.processes import usable_cores
 from ...report.plotting import Figure, style
 from .claims import Claim, judge
 from .figures import Point, Study
+from .theorems import try_theorems
 
 _STEP, _MONEY = "Step of price and share", "Primaries' weight on money"
 AXES = {
@@ -96,7 +97,9 @@ class Reproduction:
 
 def _write_table(path: Path, rows: Sequence[Point] | Sequence[Claim]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.DictWriter(file, list(asdict(rows[0])))
+        writer = csv.DictWriter(
+            file, [key for key in asdict(rows[0]) if key != "counterexample"], extrasaction="ignore"
+        )
         writer.writeheader()
         writer.writerows(map(asdict, rows))
 
@@ -109,7 +112,7 @@ def reproduce(
     workers: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Reproduction:
-    """Writes Figures 2 to 7 (PNG, PDF and CSV), claims.csv and reproduce.json to a new folder.
+    """Writes Figures 2 to 7 (PNG, PDF and CSV), claims.csv, reproduce.json and counterexamples to a new folder.
 
     The numbers depend on ``markets`` (for each point) and ``seed``, and not on ``workers``.
     """
@@ -125,12 +128,17 @@ def reproduce(
     total = len(tasks) + len(AXES)
     points: list[Point] = []
     with ThreadPoolExecutor(min(workers or usable_cores(), MAX_WORKERS)) as pool:
+        theorems = pool.submit(list, try_theorems(study))
         for done, found in enumerate(pool.map(lambda task: task(), tasks), 1):
             points += found
             report(done, total)
     points.sort(key=lambda point: (point.figure, point.curve, point.secondaries, point.x))
-    result = Reproduction(folder, markets, seed, tuple(points), judge(points, study))
+    result = Reproduction(folder, markets, seed, tuple(points), (*judge(points, study), *theorems.result()))
     _write_table(folder / "claims.csv", result.claims)
+    for claim in result.claims:
+        if claim.counterexample:
+            name = f"{claim.source.lower().replace(' ', '')}-{claim.claim.split()[0]}.jsonl"
+            (folder / name).write_text(json.dumps(claim.counterexample) + "\n", encoding="utf-8")
     (folder / "reproduce.json").write_text(json.dumps(result.to_json(), indent=1) + "\n", encoding="utf-8")
     for done, number in enumerate(AXES, len(tasks) + 1):
         _write_table(folder / f"figure{number}.csv", [point for point in points if point.figure == number])

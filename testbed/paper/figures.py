@@ -62,8 +62,8 @@ class Study:
         rng = np.random.default_rng([self.seed, secondaries])
         return draw_markets(rng, self.markets, PRIMARIES, secondaries, secondary_snr_db=secondary_snr_db)
 
-    def solve(self, snrs: LinkBatch, curve: str, audit: bool = False, **terms: Any) -> BatchOutcome:
-        return solve_batch(snrs, MarketTerms(**CURVES[curve], **terms), seed=self.seed, audit=audit)
+    def solve(self, snrs: LinkBatch, curve: str, **terms: Any) -> BatchOutcome:
+        return solve_batch(snrs, MarketTerms(**CURVES[curve], **terms), seed=self.seed)
 
     def against_step(self, secondaries: int, step: float) -> list[Point]:
         """Figures 2 and 6."""

@@ -43,7 +43,7 @@ def modelled_record(plan: Plan, epoch: int, time_s: float, market: Market, outco
         "offers": outcome.offers,
     }
     estimates = [_estimate(market.snrs, link) for link in market_links(market.primaries, market.secondaries)]
-    agreed = Agreed(True, outcome.leases, market, market.snrs)
+    agreed = Agreed(True, outcome.leases, market, market.snrs, list(map(market.way, outcome.leases)))
     return new_record(plan, epoch, time_s, agreed, exchange, (primaries, secondaries), estimates)
 
 

@@ -127,7 +127,7 @@ class Stream:
         if line["slot"] == "source":
             awaiting.append((line["epoch"], samples))
             return None
-        relay = self._phy.scheme.relay(slot, holds["relay_symbols"], holds["setting"])
+        relay = self._phy.scheme_of(holds.get("way")).relay(slot, holds["relay_symbols"], holds["setting"])
         return relay.combine(awaiting.popleft()[1], samples, **keeping(self._held(holds)))
 
     def _held(self, holds: WindowFormat) -> Held | None:

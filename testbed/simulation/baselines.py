@@ -21,11 +21,12 @@ from ...channels.models import make_channel
 from ...channels.paths import CastPaths
 from ...channels.scenario_events import course_of
 from ...common.errors import InputError, RunError
+from ...common.logs import STATUS
 from ...common.processes import start_python, usable_cores
 from ...nodes.events import Event
 from ...nodes.host.gateway import Gateway
 from ...nodes.plan import Plan
-from ...results.baselines import Baselines, RelayPower, equal_energy_db
+from ...results.baselines import Baselines, Gain
 from ...results.details import BaselineDetails
 from ...results.events import Started
 from ...results.experiment import Experiment
@@ -95,14 +96,16 @@ def _simulated(scenario: Scenario, gains_db: list[float], captured: Captured) ->
 class SimulatedBaselines(Baselines):
     """``beside``: another core may be used. ``paced``: the run keeps to the wall clock, so it has no time to lend."""
 
-    def __init__(self, scenario: Scenario, power: RelayPower, captured: Captured, *, beside: bool, paced: bool) -> None:
+    def __init__(
+        self, scenario: Scenario, captured: Captured, gain: Gain, again: bool = False, *, beside: bool, paced: bool
+    ) -> None:
         self._details: BaselineDetails = {"method": "simulated"}
-        self._stack, self._gain_db = ExitStack(), None
-        if isinstance(power, str):
-            self._details["no_equal_energy"] = power
-        else:
-            self._gain_db = equal_energy_db(scenario, power)
-        gains_db = [0.0, self._gain_db] if self._gain_db else [0.0]
+        self._stack, self._gain_db = ExitStack(), None if isinstance(gain, str) else gain
+        if isinstance(gain, str):
+            self._details["no_equal_energy"] = gain
+        gains_db = [self._gain_db or 0.0] if again else [0.0, self._gain_db] if self._gain_db else [0.0]
+        if again and beside:
+            STATUS.info("Running the baseline at equal energy, now that the leases are known.")
         try:
             job = (scenario := alone(scenario)), gains_db, captured
         except InputError:
@@ -112,7 +115,13 @@ class SimulatedBaselines(Baselines):
         frame = scenario.frame
         symbols = len(gains_db) * scenario.network.primaries * scenario.epochs * frame.per_epoch * frame.symbols
         # A user's channel may be one that only this process can find.
-        if beside and (paced or symbols > _WORTH_A_PROCESS) and usable_cores() > 1 and not named_code(scenario):
+        if (
+            beside
+            and not again
+            and (paced or symbols > _WORTH_A_PROCESS)
+            and usable_cores() > 1
+            and not named_code(scenario)
+        ):
             self._epochs = self._in_a_process(pickle.dumps(job))
         else:
             self._epochs = self._stack.enter_context(closing(self._in_this_process(*job)))
@@ -163,9 +172,9 @@ class SimulatedBaselines(Baselines):
         self.spent_s += time.perf_counter() - began_s
         if epoch is None:
             return
-        record["alone_seconds"] = epoch.seconds
+        record.setdefault("alone_seconds", epoch.seconds)
         for p, user in enumerate(record["primaries"]):
-            user["alone_bits"] = epoch.bits[0][p]
+            user.setdefault("alone_bits", epoch.bits[0][p])
             if self._gain_db is not None:
                 record["equal_energy_db"], user["equal_energy_bits"] = round(self._gain_db, 2), epoch.bits[-1][p]
 

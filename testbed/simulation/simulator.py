@@ -92,6 +92,7 @@ class Simulator:
         if epoch not in self._origins:
             return None
         loss_db = self._course.loss_db(tx, rx, band, epoch, at) if self._course else 0.0
+        loss_db -= self.plan.powers_db.get(tx, 0.0) * (band != self.plan.control_band)
         return (
             to_db(self.air.channel.snr(band, tx, rx, self.seconds(epoch, at if self.air.channel.moves else 1)))
             - loss_db

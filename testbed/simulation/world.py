@@ -19,8 +19,9 @@ from ...nodes.events import Constellation, Event
 from ...nodes.host.host import Host
 from ...nodes.host.recorder import Recorder
 from ...nodes.plan import Plan
-from ...results.baselines import Baselines, OwnBaseline, scenarios_power
+from ...results.baselines import Baselines, OwnBaseline, make_baselines
 from ...results.details import RunDetails
+from ...results.energy import EnergyScale, RelayPower, scenarios_power
 from ...results.events import Described, SpectrumMeasured, Started
 from ...results.experiment import Experiment
 from ...results.explain.logbook import FaultLog
@@ -68,9 +69,15 @@ class SimulatedWorld(World):
         if not self.plan.secondaries:
             return OwnBaseline()
         capture, paced = self._capture, any(flow.real_time for flow in self.plan.flows.values())
-        power = capture.relay_power if capture else scenarios_power(self.scenario)
         beside = self._baselines == "beside"
-        return SimulatedBaselines(self.scenario, power, capture and capture.links, beside=beside, paced=paced)
+        make = partial(SimulatedBaselines, self.scenario, capture and capture.links, beside=beside, paced=paced)
+        return make_baselines(self.scenario, self.relay_power(), make)
+
+    def relay_power(self) -> RelayPower:
+        return self._capture.relay_power if self._capture else scenarios_power(self.scenario)
+
+    def energy_scale(self) -> EnergyScale:
+        return EnergyScale.of(self.scenario, self.relay_power(), has_scenarios_air=self._capture is None)
 
     def truth(self, tx: str, rx: str, band: int, epoch: int, at: float) -> float | None:
         return self.simulator.truth(tx, rx, band, epoch, at)

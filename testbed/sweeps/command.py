@@ -24,7 +24,17 @@ from ...scenario.loading import ScenarioSource, Settings, given_keys, load_scena
 from .cluster import run_on_cluster
 from .folder import SweepFolder
 from .pools import Outcomes, run_locally
-from .trials import Trial, baseline_owners, check_trial, digests_of, in_the_script, relay_power, seed_of, stretch_of
+from .trials import (
+    Trial,
+    baseline_owners,
+    check_trial,
+    digests_of,
+    follows_leases,
+    in_the_script,
+    relay_power,
+    seed_of,
+    stretch_of,
+)
 
 Level = Literal["model", "radio"]
 
@@ -173,6 +183,8 @@ def sweep(
     notes += dict.fromkeys(remark for one in scenarios for remark in channel_remarks(one, captured=bool(links)))
     powers = dict.fromkeys(relay_power(one, links) for one in scenarios if not lab)
     notes += [f"There is no baseline at equal energy where {why}." for why in powers if isinstance(why, str)]
+    if not lab and any(follows_leases(one, links) for one in scenarios):
+        notes.append("Where τ or power differs by pair, equal energy is the mean over each run's own leases.")
     owners = baseline_owners(scenarios, links) if level == "radio" and not lab else []
     digests, campaign = [digests_of(one) for one in scenarios], None
     if lab:

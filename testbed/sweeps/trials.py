@@ -14,11 +14,12 @@ from ...common.errors import InputError, RunError
 from ...matching import LinkBatch, code_digest, load_algorithm, solve_batch
 from ...matching.algorithms import traits_of
 from ...matching.links import check_batch_size
-from ...matching.tables import direct_rates
+from ...matching.market import believed_second_hop
+from ...matching.tables import direct_rates, ways
 from ...nodes.plan import Plan
 from ...nodes.pricing import resolve_rates
 from ...nodes.rates import ModemSettings
-from ...results.baselines import RelayPower, equal_energy_db, scenarios_power
+from ...results.energy import EqualEnergy, RelayPower, scenarios_power
 from ...results.metrics import OF_MARKETS, Markets, Metrics
 from ...scenario.keys import Scenario, blame_named_code, named_code
 from ...scenario.loading import load_scenario
@@ -61,6 +62,11 @@ def relay_power(scenario: Scenario, capture: CastCapture | None) -> RelayPower:
     return capture.relay_power if capture else scenarios_power(scenario)
 
 
+def follows_leases(scenario: Scenario, capture: CastCapture | None) -> bool:
+    """Whether its power at equal energy does."""
+    return not isinstance(power := relay_power(scenario, capture), str) and not EqualEnergy(scenario, power).is_fixed
+
+
 def baseline_owners(scenarios: Sequence[Scenario], capture: CastCapture | None) -> list[int]:
     """For each point, the first whose baselines are the same as its own."""
     firsts: dict[object, int] = {}
@@ -69,8 +75,8 @@ def baseline_owners(scenarios: Sequence[Scenario], capture: CastCapture | None) 
         power = relay_power(scenario, capture)
         # A point without secondaries is its own baseline, and so is one that has none.
         with suppress(InputError):
-            if scenario.network.secondaries:
-                gain_db = None if isinstance(power, str) else equal_energy_db(scenario, power)
+            if scenario.network.secondaries and not follows_leases(scenario, capture):
+                gain_db = None if isinstance(power, str) else EqualEnergy(scenario, power).gain_db
                 return alone(scenario).model_dump_json(), gain_db, scenario.scoring
         return point
 
@@ -112,7 +118,13 @@ def _modelled(scenario: Scenario, snrs: LinkBatch, power: RelayPower, outage_rat
         "alone": outcome.direct_rate,
     }
     if not isinstance(power, str):
-        primaries["equal_energy"] = direct_rates(terms, rates, snrs.direct + equal_energy_db(scenario, power))
+        if not (energy := EqualEnergy(scenario, power)).is_fixed:
+            market, p = np.nonzero(outcome.secondary >= 0)
+            pairs = market, p, outcome.secondary[market, p]
+            links_db = snrs.direct[market, p], snrs.first_hop[pairs], believed_second_hop(snrs, terms)[pairs]
+            chosen = ways(terms, rates, *links_db) if scenario.relay.chooses else [scenario.relay]
+            energy.add(*pairs[1:], [float(way.tau) for way in chosen])
+        primaries["equal_energy"] = direct_rates(terms, rates, snrs.direct + energy.gain_db)
     run = Markets(outcome, primaries, outage_rate * terms.frame_length, best, scenario.network.secondaries)
     return {one.name: None if (value := one.formula(run)) is None else float(value) for one in OF_MARKETS}
 

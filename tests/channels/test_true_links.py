@@ -67,7 +67,7 @@ def predicted_bits(plan, record, truth):
         if p not in leases:
             bits[0] += expected_bits(frames.symbols, count, plan.phy.modem.rate_for(true_db[direct]), later_db(direct))
             continue
-        s, split = leases[p]["secondary"], frames.split(leases[p]["share"])
+        s, split = leases[p]["secondary"], frames.split(leases[p]["share"], plan.phy.scheme.tau)
         first, second, own = (f"PT{p}", f"ST{s}", p), (f"ST{s}", f"PR{p}", p), (f"ST{s}", f"SR{s}", p)
         if choice := plan.phy.scheme.choose(true_db[direct], true_db[first], true_db[second], plan.phy.margin_db):
             fresh = count - frames.delay * ("lead_share" not in record["primaries"][p])

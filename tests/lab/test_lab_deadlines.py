@@ -112,7 +112,7 @@ def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would
         assert judge(result, lab, commits[:3]).unplaced == 1
 
         plan = Plan(load_scenario(result.run_dir))
-        split = plan.frames.split(commits[-1].body.share)
+        split = plan.phy.split(commits[-1].body, plan.frames)
         relay, own = (window.length - 2 * GUARD for window in (split.relay, split.own))
         slots_s = ((plan.frames.count - plan.frames.delay) * relay + plan.frames.count * own) / plan.band_rate
         assert sum(trespasses(result, lab, beacons + commits[:4])["two"]) == pytest.approx(slots_s, rel=0.02)

@@ -25,7 +25,7 @@ from support.labs import (
 )
 from support.network import assert_leases_are_the_in_memory_ones, assert_sound, simulate
 
-from relaylab.testbed import load_run, make_keys, replay, run, sweep
+from relaylab.testbed import InputError, load_run, make_keys, replay, run, sweep
 
 pytestmark = [pytest.mark.long, pytest.mark.usefixtures("pluto_library", "soapy_module", "no_charts")]
 EXAMPLE = Path(__file__).parents[2] / "examples" / "adaptive_step.py"
@@ -144,6 +144,32 @@ def test_a_bench_takes_the_gains_of_paths(tmp_path):
     estimates = next(result.records())["estimates"]
     assert sorted(e["true_db"] for e in estimates) == pytest.approx(sorted(wanted.values()))
     assert all(abs(e["snr_db"] - e["true_db"]) < 5 * e["std_db"] for e in estimates)
+
+
+@pytest.mark.parametrize("emulation", [{"source": "off"}, {"source": "scenario"}])
+def test_radios_choose_their_tau_and_send_at_their_own_power(tmp_path, emulation):
+    settings = BRIEF | {"relay.protocol": "df", "relay.tau": "best", "channel.fading": "none"}
+    settings |= {
+        "network": {
+            "primaries": 1,
+            "secondaries": 1,
+            "links": {"PT0-PR0": 2, "PT0-ST0": 18, "ST0-PR0": 22, "ST0-SR0": 22},
+        }
+    }
+    air = {"links": {}, "other_db": 38} if emulation["source"] == "scenario" else {}
+    with bench(tmp_path / "lab.toml", emulation=emulation, **air):
+        options = {"lab": tmp_path / "lab.toml", "transmit": True, "epochs": 2}
+        with pytest.raises(InputError, match=r"power_db\.ST0 is above 0"):
+            run(None, settings | {"network.power_db.ST0": 1}, out=tmp_path / "refused", **options)
+        result = run(None, settings | {"network.power_db.PT0": -6}, out=tmp_path / "run", **options)
+    assert_sound(result)
+    heard = {(one["tx"], one["rx"]): one["snr_db"] for one in next(result.records())["estimates"]}
+    assert [heard["PT0", "ST0"], heard["ST0", "PR0"]] == pytest.approx([12, 22], abs=1)
+    leases = result.leases_table()
+    assert (leases.tau > 0.55).all()
+    # The PT's slots at 125 ksym/s, with their preambles.
+    seconds = sum(8 * (4000 * lease.share * lease.tau + 64) / 125e3 for lease in leases.itertuples())
+    assert result.energy["PT0"].data == pytest.approx(seconds * 10**-0.6 * 6 / 8, rel=0.03)
 
 
 class Killer:

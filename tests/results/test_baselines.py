@@ -14,7 +14,8 @@ from support.network import BRIEF, simulate
 
 from relaylab.lab.virtual import open_lab
 from relaylab.nodes.plan import Plan
-from relaylab.results.baselines import ModelledBaselines, scenarios_power
+from relaylab.results.baselines import ModelledBaselines
+from relaylab.results.energy import EqualEnergy, scenarios_power
 from relaylab.results.events import Started
 from relaylab.results.explain import wording
 from relaylab.results.summary import Tally
@@ -217,7 +218,7 @@ def test_a_sweep_runs_them_once_for_each_seed_and_setting(tmp_path, monkeypatch,
 def modelled(result):
     """What a lab would make of the same epochs."""
     scenario, tally = load_scenario(result.run_dir), Tally()
-    model = ModelledBaselines(scenario, Plan(scenario), scenarios_power(scenario))
+    model = ModelledBaselines(scenario, Plan(scenario), EqualEnergy(scenario, scenarios_power(scenario)).gain_db)
     for record in result.records():
         for estimate in record["estimates"]:
             estimate["true_db"] = None

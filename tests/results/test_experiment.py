@@ -86,7 +86,7 @@ def leased(tmp_path_factory):
     """The events of an epoch in which ST0 has a lease, and a burst that fills its relay slot."""
     result, events = noted(tmp_path_factory.mktemp("leased"), TWO_RELAYS)
     (record,), plan = result.records(), Plan(load_scenario(None, TWO_RELAYS))
-    slot = plan.frames.split(record["leases"][0]["share"]).relay.after(plan.schedule.frame_at(record["rounds"]))
+    slot = plan.frames.split(record["leases"][0]["share"], 0.5).relay.after(plan.schedule.frame_at(record["rounds"]))
     return events, Burst("ST0", 0, 0, slot.at, slot.end)
 
 

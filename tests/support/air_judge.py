@@ -156,7 +156,7 @@ def judge(result, lab, packets=None):
         given[home[st], band] |= {span(at_s, window) for at_s in starts.values() for window in windows}
     commits = {(one.radio, one.body) for one in packets if isinstance(one.body, Commit)}
     for radio, commit in commits:
-        life, epoch, split = commit.incarnation, commit.epoch, plan.frames.split(commit.share)
+        life, epoch, split = commit.incarnation, commit.epoch, plan.phy.split(commit, plan.frames)
         if commit.secondary is None or (start_s := starts.get((life, epoch))) is None:
             continue
         stretch = schedule.stretch(epoch, rounds[life, epoch], following := rounds.get((life, epoch + 1)))

@@ -4,6 +4,7 @@ import tempfile
 
 from relaylab.modem import CODES, SlotFormat
 from relaylab.nodes.schedules.frames import MIN_SLOT_SYMBOLS, Frames
+from relaylab.results.record import way_of
 from relaylab.testbed import load_scenario, match
 from relaylab.testbed.runner import conduct
 from relaylab.testbed.simulation.world import SimulatedWorld
@@ -61,7 +62,8 @@ def leased_users(result):
     for record in result.records():
         for lease in record["leases"]:
             primary, secondary = record["primaries"][lease["primary"]], record["secondaries"][lease["secondary"]]
-            split, lead = frames.split(lease["share"]), frames.split(primary.get("lead_share", 0))
+            tau = way_of(record, lease)[1]
+            split, lead = frames.split(lease["share"], tau), frames.split(primary.get("lead_share", 0), tau)
             count = primary.get("frames", frames.count)
             held = _held_bits(record, primary, split.source_symbols, count - frames.delay)
             held += _held_bits(record, primary, lead.source_symbols, frames.delay) + primary.get("opening_bits", 0)

@@ -3,13 +3,16 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.network import BRIEF, SMALL, assert_leases_are_the_in_memory_ones, assert_refused, assert_sound, simulate
 
-from relaylab.matching import Lease
+from relaylab.matching import Lease, solve_batch
 from relaylab.testbed import RunError, match, reproduce, sweep
+from relaylab.testbed.paper.figures import Study
+from relaylab.testbed.paper.theorems import _facts, try_theorems
 
 ADAPTIVE = f"{Path(__file__).parents[2] / 'examples' / 'adaptive_step.py'}:AdaptiveStep"
 UNSTABLE = {"snr_db": {"direct": [-10], "first_hop": [[0, 0]], "second_hop": [[20, 20]], "own": [[10, 5]]}}
@@ -132,3 +135,25 @@ def test_reproduce_draws_six_figures_and_judges_the_claims(tmp_path, size):
     assert not next(claim for claim in result.claims if "Theorem 1" in claim.source).holds
     at = {p.curve: p.y for p in result.points if (p.figure, p.secondaries, p.x) == (2, 10, 0.1)}
     assert at["paper"] / at["central"] == pytest.approx(0.975, abs=0.01)
+
+
+def test_each_theorem_that_fails_has_a_counterexample_that_match_runs():
+    claims = {(one.source, one.claim.split()[0]): one for one in try_theorems(Study(300, 0))}
+    failing = {source: claim.counterexample for (source, _), claim in claims.items() if not claim.holds}
+    assert len(claims) == 10 and all(claim.holds for (_, name), claim in claims.items() if name == "proxy")
+    assert failing.keys() == {"Theorem 1", "Lemma 1", "Theorem 2", "Theorem 3"}
+    assert next(match([failing["Theorem 1"]])).blocking_pairs
+    for source in ("Lemma 1", "Theorem 2"):
+        paper, proxy = (next(match([failing[source]], name)) for name in ("paper", "proxy"))
+        assert paper.market.secondaries == 1 and proxy.blocking_pairs == ()
+        assert proxy.outcome.primary_utility > paper.outcome.primary_utility + 0.1
+    slow = next(match([failing["Theorem 3"]]))
+    least_share = slow.market.primary_min_rate[0] / slow.market.relayed_rate.max()
+    assert slow.outcome.offers > 0.99 / 0.05 + (0.99 - least_share) / 0.05 + 1
+
+
+def test_the_search_over_all_stable_matchings_finds_proxy_s():
+    snrs = Study(300, 1).draw(2, 15.0)
+    outcome = solve_batch(snrs, algorithm="proxy")
+    assert 0.5 < (outcome.secondary >= 0).mean() < 1
+    assert _facts(snrs).best_stable == pytest.approx(np.where(outcome.secondary >= 0, outcome.primary_utility, -np.inf))

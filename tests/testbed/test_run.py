@@ -21,7 +21,7 @@ from relaylab.estimation import read_capture
 from relaylab.nodes.plan import Plan
 from relaylab.nodes.roles.stint import Stint
 from relaylab.nodes.roles.strands import Actor
-from relaylab.results.epoch_events import Burst
+from relaylab.results.epoch_events import Burst, EpochEvents
 from relaylab.results.scoring.violations import count_violations
 from relaylab.testbed import load_run, load_scenario
 
@@ -215,7 +215,9 @@ def test_a_pilot_out_of_place_is_counted_apart_from_data():
     pilot, end, data = len(plan.phy.pilot("ST0").samples), plan.schedule.end(3), plan.schedule.frame_at(3)
 
     def counts(*starts, length=pilot):
-        found = count_violations(plan, 3, [], [Burst("ST0", 0, 0, at, at + length) for at in starts], None)
+        found = count_violations(
+            plan, 3, [], [Burst("ST0", 0, 0, at, at + length) for at in starts], None, EpochEvents()
+        )
         return found["lease_violations"], found["stray_soundings"]
 
     assert counts(plan.schedule.sounding("ST0").at + 32) == (0, 0)
@@ -224,4 +226,4 @@ def test_a_pilot_out_of_place_is_counted_apart_from_data():
     assert counts(plan.schedule.quiet_sounding.at + 32) == (0, 0)
     # The usual sounding and the quiet one.
     assert counts(-50_000, -40_000, -30_000, -20_000) == (2, 2)
-    assert not any(count_violations(plan, 3, [], [Burst("PT0", 0, 0, 0, 500)], None).values())
+    assert not any(count_violations(plan, 3, [], [Burst("PT0", 0, 0, 0, 500)], None, EpochEvents()).values())

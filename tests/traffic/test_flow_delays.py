@@ -91,7 +91,7 @@ def test_a_light_load_waits_for_the_next_frame_as_the_schedule_implies(tmp_path)
     plan, (flow,) = Plan(load_scenario(result.run_dir)), result.flows
     schedule, frames, start, filled, whole = plan.schedule, plan.frames, 0, [], []
     for record in result.records():
-        rounds, relayed = record["rounds"], frames.split(record["leases"][0]["share"]).relay.end
+        rounds, relayed = record["rounds"], frames.split(record["leases"][0]["share"], 0.5).relay.end
         for frame in range(frames.count):
             at = schedule.frame_at(rounds, frame)
             # A frame is filled a frame and a turnaround ahead, but not before the negotiation's last round is heard.
