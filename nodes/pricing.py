@@ -32,6 +32,7 @@ _ROUNDING = 2
 # Rates are compared to nine places.
 _JUST_UNDER = 1e-6
 _TAUS = [step / 40 for step in range(4, 40)]
+_FAIR_SLOT_SYMBOLS = 400
 
 
 @lru_cache(maxsize=4096)
@@ -135,10 +136,11 @@ class ModemRates:
         return (lengths[step] - 0.5) / longest if step < len(bits) else 1.0
 
 
-def grid_of(relay: RelayTerms) -> list[list[RelayTerms]]:
-    """For each protocol that a lease may have, the τ that the modem tries."""
+def grid_of(relay: RelayTerms, modem: ModemSettings) -> list[list[RelayTerms]]:
+    """For each protocol that a lease may have, the τ that the modem tries: those that leave both hops a fair slot."""
+    taus = [tau for tau in _TAUS if tau == 0.5 or min(tau, 1 - tau) * modem.symbols >= _FAIR_SLOT_SYMBOLS]
     return [
-        [RelayTerms(protocol=protocol, tau=one) for one in ([tau] if tau else _TAUS)]
+        [RelayTerms(protocol=protocol, tau=one) for one in ([tau] if tau else taus)]
         for protocol, tau in relay.options.items()
     ]
 
@@ -149,7 +151,7 @@ class BestModemRates:
     vectorised = True
 
     def __init__(self, market: MarketTerms, relay: RelayTerms, modem: ModemSettings) -> None:
-        self.relay, self._margin_db, options = relay, modem.margin_db, grid_of(relay)
+        self.relay, self._margin_db, options = relay, modem.margin_db, grid_of(relay, modem)
         self.at = {way: ModemRates(market, load_scheme(way, modem.code), modem) for way in chain(*options)}
         self._options = [
             ([self.at[way] for way in ways], np.array([self.at[way]._relayed for way in ways])) for ways in options

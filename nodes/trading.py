@@ -42,7 +42,7 @@ class Trading:
     def __init__(self, scenario: Scenario, phy: Phy) -> None:
         self.terms, self.relay, self._phy = scenario.terms, scenario.relay, phy
         self.rates = rate_model(self.terms, self.relay, phy.scheme, phy.modem)
-        self._options = grid_of(self.relay) if self.relay.chooses else []
+        self._options = grid_of(self.relay, phy.modem) if self.relay.chooses else []
         self.algorithm, self.traits = load_algorithm(self.terms.algorithm, self.terms), traits_of(self.terms.algorithm)
 
     def scheme_for(self, direct_db: float, first_db: float, second_db: float) -> RelayScheme:
@@ -51,7 +51,7 @@ class Trading:
         return self._phy.scheme_of(way_number(ways(self.terms, self.rates, [direct_db], [first_db], [second_db])[0]))
 
     def schemes_for(self, draws_db: list[Floats]) -> list[RelayScheme]:
-        """Each protocol at the τ whose formula gives most in the mean. The modem would take too long to try them all."""
+        """Each protocol at the τ whose formula gives most on average. The modem would take too long to try all."""
         if not self.relay.chooses:
             return [self._phy.scheme]
         snrs = [10 ** ((np.minimum(one, _USEFUL_DB) - _GAP_DB) / 10) for one in draws_db]

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("no_charts")
 OTHER = {
     "seed": 1,
     "epochs": 3,
-    "network": {"primaries": 1, "secondaries": 3, "primary_snr_db": 12, "secondary_snr_db": 15}
+    "network": {"primaries": 1, "secondaries": 3, "primary_snr_db": 12, "secondary_snr_db": 15, "power_db": {"PT0": -3}}
     | {"path_loss_exponent": 3, "timekeeper": "PR0", "positions": {"PT0": [0.5, 1]}, "links": {"PT0-PR0": 9}},
     "channel": {"fading": "doppler", "doppler_hz": 50, "oscillator_ppm": 20, "adc_bits": 6, "noise_dbfs": -20}
     | {"echo_db": -3, "echo_delay_symbols": 3, "phase_noise_hz": 100, "dc_offset_dbfs": -20, "iq_imbalance_db": 3}

@@ -58,14 +58,20 @@ DECIBELS = st.integers(-1400, 3500).map(lambda hundredths: hundredths / 100)
             "market.algorithm": st.sampled_from(["paper", "central"]),
             "market.secondary_min_rate": st.sampled_from([0, 0.1, 4]),
             "market.primary_min_rate": st.sampled_from(["direct", 0, 2]),
-            "relay": st.sampled_from([{"protocol": "af"}, {"protocol": "df", "tau": 0.3}, {"protocol": "cf"}]),
+            "relay": st.sampled_from(
+                [
+                    {"protocol": "af"},
+                    {"protocol": "df", "tau": 0.3},
+                    {"protocol": "cf"},
+                    {"protocol": "best", "tau": "best"},
+                ]
+            ),
         }
     ),
     st.lists(st.tuples(DECIBELS, DECIBELS, DECIBELS, DECIBELS), min_size=8, max_size=8),
 )
 def test_every_slot_that_can_be_signed_holds_its_promise(changes, links):
     plan = Plan(load_scenario(None, changes | {"air.turnaround_ms": 0}))
-    covered = breakdown.Covered(plan.frames.count)
     shares = np.linspace(0.001, 0.999, 333) if plan.market.algorithm.uses_hub else plan.market.terms.grid[1]
     for direct, first, second, own in links:
         hops = {"direct_db": direct, "first_hop_db": [first], "second_hop_db": [second]}
@@ -73,7 +79,8 @@ def test_every_slot_that_can_be_signed_holds_its_promise(changes, links):
         st_ = SecondaryView.from_snr(
             0, plan.market.terms, plan.market.rates, secondaries=1, own_db=[own], reachable=[True]
         )
-        relayed, _ = choose_relaying(plan.phy.scheme, direct, first, second, plan.phy.margin_db, False)
+        covered = breakdown.Covered(plan.frames.count, plan.market.scheme_for(direct, first, second))
+        relayed, _ = choose_relaying(covered.scheme, direct, first, second, plan.phy.margin_db, False)
         pt_least, st_least = map(plan.market.least_rate, (pt, st_))
         for lease in (Lease(0, 0, 0.5, float(share)) for share in shares):
             if (promised := lease.share * pt.relayed_rate[0]) >= pt_least:

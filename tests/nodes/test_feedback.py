@@ -58,7 +58,7 @@ def test_a_receipt_on_the_wire():
 
 def test_receipts_land_on_their_own_epoch_or_nowhere():
     plan = Plan(load_scenario(None, TWO_RELAYS))
-    role = SimpleNamespace(name="PT0", schedule=plan.schedule, incarnation=0, epoch=0)
+    role = SimpleNamespace(name="PT0", schedule=plan.schedule, incarnation=0, epoch=0, power_db=0)
     diary, receipts = OwnHistory(role, 1.0), Receipts(role)
 
     def go(epoch, arrived, *, lost=False, listening=True, incarnation=0):

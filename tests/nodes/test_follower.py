@@ -11,7 +11,7 @@ from support.network import BRIEF, PAPER
 from relaylab.control_channel.codec import Beacon, Report
 from relaylab.control_channel.seal import ANYWHERE, Place, Seal
 from relaylab.modem import Reception
-from relaylab.nodes.events import Done, Event, Missed, Rejected, Skipped, Synced
+from relaylab.nodes.events import Done, Event, Missed, Rejected, Skipped, Spent, Synced
 from relaylab.nodes.host.host import Host, NetworkClock, band_plan
 from relaylab.nodes.plan import Plan
 from relaylab.nodes.receiver import ControlReceiver
@@ -243,7 +243,8 @@ def test_a_role_learns_whether_its_burst_left(taken):
     role, burst = Bench(1).role, np.ones(8, np.complex64)
     slot = role.schedule.reports("PR0")[0]
     request, left = only_request(role.send(0, slot.at, burst, "own"), taken)
-    assert request == Send(0, slot.at + GUARD, burst, 0, "own") and left is taken
+    spent = Spent("data", 8 / role.schedule.band_rate, True, node="PR0")
+    assert request == Send(0, slot.at + GUARD, burst, 0, "own", spends=spent) and left is taken
     request, left = only_request(role.say(Report.KIND, Report((1.0, 2.0)).pack(), slot, "report"), taken)
     assert (request.band, request.at, request.slot) == (role.schedule.control_band, slot.at + GUARD, "report")
     assert left is taken
@@ -267,11 +268,12 @@ def test_the_front_end_tells_a_role_what_its_radio_said_of_each_burst():
 
     scenario = load_scenario("small")
     port = SimpleNamespace(now=0.0, generation=0, write=lambda *burst: next(answers))
-    roles = [Sender("PT0", Plan(scenario))]
+    roles, told = [Sender("PT0", Plan(scenario))], []
     Host(
-        port, band_plan(scenario), roles, pytest.fail, unsent=lambda name, send: unsent.append((name, send.slot))
+        port, band_plan(scenario), roles, told.append, unsent=lambda name, send: unsent.append((name, send.slot))
     ).run()
     assert left == [True, False, True] and unsent == [("PT0", "second")]
+    assert [event.energy for event in told] == [8 / 250e3] * 2
 
 
 def test_packets_dropped_on_purpose_are_the_same_whatever_the_last_bit_of_their_numbers():

@@ -214,7 +214,7 @@ def test_a_scheme_is_found_beside_its_scenario(tmp_path):
         (f"{FILE}:EITHER_COPY", "subclass of relaylab.testbed.RelayScheme"),
         (f"{FILE}:Selectoin", "did you mean 'Selection'"),
         ("absent.py:Scheme", "cannot read absent.py"),
-        ("scheme", "'af', 'df', 'cf' or file.py:object"),
+        ("scheme", "'af', 'df', 'cf', 'best' or file.py:object"),
     ],
     ids=["other-class", "abstract", "no-class", "misspelt", "no-file", "no-built-in"],
 )
