@@ -3,12 +3,12 @@ from ._below import BehaviourResult as BehaviourResult
 from ._below import Cast as Cast
 from ._below import FlowResult as FlowResult
 from ._below import Match as Match
+from ._below import NodeEnergy as NodeEnergy
 from ._below import RelayScheme as RelayScheme
 from ._below import RunResult as RunResult
 from ._below import Scenario as Scenario
 from ._below import SweepResult as SweepResult
 from ._below import SweepRow as SweepRow
-from ._below import NodeEnergy as NodeEnergy
 from ._below import UserResult as UserResult
 from ._below import init as init
 from ._below import load_run as load_run

@@ -78,7 +78,7 @@ def _utilities(outcome: BatchOutcome) -> Floats:
 def _all_could_gain(outcome: BatchOutcome, facts: _Facts) -> NDArray[np.bool_]:
     gains = facts.tops > _utilities(outcome)[..., None]
     # Each of one or two primaries can have a secondary of its own.
-    return gains.any(axis=2).all(axis=1) & (gains.any(axis=1).sum(axis=1) >= gains.shape[1])
+    return np.all(gains.any(axis=2), axis=-1) & (gains.any(axis=1).sum(axis=1) >= gains.shape[1])
 
 
 def _too_many_packets(outcome: BatchOutcome, facts: _Facts) -> NDArray[np.bool_]:

@@ -103,7 +103,7 @@ class SimulatedBaselines(Baselines):
         self._stack, self._gain_db = ExitStack(), None if isinstance(gain, str) else gain
         if isinstance(gain, str):
             self._details["no_equal_energy"] = gain
-        gains_db = [self._gain_db or 0.0] if again else [0.0, self._gain_db] if self._gain_db else [0.0]
+        gains_db: list[float] = [self._gain_db or 0.0] if again else [0.0, self._gain_db] if self._gain_db else [0.0]
         if again and beside:
             STATUS.info("Running the baseline at equal energy, now that the leases are known.")
         try:
