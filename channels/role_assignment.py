@@ -6,6 +6,7 @@ import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -190,6 +191,12 @@ def _read(path: str | os.PathLike[str], scenario: Scenario, cast: Cast) -> LinkC
     return capture
 
 
+def _powers_of_run(links: Path) -> Mapping[str, float]:
+    stored = links.with_name("scenario.toml")
+    is_a_run = links.name == "links.csv" and links.with_name("epochs.jsonl").is_file() and stored.is_file()
+    return load_scenario(stored).network.power_db if is_a_run else {}
+
+
 def _ends(node: str, capture: LinkCapture) -> tuple[str, str]:
     """What a node sends as, and what it hears as."""
     sender, _, hearer = node.partition("+") if capture.is_apart and "+" in node else (node, "", node)
@@ -245,7 +252,12 @@ def cast_capture(
     snapshots = capture.snapshots(heard, list(dict.fromkeys(bands)))
     places = ([-1 if node in unheard else heard.index(node) for node in end] for end in ends)
     index = np.ix_(range(len(snapshots.times)), [snapshots.bands.index(band) for band in bands], *places)
-    offset_db = np.where(np.arange(len(nodes)) < 2 * len(primaries), *offsets_db)[:, None]
+    offset_db = np.where(np.arange(len(nodes)) < 2 * len(primaries), *offsets_db)[:, None].astype(float)
+    # The scenario's powers take the place of those that a run's links have in them.
+    then, roles = _powers_of_run(Path(path)), node_names(len(primaries), len(secondaries))
+    offset_db -= [
+        [then.get(node, 0.0) * (role in scenario.network.power_db)] for role, node in zip(roles, nodes, strict=True)
+    ]
 
     def by_role(values: NDArray[Any], absent: Any) -> NDArray[Any]:
         return np.pad(values, [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=absent)[index]

@@ -126,10 +126,10 @@ def _meeting(direct: Any, first: Any, second: Any) -> Any:
     return np.where((f > d) & (s > d), s / np.maximum(f - d + s, 1e-300), 1.0)
 
 
-def _best_tau(formula: Callable[..., Any], *links: Any) -> Any:
+def _best_tau(formula: Callable[..., Any], taus: tuple[float, float], *links: Any) -> Any:
     rate = partial(formula, *links)
     peak = _meeting(*links) if formula is _decoded else _peak(rate, np.broadcast(*links).shape)
-    below, above = (np.clip(step(peak * TAU_STEPS), 1, TAU_STEPS - 1) / TAU_STEPS for step in (np.floor, np.ceil))
+    below, above = (np.clip(step(peak * TAU_STEPS) / TAU_STEPS, *taus) for step in (np.floor, np.ceil))
     return np.where(rate(above) > rate(below), above, below)
 
 
@@ -138,6 +138,8 @@ class ShannonRates:
     """Capacities, with the direct and the relayed copy combined. Takes numbers or arrays."""
 
     relay: RelayTerms = field(default_factory=RelayTerms)
+    taus: tuple[float, float] = (1 / TAU_STEPS, (TAU_STEPS - 1) / TAU_STEPS)
+    """The least and the most that "best" may choose."""
     vectorised: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -178,7 +180,7 @@ class ShannonRates:
         links, best = (direct, first, np.maximum(second, 1e-100) if faded else second), None
         for protocol, tau in self.relay.options.items():
             formula = _FORMULAS[protocol][faded]
-            tau = tau or _best_tau(formula, *links)
+            tau = tau or _best_tau(formula, self.taus, *links)
             found = formula(*links, tau), RELAY_PROTOCOLS.index(protocol), tau
             if best:
                 found = tuple(np.where(found[0] > best[0], new, old)[()] for new, old in zip(found, best, strict=True))

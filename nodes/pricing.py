@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..common.blame import users_code
 from ..common.stored import Json
-from ..matching import MarketTerms, RateModel, RelayTerms, load_rates
+from ..matching import MarketTerms, RateModel, RelayTerms, ShannonRates, load_rates
 from ..matching.terms import RELAY_PROTOCOLS, Floats
 from ..modem import Rate, bytes_by_length
 from ..scenario.keys import Scenario
@@ -136,9 +136,14 @@ class ModemRates:
         return (lengths[step] - 0.5) / longest if step < len(bits) else 1.0
 
 
+def _sendable_taus(modem: ModemSettings) -> list[float]:
+    """Those that leave both hops a fair slot."""
+    return [tau for tau in _TAUS if tau == 0.5 or min(tau, 1 - tau) * modem.symbols >= _FAIR_SLOT_SYMBOLS]
+
+
 def grid_of(relay: RelayTerms, modem: ModemSettings) -> list[list[RelayTerms]]:
-    """For each protocol that a lease may have, the τ that the modem tries: those that leave both hops a fair slot."""
-    taus = [tau for tau in _TAUS if tau == 0.5 or min(tau, 1 - tau) * modem.symbols >= _FAIR_SLOT_SYMBOLS]
+    """For each protocol that a lease may have, the τ that the modem tries."""
+    taus = _sendable_taus(modem)
     return [
         [RelayTerms(protocol=protocol, tau=one) for one in ([tau] if tau else taus)]
         for protocol, tau in relay.options.items()
@@ -213,7 +218,12 @@ def rate_model(market: MarketTerms, relay: RelayTerms, scheme: RelayScheme, mode
     """The one that ``market.rates`` names. ``scheme`` is that of ``relay``."""
     if market.rates == "modem":
         return BestModemRates(market, relay, modem) if relay.chooses else ModemRates(market, scheme, modem)
-    return scheme.rate_model() if market.rates == "shannon" and not relay.chooses else load_rates(market.rates, relay)
+    if market.rates != "shannon":
+        return load_rates(market.rates, relay)
+    if not relay.chooses:
+        return scheme.rate_model()
+    taus = _sendable_taus(modem)
+    return ShannonRates(relay, (taus[0], taus[-1]))
 
 
 def formula_rates(scenario: Scenario) -> RateModel:
@@ -223,7 +233,9 @@ def formula_rates(scenario: Scenario) -> RateModel:
 
 
 def resolve_rates(market: MarketTerms, relay: RelayTerms, modem: Mapping[str, Json] | None = None) -> RateModel:
-    """The same from a market's JSON. Without ``modem``, the frames and the code are the default scenario's."""
-    settings = ModemSettings.from_json(modem if market.rates == "modem" else None, market)
+    """The same from a market's JSON. Without ``modem``, modem rates have the default scenario's frames and code."""
+    if relay.chooses and market.rates == "shannon" and modem is None:
+        return ShannonRates(relay)
+    settings = ModemSettings.from_json(modem if market.rates == "modem" or relay.chooses else None, market)
     with users_code(f"relay.protocol {relay.protocol}"):
         return rate_model(market, relay, load_scheme(relay, settings.code), settings)

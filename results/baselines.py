@@ -49,6 +49,7 @@ class _AtTheMean(Baselines):
 
     def __init__(self, energy: EqualEnergy, make: Callable[..., Baselines]) -> None:
         self._energy, self._make = energy, make
+        self._lacking: BaselineDetails = {}
         self._first, self._second = (
             make("its power is the mean over a whole run's leases, and this one was cut short"),
             None,
@@ -64,7 +65,7 @@ class _AtTheMean(Baselines):
         if self._second:
             details.pop("no_equal_energy", None)
             details |= self._second.details or {}
-        return details | {"mean_over_leases": True}
+        return details | self._lacking | {"mean_over_leases": True}
 
     def hear(self, event: Event) -> None:
         self._first.hear(event)
@@ -74,8 +75,11 @@ class _AtTheMean(Baselines):
         for lease in record["leases"]:
             self._energy.add(lease["primary"], lease["secondary"], way_of(record, lease)[1])
 
-    def amendment(self) -> Callable[[EpochRecord], None]:
-        self._second = self._make(self._energy.gain_db, again=True)
+    def amendment(self) -> Callable[[EpochRecord], None] | None:
+        if isinstance(gain := self._energy.gain_db, str):
+            self._lacking = {"no_equal_energy": gain}
+            return None
+        self._second = self._make(gain, again=True)
         return self._second.epoch
 
     def close(self) -> None:

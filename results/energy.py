@@ -51,8 +51,11 @@ class EqualEnergy:
         self._alone += float(np.sum(own))
 
     @property
-    def gain_db(self) -> float:
-        return max(round(to_db(self._relayed / self._alone), 12), 0.0) if self._alone else 0.0
+    def gain_db(self) -> float | str:
+        """Or why there is none."""
+        if not self._alone:
+            return "its power is the mean over the run's leases, and nothing was leased"
+        return max(round(to_db(self._relayed / self._alone), 12), 0.0)
 
 
 class EnergyScale(NamedTuple):

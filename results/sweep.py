@@ -137,7 +137,10 @@ class SweepResult:
 
     def table(self, metrics: int | None = None) -> tuple[list[str], list[list[str]]]:
         """Headings, and a line of text for each point."""
-        shown, lines = self.metrics[:metrics], dict[tuple[str, ...], dict[str, str]]()
+        # More power always gives more, so a sweep over it asks what the energy bought.
+        asked = "gain_at_equal_energy" * any("_snr_db" in key or "power_db" in key for key in self.grid)
+        shown = sorted(self.metrics, key=lambda name: name != asked)[:metrics]
+        lines = dict[tuple[str, ...], dict[str, str]]()
         for row in self.rows:
             cells = lines.setdefault(tuple(map(label, row.point.values())), {})
             cells[row.metric] = with_spread(row.mean, row.ci_high)

@@ -122,9 +122,6 @@ def try_theorems(study: Study) -> Iterator[Claim]:
     outcomes = {name: [solve_batch(snrs, algorithm=name, audit=True) for snrs in batches] for name in ALGORITHMS}
     for (source, (claim, sign, fails)), name in product(_THEOREMS.items(), ALGORITHMS):
         failing = list(map(fails, outcomes[name], facts))
-        if fails is _too_many_packets:
-            # Its constants are left open, so no one small market can refute it.
-            failing[:-1] = map(np.zeros_like, failing[:-1])
         found = next((snrs[int(one.argmax())] for snrs, one in zip(batches, failing, strict=True) if one.any()), None)
         value = 100 * float(failing[-1].mean())
         result = f"{sign} in {value:.2f}% of {PRIMARIES} × {_SECONDARIES} markets"

@@ -32,11 +32,6 @@ def _links_of_run(run: Path, scenario: Scenario, cast: Cast | None) -> CastCaptu
         faults = [f"{run} {fault}" for fault in (Census.of(run).shortfall, links.shortfall) if fault]
         if links.epochs and not links.whole:
             raise InputError(f"there is no whole epoch to replay. {faults[-1]}")
-    # The links have the powers of the run in them.
-    stored, now = run / "scenario.toml", scenario.network.power_db
-    then = load_scenario(stored).network.power_db if stored.is_file() else {}
-    changed = {name: db - then.get(name, 0.0) for name, db in now.items() if db != then.get(name)}
-    scenario = scenario.model_copy(update={"network": scenario.network.model_copy(update={"power_db": changed})})
     capture = cast_capture(run / LINKS, scenario, cast, formula_rates)
     kept = slice(int((capture.times <= links.whole_until + 1e-6).sum()) if links else None)
     return replace(capture.part(kept), notes=faults + capture.notes)

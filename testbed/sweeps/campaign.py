@@ -37,11 +37,14 @@ class Campaign:
         if not is_virtual(lab):
             setup = load_lab(lab)
             check_transmit(lab, transmit)
-            # Making a world checks it, so a bad condition is refused before any radio starts.
-            for point in range(len(conditions) + 1):
-                self._world(setup, point, base.seed)
+            self._check(setup)
         self.found_world: str | None = None
         """Only a run shows whether the radios are real."""
+
+    def _check(self, lab: Lab) -> None:
+        """Making a world checks it, so a bad condition is refused before any radio starts."""
+        for point in range(len(self._conditions) + 1):
+            self._world(lab, point, self._base.seed)
 
     def _world(self, lab: Lab, point: int, seed: int) -> LabWorld:
         leasing = point < len(self._conditions)
@@ -56,6 +59,7 @@ class Campaign:
         self, folder: Path, runs: int, seed_of: Callable[[int], int], done: Container[tuple[int, int]], keep: Keep
     ) -> Outcomes:
         with open_lab(self._source, self._base) as lab:
+            self._check(lab)
             for run in range(runs):
                 order = np.random.default_rng([self._base.seed, run]).permutation(len(self._conditions) + 1).tolist()
                 for point in (point for point in order if (point, run) not in done):

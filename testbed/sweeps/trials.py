@@ -124,7 +124,8 @@ def _modelled(scenario: Scenario, snrs: LinkBatch, power: RelayPower, outage_rat
             links_db = snrs.direct[market, p], snrs.first_hop[pairs], believed_second_hop(snrs, terms)[pairs]
             chosen = ways(terms, rates, *links_db) if scenario.relay.chooses else [scenario.relay]
             energy.add(*pairs[1:], [float(way.tau) for way in chosen])
-        primaries["equal_energy"] = direct_rates(terms, rates, snrs.direct + energy.gain_db)
+        if not isinstance(gain_db := energy.gain_db, str):
+            primaries["equal_energy"] = direct_rates(terms, rates, snrs.direct + gain_db)
     run = Markets(outcome, primaries, outage_rate * terms.frame_length, best, scenario.network.secondaries)
     return {one.name: None if (value := one.formula(run)) is None else float(value) for one in OF_MARKETS}
 

@@ -36,6 +36,9 @@ def test_a_node_s_power_moves_its_links_at_every_level(tmp_path):
         again = replay(moved.run_dir, settings, level=level, out=tmp_path / f"{level}{more_db}")
         link = "PT0", "ST0"
         assert estimates(again)[link]["snr_db"] == pytest.approx(estimates(moved)[link]["snr_db"] + more_db, abs=0.5)
+        assert load_scenario(again.run_dir).network.power_db == {"PT0": 2 + more_db, "ST1": -6}
+    table = replay(moved.run_dir / "links.csv", scenario=moved.run_dir, level="model", out=tmp_path / "table")
+    assert estimates(table)[link]["snr_db"] == pytest.approx(estimates(moved)[link]["snr_db"], abs=0.02)
 
 
 def test_only_senders_of_the_network_have_a_power(cli):
@@ -110,4 +113,20 @@ def test_leasing_pays_at_equal_power_and_not_with_strong_relays(tmp_path):
     means = {(row.point["network.secondary_snr_db"], row.metric): row.mean for row in result.rows}
     assert means[5, "gain_at_equal_energy"] == pytest.approx(means[5, "primary_rate"] / means[5, "alone_rate"])
     assert means[5, "gain_at_equal_energy"] > 3 and means[35, "gain_at_equal_energy"] < 0.6
+    assert result.table(1)[0][-1] == "gain_at_equal_energy"
     assert any("mean over each run's own leases" in note for note in result.notes)
+
+
+def test_without_leases_there_is_no_mean_over_them(tmp_path):
+    result = run(None, SHORT | POWERS | {"market.secondary_min_rate": 1000}, epochs=1, out=tmp_path)
+    assert result.alone_goodput_bps == result.primary_goodput_bps and result.equal_energy_goodput_bps is None
+    assert "nothing was leased" in wording.goodput_table(result)[2]
+
+
+def test_shannon_s_best_tau_can_be_sent(tmp_path):
+    """The second hop is weaker than the direct link, so the formula wants all of the slot for the first."""
+    settings = {"market.rates": "shannon", "relay": {"protocol": "df", "tau": "best"}, "control.schedule": "paper"}
+    settings |= {"network.links": {"PT0-PR0": 15, "ST0-PR0": 14, "PT0-ST0": 25}, "market.algorithm": "fixed"}
+    settings |= {"market.leases": [{"primary": 0, "secondary": 0, "price": 0.1, "share": 0.8}]}
+    result = run("small", settings, epochs=1, out=tmp_path)
+    assert list(result.leases_table().tau) == [0.95] and result.primary_goodput_bps > 100e3

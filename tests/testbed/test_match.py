@@ -141,7 +141,7 @@ def test_each_theorem_that_fails_has_a_counterexample_that_match_runs():
     claims = {(one.source, one.claim.split()[0]): one for one in try_theorems(Study(300, 0))}
     failing = {source: claim.counterexample for (source, _), claim in claims.items() if not claim.holds}
     assert len(claims) == 10 and all(claim.holds for (_, name), claim in claims.items() if name == "proxy")
-    assert failing.keys() == {"Theorem 1", "Lemma 1", "Theorem 2", "Theorem 3"}
+    assert failing.keys() == {"Theorem 1", "Lemma 1", "Theorem 2", "Theorem 3", "Theorem 4"}
     assert next(match([failing["Theorem 1"]])).blocking_pairs
     for source in ("Lemma 1", "Theorem 2"):
         paper, proxy = (next(match([failing[source]], name)) for name in ("paper", "proxy"))
