@@ -26,6 +26,9 @@ class BuiltIn(Algorithm):
     """Whether a hub makes the best assignment, with no offers and no regard for stability."""
     on_grid: ClassVar[bool] = False
     """Whether it signs only the prices and shares of the terms' grid."""
+    usual_rounds: ClassVar[tuple[float, float, float, float] | None] = None
+    """A fit to loss-free negotiations on the air, for the packet level. With m and n the messages of the two PTs that
+    send most, (a, b, c, d) stands for max(a + m, b + c·m + d·n) rounds before the countdown."""
     about_offers: ClassVar[str] = "These are the messages of a user's algorithm, as it describes them."
     about_chart: ClassVar[str] = ""
     """What the chart of the offers adds to its caption."""

@@ -1,5 +1,6 @@
 """The rate that an SNR supports, also where ``modem.rate`` pins the choice."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,12 @@ def working_rate(code: Code, snr_db: float, margin_db: float) -> Rate | None:
     return rate if rate.threshold_db + margin_db <= snr_db else None
 
 
+@lru_cache(maxsize=64)
+def _steps_db(code: Code, margin_db: float) -> NDArray[np.float64]:
+    return np.array([rate.threshold_db + margin_db for rate in code.rates])
+
+
 def working_indices(code: Code, snrs_db: ArrayLike, margin_db: float) -> NDArray[np.intp]:
     """The index of each SNR's ``working_rate``, and -1 for none."""
-    found = np.searchsorted([rate.threshold_db + margin_db for rate in code.rates], snrs_db, side="right") - 1
+    found = _steps_db(code, margin_db).searchsorted(snrs_db, side="right") - 1
     return np.where(found >= pin.index, pin.index, -1) if (pin := pinned_rate(code)) else np.asarray(found)

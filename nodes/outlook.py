@@ -24,7 +24,7 @@ _LEVELS = (10 * np.log10(-np.log(1 - _CHANCES)) + 2.507) / 5.57
 # The three links of a lease fade apart from each other.
 _ORDERS = [np.arange(_DRAWS) * step % _DRAWS for step in (1, 19, 45)]
 # What a retry adds, of what a first try would carry at its SNR. Its tag and its constellation cost the rest.
-_RETRY_WORTH = 0.85
+RETRY_WORTH = 0.85
 # Each retry costs a round trip, so a rate must gain this much on the slower ones. More tries gained nothing.
 _LEAST_GAIN, _MOST_MEAN_TRIES = 1.03, 2.2
 # The spread already has the error of an estimate in it, for which a steady link keeps this margin.
@@ -124,7 +124,7 @@ class Bets:
     def _best(self, carried: Floats) -> tuple[int, float]:
         """The rate's index and its goodput. A packet arrives once its tries have carried its bits between them."""
         each = np.minimum(carried[self._tries], self._most_bits[:, None, None])
-        each[:, 1:] *= _RETRY_WORTH
+        each[:, 1:] *= RETRY_WORTH
         short = each.cumsum(axis=1) < self._bits[:, None, None] - 1e-9
         tries = 1 + short[:, :-1].sum(axis=1).mean(axis=1)
         goodputs = self._bits * (1 - short[:, -1].mean(axis=1)) / tries

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..common.errors import InputError
 from ..control_channel.codec import Commit
@@ -25,6 +27,11 @@ class Relayed(NamedTuple):
     slot: SlotFormat
     relay: Relay
     split: Split
+
+
+def lead_share(old_share: Any, old_tau: Any, share: Any, tau: Any) -> Any:
+    """That of a new lease whose source slots fit into the old one's. Takes numbers or arrays."""
+    return np.minimum(np.round(old_share * (old_tau / tau), 9), share)
 
 
 class Phy:

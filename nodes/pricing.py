@@ -110,6 +110,11 @@ class ModemRates:
     def relayed(self, direct: Any, first: Any, second: Any) -> Any:
         return self._relayed[self._relayed_index(_db(direct), _db(first), _db(second)), self._index(direct)]
 
+    @property
+    def ladders(self) -> tuple[Floats, Floats, Floats]:
+        """Its prices by rates' indices: a direct one; a relayed and a direct one; a secondary's."""
+        return self._direct, self._relayed, self._own
+
     def _bet(self, direct: Any, first: Any, second_mean: Any) -> tuple[Any, Any]:
         """The index of the rate of ``best_bet``, and its chance."""
         levels_db, chances = np.array(FADES).T

@@ -67,19 +67,19 @@ def choose_relaying(
 
 
 @lru_cache(maxsize=4096)
-def _packets(symbols: int, rate: Rate) -> tuple[tuple[int, int], ...]:
+def slot_packets(symbols: int, rate: Rate) -> tuple[tuple[int, int], ...]:
     """The sizes of a slot's packets in bytes, each with its count."""
     return tuple(Counter(packet_sizes(symbols, rate)).items()) if symbols >= MIN_SLOT_SYMBOLS else ()
 
 
 def slot_bits(symbols: int, rate: Rate) -> int:
-    return 8 * sum(size * count for size, count in _packets(symbols, rate))
+    return 8 * sum(size * count for size, count in slot_packets(symbols, rate))
 
 
 def expected_bits(symbols: int, slots: int, rate: Rate, snrs_db: Sequence[float]) -> float:
     """What arrives of these slots, which spend equal times at each SNR; 0 if nothing is likelier than anything."""
     bits = packets = 0.0
-    for (size, count), snr_db in product(_packets(symbols, rate), snrs_db):
+    for (size, count), snr_db in product(slot_packets(symbols, rate), snrs_db):
         arriving = slots * count / len(snrs_db) * (1 - CODES[rate.code].packet_loss(rate, size, snr_db))
         bits, packets = bits + 8 * size * arriving, packets + arriving
     return bits if packets >= 0.5 else 0.0

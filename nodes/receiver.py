@@ -24,7 +24,7 @@ RESIDUAL_CFO = 0.001
 # The widest carrier offset, in cycles a sample, that one search covers.
 SEARCH_WIDTH = 0.125
 # A link at the floor may be any weaker, so it counts as this much weaker, and no promise rests on it.
-_UNDER_THE_FLOOR_DB = 20.0
+UNDER_THE_FLOOR_DB = 20.0
 # In cycles a sample.
 _SYMBOL_RATE = 1 / SAMPLES_PER_SYMBOL
 
@@ -86,6 +86,7 @@ class Pilot:
         kind, index = kind_and_index(sender)
         self.symbols = pilot_symbols(count, 2 * index + (kind == "ST"))
         self.samples, self._estimator = shape(self.symbols), PilotEstimator(self.symbols, PULSE, SAMPLES_PER_SYMBOL)
+        self.floor_db = self._estimator.floor_db
 
     def estimate(self, window: Samples) -> SnrEstimate:
         return self._estimator.measure(window, RESIDUAL_CFO)
@@ -93,7 +94,7 @@ class Pilot:
     def measure(self, window: Samples) -> Measured:
         estimate, level_dbfs = self.estimate(window), _window_dbfs(window)
         if estimate.bound == "floor":
-            usable_db = estimate.snr_db - _UNDER_THE_FLOOR_DB
+            usable_db = estimate.snr_db - UNDER_THE_FLOOR_DB
         else:
             usable_db = equalised_snr_db(window, self.symbols, estimate.snr_db)
         if (most_db := clipped_snr_db(level_dbfs)) < CEILING_DB:

@@ -71,7 +71,7 @@ class SweepDefinition(TypedDict):
     """A sweep is resumed only if all this is the same, and all else that sweep.json has beside it."""
 
     grid: Grid
-    level: Literal["model", "radio"]
+    level: Literal["model", "packet", "radio"]
     runs: int
     lab: str | None
     capture: Json

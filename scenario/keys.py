@@ -46,6 +46,13 @@ _Value = TypeVar("_Value")
 Modelled = Annotated[_Value, AtModelLevel()]
 
 
+class OnlyInSamples:
+    """Declares that a key acts on the signal itself, so that the packet level cannot honour it."""
+
+
+Sampled = Annotated[_Value, OnlyInSamples()]
+
+
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -134,21 +141,25 @@ class Channel(Section):
         title="Doppler spread (Hz)",
         description='Greatest Doppler shift, with "doppler" and "rician-doppler".',
     )
-    oscillator_ppm: float = Field(default=2.0, ge=0, le=50, description="Each radio's clock is off by up to this.")
-    adc_bits: int = Field(
+    oscillator_ppm: Sampled[float] = Field(
+        default=2.0, ge=0, le=50, description="Each radio's clock is off by up to this."
+    )
+    adc_bits: Sampled[int] = Field(
         default=12, ge=4, le=24, title="converter resolution (bits)", description="Resolution of the converters."
     )
-    noise_dbfs: float = Field(default=-62.0, ge=-120, le=-10, description="Noise level; stronger signals clip at 0.")
-    echo_db: float | None = Field(
+    noise_dbfs: Sampled[float] = Field(
+        default=-62.0, ge=-120, le=-10, description="Noise level; stronger signals clip at 0."
+    )
+    echo_db: Sampled[float | None] = Field(
         default=None, ge=-60, le=0, examples=[-10], description="Power of a second path against the first."
     )
-    echo_delay_symbols: float = Field(default=1.0, gt=0, le=4, description="How late that path may come.")
-    phase_noise_hz: float = Field(default=0.0, ge=0, le=1000, description="Linewidth of each oscillator.")
-    dc_offset_dbfs: float | None = Field(
+    echo_delay_symbols: Sampled[float] = Field(default=1.0, gt=0, le=4, description="How late that path may come.")
+    phase_noise_hz: Sampled[float] = Field(default=0.0, ge=0, le=1000, description="Linewidth of each oscillator.")
+    dc_offset_dbfs: Sampled[float | None] = Field(
         default=None, ge=-120, le=-10, examples=[-55], description="Each receiver's DC offset."
     )
-    iq_imbalance_db: float = Field(default=0.0, ge=0, le=3, description="Gain error between I and Q.")
-    iq_phase_deg: float = Field(default=0.0, ge=0, le=20, description="Phase error between I and Q.")
+    iq_imbalance_db: Sampled[float] = Field(default=0.0, ge=0, le=3, description="Gain error between I and Q.")
+    iq_phase_deg: Sampled[float] = Field(default=0.0, ge=0, le=20, description="Phase error between I and Q.")
     k_factor_db: Modelled[float | None] = Field(
         default=None,
         ge=-60,
@@ -172,17 +183,17 @@ class Channel(Section):
         examples=[10],
         description="Epochs until shadowing is drawn anew; by default never.",
     )
-    delay_line: Literal[*DELAY_LINES] | None = Field(  # pyright: ignore[reportInvalidTypeForm]
+    delay_line: Sampled[Literal[*DELAY_LINES] | None] = Field(  # pyright: ignore[reportInvalidTypeForm]
         default=None, examples=["EVA"], description='The taps of "EPA", "EVA" or "ETU".'
     )
-    tap_delays_s: tuple[Annotated[float, Field(ge=0)], ...] | None = Field(
+    tap_delays_s: Sampled[tuple[Annotated[float, Field(ge=0)], ...] | None] = Field(
         default=None,
         min_length=1,
         max_length=_MOST_TAPS,
         examples=[[0, 1e-06]],
         description="The delays of your own delay line.",
     )
-    tap_powers_db: tuple[Decibels, ...] | None = Field(
+    tap_powers_db: Sampled[tuple[Decibels, ...] | None] = Field(
         default=None, examples=[[0, -6]], description="Its taps' relative powers."
     )
 

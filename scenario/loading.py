@@ -14,6 +14,7 @@ import tomli_w
 from ..common.errors import InputError
 from ..common.stored import check_format
 from ..common.toml import check_nesting, parse_toml, read_toml, tidy, validate
+from ..matching import Algorithm
 from . import migrations
 from .events import SIGNALS, within
 from .keys import SCENARIO_FORMAT, Scenario, link_ends
@@ -43,6 +44,10 @@ def parse_value(text: str, origin: str = "a value") -> Any:
 def parse_settings(settings: Settings) -> dict[str, Any]:
     parsed = dict(settings.items()) if isinstance(settings, Mapping) else _parse_texts(settings)
     for key, value in parsed.items():
+        if isinstance(value, Algorithm):
+            raise InputError(
+                f"{key} is stored with the run, so give the algorithm a name in a file, and set file.py:name"
+            )
         check_nesting(value, f"--set {key!s:.60}", str(key))
     return parsed
 

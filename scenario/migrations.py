@@ -73,7 +73,7 @@ def sweep_runs(lines: Mapping[tuple[int, int], Any], level: str) -> tuple[dict[t
     versions = {key: line.get("definitions", 1) for key, line in lines.items()}
     if min(versions.values(), default=3) >= 3:
         return {key: line["metrics"] for key, line in lines.items()}, []
-    renamed, redefined = _RENAMED[level], _REDEFINED[level]
+    renamed, redefined = _RENAMED.get(level, {}), _REDEFINED.get(level, ())
     runs = {
         key: {str(renamed.get(name, name)): x for name, x in line["metrics"].items()} for key, line in lines.items()
     }

@@ -50,7 +50,8 @@ class World(ABC):
         """Before ``network.power_db``."""
         return NO_RELAYS
 
-    def energy_scale(self) -> EnergyScale:
+    def energy_scale(self) -> EnergyScale | None:
+        """None where energy is not counted."""
         return EnergyScale.of(self.scenario, self.relay_power(), has_scenarios_air=False)
 
     def baselines(self) -> Baselines:

@@ -23,7 +23,7 @@ from relaylab.testbed import Scenario
 
 ROOT = Path(__file__).parents[1]
 PAGE, KEYS_PAGE = ROOT / "docs" / "api.md", ROOT / "docs" / "scenario.md"
-PACKAGES = ("testbed", "matching", "modem", "estimation", "sdr", "sdr.iq", "sdr.virtual")
+PACKAGES = ("testbed", "learning", "matching", "modem", "estimation", "sdr", "sdr.iq", "sdr.virtual")
 SOURCE = sorted(path.parent.name for path in ROOT.glob("*/py.typed"))
 FOLDERS = (*SOURCE, "benchmarks", "docs", "examples", "hardware_configs", "tests")
 

@@ -1,5 +1,6 @@
 """What a kind of users' data must provide: a source and a sink, and a way into packets and out of them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -94,6 +95,12 @@ class Flow(ABC):
         """The bytes that there are to send, if that is known beforehand."""
         self.reply: Callable[[bytes], None] = lambda item: None
         """For an open sink, from any thread: sends an item back to the source. It goes over the wire, not the air."""
+
+    @property
+    def oldest_s(self) -> float:
+        """The age past which an item is not sent again."""
+        ages_ms = [float(self.options[key]) for key in ("deadline_ms", "max_age_ms") if key in self.options]
+        return min(ages_ms, default=math.inf) / 1e3
 
     @abstractmethod
     def packer(self) -> Packer:

@@ -28,7 +28,7 @@ class Holder(Agent):
 
 
 class Fixed(BuiltIn):
-    name, pins_leases = "fixed", True
+    name, pins_leases, usual_rounds = "fixed", True, (2, 0, 0, 0)
     about_offers = "There are no offers: the leases are those of market.leases."
 
     def __init__(self, terms: MarketTerms) -> None:

@@ -31,7 +31,7 @@ def _read_offer(message: bytes, grid: Grid) -> tuple[int, int, int]:
     return offer
 
 
-def _read_answer(message: bytes) -> tuple[bool, int]:
+def read_answer(message: bytes) -> tuple[bool, int]:
     reader = Reader(message)
     kind, number = reader.whole(REFUSE + 1), reader.whole()
     reader.end()
@@ -61,7 +61,7 @@ class PaperPrimary(Agent):
 
     def receive(self, peer: Peer, message: bytes) -> Outgoing:
         s = expect_sender(peer, "secondary", self._view.secondaries)
-        held, number = _read_answer(message)
+        held, number = read_answer(message)
         if (s, number) != (self._target, self._number):
             return []
         if held:
@@ -186,7 +186,7 @@ def _refusal(market: Market | None, offer: Lease, held: Lease | None) -> str:
 
 
 class Paper(GridAlgorithm):
-    name = "paper"
+    name, usual_rounds = "paper", (2, -8, 1.15, 0.9)
     about_offers = "After each refusal a PT lowers its price or its share, or turns to another ST."
 
     def message_bytes(self, primaries: int, secondaries: int) -> int:
@@ -202,7 +202,7 @@ class Paper(GridAlgorithm):
         if sender.side == "primary":
             number, i, j = _read_offer(message, self.grid)
             return {"kind": "offer", "number": number} | self.contract(i, j)
-        held, number = _read_answer(message)
+        held, number = read_answer(message)
         return {"kind": "hold" if held else "refuse", "number": number}
 
     def solve_many(self, books: Book, terms: MarketTerms, seed: int, epoch: int) -> Solved:

@@ -318,7 +318,7 @@ class ProxySecondary(Agent):
 
 
 class Proxy(GridAlgorithm):
-    name = "proxy"
+    name, usual_rounds = "proxy", (3, 1.6, 1.8, 0.6)
     about_offers = "A bid names the furthest that its PT would go. The ST concedes for it only as far as rivals force."
     about_chart = " A bid shows its PT's limit."
 

@@ -29,7 +29,7 @@ def _random_pairs(primaries: int, secondaries: int, seed: int, epoch: int, epoch
 
 
 class Random(Paper):
-    name = "random"
+    name, usual_rounds = "random", (2, 0, 0, 0)
 
     def primary(self, view: PrimaryView, memory: dict[str, Any]) -> Agent:
         drawn = _random_pairs(view.primaries, view.secondaries, view.seed, view.epoch)[0, view.index]

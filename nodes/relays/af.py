@@ -31,11 +31,11 @@ class Scheme(RelayScheme):
         return rate and (rate, 0)
 
     def _fastest(self, direct_db: Any, first_db: Any, second_db: Any, margin_db: float) -> NDArray[np.intp]:
-        with np.errstate(divide="ignore"):
-            combined_db = 10 * np.log10(
-                _combined(*(10 ** (snr_db / 10) for snr_db in (direct_db, first_db, second_db)))
-            )
-        return working_indices(self.code, combined_db, margin_db)
+        return working_indices(self.code, self._as_one_link_db(direct_db, first_db, second_db), margin_db)
+
+    def _as_one_link_db(self, direct_db: Any, first_db: Any, second_db: Any) -> Any:
+        combined = _combined(10 ** (direct_db / 10), 10 ** (first_db / 10), 10 ** (second_db / 10))
+        return 10 * np.log10(np.maximum(combined, 1e-300))
 
     def relay(self, source: SlotFormat, relay_symbols: int, setting: int) -> AmplifyForward:
         return AmplifyForward(source)

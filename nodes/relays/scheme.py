@@ -13,6 +13,9 @@ from ...matching import RateModel, RelayTerms
 from ...matching.terms import RELAY_PROTOCOLS, TAU_STEPS
 from ...modem import Code, Forwarded, Held, Rate, SlotFormat, SlotReception
 
+# About this far under its threshold, a rate loses half of its packets.
+_WATERFALL_DB = 0.3
+
 
 class Relay(Protocol):
     """The relay's and the destination's halves of a scheme, for one size of slot."""
@@ -68,6 +71,12 @@ class RelayScheme(ABC):
         rows = zip(*(link.ravel().tolist() for link in links), strict=True)
         choices = (self.choose(direct, first, second, margin_db) for direct, first, second in rows)
         return np.array([choice[0].index if choice else -1 for choice in choices], np.intp).reshape(links[0].shape)
+
+    def _as_one_link_db(self, direct_db: Any, first_db: Any, second_db: Any) -> Any:
+        """For arrays of links, the SNR of a single one that carries as much: midway up the step that they reach."""
+        steps_db = np.array([rate.threshold_db for rate in self.code.rates])
+        middles_db = np.append((steps_db + np.append(steps_db[1:], steps_db[-1] + 4)) / 2, -np.inf)
+        return np.maximum(middles_db[self._fastest(direct_db, first_db, second_db, -_WATERFALL_DB)], direct_db)
 
     @abstractmethod
     def relay(self, source: SlotFormat, relay_symbols: int, setting: int) -> Relay:

@@ -26,12 +26,15 @@ class SlotLosses:
 
     def add(self, reception: SlotReception) -> None:
         first_tries = [one for index, one in enumerate(reception.payloads) if index not in reception.retries]
-        if reception.snr_db is not None and first_tries:
-            self._slots.append((float(reception.snr_db), first_tries.count(None), len(first_tries)))
+        self.count(reception.snr_db, first_tries.count(None), len(first_tries))
 
-    def add_unrelayed(self, reception: SlotReception, relay_decodes: bool) -> None:
+    def count(self, snr_db: float | None, lost: int, first_tries: int) -> None:
+        if snr_db is not None and first_tries:
+            self._slots.append((float(snr_db), lost, first_tries))
+
+    def add_unrelayed(self, lost_any: bool, relay_decodes: bool) -> None:
         """A slot of which the relay's copy is missing."""
-        self._silence |= relay_decodes and None in reception.payloads
+        self._silence |= relay_decodes and lost_any
 
     def _best(self) -> list[tuple[float, int, int]]:
         best_db = max((snr_db for snr_db, _, _ in self._slots), default=0.0)
@@ -62,10 +65,10 @@ class Margins:
 
     def __init__(self, code: Code, margin_db: float) -> None:
         self._code, self._margin_db = code, margin_db
-        self._links: dict[tuple[str, int], _Link] = {}
+        self.links: dict[tuple[str, int], _Link] = {}
 
     def extra_db(self, sender: str, band: int) -> float:
-        return round(link.extra_db, 2) if (link := self._links.get((sender, band))) else 0.0
+        return round(link.extra_db, 2) if (link := self.links.get((sender, band))) else 0.0
 
     def less(self, sender: str, band: int, snr_db: float) -> float:
         return round(snr_db - self.extra_db(sender, band), 2)
@@ -74,7 +77,7 @@ class Margins:
         """Takes an epoch's ``SlotLosses`` at this rate."""
         if loss is None or pinned_rate(self._code):
             return
-        link, rates = self._links.setdefault((sender, band), _Link()), self._code.rates
+        link, rates = self.links.setdefault((sender, band), _Link()), self._code.rates
         link.bad_epochs = link.bad_epochs + 1 if loss > 0.5 else 0
         # Below the slowest rate there is nothing to go to.
         if loss and rate.index:
@@ -89,6 +92,6 @@ class Margins:
                 link.quiet_epochs = -1
 
     def next_epoch(self) -> None:
-        for link in self._links.values():
+        for link in self.links.values():
             link.quiet_epochs += 1
             link.extra_db = max(link.extra_db - _CREEP_DB * link.quiet_epochs, 0.0)

@@ -40,8 +40,7 @@ class Source:
 
     def __init__(self, role: Role, flow: Flow | None, frame_length: float, retries: int) -> None:
         self._role, self._outbox = role, Outbox(retries) if retries else None
-        ages_ms = [float(flow.options[key]) for key in ("deadline_ms", "max_age_ms") if flow and key in flow.options]
-        self._oldest_s = min(ages_ms, default=math.inf) / 1e3
+        self._oldest_s = flow.oldest_s if flow else math.inf
         self.past = OwnHistory(role, frame_length)
         self._sequence = role.epoch << 32
         self._sender = WatchedPacker(flow.packer()) if flow else None
@@ -237,7 +236,7 @@ class Sink:
             return
         arrivals = self.receipts.of(stint)
         if scheme and reception.relayed_snr_db is None:
-            arrivals.losses.add_unrelayed(reception, scheme.decodes)
+            arrivals.losses.add_unrelayed(None in reception.payloads, scheme.decodes)
         else:
             arrivals.losses.add(reception)
         arrivals.measure(reception.snr_db)

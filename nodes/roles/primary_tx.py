@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +11,7 @@ from ...modem import SlotFormat
 from ...traffic.flow import Flow
 from ..events import Committed, Knowledge
 from ..outlook import Outlook
-from ..phy import Phy
+from ..phy import Phy, lead_share
 from ..rates import UNKNOWN_DB
 from ..receiver import ControlLink
 from ..relays.scheme import way_number
@@ -92,7 +91,7 @@ class PrimaryTransmitter(Follower):
         reports, firsts = zip(*(self.read_report(body, "ST") for body in theirs), strict=True) if theirs else ((), ())
         self._learn(report)
         hops = [self._less_margin(n, firsts[n][index], seconds[n]) for n in range(schedule.secondaries)]
-        steady_db = [self._steady_db(direct, first, second) for first, second in hops]
+        steady_db = [market.steady_db(direct, first, second) for first, second in hops]
         first_db, second_db = [first for first, _ in steady_db], [second for _, second in steady_db]
         waited = [other.waited if other else 0 for other in reports]
 
@@ -110,6 +109,9 @@ class PrimaryTransmitter(Follower):
         )
         view = replace(view, history=self._source.past.history)
         least = market.least_rate(view)
+        if market.watcher:
+            market.watcher(replace(view, min_rate=least))
+            yield self.wait(schedule.reported + GUARD)
         negotiator, rounds = yield from negotiate(
             self,
             market,
@@ -158,14 +160,6 @@ class PrimaryTransmitter(Follower):
             mean_db=less(second.mean_db)
         )
 
-    def _steady_db(
-        self, direct: Outlook | None, first: Outlook | None, second: Outlook | None
-    ) -> Sequence[float | None]:
-        """What the market takes the two hops for."""
-        if direct and first and second and (direct.spread_db or first.spread_db or second.spread_db):
-            return self._market.bet(direct, first, second)[1].steady_db[1:]
-        return self.phy.steady_db(first), self.phy.steady_db(second)
-
     def _learn(self, report: Report | None) -> None:
         """Corrects a relay's margin by the PR's receipt, if that is for one of its last commits."""
         receipt = report and report.receipt
@@ -198,11 +192,7 @@ class PrimaryTransmitter(Follower):
             return commit
         listens = new == old.secondary or waited[new or 0] > 0
         old_tau, new_tau = (self.phy.scheme_of(one.way).tau for one in (old, commit))
-        return (
-            replace(commit, lead_share=min(round(old.share * (old_tau / new_tau), 9), commit.share))
-            if listens
-            else commit
-        )
+        return replace(commit, lead_share=float(lead_share(old.share, old_tau, commit.share, new_tau)) * listens)
 
     def _send_data(self, commit: Commit, stint: Stint) -> Steps[None]:
         frames = self.schedule.frames

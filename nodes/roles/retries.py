@@ -17,9 +17,9 @@ RETRY_EPOCHS = _EPOCHS // 2
 _UNHEARD_DB = 10.0
 _TELLINGS = 2
 # Places for this many times its bytes are sure to bring a packet through.
-_ENOUGH = 1.5
+ENOUGH = 1.5
 # A packet is not worth a place of over so many times its bytes, and neither is one of mere filler.
-_MOST_WASTE = 6
+MOST_WASTE = 6
 
 
 def slot_number(stint: Stint, frame: int) -> int:
@@ -119,8 +119,8 @@ class Outbox:
         free = sorted((n for n in free if not tagged or slot.retry_bits(n)), key=sizes.__getitem__)
         for packet in sorted(self._due, key=attrgetter("born")) if free else ():
             size, least = len(packet.payload), min(len(packet.payload), max(sizes))
-            most = size if not tagged else math.inf if spare else _MOST_WASTE * size
-            if least < size and (not tagged or least * (self.retries + 1 - packet.tries) < _ENOUGH * size):
+            most = size if not tagged else math.inf if spare else MOST_WASTE * size
+            if least < size and (not tagged or least * (self.retries + 1 - packet.tries) < ENOUGH * size):
                 continue
             if (index := next((n for n in free if least <= sizes[n] <= most), None)) is not None and (
                 spare or packet.items != []

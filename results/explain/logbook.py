@@ -89,7 +89,11 @@ class Logbook:
     def _sync(self, event: Synced) -> str | None:
         before, self._states[event.node] = self._states.get(event.node), event.state
         if event.state == "locked":
-            return None if before == "locked" else f"locked to the beacon, at {event.snr_db:g} dB"
+            return (
+                None
+                if before == "locked"
+                else "locked to the beacon" + (f", at {event.snr_db:g} dB" if event.snr_db is not None else "")
+            )
         return {"searching": "searches for the beacon", "coasting": "coasts on its own clock"}[event.state]
 
     def epoch(self, record: EpochRecord) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ...nodes.events import Synced
 from ...nodes.plan import Plan
+from ...nodes.schedules.schedule import Schedule
 from ...scenario.network import node_names
 from ..epoch_events import Burst, EpochEvents
 from ..record import Overlap
@@ -26,6 +27,13 @@ class Span(NamedTuple):
     gap_seconds: float
 
 
+def governed(schedule: Schedule, epoch: int, rounds: int, following: int) -> tuple[int, int]:
+    """The frames that an epoch's commits govern, and by how many samples they outlast those that it leaves out."""
+    frames = schedule.stretch(epoch, rounds, following).frames
+    others = schedule.frame_count(rounds) if epoch or not schedule.lag else 0
+    return frames, (frames - others) * schedule.frames.length
+
+
 class AirTime:
     """One timekeeper's epochs follow each other at once. The wait for the next is timed by the nodes that stayed."""
 
@@ -37,8 +45,10 @@ class AirTime:
 
     def close(self, epoch: int, rounds: int | None, following: int | None, events: EpochEvents) -> Span:
         schedule, rate = self._plan.schedule, self._plan.band_rate
-        samples, frames = float(schedule.end(rounds or 0)), schedule.stretch(epoch, rounds or 0, following or 0).frames
-        others = schedule.frame_count(rounds or 0) if epoch or not schedule.lag else 0
+        samples, (frames, more) = (
+            float(schedule.end(rounds or 0)),
+            governed(schedule, epoch, rounds or 0, following or 0),
+        )
         if rounds is None:
             # It was abandoned, and lasted while lone primaries' packets were counted in it.
             samples = max([samples, *(burst.end for burst in events.bursts if burst.node.startswith("PT"))])
@@ -48,7 +58,7 @@ class AirTime:
         self._starts[epoch] = start_s = self._now_s + gap_s
         self._starts.pop(epoch - _KEPT_EPOCHS, None)
         self._now_s = start_s + samples / rate
-        return Span(frames, start_s, gap_s + (samples + (frames - others) * schedule.frames.length) / rate, gap_s)
+        return Span(frames, start_s, gap_s + (samples + more) / rate, gap_s)
 
     def longest_gap_s(self, sender: str, bursts: Iterable[Burst], time_s: float, end: int) -> float:
         """Before any of its data bursts in the epoch that began at ``time_s``, or up to that epoch's last frames."""

@@ -29,7 +29,7 @@ from .flows import FlowScorer
 from .negotiation import announced_rounds, judge, scheme_of
 from .violations import LateBursts, count_violations, frames_of, goes_on, take_over_bursts
 
-_MISSING_DB = -100.0
+_MISSING_DB, _USUAL_SCALE = -100.0, EnergyScale()
 
 
 class Scorer:
@@ -44,9 +44,9 @@ class Scorer:
         truth: Truth | None,
         simulated: Scenario | None = None,
         course: Course | None = None,
-        scale: EnergyScale | None = None,
+        scale: EnergyScale | None = _USUAL_SCALE,
     ) -> None:
-        self._plan, self._truth, self._scale = plan, truth, scale or EnergyScale()
+        self._plan, self._truth, self._scale = plan, truth, scale
         self._shortfalls = Shortfalls(plan, truth, simulated, course)
         self._course = course
         self._nodes = node_names(plan.primaries, plan.secondaries)
@@ -140,7 +140,9 @@ class Scorer:
         record["sync"] = {name: _sync(events, name) for name in self._nodes if _sync(events, name) != "locked"}
         add_behaviour(plan, record, market, events)
         record["trace"] = negotiation.trace
-        record["outage_bps"], record["energy"] = plan.outage_bps, self._energy(events)
+        record["outage_bps"] = plan.outage_bps
+        if self._scale:
+            record["energy"] = self._energy(events, self._scale)
         end = schedule.stretch(epoch, rounds or 0, announced_rounds(plan, following) or 0).end
         for p, user in enumerate(record["primaries"]):
             user["longest_gap_s"] = self._air_time.longest_gap_s(f"PT{p}", events.bursts, span.time_s, end)
@@ -161,12 +163,12 @@ class Scorer:
             }
         return record
 
-    def _energy(self, events: EpochEvents) -> dict[str, Energy]:
+    def _energy(self, events: EpochEvents, scale: EnergyScale) -> dict[str, Energy]:
         energy = {name: Energy(data=0.0, relaying=0.0, control=0.0) for name in self._nodes}
         for role in (*self._nodes, TIMEKEEPER):
             for spent in events.all(Spent, role):
-                its = energy[self._scale.node_of(role)]
-                its[spent.use] += spent.energy * self._scale.power(role, spent.licensed)
+                its = energy[scale.node_of(role)]
+                its[spent.use] += spent.energy * scale.power(role, spent.licensed)
         return {name: cast(Energy, {use: float(f"{its[use]:.6g}") for use in its}) for name, its in energy.items()}
 
     def _estimates(self, epoch: int, events: EpochEvents) -> list[EstimateRecord]:

@@ -4,7 +4,8 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Literal, get_args
+from itertools import combinations_with_replacement
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -65,15 +66,12 @@ class Channel:
         self.doppler_hz = doppler_hz
         self.seed = seed
         self._index = {name: index for index, name in enumerate(self.radios)}
-        self._keys = np.array(
-            [
-                key(seed, "fading", band_key(band, bands), *sorted((tx, rx)))
-                for band in range(bands)
-                for tx in radios
-                for rx in radios
-            ],
-            np.uint64,
-        ).reshape(bands, len(radios), len(radios))
+        self._keys = np.empty((bands, len(radios), len(radios)), np.uint64)
+        pairs = [sorted(pair) for pair in combinations_with_replacement(radios, 2)]
+        upper = np.triu_indices(len(radios))
+        for band, keys in enumerate(self._keys):
+            its = band_key(band, bands)
+            keys[upper] = keys.T[upper] = [key(seed, "fading", its, *pair) for pair in pairs]
         self._starts = [-math.inf]
         self._means = [self._checked(mean_snr)]
         self._dropped = 0
@@ -195,9 +193,8 @@ class Channel:
 
         It may be asked again, and in other processes, so it must depend on nothing but ``seed`` and the block.
         """
-        draw = 2 * block if self.fading == "block" else 0
-        power = -np.log(uniforms(self._keys, draw)) if self.fading in ("block", "static") else 1.0
-        return np.sqrt(power) * np.exp(2j * np.pi * uniforms(self._keys, draw + 1))
+        phases = uniforms(self._keys, 2 * block + 1 if self.fading == "block" else 1)
+        return np.sqrt(_block_powers(self._keys, self.fading, block)) * np.exp(2j * np.pi * phases)
 
     def _checked(self, mean_snr: ArrayLike) -> NDArray[np.float64]:
         means = np.array(mean_snr, np.float64)
@@ -211,6 +208,25 @@ class Channel:
         if not np.all(np.isfinite(means) & (means >= 0)):
             raise SettingsError("mean_snr is linear: every value must be finite and 0 or more")
         return means
+
+
+def _block_powers(keys: NDArray[np.uint64], fading: Fading, block: int) -> NDArray[np.float64] | float:
+    return -np.log(uniforms(keys, 2 * block if fading == "block" else 0)) if fading in ("block", "static") else 1.0
+
+
+def snrs_by_block(
+    channels: Sequence[Channel], links: tuple[ArrayLike, ...]
+) -> Callable[[int], NDArray[np.float64]] | None:
+    """Gives the linear SNRs of these links in all the channels at once, if they are plain ones that stand still."""
+    if any(type(one) is not Channel or one.moves for one in channels):
+        return None
+    places: Any = links
+    keys, means = (
+        np.array([one._keys[places] for one in channels]),
+        np.array([one._means[0][places] for one in channels]),
+    )
+    fading: Fading = channels[0].fading
+    return lambda block: means * _block_powers(keys, fading, block)
 
 
 def checked_gains(channel: Channel, method: str, given: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.complex128]:

@@ -3,7 +3,7 @@
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -48,6 +48,9 @@ def run_command(
     seed: Seed = None,
     epochs: Epochs = None,
     out: Out = None,
+    level: Annotated[
+        str, typer.Option(metavar="packet|radio", help="Draw each packet's fate, which is quick; or make the samples.")
+    ] = "radio",
     lab: LabOption = None,
     transmit: Transmit = False,
     record: Record = False,
@@ -60,7 +63,8 @@ def run_command(
 ) -> None:
     """Run an experiment: sound, negotiate, relay and deliver.
 
-    It is simulated unless --lab is given. Shipped scenarios: default, paper, pluto-like, classroom, small, doppler.
+    It is simulated unless --lab is given. Shipped scenarios: default, paper, pluto-like, classroom, small, doppler,
+    equal-power.
 
     Example: relaylab run pluto-like --epochs 5 --set market.algorithm=proxy
     """
@@ -84,6 +88,7 @@ def run_command(
         result = run(
             scenario,
             settings or (),
+            level=cast(Any, level.lower()),
             seed=seed,
             epochs=epochs,
             out=out,
@@ -105,9 +110,9 @@ def replay_command(
     level: Annotated[
         str | None,
         typer.Option(
-            metavar="model|radio|iq",
-            help="Straight to matching; through simulated radios; or a recorded run's receivers on its own samples. "
-            "By default iq if there is a recording, and otherwise radio.",
+            metavar="model|packet|radio|iq",
+            help="Straight to matching; with packets' fates drawn; through simulated radios; or a recorded run's "
+            "receivers on its own samples. By default iq if there is a recording, and otherwise radio.",
         ),
     ] = None,
     scenario: ScenarioOption = None,
@@ -158,10 +163,14 @@ def sweep_command(
     ] = None,
     level: Annotated[
         str | None,
-        typer.Option(metavar="model|radio", help="Matching alone, or whole runs. By default model, if all keys allow."),
+        typer.Option(
+            metavar="model|packet|radio",
+            help="Matching alone; whole runs with packets' fates drawn; or on samples. "
+            "By default model, if all keys allow, and otherwise radio.",
+        ),
     ] = None,
     runs: Annotated[
-        int | None, typer.Option(metavar="N", help="Runs at each point; by default 20 at model level and 5 on radios.")
+        int | None, typer.Option(metavar="N", help="Runs at each point; by default 20, and 5 at radio level.")
     ] = None,
     epochs: Annotated[
         int | None, typer.Option(metavar="N", help="Epochs in each run; by default 500 at model level.")

@@ -4,7 +4,7 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from ...channels.role_assignment import Cast, CastCapture, cast_capture
 from ...common.errors import InputError
@@ -15,13 +15,14 @@ from ...results.summary import RunResult
 from ...scenario.consent import Consent, check_consent, kept_code
 from ...scenario.keys import Scenario, named_code
 from ...scenario.loading import ScenarioSource, Settings, flat_keys, given_keys, load_scenario, parse_settings
+from ..packets.world import PacketWorld
 from ..runner import conduct_and_report
 from ..simulation.world import SimulatedWorld
 from .iq import IqReplay
 from .links import ModelReplay
 from .reach import reach
 
-Level = Literal["model", "radio", "iq"]
+Level = Literal["model", "packet", "radio", "iq"]
 
 
 def _links_of_run(run: Path, scenario: Scenario, cast: Cast | None) -> CastCapture:
@@ -87,8 +88,8 @@ def replay(
     there is an epoch for each snapshot. ``code``, ``files`` and ``ports`` are as in ``run``.
     """
     path, settings = Path(path), parse_settings(settings)
-    if level not in (None, "model", "radio", "iq"):
-        raise InputError(f"--level should be model, radio or iq, not {level}")
+    if level not in (None, *get_args(Level)):
+        raise InputError(f"--level should be model, packet, radio or iq, not {level}")
     is_run = path.is_dir()
     if is_run:
         read_info(path)
@@ -117,7 +118,8 @@ def replay(
     capture = _links_of_run(path, chosen, cast) if is_run else cast_capture(path, chosen, cast, formula_rates)
     if not counted:
         capture = replace(capture, scenario=load_scenario(capture.scenario, epochs=len(capture.times)))
-    world = (
-        ModelReplay(capture) if level == "model" else SimulatedWorld(capture.scenario, record=record, capture=capture)
-    )
+    if level == "radio":
+        world = SimulatedWorld(capture.scenario, record=record, capture=capture)
+    else:
+        world = ModelReplay(capture) if level == "model" else PacketWorld(capture.scenario, capture)
     return conduct_and_report(world, out=out, progress=progress)

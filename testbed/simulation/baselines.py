@@ -8,7 +8,7 @@ import pickle
 import sys
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing, suppress
 from itertools import chain, islice
 from pathlib import Path
@@ -97,9 +97,18 @@ class SimulatedBaselines(Baselines):
     """``beside``: another core may be used. ``paced``: the run keeps to the wall clock, so it has no time to lend."""
 
     def __init__(
-        self, scenario: Scenario, captured: Captured, gain: Gain, again: bool = False, *, beside: bool, paced: bool
+        self,
+        scenario: Scenario,
+        captured: Captured,
+        gain: Gain,
+        again: bool = False,
+        *,
+        beside: bool = False,
+        paced: bool = False,
+        simulate: Callable[..., Epochs] = _simulated,
     ) -> None:
         self._details: BaselineDetails = {"method": "simulated"}
+        self._simulate = simulate
         self._stack, self._gain_db = ExitStack(), None if isinstance(gain, str) else gain
         if isinstance(gain, str):
             self._details["no_equal_energy"] = gain
@@ -128,7 +137,7 @@ class SimulatedBaselines(Baselines):
 
     def _in_this_process(self, scenario: Scenario, gains_db: list[float], captured: Captured) -> Epochs:
         try:
-            yield from _simulated(scenario, gains_db, captured)
+            yield from self._simulate(scenario, gains_db, captured)
         except (RunError, InputError, SettingsError) as error:
             # A user's channel may be written for its own network alone.
             self._give_up(f"the run without secondaries failed ({error})")

@@ -74,7 +74,8 @@ class Simulator:
         self.timekeeper = timekeeper_node(scenario)
         self.air = Air(band_plan(scenario), channel, impairments(scenario), plan.seed)
         self.hosts: dict[str, Host] = {}
-        self.now_s = 0.0
+        self.now_s, self.pause_s = 0.0, math.inf
+        """``epochs`` also yields once before any radio goes past the second."""
         self._clock = self.air.clock(self.timekeeper)
         self._origins: dict[int, float] = {}
         self._ends = EpochEnds(plan.schedule)
@@ -97,6 +98,10 @@ class Simulator:
             to_db(self.air.channel.snr(band, tx, rx, self.seconds(epoch, at if self.air.channel.moves else 1)))
             - loss_db
         )
+
+    def has_begun(self, epoch: int) -> bool:
+        """And is not yet scored."""
+        return epoch in self._origins
 
     def seconds(self, epoch: int, at: float) -> float:
         """The true time of a moment in an epoch that has begun and is not yet scored."""
@@ -184,6 +189,9 @@ class Simulator:
                 queue = []
             elif now_s == math.inf:
                 return
+            elif now_s > self.pause_s:
+                self.pause_s = math.inf
+                yield
             else:
                 self.now_s, host, (port, clock) = now_s, self.hosts[name], radios[name]
                 port.advance(min(host.due, clock.position(now_s) + 1e-3))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict
 from itertools import product
-from typing import Literal
+from typing import Literal, get_args
 
 from ...channels.model_level import is_priced, model_level_notes, radio_keys, setting_of
 from ...channels.remarks import MODEL_KEYS, channel_remarks
@@ -21,6 +21,7 @@ from ...results.sweep import SweepResult, load_sweep, read_done, write_csv
 from ...scenario.consent import Consent, check_consent, keep_code, kept_code
 from ...scenario.keys import Scenario, named_code
 from ...scenario.loading import ScenarioSource, Settings, given_keys, load_scenario, parse_settings
+from ..packets.world import LABEL, packet_level_notes, sample_keys
 from .cluster import run_on_cluster
 from .folder import SweepFolder
 from .pools import Outcomes, run_locally
@@ -36,7 +37,7 @@ from .trials import (
     stretch_of,
 )
 
-Level = Literal["model", "radio"]
+Level = Literal["model", "packet", "radio"]
 
 MAX_RUNS = 200_000
 _CHANNEL_KEYS = [f"channel.{key}" for key in ("fading", *MODEL_KEYS)]
@@ -50,7 +51,7 @@ def _needs_processes(scenarios: list[Scenario], level: str, workers: int) -> boo
     if workers > 1:
         # Of the modem's prices, only those of amplifying are worked out without the GIL.
         in_python = any(one.market.rates == "modem" and one.relay.protocol != "af" for one in scenarios)
-        return users_code or level == "radio" or in_python
+        return users_code or level != "model" or in_python
     return users_code and not any(map(in_the_script, scenarios))
 
 
@@ -61,6 +62,11 @@ def _kept(folder: SweepFolder, total: int) -> str:
 
 def _level(asked: Level | None, scenarios: Sequence[Scenario], grid: Grid, captured: bool) -> tuple[Level, list[str]]:
     """The level, and what to say of it."""
+    swept = given_keys(grid)
+    if asked == "packet":
+        if same := [key for one in scenarios for key in sample_keys(one) if key in swept and key != "relay.protocol"]:
+            raise InputError(f"{same[0]} has no meaning at packet level; use --level radio")
+        return asked, packet_level_notes(scenarios)
     keys = {key: one for one in scenarios for key in radio_keys(one, captured)} if asked != "radio" else {}
     if not keys:
         return asked or "model", []
@@ -69,7 +75,6 @@ def _level(asked: Level | None, scenarios: Sequence[Scenario], grid: Grid, captu
         # They take far longer, so this is said at once too.
         STATUS.info("%s", note := f"These are whole runs, because model level cannot honour {named}.")
         return "radio", [note]
-    swept = given_keys(grid)
     for key, one in keys.items():
         # Its points would all be the same.
         if not is_priced(key, one) and any(f"{x}.".startswith(f"{key}.") for x in swept):
@@ -119,8 +124,8 @@ def sweep(
 
     Run n has the same seed at every point. Calling again with the same ``out`` resumes, or with more ``runs`` extends.
     The numbers do not depend on ``workers`` or ``scheduler``. Ctrl-C ends the workers, and keeps the runs that have
-    finished. ``level`` is by default the least that honours every key. ``code``, ``files`` and ``ports`` are as in
-    ``run``.
+    finished. ``level`` is by default "model" if that honours every key, and otherwise "radio".
+    ``code``, ``files`` and ``ports`` are as in ``run``.
     """
     settings = parse_settings(settings)
     base = load_scenario(scenario, settings, seed=seed, epochs=epochs)
@@ -137,8 +142,8 @@ def sweep(
         check_consent(scenario, [(base, own)], Consent(code, files, ports))
         base = load_scenario(base, kept_code(scenario, base, own))
     refusals = {
-        f"--level should be model or radio, not {level}": level not in (None, "model", "radio"),
-        "--lab has no meaning at model level; use --level radio": level == "model" and lab,
+        f"--level should be model, packet or radio, not {level}": level not in (None, *get_args(Level)),
+        f"--lab has no meaning at {level} level; use --level radio": level in ("model", "packet") and lab,
         "--lab runs on its radios, so it goes with neither --scheduler nor --capture": lab and (scheduler or capture),
         "--transmit needs --lab FILE": transmit and not lab,
         "a cast, offsets and bands need --capture FILE": cast not in (None, Cast()) and not capture,
@@ -165,7 +170,7 @@ def sweep(
     level, notes = _level(
         level or ("radio" if lab else None), [load_scenario(base, one) for one in points], grid, bool(links)
     )
-    runs = runs or (_MODEL_RUNS if level == "model" else _RADIO_RUNS)
+    runs = runs or (_RADIO_RUNS if level == "radio" else _MODEL_RUNS)
     if level == "model" and epochs is None:
         if base.epochs != Scenario().epochs and not links:
             notes.append(
@@ -185,7 +190,7 @@ def sweep(
     notes += [f"There is no baseline at equal energy where {why}." for why in powers if isinstance(why, str)]
     if not lab and any(follows_leases(one, links) for one in scenarios):
         notes.append("Where τ or power differs by pair, equal energy is the mean over each run's own leases.")
-    owners = baseline_owners(scenarios, links) if level == "radio" and not lab else []
+    owners = baseline_owners(scenarios, links) if level != "model" and not lab else []
     digests, campaign = [digests_of(one) for one in scenarios], None
     if lab:
         from .campaign import Campaign
@@ -207,7 +212,7 @@ def sweep(
         "lab": lab and str(lab),
         "capture": links and {"sha256": hashlib.sha256(links.snr_db.tobytes()).hexdigest(), "cast": cast_used},
     }
-    world = ("replayed links, " if links else "") + ("modelled" if level == "model" else "simulated")
+    world = ("replayed links, " if links else "") + {"model": "modelled", "packet": LABEL, "radio": "simulated"}[level]
     about = {"world": "campaign" if campaign else world, "notes": notes, "baselines_from": owners}
     with SweepFolder(out, definition, base, **about) as folder:
         for one in scenarios:

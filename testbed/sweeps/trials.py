@@ -23,6 +23,7 @@ from ...results.energy import EqualEnergy, RelayPower, scenarios_power
 from ...results.metrics import OF_MARKETS, Markets, Metrics
 from ...scenario.keys import Scenario, blame_named_code, named_code
 from ...scenario.loading import load_scenario
+from ..packets.world import PacketWorld
 from ..runner import conduct
 from ..simulation.baselines import alone
 from ..simulation.world import SimulatedWorld
@@ -36,6 +37,9 @@ def seed_of(seed: int, run: int) -> int:
 
 
 def check_trial(scenario: Scenario, level: str, one_at_a_time: bool = False) -> None:
+    if level == "packet":
+        PacketWorld(scenario, watched=False)
+        return
     if level == "radio":
         if ":" in scenario.channel.fading:
             make_channel(scenario)
@@ -140,7 +144,7 @@ class Trial:
     outage_rate: float
     capture: CastCapture | None = None
     baselines: bool = True
-    """Whether it runs them too, at radio level."""
+    """Whether it runs them too, beyond model level."""
 
     @property
     def users_code(self) -> list[str]:
@@ -154,9 +158,15 @@ class Trial:
         scenario, capture = self.scenario, self.capture
         if digests_of(scenario) != self.digests:
             raise RunError(f"this worker's copy of {scenario.market.algorithm} or {scenario.market.rates} differs")
-        if self.level == "radio":
+        if self.level != "model":
             scenario = with_outage_rate(scenario, self.outage_rate)
-            world = SimulatedWorld(scenario, capture=capture, baselines="within" if self.baselines else None)
+            if self.level == "radio":
+                world = SimulatedWorld(scenario, capture=capture, baselines="within" if self.baselines else None)
+            else:
+                watched = bool(scenario.traffic or scenario.behaviour) or follows_leases(scenario, capture)
+                world = PacketWorld(scenario, capture, self.baselines, watched)
+                if not watched:
+                    return world.metrics()
             with tempfile.TemporaryDirectory(dir=scratch) as folder:
                 return conduct(world, out=folder).metrics
         snrs = capture.markets(scenario.estimation.window) if capture else draw_markets(scenario)

@@ -67,9 +67,9 @@ def test_only_the_best_slots_of_an_epoch_speak_of_its_rate():
 
     losses = SlotLosses()
     losses.add(slot(None, 7))
-    losses.add_unrelayed(slot(-5, 7), relay_decodes=False)
+    losses.add_unrelayed(True, relay_decodes=False)
     assert losses.share is None
-    losses.add_unrelayed(slot(-5, 7), relay_decodes=True)
+    losses.add_unrelayed(True, relay_decodes=True)
     assert losses.share == 1 / 7
     for snr_db, lost in ((10, 1), (9, 2), (4, 7)):
         losses.add(slot(snr_db, lost))

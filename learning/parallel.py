@@ -1,0 +1,53 @@
+"""All the primaries at once, as PettingZoo's parallel environment."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from ..common.errors import InputError
+from .episodes import Episodes, info_of
+from .observing import Observation
+from .offers import checked
+from .single import Seeds, spaces_of
+
+_ByAgent = dict[str, Any]
+
+
+class PrimariesEnv(ParallelEnv[str, Observation, Any]):
+    metadata: ClassVar[dict[str, Any]] = {"name": "relaylab_primaries_v0", "render_modes": []}  # pyright: ignore[reportIncompatibleVariableOverride]
+    render_mode = None
+
+    def __init__(self, episodes: Episodes) -> None:
+        self._episodes, self.scenario, self._seeds = episodes, episodes.scenario, Seeds(episodes.scenario.seed)
+        self.possible_agents, self.agents = [f"PT{p}" for p in range(episodes.plan.primaries)], []
+        self._spaces = {agent: spaces_of(episodes) for agent in self.possible_agents}
+
+    def observation_space(self, agent: str) -> Any:
+        return self._spaces[agent][0]
+
+    def action_space(self, agent: str) -> Any:
+        return self._spaces[agent][1]
+
+    def _by_agent(self, values: Any) -> _ByAgent:
+        return dict(zip(self.possible_agents, values, strict=True))
+
+    def reset(self, seed: int | None = None, options: Any = None) -> tuple[_ByAgent, _ByAgent]:
+        seen, self.agents = self._episodes.begin(self._seeds.next(seed)), list(self.possible_agents)
+        return self._by_agent(seen[0]), {agent: {} for agent in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[_ByAgent, _ByAgent, _ByAgent, _ByAgent, _ByAgent]:
+        episodes, agents = self._episodes, self.possible_agents
+        if not self.agents:
+            raise InputError("the episode is over, or has not begun; call reset() first")
+        if actions.keys() != set(agents):
+            raise InputError(f"give an action for each of {', '.join(agents)}, not for {list(actions)!r:.60}")
+        seen, rewards, outcomes = episodes.step(np.array([[checked(actions[one], episodes.choices) for one in agents]]))
+        self.agents = [] if episodes.is_over else self.agents
+        infos = self._by_agent(info_of(outcomes, p) for p in range(len(agents)))
+        ends = dict.fromkeys(agents, False), dict.fromkeys(agents, episodes.is_over)
+        return self._by_agent(seen[0]), self._by_agent(rewards[0].tolist()), *ends, infos
+
+    def close(self) -> None:
+        self._episodes.close()

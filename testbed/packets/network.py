@@ -1,0 +1,245 @@
+"""Steps several runs of one scenario through their epochs together: ``sound``, ``agree``, ``advance``."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from copy import copy
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...channels.geometry import timekeeper_node
+from ...common.errors import InputError
+from ...matching import Algorithm
+from ...matching.algorithms import compiled_loop
+from ...matching.auction import Book
+from ...matching.built_in import Solved
+from ...matching.history import History, PastEpoch, extended
+from ...matching.terms import Floats
+from ...nodes.events import Event
+from ...nodes.outlook import Outlook
+from ...nodes.phy import lead_share
+from ...nodes.plan import Plan
+from ...nodes.rates import UNKNOWN_DB
+from ...scenario.events import absences
+from ...scenario.keys import Scenario
+from ..simulation.baselines import Captured
+from . import draws
+from .formats import control_copies
+from .knowledge import Knowledge, Known
+from .links import Links, columns
+from .sending import Agreed, Played, Sending
+from .talks import Talks, told
+
+
+class Given(Protocol):
+    """An algorithm that takes the scenario's place for one epoch, and may differ from run to run."""
+
+    usual_rounds: Any
+
+    def solve_runs(self, books: Book) -> Solved: ...
+
+    def of_run(self, run: int) -> Algorithm: ...
+
+
+def check_scenario(scenario: Scenario) -> None:
+    if (node := timekeeper_node(scenario)) in absences(scenario.events):
+        raise InputError(f"the timekeeper, {node}, is away for a time, which only --level radio can follow")
+
+
+class Network:
+    """The scenarios differ only in their seeds. A ``watched`` one is a single run, of which all is kept for telling.
+
+    Where no control packet is dropped on purpose and nothing happens to the nodes, a built-in algorithm runs compiled,
+    and its rounds are a fit. Otherwise its agents talk, as they do in any watched run.
+    """
+
+    def __init__(
+        self,
+        scenarios: Sequence[Scenario],
+        plan: Plan,
+        captured: Captured = None,
+        gains_db: Sequence[float] = (),
+        watched: bool = False,
+    ) -> None:
+        check_scenario(scenarios[0])
+        self.plan, self.epoch, runs, self._scenarios = plan, 0, len(scenarios), scenarios
+        self.links = Links(scenarios, plan, captured, gains_db or [0.0] * runs, watched)
+        self._seeds = np.array([one.seed for one in scenarios], np.uint64)
+        self.knowledge = Knowledge(plan, self._seeds.tolist(), self.links.vary)
+        self._sending = Sending(plan, self.links, self.knowledge, self._seeds, watched)
+        self._copies, self._starts_s = control_copies(plan), np.full(runs, self.links.zero_s)
+        self._waited = np.zeros((runs, plan.secondaries), np.int64)
+        self._runs, self._bands = np.arange(runs)[:, None], np.arange(plan.primaries)
+        self._watched, self._standing, self._events = watched, None, list[Event]()
+        self.last: Played | None = None
+        """The last frames that are over."""
+        sections = [scenarios[0].behaviour.get(f"ST{s}") for s in range(plan.secondaries)]
+        usual = [(one.report_bias_db, one.relays, one.pays) if one else (0, 1, 1) for one in sections]
+        self._conduct = np.tile(np.array(usual, np.float64).reshape(-1, 3), (runs, 1, 1))
+        """[run, secondary, its bias, what it relays and what it pays]."""
+        is_troubled = plan.control.extra_loss or self.links.courses or any(one and one.kind for one in sections)
+        self._must_talk = watched or bool(plan.secondaries and is_troubled)
+        self._talks = defaultdict[int, Talks]()
+        self._histories = [defaultdict[str, History](tuple) for _ in scenarios]
+        self._is_compiled = not plan.secondaries or (
+            compiled_loop(plan.market.algorithm) and plan.market.traits.usual_rounds
+        )
+
+    def _talks_of(self, run: int) -> Talks:
+        talks = self._talks.get(run) or self._talks.setdefault(run, Talks(self.plan, self._scenarios[run]))
+        talks.begin(self.epoch)
+        return talks
+
+    def sound(self) -> Known:
+        plan, knowledge, true_db = self.plan, self.knowledge, self.links.begin(self.epoch, self._starts_s)
+        drawn = draws.sound(
+            true_db, self._seeds, self.epoch, plan.phy.pilots, knowledge.floor_db, self._copies, plan.control.extra_loss
+        )
+        self._events = []
+        for run in range(len(true_db)) if self._must_talk or self._talks else ():
+            self._remember(run, drawn[1][run])
+            for name, cheat in self._talks_of(run).cheats.items():
+                self._conduct[run, int(name[2:]), 0] = told(cheat.bias_db(self._histories[run][name]), self._events)
+        return knowledge.learn(
+            self.epoch, true_db, drawn, self._conduct[..., 0] if plan.behaviours else None, self._waited
+        )
+
+    def _remember(self, run: int, reported: Any) -> None:
+        if self.last is None:
+            return
+        for name, column, past in self.last.pasts(run):
+            if not reported[column]:
+                past = PastEpoch(
+                    **{key: value for key, value in vars(past).items() if not key.startswith(("deli", "slot"))}
+                )
+            self._histories[run][name] = extended(self._histories[run][name], past)
+
+    def agree(self, known: Known, given: Given | None = None) -> Agreed:
+        plan, (first, second, own) = self.plan, columns(self.plan.secondaries)
+        talked, held = None, True
+        if self._must_talk or not (given or self._is_compiled):
+            partner, price, share, rounds, held, talked = self._talk(known, given)
+        else:
+            partner, price, share, rounds = self._solve(known, given)
+        leased, runs, bands = partner >= 0, self._runs, self._bands
+        agreed = Agreed(known, rounds, partner, price, share, leased, self.present(), talked, self._events)
+        if not plan.secondaries:
+            return self._commit(agreed)
+        s = np.maximum(partner, 0)
+        agreed.columns = s[..., None] * np.array([0, 1, 1, 1]) + np.array([0, first.start, second.start, own.start])
+        crossed = known.committed[runs[..., None], bands[:, None], agreed.columns]
+        agreed.served = leased & held & crossed[..., 1]
+        agreed.heard = crossed[..., 0] | (agreed.served & crossed[..., 2]), crossed[..., 3]
+        agreed.relays, agreed.pays = self._conduct[runs, s, 1], self._conduct[runs, s, 2]
+        agreed.promised = np.where(leased, share * known.books[0][runs, bands, s], known.direct_rate)
+        self._waited = known.waited + 1
+        self._waited[np.nonzero(agreed.served)[0], s[agreed.served]] = 0
+        return self._commit(agreed)
+
+    def present(self) -> Any:
+        present = np.ones((len(self._seeds), self.plan.primaries), bool)
+        for run in range(len(self.links.courses)):
+            present[run] = [f"PT{p}" not in self.links.away(run) for p in range(self.plan.primaries)]
+        return present
+
+    def _solve(self, known: Known, given: Given | None) -> tuple[Any, Floats, Floats, Any]:
+        plan, (a, b, least, own_least, *others) = self.plan, known.books
+        if not plan.secondaries:
+            return (
+                np.full(least.shape, -1),
+                np.zeros(least.shape),
+                np.zeros(least.shape),
+                np.zeros(len(least), np.int64),
+            )
+        if given:
+            *leases, offers = given.solve_runs(known.books)
+        else:
+            loop: Any = compiled_loop(plan.market.algorithm)
+            *leases, offers = loop((a, b, least, own_least[0], *others), plan.market.terms, plan.seed, self.epoch)
+        fit: Any = (given or plan.market.traits).usual_rounds
+        most = np.sort(offers, axis=1)
+        contested = fit[1] + fit[2] * most[:, -1] + fit[3] * most[:, -2:-1].sum(axis=1)
+        rounds = np.maximum(fit[0] + most[:, -1], np.rint(contested).astype(np.int64)) + plan.schedule.countdown
+        return leases[0], leases[1], leases[2], np.minimum(rounds, plan.schedule.max_rounds)
+
+    def _talk(self, known: Known, given: Given | None) -> tuple[Any, Floats, Floats, Any, Any, Any]:
+        shape, market, talked = known.direct_rate.shape, copy(self.plan.market), None
+        partner, terms, rounds, held = (
+            np.full(shape, -1),
+            np.zeros((2, *shape)),
+            np.zeros(shape[0], np.int64),
+            np.zeros(shape, bool),
+        )
+        for run in range(shape[0]):
+            talks, histories = self._talks_of(run), self._histories[run]
+            market.algorithm = given.of_run(run) if given else market.algorithm
+            away = self.links.away(run) if self.links.courses else ()
+            talked = talks.negotiate(market, self.knowledge.views(known, run, histories), known.control_db[run], away)
+            rounds[run] = talked.rounds
+            for name, lease in talked.leases.items():
+                if lease and name in talks.cheats:
+                    settled = told(talks.cheats[name].settle(histories[name], lease), self._events)
+                    self._conduct[run, lease.secondary, 1:] = settled.relays, settled.pays
+                elif lease and name.startswith("PT"):
+                    p, s, *contract = lease
+                    if market.terms.pins_leases or not np.isnan(known.books[0][run, p, s]):
+                        partner[run, p], terms[:, run, p] = s, np.round(contract, 9)
+                        held[run, p] = talked.leases.get(f"ST{s}") == lease
+        return partner, terms[0], terms[1], rounds, held, talked
+
+    def _commit(self, agreed: Agreed) -> Agreed:
+        """Adds the rates, the schemes and the lead-in, as a PT and its ST choose them."""
+        known, plan, leased = agreed.known, self.plan, agreed.leased
+        if known.rates is None or self._watched:
+            self._bet(agreed)
+        elif agreed.columns is not None:
+            places = self._runs[..., None], self._bands[:, None], agreed.columns
+            rates = np.maximum(known.rates[places], 0)
+            agreed.rate = np.where(leased, rates[..., 1], rates[..., 0])
+            agreed.own_rate = np.where(np.isnan(known.believed_db[places][..., 3]), -1, rates[..., 3])
+        else:
+            agreed.rate = np.maximum(known.rates[..., 0], 0)
+        if (old := self._standing) and plan.frames.delay and plan.secondaries:
+            is_free = (agreed.partner == old.partner) | (known.waited[self._runs, agreed.partner] > 0)
+            lead = lead_share(old.share, old.taus(plan), agreed.share, agreed.taus(plan))
+            agreed.lead_share = np.where(leased & old.leased & is_free, lead, 0.0)
+        return agreed
+
+    def _bet(self, agreed: Agreed) -> None:
+        phy, shape = self.plan.phy, agreed.partner.shape
+        agreed.rate, agreed.own_rate = np.zeros(shape, np.int64), np.full(shape, -1)
+        for run, p in np.ndindex(shape):
+            if agreed.leased[run, p]:
+                *links, own = (agreed.known.outlook(run, p, column) for column in agreed.columns[run, p])
+                scheme, (rate, _, setting) = self.plan.market.bet(*(link or Outlook(UNKNOWN_DB) for link in links))
+                agreed.bets[run, p], agreed.own_rate[run, p] = (
+                    (scheme, setting),
+                    its.index if (its := phy.rate_for(own)) else -1,
+                )
+            else:
+                rate = phy.rate_for(agreed.known.outlook(run, p, 0))
+            agreed.rate[run, p] = rate.index if rate else 0
+
+    def advance(self, agreed: Agreed) -> list[Played]:
+        """Sends the frames that lie before the next epoch, or after the last. An epoch's opening comes with it."""
+        plan, send, rounds = self.plan, self._sending.send, agreed.rounds
+        if not plan.schedule.lag:
+            played = [send(agreed, rounds)]
+        else:
+            if self._standing:
+                played = [send(self._standing, rounds)]
+            else:
+                played, nobody = [], np.zeros(agreed.partner.shape)
+                opening = Agreed(
+                    agreed.known, rounds, nobody.astype(int) - 1, nobody, nobody, nobody > 0, agreed.present
+                )
+                agreed.opening = send(self._commit(opening), None)
+            played += [send(agreed, rounds)] if self.epoch + 1 == plan.epochs else []
+            self._standing = agreed
+        self._starts_s = self._starts_s + [self._sending.end(count) / plan.band_rate for count in rounds.tolist()]
+        self.epoch, self.last = self.epoch + 1, played[-1] if played else None
+        return played
+
+    def epochs(self) -> Iterator[Played]:
+        while self.epoch < self.plan.epochs:
+            yield from self.advance(self.agree(self.sound()))

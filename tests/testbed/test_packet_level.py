@@ -1,0 +1,133 @@
+"""The packet level, against the sample level and against its own quicker paths."""
+
+import numpy as np
+import pytest
+from support.network import assert_refused
+
+from relaylab.modem import CODES
+from relaylab.nodes.plan import Plan
+from relaylab.testbed import InputError, load_run, load_scenario, load_sweep, replay, run, sweep
+from relaylab.testbed.packets import draws
+from relaylab.testbed.packets.formats import waterfall
+from relaylab.testbed.packets.network import Network
+from relaylab.testbed.packets.world import PacketWorld
+from relaylab.testbed.runner import conduct
+from relaylab.testbed.simulation.world import SimulatedWorld
+
+pytestmark = pytest.mark.usefixtures("no_charts")
+SHORT = {"epochs": 4, "network.secondaries": 3, "market.algorithm": "proxy", "frame": {"symbols": 8000, "per_epoch": 4}}
+JAMMER = {"kind": "interferer", "position": [2, 0.8], "band": 0, "power_db": 8, "epoch": 1, "until_epoch": 3}
+
+
+@pytest.mark.parametrize("code", CODES.values(), ids=list(CODES))
+def test_a_waterfall_is_the_modem_s(code):
+    for rate, size in zip(code.rates[::3], (20, 256, 90, 700) * 4, strict=False):
+        for snr_db in rate.threshold_db + np.arange(-4, 1, 0.25):
+            assert draws.loss(*waterfall(rate, size), snr_db) == pytest.approx(
+                code.packet_loss(rate, size, snr_db), abs=0.01
+            )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"behaviour.ST0.relays": 0.5, "events": [JAMMER, {"kind": "leave", "node": "ST1", "epoch": 2}]},
+        {"control.schedule": "continuous", "air.turnaround_ms": 10, "relay.protocol": "df", "epochs": 2},
+    ],
+)
+def test_it_has_the_links_the_leases_and_the_goodputs_of_samples(tmp_path, settings):
+    scenario = load_scenario(None, SHORT | settings)
+    drawn = conduct(PacketWorld(scenario), out=tmp_path / "packets")
+    sampled = conduct(SimulatedWorld(scenario, baselines=None), out=tmp_path / "samples")
+    for one, other in zip(drawn.records(), sampled.records(), strict=True):
+        truths = ({(e["tx"], e["rx"], e["band"]): e["true_db"] for e in record["estimates"]} for record in (one, other))
+        assert next(truths) == pytest.approx(next(truths), abs=0.011)
+        assert [lease["secondary"] for lease in one["leases"]] == [lease["secondary"] for lease in other["leases"]]
+        assert one["air_seconds"] == pytest.approx(other["air_seconds"], rel=0.03) and one["lease_violations"] == 0
+    assert drawn.primary_goodput_bps == pytest.approx(sampled.primary_goodput_bps, rel=0.05)
+    assert drawn.secondary_goodput_bps == pytest.approx(sampled.secondary_goodput_bps, rel=0.1)
+    assert load_run(drawn.run_dir).world == "simulated at packet level" and drawn.metrics["data_power"] is None
+
+
+def test_estimates_err_as_the_pilots_do():
+    scenario = load_scenario("small", {"network.links.ST0-SR0": -30}, epochs=1)
+    known = Network([scenario.model_copy(update={"seed": n}) for n in range(400)], Plan(scenario)).sound()
+    errors = (known.measured_db - known.true_db)[:, 0]
+    assert errors[:, :3].std(axis=0) == pytest.approx([0.30, 0.14, 0.14], rel=0.12) and abs(errors[:, :3].mean()) < 0.03
+    assert np.isnan(known.believed_db[:, 0, 3]).all()
+
+
+def test_reports_and_commits_are_lost_once_all_their_copies_are():
+    scenario = load_scenario("small", {"control": {"extra_loss": 0.6, "snr_db": 60}}, epochs=1)
+    known = Network([scenario.model_copy(update={"seed": n}) for n in range(1500)], Plan(scenario)).sound()
+    assert 1 - known.reported[:, 0].mean(axis=0) == pytest.approx([0.216 * 0.84, 0.216] * 2, abs=0.03)
+    assert 1 - known.committed[:, 0].mean(axis=0) == pytest.approx([0.6**4, 0.6**4, 0.6, 0.6**5], abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"relay.protocol": "cf", "market.fairness": True}, {"market.rates": "shannon"}]
+)
+def test_prices_in_arrays_are_the_nodes_own(settings):
+    scenario = load_scenario(None, settings | {"frame.symbols": 2000, "network.secondary_snr_db": 5})
+    network = Network([scenario.model_copy(update={"seed": n}) for n in range(6)], Plan(scenario))
+    known = network.sound()
+    books = known.books
+    network.knowledge._price_views(known)
+    assert (books[3] > scenario.market.secondary_min_rate).any() and np.isnan(books[0]).any()
+    for quick, exact in zip(books, known.books, strict=True):
+        np.testing.assert_allclose(quick, exact, atol=1e-9)
+
+
+@pytest.mark.parametrize("settings", [{}, {"control.schedule": "continuous", "channel.fading": "doppler"}])
+def test_a_sweep_s_short_records_give_a_run_s_metrics(tmp_path, settings):
+    scenario = load_scenario(None, SHORT | settings | {"control.extra_loss": 1e-9, "epochs": 6})
+    quick, whole = PacketWorld(scenario, watched=False).metrics(), conduct(PacketWorld(scenario), out=tmp_path).metrics
+    known = {name: value for name, value in quick.items() if value is not None}
+    assert known == pytest.approx({name: whole[name] for name in known}, rel=1e-6)
+    assert {name for name in quick.keys() - known if whole[name] is not None} == {"longest_gap_s"}
+
+
+@pytest.mark.parametrize("algorithm", ["paper", "proxy", "random"])
+def test_the_fitted_rounds_take_as_long_as_the_agents(algorithm):
+    scenario = load_scenario(None, {"market.algorithm": algorithm}, epochs=40, seed=7)
+    quick, talked = (list(Network([scenario], Plan(scenario), watched=watched).epochs()) for watched in (False, True))
+    assert [one.agreed.partner.tolist() for one in quick] == [one.agreed.partner.tolist() for one in talked]
+    rounds = [np.mean([one.agreed.rounds for one in epochs]) for epochs in (quick, talked)]
+    assert rounds[0] == pytest.approx(rounds[1], rel=0.12)
+
+
+def test_retries_bring_a_file_through_fades(tmp_path):
+    (file := tmp_path / "data.bin").write_bytes(data := np.random.default_rng(0).bytes(20_000))
+    settings = {"traffic.PT0.file": str(file), "channel.fading": "doppler", "channel.doppler_hz": 2}
+    result = run("small", settings, level="packet", epochs=8, out=tmp_path / "run")
+    assert result.metrics["retries_per_packet"] > 0.1 and result.metrics["primary_loss"] < 0.02
+    assert data in [path.read_bytes() for path in result.run_dir.rglob("*.bin")]
+
+
+def test_a_flow_has_the_delays_of_samples(tmp_path):
+    scenario = load_scenario("small", {"traffic.PT0": {"kind": "poisson", "rate_bps": 20e3}}, epochs=2)
+    worlds = PacketWorld(scenario, baselines=False), SimulatedWorld(scenario, baselines=None)
+    drawn, sampled = (conduct(world, out=tmp_path / str(n)).metrics for n, world in enumerate(worlds))
+    for name in ("PT0_delay_median_s", "PT0_delivered_bps"):
+        assert drawn[name] == pytest.approx(sampled[name], rel=0.1)
+
+
+def test_the_commands_say_their_level_and_what_it_leaves_out(cli, tmp_path):
+    done = cli("run", "pluto-like", "--level", "packet", "--epochs", "2", "--out", tmp_path / "run")
+    said = " ".join(done.stdout.split())
+    assert (
+        "simulated at packet level" in said and "Packet level ignores channel.oscillator_ppm, channel.echo_db" in said
+    )
+    again = replay(tmp_path / "run", level="packet", out=tmp_path / "again")
+    assert again.world == "replayed links, simulated at packet level"
+    assert again.primary_goodput_bps == pytest.approx(load_run(tmp_path / "run").primary_goodput_bps, rel=0.05)
+    result = sweep(
+        None, {"behaviour.ST0.relays": [0, 1]}, SHORT, level="packet", runs=2, workers=1, out=tmp_path / "sweep"
+    )
+    assert (load_sweep(result.folder).level, result.world) == ("packet", "simulated at packet level")
+    assert "ST0_utility" in result.metrics
+    assert_refused(cli("sweep", "--level", "packet", "--over", "channel.adc_bits=4,8"), "no meaning at packet level")
+    assert_refused(cli("run", "--level", "packet", "--record"), "makes no samples")
+    with pytest.raises(InputError, match="the timekeeper, ST0, is away"):
+        away = [{"kind": "leave", "node": "ST0", "at_s": 1}, {"kind": "join", "node": "ST0", "at_s": 2}]
+        run("small", {"network.timekeeper": "ST0", "events": away}, level="packet", out=tmp_path / "away")
