@@ -24,7 +24,7 @@ def steps_a_second(env: Any, steps: int) -> str:
         ended, truncated = env.step(actions[n % len(actions)])[2:4]
         if (not env.agents) if is_parallel else count == 1 and (ended or truncated):
             env.reset()
-    return f"{count * steps / (time.process_time() - began):,.0f}"
+    return f"{count * steps / (time.process_time() - began):,.1f}"
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from .offers import Actions, checked, greedy
 MAX_ENVS = 10_000
 
 
-def spaces_of(episodes: Episodes) -> tuple[Box, MultiDiscrete]:
+def spaces_of(episodes: Episodes) -> tuple[Any, Any]:
     return Box(LEAST, MOST, (size(episodes.plan.secondaries),), np.float32), MultiDiscrete(list(episodes.choices))
 
 

@@ -98,6 +98,16 @@ def test_the_examples(name, words, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.long
+def test_the_trained_policy_beats_the_built_in_algorithms(tmp_path, monkeypatch, capsys, pluto_library):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["train_a_policy.py", "3", "1", "6"])
+    runpy.run_path(str(ROOT / "examples/train_a_policy.py"), run_name="__main__")
+    said = capsys.readouterr().out
+    kbps = [float(found) for found in re.findall(r"(?m)^  \S+ +([\d.]+) kbit/s", said)]
+    assert len(kbps) == 6 and kbps[2] > max(kbps[:2]) and kbps[5] > max(kbps[3:5]) and "virtual" in said
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
     "script",
     [

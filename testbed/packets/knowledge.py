@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,10 +46,10 @@ class Known:
     """What the market takes those for."""
     waited: Any
     """[run, secondary]."""
-    direct_rate: Floats
-    books: Book
+    direct_rate: Floats = field(init=False)
+    books: Book = field(init=False)
     """Its secondaries' minimums are [run, secondary]."""
-    rates: Any
+    rates: Any = None
     """Of each direct link, each relay (in its first hop's column) and each own link; None if nodes must bet."""
 
     def outlook(self, run: int, p: int, column: int) -> Outlook | None:
@@ -113,7 +113,7 @@ class Knowledge:
         missing[..., 0], believed_db = False, effective_db.copy()
         if self._is_partial:
             for place in np.ndindex((hops_db := believed_db[..., second]).shape):
-                self._averages[place].add(hops_db[place])
+                self._averages[place].add(float(hops_db[place]))
                 hops_db[place] = round(self._averages[place].mean_db or 0.0, 2)
         if bias_db is not None:
             believed_db[..., first] += bias_db[:, None]
@@ -122,18 +122,8 @@ class Knowledge:
         missing |= ~reported
         believed_db[missing] = np.nan
         spread_db = spread_db if spread_db is not None and spread_db.any() else None
-        nothing: Any = None
         known = Known(
-            epoch,
-            true_db[:, 0],
-            true_db[:, 1],
-            *drawn,
-            effective_db,
-            spread_db,
-            believed_db,
-            believed_db,
-            waited,
-            *[nothing] * 3,
+            epoch, true_db[:, 0], true_db[:, 1], *drawn, effective_db, spread_db, believed_db, believed_db, waited
         )
         if self._needs_views or spread_db is not None:
             self._price_views(known)

@@ -74,12 +74,14 @@ class Links:
         self._starts_s.pop(epoch - 3, None)
         schedule, found = self._plan.schedule, []
         for run, (channel, start_s) in enumerate(zip(self._channels, starts_s.tolist(), strict=True)):
-            if course := self.courses and self.courses[run]:
+            if course := self.courses[run] if self.courses else None:
                 course.begin(epoch, start_s - self.zero_s)
             channel.next_block(start_s, course.mean_snr(epoch) if course else None)
             gains = channel.gains(start_s + schedule.sounding("PT0").end / self._plan.band_rate)
             found.append(snr_db := _db(np.abs(gains[self._places]) ** 2))
-            for p, band in enumerate(self.ends) if course else ():
+            if not course:
+                continue
+            for p, band in enumerate(self.ends):
                 for column, (tx, rx) in enumerate(band):
                     window = schedule.sounding(tx)
                     snr_db[0, p, column] -= course.loss_db(tx, rx, p, epoch, window.at + window.length / 2)

@@ -157,7 +157,7 @@ class Network:
             loop: Any = compiled_loop(plan.market.algorithm)
             *leases, offers = loop((a, b, least, own_least[0], *others), plan.market.terms, plan.seed, self.epoch)
         fit: Any = (given or plan.market.traits).usual_rounds
-        most = np.sort(offers, axis=1)
+        most = np.sort(np.asarray(offers), axis=1)
         contested = fit[1] + fit[2] * most[:, -1] + fit[3] * most[:, -2:-1].sum(axis=1)
         rounds = np.maximum(fit[0] + most[:, -1], np.rint(contested).astype(np.int64)) + plan.schedule.countdown
         return leases[0], leases[1], leases[2], np.minimum(rounds, plan.schedule.max_rounds)

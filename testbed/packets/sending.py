@@ -75,11 +75,11 @@ class Played:
     following: Any
     frames: Any
     lanes: Any
-    snr_db: Floats
-    tallies: Any
-    slots: Any
-    log: Any
-    owed: list[list[int]]
+    snr_db: Any = None
+    tallies: Any = None
+    slots: Any = None
+    log: Any = None
+    owed: list[list[int]] = field(default_factory=list)
     """In a watched run, each sender's packets that may be sent again."""
 
     @property
@@ -167,8 +167,7 @@ class Sending:
                 zip(agreed.rounds.tolist(), following.tolist(), strict=True),
             )
             frames = np.array([self._governed(like, *pair)[0] for pair in pairs])
-        nothing: Any = None
-        played = Played(plan, agreed, following, frames, self._lanes(agreed, frames), *[nothing] * 4, [])
+        played = Played(plan, agreed, following, frames, self._lanes(agreed, frames))
         if following is None:
             waits = plan.schedule.turnaround + plan.frames.length + plan.schedule.reported
             played.lanes[:, :primaries, 2] = sum(at <= waits for at in map(played.stretch(0).at, range(frames[0])))
@@ -243,7 +242,7 @@ class Sending:
         for run, p in np.ndindex(agreed.partner.shape):
             stretch, slots = played.stretch(run), [(0, frames.direct, 0)]
             if agreed.leased[run, p]:
-                split, late = frames.split(agreed.share[run, p], taus[run, p]), frames.delay
+                split, late = frames.split(float(agreed.share[run, p]), float(taus[run, p])), frames.delay
                 windows = split.source, split.source, split.relay, split.own
                 slots = list(zip(agreed.columns[run, p].tolist(), windows, (late, late, 0, 0), strict=True))
             starts = np.array([stretch.at(frame) for frame in range(-frames.delay, stretch.frames)])
@@ -305,9 +304,10 @@ class Sending:
             is_own, p = divmod(lane, plan.primaries)
             is_relayed = agreed.leased[run, p] and not is_own
             column = int(agreed.columns[run, p, 3 if is_own else 1]) if agreed.leased[run, p] else 0
-            if (spread_db := agreed.known.spread_db) is not None and spread_db[run, p, column]:
+            if agreed.known.spread_db is not None and agreed.known.spread_db[run, p, column]:
                 continue
-            losses, decodes = SlotLosses(), is_relayed and agreed.bets.get((run, p), (plan.phy.scheme,))[0].decodes
+            scheme = agreed.bets[run, p][0] if (run, p) in agreed.bets else plan.phy.scheme
+            losses, decodes = SlotLosses(), is_relayed and scheme.decodes
             for frame, withheld, snr_db in played.sent_slots(run, lane):
                 _, first_tries, lost = played.slots[run, lane, frame].tolist()
                 if withheld:

@@ -175,7 +175,7 @@ class Teller:
                     round(float(db), 2) if db > FLOOR_DB else None
                     for db in (snr_db, direct_db[min(frame, len(direct_db) - 1)])
                 )
-                self._tell(receiver, epoch, told.SlotMeasured(*found))
+                self._tell(receiver, epoch, told.SlotMeasured(next(found), next(found)))
 
     def _end(self, played: Played) -> None:
         plan, agreed, epoch = self._plan, played.agreed, played.agreed.known.epoch
