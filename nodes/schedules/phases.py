@@ -94,6 +94,7 @@ class Phases(Schedule):
         cursor.rest()
         nodes, sounding = node_names(primaries, secondaries), needs.sounding_samples + 2 * GUARD
         self._soundings = {name: cursor.take(sounding) for name in nodes if "T" in name}
+        # One slot after the others, shared by all STs that back off.
         self.quiet_sounding = cursor.take(sounding) if secondaries else None
         cursor.pause(cursor.at)
 
