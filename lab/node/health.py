@@ -18,6 +18,7 @@ LOSSES = ("overflows", "underflows", "timeouts", "resyncs", "lost_samples")
 # A radio is ready once it has lost nothing for this long. In lock-step no load can make it lose anything, but a
 # Pluto's driver must have looked at its flags twice.
 _STEADY_S, _LOCKSTEP_STEADY_S = 1.0, 0.25
+# A radio that keeps losing samples for this long as it starts is given up, with the likeliest cause.
 _PATIENCE_S = 8.0
 
 _log = logging.getLogger(__name__)

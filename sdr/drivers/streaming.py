@@ -20,6 +20,7 @@ from ..errors import RadioError, SilenceError
 from ..radio import Chunk, checked_burst
 from .pace import Pace, Slacks, Timing
 
+# Shares of a turnaround: filling a chunk, and the queue that feeds the transmitter. The rest is for the host's work.
 CHUNK_SHARE, FEED_SHARE = 1 / 8, 0.65
 # No burst is taken at less than this share of a turnaround ahead; a chunk and the band filters take the rest.
 _LEAD_SHARE = 0.8
