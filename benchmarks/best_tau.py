@@ -36,4 +36,4 @@ if __name__ == "__main__":
             totals = [
                 sum(column) for column in zip(*pool.map(one, [(*way, seed) for seed in range(SEEDS)]), strict=True)
             ]
-            row(f"{way[0]}, {way[1]}", *(f"{bps / SEEDS / 1e3:.0f}" for bps in totals[:2]), *map(str, totals[2:]))
+            row(f"{way[0]}, {way[1]}", *(f"{bps / SEEDS / 1e3:.1f}" for bps in totals[:2]), *map(str, totals[2:]))

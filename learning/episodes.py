@@ -77,27 +77,39 @@ class _Packets:
             )
             past[..., 3], past[..., 4] = agreed.share, agreed.promised
             past[..., 5] = np.where(known.reported[..., 0], last.rates[:, : past.shape[1]], np.nan)
+        present = network.present()
+        for run, since in enumerate(network.since if network.links.courses else ()):
+            past[run, past[run, :, 0] < [since.get(f"PT{p}", 0) for p in range(past.shape[1])], 0] = -1
+        if not present.all():
+            self._observer.forget(~present.ravel())
         rates = np.concatenate([known.direct_rate[..., None], known.books[2][..., None], known.books[0]], axis=2)
         waited = known.waited[:, None] * known.reported[..., 1 : 1 + secondaries].astype(float)
         links_db = np.ascontiguousarray(known.steady_db[..., : 1 + 2 * secondaries])
         rows = (one.reshape(-1, one.shape[2]) for one in (links_db, rates, waited, past))
-        return self._observer.see(known.epoch, network.present().ravel(), *rows).reshape(*past.shape[:2], -1)
+        return self._observer.see(known.epoch, present.ravel(), *rows).reshape(*past.shape[:2], -1)
 
     def act(self) -> tuple[Observation, list[Outcome]]:
         network = self._network
-        played = network.advance(network.agree(self._known, cast(Chosen, self._plan.market.algorithm)))
+        played = network.advance(network.agree(self._known))
         last = self._observer.observations.reshape(*self._past.shape[:2], -1) if self.is_over else self.observe()
         return last, list(map(self._outcome, played))
 
     def _outcome(self, played: Played) -> Outcome:
         agreed, rate = played.agreed, played.rates[:, : self._plan.primaries]
-        share, price, promised = (
-            np.where(agreed.leased, one, 0.0) for one in (agreed.share, agreed.price, agreed.promised)
-        )
+        leased = agreed.leased & agreed.held
+        share, price, promised = (np.where(leased, one, 0.0) for one in (agreed.share, agreed.price, agreed.promised))
         # Where a lease stands through a negotiation, an ST pays only if it was there.
         paid = price * agreed.pays * (agreed.served if self._plan.schedule.lag else 1)
         utility = worth(self._plan.market.terms, rate, 0.0, paid, 1.0).primary_utility
-        return Outcome(np.full(rate.shape, agreed.known.epoch), agreed.partner, share, price, promised, rate, utility)
+        return Outcome(
+            np.full(rate.shape, agreed.known.epoch),
+            np.where(leased, agreed.partner, -1),
+            share,
+            price,
+            promised,
+            rate,
+            utility,
+        )
 
     @property
     def is_over(self) -> bool:
@@ -116,7 +128,12 @@ class _Samples(Baselines):
         self._observers = [Observer(1, plan.secondaries) for _ in range(plan.primaries)]
         self._outcomes: list[Outcome] = []
         self._is_asked, plan.market.watcher = False, self._watch
-        self._epochs = self._simulator.epochs(Experiment(plan, Path(), Scorer(plan, None), Gateway(scenario), [self]))
+        experiment = Experiment(plan, Path(), Scorer(plan, None), Gateway(scenario), [self])
+        self._epochs = self._simulator.epochs(experiment, made=self._start_afresh)
+
+    def _start_afresh(self, role: str, first_epoch: int) -> None:
+        if role.startswith("PT"):
+            self._observers[int(role[2:])].forget(0)
 
     def _watch(self, view: PrimaryView) -> None:
         simulator = self._simulator
@@ -155,12 +172,16 @@ class Episodes:
     def __init__(self, source: ScenarioSource, settings: Settings | None, level: Level, reward: Reward | None) -> None:
         if level not in ("packet", "radio"):
             raise InputError(f'level should be "packet" or "radio", not {level!r:.40}')
+        if reward is not None and not callable(reward):
+            raise InputError(f"reward should be a function of an Outcome, not {reward!r:.40}")
         scenario = load_scenario(source, settings := parse_settings(settings or ()))
         check_consent(source, [(scenario, own := given_keys(settings))], Consent(False, False, False))
         scenario = load_scenario(
             scenario, kept_code(source, scenario, own) | {"market.algorithm": f"{Chosen.__module__}:Chosen"}
         )
         self.scenario = scenario.model_copy(update={"traffic": {}})
+        self.first_seed = scenario.seed if scenario.seed or "seed" in settings else None
+        """That of an episode which is given none, if the user has named one."""
         if not scenario.network.secondaries:
             raise InputError("network.secondaries is 0, so the primaries have nothing to choose")
         self._level, self._reward, self.plan = level, reward, Plan(self.scenario)
@@ -195,6 +216,8 @@ class Episodes:
                 )
             else:
                 rewards += outcome.utility
+        if self._reward and not np.isfinite(rewards).all():
+            raise InputError("the function given as reward should return a finite number")
         self.is_over = self._episode.is_over
         return observations, rewards, outcomes
 
@@ -227,4 +250,4 @@ def parallel_env(
         raise InputError('the environments need Gymnasium and PettingZoo: pip install "relaylab[learning]"')
     from .parallel import PrimariesEnv
 
-    return PrimariesEnv(Episodes(scenario, settings, level, reward))
+    return PrimariesEnv(scenario, settings, level, reward)

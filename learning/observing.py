@@ -93,9 +93,13 @@ class Observer:
     """The memories of some PTs, each its own."""
 
     def __init__(self, agents: int, secondaries: int) -> None:
-        self._state, self._epochs = np.zeros((2, agents, size(secondaries))), np.full((agents, 2), -1.0)
+        self._state, self._epochs = np.zeros((2, agents, size(secondaries))), np.zeros((agents, 2))
+        self.forget(slice(None))
+
+    def forget(self, agents: Any) -> None:
+        self._state[:, agents], self._epochs[agents] = 0, -1
         for name, values in features(self._state[0]).items():
-            values[...] = LEAST if name.endswith("_db") else KEPT_EPOCHS if name.endswith("_age") else name == "kept"
+            values[agents] = LEAST if name.endswith("_db") else KEPT_EPOCHS if name.endswith("_age") else name == "kept"
 
     def see(
         self, epoch: int, present: Any, links_db: Floats, rates: Floats, waited: Floats, past: Floats

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium.utils import EzPickle
 from pettingzoo import ParallelEnv
 
 from ..common.errors import InputError
@@ -15,12 +16,14 @@ from .single import Seeds, spaces_of
 _ByAgent = dict[str, Any]
 
 
-class PrimariesEnv(ParallelEnv[str, Observation, Any]):
+class PrimariesEnv(ParallelEnv[str, Observation, Any], EzPickle):
     metadata: ClassVar[dict[str, Any]] = {"name": "relaylab_primaries_v0", "render_modes": []}  # pyright: ignore[reportIncompatibleVariableOverride]
     render_mode = None
 
-    def __init__(self, episodes: Episodes) -> None:
-        self._episodes, self.scenario, self._seeds = episodes, episodes.scenario, Seeds(episodes.scenario.seed)
+    def __init__(self, *given: Any) -> None:
+        EzPickle.__init__(self, *given)
+        episodes = Episodes(*given)
+        self._episodes, self.scenario, self._seeds = episodes, episodes.scenario, Seeds(episodes.first_seed)
         self.possible_agents, self.agents = [f"PT{p}" for p in range(episodes.plan.primaries)], []
         self._spaces = {agent: spaces_of(episodes) for agent in self.possible_agents}
 

@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
+from gymnasium.utils import EzPickle
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ..common.errors import InputError
-from ..scenario.loading import ScenarioSource, Settings
+from ..scenario.loading import ScenarioSource, Settings, parse_settings
 from .episodes import Episodes, Level, Outcome, Reward, info_of
 from .observing import LEAST, MOST, Observation, size
 from .offers import Actions, checked, greedy
@@ -22,16 +23,16 @@ def spaces_of(episodes: Episodes) -> tuple[Any, Any]:
 
 
 class Seeds:
-    """Those of the runs. The first are the ones given, or the scenario's; later ones are drawn from those."""
+    """Those of the runs. The first are the ones given, or the user's own in the scenario. Others are drawn."""
 
-    def __init__(self, usual: int) -> None:
-        self._usual, self._rng = usual, None
+    def __init__(self, first: int | None) -> None:
+        self._first, self._rng = first, np.random.default_rng()
 
     def next(self, seed: int | None, count: int = 1) -> list[int]:
-        if seed is None and self._rng:
+        first, self._first = self._first if seed is None else seed, None
+        if first is None:
             # Far from any that a user types, so those are held out.
             return self._rng.integers(2**40, 2**62, count).tolist()
-        first = self._usual if seed is None else seed
         self._rng = np.random.default_rng(abs(first))
         return list(range(first, first + count))
 
@@ -42,7 +43,7 @@ def _with_the_others(episodes: Episodes, seen: Observation, own: Actions) -> Act
     return actions
 
 
-class PrimaryEnv(gymnasium.Env[Observation, Any]):
+class PrimaryEnv(gymnasium.Env[Observation, Any], EzPickle):
     """The agent is PT0."""
 
     def __init__(
@@ -53,8 +54,9 @@ class PrimaryEnv(gymnasium.Env[Observation, Any]):
         reward: Reward | None = None,
         render_mode: None = None,
     ) -> None:
+        EzPickle.__init__(self, scenario, settings, level, reward)
         self._episodes = Episodes(scenario, settings, level, reward)
-        self.scenario, self._seeds = self._episodes.scenario, Seeds(self._episodes.scenario.seed)
+        self.scenario, self._seeds = self._episodes.scenario, Seeds(self._episodes.first_seed)
         self.observation_space, self.action_space = spaces_of(self._episodes)
         self._seen = np.zeros((1, 1, size(self._episodes.plan.secondaries)), np.float32)
 
@@ -86,23 +88,28 @@ class PrimaryVectorEnv(VectorEnv[Observation, Any, Any]):
         settings: Settings | None = None,
         level: Level = "packet",
         reward: Reward | None = None,
+        render_mode: None = None,
+        max_episode_steps: int | None = None,
     ) -> None:
+        if max_episode_steps:
+            settings = parse_settings(settings or ()) | {"epochs": max_episode_steps}
         if level != "packet":
             raise InputError('only level="packet" is batched; for samples give make_vec vectorization_mode="async"')
         if not 1 <= num_envs <= MAX_ENVS:
             raise InputError(f"num_envs should be from 1 to {MAX_ENVS:,}, not {num_envs}")
         self.num_envs, self._episodes = num_envs, Episodes(scenario, settings, level, reward)
-        self.scenario, self._seeds = self._episodes.scenario, Seeds(self._episodes.scenario.seed)
+        self.scenario, self._seeds = self._episodes.scenario, Seeds(self._episodes.first_seed)
         self.single_observation_space, self.single_action_space = spaces = spaces_of(self._episodes)
         self.observation_space, self.action_space = (batch_space(one, num_envs) for one in spaces)
         self._seen = np.zeros((num_envs, 1, size(self._episodes.plan.secondaries)), np.float32)
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Observation, dict[str, Any]]:
-        seeds = list(seed) if np.ndim(seed) else self._seeds.next(seed, self.num_envs)
-        if len(seeds) != self.num_envs:
-            raise InputError(f"give one seed, or one for each of the {self.num_envs} environments, not {len(seeds)}")
-        if np.ndim(seed):
-            self._seeds.next(seeds[0])
+        if not np.ndim(seed):
+            seeds = self._seeds.next(seed, self.num_envs)
+        elif len(seed) == self.num_envs:
+            seeds = [self._seeds.next(one)[0] for one in seed]
+        else:
+            raise InputError(f"give one seed, or one for each of the {self.num_envs} environments, not {len(seed)}")
         self._seen = self._episodes.begin(seeds)
         return self._seen[:, 0].copy(), {}
 

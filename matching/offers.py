@@ -9,6 +9,8 @@ from .links import LinkSnrs
 from .market import Lease, Market
 from .rules import secondary_value
 
+NEXT_TO_NOTHING = 1e-4
+
 
 @dataclass
 class Message:
@@ -54,6 +56,15 @@ class Transcript(NamedTuple):
                 yield last[lease.primary][0], lease
 
 
+def shortfall(rate: float, least: float) -> str:
+    """A rate that is under a minimum. One that is next to nothing only rules out leases that carry nothing.
+
+    >>> shortfall(0.09996, 0.1), shortfall(0.0, 2e-6)
+    ('a rate of 0.09996, below its minimum of 0.1', 'nothing')
+    """
+    return "nothing" if least < NEXT_TO_NOTHING else "a rate of {}, below its minimum of {}".format(*apart(rate, least))
+
+
 def apart(one: float, other: float) -> tuple[str, str]:
     """Two numbers, with digits enough to show that they differ.
 
@@ -82,5 +93,5 @@ def objection(market: Market, offer: Lease) -> str | None:
     if math.isnan(rate):
         return f"ST{offer.secondary} knew of no link to its receiver on band {offer.primary}"
     if round(rate, 9) < round(least, 9):
-        return "its rate would be {}, below its minimum of {}".format(*apart(rate, least))
+        return f"it would get {shortfall(rate, least)}"
     return "it would pay {} for a rate of only {}".format(*apart(market.terms.money[1] * offer.price, rate))

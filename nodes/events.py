@@ -225,6 +225,8 @@ class Constellation(Event):
 
     combined: list[list[float]]
     direct: list[list[float]]
+    rate: str = ""
+    relayed: bool = True
     kind: Literal["constellation"] = "constellation"
 
 

@@ -78,6 +78,11 @@ def height(rows: Sequence[Row], narrow: bool) -> float:
     return 0.9 + 0.3 * baselines + len(rows) * max(_ROW_INCHES + 0.14 * baselines, _LINE_INCHES * lines + 0.1)
 
 
+def name_rows(panel: Any, rows: Sequence[Row], label: str, narrow: bool) -> None:
+    panel.set_yticks(range(len(rows)), [wrapped(row.name, _NAME_WIDTHS[narrow]) for row in rows], fontsize=8)
+    panel.set(ylim=(len(rows) - 0.5, -0.5), xlabel=axis_label(label, 30 if narrow else 60))
+
+
 def draw_rows(rows: Sequence[Row], meaning: Metric, figure: Figure, panel: Any = None) -> None:
     panel, narrow, (scale, label) = panel or figure.subplots(), bool(is_narrow(figure)), scaled(meaning)
     series, means = [([row.mark for row in rows], "as run", "o", COLOURS[0])], []
@@ -92,8 +97,7 @@ def draw_rows(rows: Sequence[Row], meaning: Metric, figure: Figure, panel: Any =
             errors = halves if any(halves) else None
             panel.errorbar(x, y, xerr=errors, fmt=marker, color=colour, markersize=5, elinewidth=1, label=name)
             means += x
-    panel.set_yticks(range(len(rows)), [wrapped(row.name, _NAME_WIDTHS[narrow]) for row in rows], fontsize=8)
-    panel.set(ylim=(len(rows) - 0.5, -0.5), xlabel=axis_label(label, 30 if narrow else 60))
+    name_rows(panel, rows, label, narrow)
     # From zero: an axis that fitted the marks would make any difference look large.
     panel.update_datalim([(0, 0)], updatey=False)
     panel.autoscale(axis="x")

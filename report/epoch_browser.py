@@ -53,6 +53,6 @@ class EpochBrowser:
         blocks = json.dumps(self._blocks).replace("<", "\\u003c")
         return (
             f"<h2 id={self._prefix}epochs>Epoch by epoch</h2>{beside}"
-            f"<div class=epochs data-last={self._last}>{asset('epochs.html')}"
+            f"<div class=epochs data-key={self._prefix}epoch data-last={self._last}>{asset('epochs.html')}"
             f'<script type="application/json">{blocks}</script></div>'
         )

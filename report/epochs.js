@@ -14,19 +14,21 @@ async function unpack({ data, file }) {
   return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
 }
 
-function plotOffers(svg, offers, leases) {
-  const [x, y] = axes(svg, [0, 1, "price ξ"], [0, 1, "primary's share β"]);
-  const last = {};
-  for (const [, sender, to, , price, share] of offers) {
-    const [colour, here] = [COLOURS[sender.slice(2) % COLOURS.length], `${x(price)} ${y(share)}`];
-    add(svg, "path", { d: `M${last[[sender, to]] ?? here}L${here}`, stroke: colour, opacity: 0.5 });
-    last[[sender, to]] = here;
-    const dot = add(svg, "circle", { cx: x(price), cy: y(share), r: 3, fill: colour, opacity: 0.8 });
-    add(dot, "title", {}, `${sender} to ${to}: price ${price}, share ${share}`);
-  }
-  for (const [primary, price, share] of leases) {
-    const stroke = COLOURS[primary % COLOURS.length];
-    add(svg, "circle", { cx: x(price), cy: y(share), r: 8, fill: "none", stroke, "stroke-width": 2 });
+// A plot for each primary, so that none hides another.
+function plotOffers(holder, offers, leases) {
+  holder.replaceChildren();
+  for (const primary of [...new Set(offers.map(([, sender]) => Number(sender.slice(2))))].sort((one, other) => one - other)) {
+    const [lease, colour, last] = [leases.find(([p]) => p === primary), COLOURS[primary % COLOURS.length], {}];
+    const svg = smallPlot(holder, lease ? `PT${primary} leased to ST${lease[1]}` : `PT${primary}: no lease`);
+    const [x, y] = axes(svg, [0, 1, "price ξ"], [0, 1, "share β"], 2);
+    for (const [, sender, to, , price, share] of offers.filter(([, name]) => name === `PT${primary}`)) {
+      const here = `${x(price)} ${y(share)}`;
+      add(svg, "path", { d: `M${last[to] ?? here}L${here}`, stroke: colour, opacity: 0.5 });
+      last[to] = here;
+      const dot = add(svg, "circle", { cx: x(price), cy: y(share), r: 2.5, fill: colour, opacity: 0.8 });
+      add(dot, "title", {}, `${sender} to ${to}: price ${price}, share ${share}`);
+    }
+    if (lease) add(svg, "circle", { cx: x(lease[2]), cy: y(lease[3]), r: 7, class: "mark" });
   }
 }
 
@@ -52,14 +54,23 @@ function showEpoch(part, view) {
   }
   const priced = view.offers.filter(([, sender, , , price, share]) => sender[0] === "P" && price !== null && share !== null);
   part(".plot").hidden = !priced.length;
-  plotOffers(part("svg"), priced, view.leases);
+  plotOffers(part(".small"), priced, view.leases);
 }
 
 for (const browser of document.querySelectorAll(".epochs")) {
   const part = (selector) => browser.querySelector(selector);
   const [blocks, last] = [JSON.parse(part("script").textContent), Number(browser.dataset.last)];
   const inputs = browser.querySelectorAll("input");
+  const key = browser.dataset.key;
   let [wanted, open] = [0, {}];
+
+  // The address holds the epoch, so that Back, a reload and a copied link all return to it.
+  function remember() {
+    const address = new URL(location);
+    address.searchParams.set(key, wanted);
+    history.replaceState(null, "", address);
+  }
+  const recall = () => pick(Number(new URL(location).searchParams.get(key) ?? 0));
 
   async function pick(epoch) {
     wanted = epoch;
@@ -85,9 +96,15 @@ for (const browser of document.querySelectorAll(".epochs")) {
   for (const input of inputs) {
     input.max = last;
     input.addEventListener("input", () => input.value === "" || pick(Number(input.value)));
+    // Browsers limit how often an address may change, so a slider waits until it is let go.
+    input.addEventListener(input.type === "range" ? "change" : "input", remember);
   }
   for (const button of browser.querySelectorAll("button")) {
-    button.addEventListener("click", () => pick(Math.min(Math.max(Math.round(wanted) + Number(button.dataset.step), 0), last)));
+    button.addEventListener("click", () => {
+      pick(Math.min(Math.max(Math.round(wanted) + Number(button.dataset.step), 0), last));
+      remember();
+    });
   }
-  pick(0);
+  addEventListener("popstate", recall);
+  recall();
 }

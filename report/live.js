@@ -49,20 +49,31 @@ function drawSpectrum({ node, hz, dbfs }) {
   add(part("spectrum"), "polyline", { points, fill: "none", stroke: COLOURS[0] });
 }
 
-function drawConstellations(constellations) {
+// Those of a rate such as "16qam-1/2", at unit mean power.
+function idealPoints(rate) {
+  if (rate.startsWith("bpsk")) return [[-1, 0], [1, 0]];
+  const side = Math.sqrt(parseInt(rate) || 4);
+  const levels = Array.from({ length: side }, (_, n) => (2 * n + 1 - side) / Math.sqrt((2 * (side ** 2 - 1)) / 3));
+  return levels.flatMap((i) => levels.map((q) => [i, q]));
+}
+
+function drawConstellations({ constellations, last }) {
   part("constellations").replaceChildren();
   for (const node of Object.keys(constellations).filter((name) => name[0] === "P").sort(byNumber)) {
-    for (const key of ["direct", "combined"]) {
-      const svg = shown("constellations").appendChild(document.createElementNS(part("spectrum").namespaceURI, "svg"));
-      svg.setAttribute("viewBox", "0 0 176 166");
-      // A weak link's symbols are mostly noise, and need wider axes.
-      const points = constellations[node][key];
-      const sizes = points.flat().map(Math.abs).sort((one, other) => one - other);
-      const most = 2 ** Math.ceil(Math.log2(Math.max(sizes[Math.floor(0.9 * sizes.length)] ?? 2, 2)));
-      const [x, y] = axes(svg, [-most, most, `${node}, ${key}`], [-most, most, ""]);
-      for (const [i, q] of points.filter((point) => point.every((value) => Math.abs(value) < most))) {
-        add(svg, "circle", { cx: x(i), cy: y(q), r: 1.2, fill: COLOURS[Number(key === "direct")] });
-      }
+    const { epoch, rate, relayed, direct, combined } = constellations[node];
+    const stale = last && epoch < last.epoch;
+    const plots = relayed ? { "from its PT alone": direct, "with the relay": combined } : { "without a lease": combined };
+    for (const [name, points] of Object.entries(plots)) {
+      const svg = smallPlot(shown("constellations"), `${node}, ${name}\nepoch ${epoch}, ${rate}${stale ? "\nnothing heard since" : ""}`);
+      svg.classList.toggle("stale", Boolean(stale));
+      const [x, y] = axes(svg, [-2, 2, "I"], [-2, 2, "Q"], 2);
+      const inside = points.filter((point) => point.every((value) => Math.abs(value) < 2));
+      for (const [i, q] of inside) add(svg, "circle", { cx: x(i), cy: y(q), r: 1.2, fill: COLOURS[Number(points === direct)] });
+      const ideal = idealPoints(rate), arm = ideal.length > 16 ? 0.8 : 3;
+      add(svg, "path", { d: ideal.map(([i, q]) => `M${x(i) - arm} ${y(q)}h${2 * arm}m${-arm} ${-arm}v${2 * arm}`).join(""), class: "mark" });
+      const outside = Math.round(100 * (1 - inside.length / points.length));
+      const remark = points.length ? outside > 0 && `${outside}% lie outside` : "no symbols were found";
+      if (remark) add(svg.parentElement, "div", { class: "caption" }, remark);
     }
   }
 }
@@ -83,9 +94,10 @@ function drawDeadlines(timing) {
   const share = (value) => (value == null ? "–" : `${Math.round(100 * value)}%`);
   const rows = Object.entries(timing).sort(([one], [other]) => byNumber(one, other)).map(([name, one]) => [
     name, ms(one.least_slack_ms), ms(one.typical_slack_ms), ms(one.worst_stall_ms), share(one.link_load),
-    share(one.cpu_share), Object.entries(one.missed_deadlines).map(([cause, n]) => `${n}: ${cause}`).join("; ") || "none",
+    share(one.cpu_share), Object.entries(one.missed_deadlines).map(([cause, n]) => `${n}: ${cause}`).join("; ") ||
+      (one.worst_stall_ms === null ? "it waits for the computer" : "none"),
   ]);
-  const headings = ["radio", "least slack", "typical slack", "worst stall", "link load", "core load", "missed"];
+  const headings = ["radio", "least slack, ms", "typical slack, ms", "worst stall, ms", "link load", "core load", "missed"];
   if (rows.length) showTables(shown("deadlines"), [[headings, rows]], "numbers");
 }
 
@@ -95,7 +107,7 @@ function draw(state) {
     drawTimeline(state.history, state.parts);
   }
   if (state.spectrum) drawSpectrum(state.spectrum);
-  drawConstellations(state.constellations);
+  drawConstellations(state);
   drawHealth(state);
   drawDeadlines(state.timing);
   part("shown").textContent = state.last ? `Showing epoch ${state.last.epoch}.` : "";

@@ -1,9 +1,10 @@
 """The parts of a page. Each escapes the text that it is given."""
 
 import os
+import re
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
-from html import escape
+from html import escape, unescape
 from pathlib import Path
 from urllib.parse import quote
 
@@ -48,10 +49,23 @@ def link(path: str | os.PathLike[str], text: str) -> str:
     return f'<a href="{quote(os.fsencode(Path(path).as_posix()))}">{escape(text)}</a>'
 
 
-def bullets(lines: Iterable[str]) -> str:
+def bullets(lines: Iterable[str], kind: str = "") -> str:
     items = "".join(tag("li", line) for line in lines)
-    return items and f"<ul>{items}</ul>\n"
+    return items and f"<ul{kind and f' class={kind}'}>{items}</ul>\n"
 
 
 def folded(title: str, parts: Iterable[str]) -> str:
     return f"<details>{tag('summary', title)}{''.join(parts)}</details>\n"
+
+
+def with_contents(opening: Iterable[str], parts: Iterable[str], prefix: str = "") -> str:
+    """Puts a list of the parts' headings between them and the opening. Users' text is escaped, so it has none."""
+    entries: list[str] = []
+
+    def named(heading: re.Match[str]) -> str:
+        name = heading[1] or prefix + re.sub(r"\W+", "-", unescape(heading[2]).lower())
+        entries.append(f'<li><a href="#{name}">{heading[2]}</a></li>')
+        return f'<h2 id="{name}">{heading[2]}</h2>'
+
+    rest = re.sub(r"<h2(?: id=([^>]+))?>(.*?)</h2>", named, "".join(parts))
+    return f"{''.join(opening)}<nav><h2>Contents</h2><ul>{''.join(entries)}</ul></nav>{rest}"

@@ -1,5 +1,6 @@
 """The figures of one run. One that would be empty is left out."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,11 @@ from ..results.explain.digest import Digest, Sample
 from ..results.explain.epoch_view import FRAME_COLOURS, FRAME_PARTS
 from .figures import COLOURS, GREY, NARROW_INCHES, Chart, is_narrow
 from .plotting import Figure, MaxNLocator
-from .run_map import draw_map
+from .run_map import draw_map, key_inches
 
 # The width that a partner's name needs under its column.
 _NAME_INCHES = 0.38
 _BAND_INCHES, _EVENT_INCHES = 0.8, 0.3
-_MOST_NAMED_LEASES = 4
 _SMALL = (NARROW_INCHES, 3.2)
 _RATE_SOURCES = {"shannon": "Shannon's rates", "modem": "the modem's rates"}
 _RATE_UNIT = "T × bits a symbol"
@@ -48,7 +48,7 @@ def _timeline(digest: Digest, figure: Figure) -> None:
     panels[-1].set_xlabel("epoch")
     labels = [label for label in FRAME_PARTS if label in shown]
     figure.legend(
-        [shown[label] for label in labels], labels, loc="outside upper center", ncols=2 if is_narrow(figure) else 6
+        [shown[label] for label in labels], labels, loc="outside upper center", ncols=2 if is_narrow(figure) else 7
     )
 
 
@@ -88,16 +88,24 @@ def _estimates(digest: Digest, figure: Figure) -> None:
 
 
 def _offers(digest: Digest, figure: Figure) -> None:
-    panel, (_, offers, leases) = figure.subplots(), digest.longest
-    for pair in dict.fromkeys(offer[:2] for offer in offers):
-        path = np.array([offer[2:] for offer in offers if offer[:2] == pair])
-        panel.plot(*path.T, ".-", color=COLOURS[pair[0] % len(COLOURS)], linewidth=0.8, markersize=4, alpha=0.7)
-    for p, s, price, share in leases:
-        style = {"color": COLOURS[p % len(COLOURS)], "fillstyle": "none", "markersize": 10}
-        panel.plot(price, share, "o", label=f"PT{p} with ST{s}", **style)
-    panel.set(xlabel="price ξ", ylabel="primary's share β", xlim=(0, 1.05), ylim=(0, 1.05))
-    if 0 < len(leases) <= _MOST_NAMED_LEASES:
-        figure.legend(loc="outside upper center", ncols=2, fontsize=8)
+    """A panel for each primary, so that none hides another."""
+    _, offers, leases = digest.longest
+    primaries = sorted({offer.primary for offer in offers})
+    shape = (math.ceil(len(primaries) / 2), min(len(primaries), 2))
+    panels = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False).ravel()
+    for panel, p in zip(panels, primaries, strict=False):
+        colour, lease = COLOURS[p % len(COLOURS)], next((one for one in leases if one.primary == p), None)
+        for s in dict.fromkeys(offer.secondary for offer in offers if offer.primary == p):
+            path = np.array([offer[2:] for offer in offers if offer[:2] == (p, s)])
+            panel.plot(*path.T, ".-", color=colour, linewidth=0.8, markersize=4, alpha=0.7)
+        if lease:
+            panel.plot(*lease[2:], "o", color="k", fillstyle="none", markersize=10, clip_on=False)
+        panel.set_title(f"PT{p} leased to ST{lease.secondary}" if lease else f"PT{p}: no lease", fontsize=8)
+        panel.set(xlim=(0, 1.05), ylim=(0, 1.05), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+    for spare in panels[len(primaries) :]:
+        spare.set_axis_off()
+    figure.supxlabel("price ξ", fontsize=9)
+    figure.supylabel("primary's share β", fontsize=9)
 
 
 def _rates(digest: Digest, figure: Figure) -> None:
@@ -125,7 +133,8 @@ def _means(digest: Digest) -> str:
     return f" Each column is the mean of {digest.width} epochs." if digest.width > 1 else ""
 
 
-def wide_charts(digest: Digest) -> list[Chart]:
+def map_charts(digest: Digest) -> list[Chart]:
+    """None if there are neither places nor leases."""
     placed, charts = digest.result.details.get("positions"), []
     if placed or digest.pairs:
         caption = "Triangles send and squares receive; primaries are filled. A dotted line joins each pair."
@@ -135,7 +144,21 @@ def wide_charts(digest: Digest) -> list[Chart]:
         caption += digest.events.map_caption if placed else " The nodes' places are not known, so this is a diagram."
         height = 4.4 if digest.secondaries > 3 else 3.2
         title = "Nodes and leases" if digest.pairs else "Nodes"
-        charts.append(Chart("map", title, caption, (7, height + 0.4), partial(draw_map, digest), height))
+        charts.append(
+            Chart(
+                "map",
+                title,
+                caption,
+                (7, height + 0.4 + key_inches(digest, 7)),
+                partial(draw_map, digest),
+                height + key_inches(digest, NARROW_INCHES),
+            )
+        )
+    return charts
+
+
+def wide_charts(digest: Digest) -> list[Chart]:
+    charts = []
     if digest.events.rows or (digest.frames.any() and digest.modes.keys() != {"direct"}):
         caption = "The parts of a frame, in each epoch." + _means(digest)
         caption += " A lone primary had no schedule or no report, and sent short packets at the slowest rate." * bool(
@@ -180,4 +203,8 @@ def small_charts(digest: Digest) -> list[Chart]:
     if on_air:
         caption = "What each epoch's air time was spent on. Other control is beacon, sounding, reports and commits."
         charts.append(("overhead", "Control overhead", caption + _means(digest), _overhead))
-    return [Chart(name, title, caption, _SMALL, partial(draw, digest)) for name, title, caption, draw in charts]
+    sizes = {"offers": (NARROW_INCHES, 1.2 + 1.2 * math.ceil(len({offer.primary for offer in offers}) / 2))}
+    return [
+        Chart(name, title, caption, sizes.get(name, _SMALL), partial(draw, digest))
+        for name, title, caption, draw in charts
+    ]

@@ -1,5 +1,7 @@
 """The map of a run's nodes and leases, with labels that keep clear of each other."""
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +14,7 @@ from .plotting import Figure
 
 # All in points. The type's figures and capitals are about 0.66 of its size wide.
 _TYPE, _LETTER, _MARKER, _MARGIN = 8, 5.3, 3.5, 26
-_NEAR = 5
+_NEAR, _KEY_WIDTH, _KEY_LINE = 5, 132, 13
 _GAPS = (_NEAR, 11, 18, 26, 36, 48, 62, 80, 100, 125, 155)
 _DIRECTIONS = np.pi / 8 * np.array([0, 8, 4, 12, 2, 6, 14, 10, 1, 7, 15, 9, 3, 5, 13, 11])
 
@@ -46,12 +48,35 @@ def _label_places(points: Mapping[str, NDArray[Any]], size: NDArray[Any]) -> dic
     return labels
 
 
+def _style(primary: int) -> dict[str, Any]:
+    turn, colour = divmod(primary, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": ("-", (0, (2, 1)), (0, (0.8, 0.8)))[turn % 3]}
+
+
+def _key(digest: Digest) -> dict[int, str]:
+    """For each primary that leased: to whom, the most leases first."""
+    partners = defaultdict[int, list[str]](list)
+    for p, s in sorted(digest.pairs, key=lambda pair: (pair[0], -digest.pairs[pair][0])):
+        partners[p].append(f"ST{s}")
+    return {p: f"PT{p} to {', '.join(names[:2])}{', …' * (len(names) > 2)}" for p, names in partners.items()}
+
+
+def key_inches(digest: Digest, width_inches: float) -> float:
+    return _KEY_LINE / 72 * math.ceil(len(_key(digest)) / (72 * width_inches // _KEY_WIDTH))
+
+
 def draw_map(digest: Digest, figure: Figure) -> None:
     """One unit of the panel is one point, so that the labels' sizes are known."""
     figure.set_layout_engine(None)
     panel, size, places = figure.add_axes((0, 0, 1, 1)), 72 * figure.get_size_inches(), _places(digest)
     panel.set(xlim=(0, size[0]), ylim=(0, size[1]))
     panel.set_axis_off()
+    for n, (p, text) in enumerate(_key(digest).items()):
+        row, column = divmod(n, size[0] // _KEY_WIDTH)
+        x, y = 4 + column * _KEY_WIDTH, size[1] - (row + 0.5) * _KEY_LINE
+        panel.plot([x, x + 16], [y, y], linewidth=2, **_style(p))
+        panel.text(x + 21, y, text, fontsize=_TYPE, va="center")
+    size[1] -= 72 * key_inches(digest, figure.get_figwidth())
     events = digest.events
     passed = [place for path in events.paths.values() for place in path]
     spots = np.array([*places.values(), *passed, *events.interferers], float)
@@ -77,7 +102,7 @@ def draw_map(digest: Digest, figure: Figure) -> None:
             line([f"{side}T{n}", f"{side}R{n}"], color=GREY, linestyle=":", linewidth=1)
     for (p, s), (leases, *_) in digest.pairs.items():
         width = 0.6 + 4 * leases / digest.result.epochs
-        line([f"PT{p}", f"ST{s}", f"PR{p}"], color=COLOURS[p % len(COLOURS)], linewidth=width, alpha=0.6)
+        line([f"PT{p}", f"ST{s}", f"PR{p}"], linewidth=width, alpha=0.7, **_style(p))
     for kind, marker, face in (("PT", "^", "k"), ("PR", "s", "k"), ("ST", "^", "w"), ("SR", "s", "w")):
         if names := [name for name in places if name.startswith(kind)]:
             line(names, marker=marker, markersize=5, color="k", markerfacecolor=face, linestyle="none")

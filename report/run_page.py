@@ -1,7 +1,8 @@
 """The page of one run or replay."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 from typing import cast
@@ -10,13 +11,14 @@ from ..results.explain import wording
 from ..results.explain.answer import answer, went_without
 from ..results.explain.digest import Digest
 from ..results.explain.notes import Ending
+from ..results.explain.story import story
 from ..results.store import COMPLETE, read_info
 from ..results.summary import RunResult
 from .epoch_browser import PAGE_BYTES, EpochBrowser
-from .figures import chart_section
-from .markup import asset, bullets, folded, link, table, tag
+from .figures import Chart, chart_section
+from .markup import asset, bullets, folded, link, table, tag, with_contents
 from .result_charts import delay_charts, waterfall
-from .run_charts import small_charts, wide_charts
+from .run_charts import map_charts, small_charts, wide_charts
 
 _FILES = {
     "epochs.jsonl": "all that is known of each epoch",
@@ -55,13 +57,19 @@ def _pairs(digest: Digest) -> str:
 
 
 def _radios(result: RunResult, counted: bool) -> Iterator[str]:
-    yield _captioned("Deadlines", *wording.radio_table(result))
     if (faults := wording.faults_of(result)) or result.outage is not None:
         none = tag("p", "None." if counted else "Not known: the run ended before they were counted.")
         yield tag("h2", "Radio faults") + (table(("radio", "counted"), faults.items()) if faults else none)
     if radios := result.details.get("radios"):
-        keys = dict.fromkeys(key for radio in radios.values() for key in radio if key not in wording.DEADLINE_KEYS)
-        rows = [[key, *(str(radio.get(key, "")) for radio in radios.values())] for key in keys]
+        keys = dict.fromkeys(key for radio in radios.values() for key in radio)
+        rows = [
+            [
+                key.removesuffix("_hz").replace("_", " "),
+                *(wording.plain(radio.get(key), key) for radio in radios.values()),
+            ]
+            for key in keys
+            if key not in (*wording.DEADLINE_KEYS, "roles", "pid")
+        ]
         yield folded("Settings as the radios read them back", [table(["", *radios], rows)])
 
 
@@ -82,12 +90,25 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
     pdf, figures = figures is not None, figures or result.run_dir / "figures"
     browser = EpochBrowser(figures, prefix, _ROOM_IN_COMPARISON if prefix else PAGE_BYTES)
     digest = Digest(result, browser.add)
-    yield tag("p", _kind(result), "kind")
-    if (ending := Ending.of(info := read_info(result.run_dir), result.epochs)).cause:
-        yield tag("p", ending.sentence(), "alarm")
-    yield tag("p", answer(digest), "answer")
+    info, draw = read_info(result.run_dir), partial(chart_section, figures=figures, prefix=prefix, pdf=pdf)
+    opening = [tag("p", _kind(result), "kind")]
+    if (ending := Ending.of(info, result.epochs)).cause:
+        opening.append(tag("p", ending.sentence(), "alarm"))
+    opening += [tag("p", answer(digest), "answer"), bullets(story(result), "story")]
+    opening += map(draw, map_charts(digest) if result.epochs else ())
+    parts = [
+        *_results(digest, draw, browser),
+        *_radios(result, "faults" in info),
+        *_files(result.run_dir, figures.parent, prefix),
+    ]
+    if not pdf and result.epochs:
+        parts.append(tag("p", "For the figures as PDF, run relaylab report on this folder.", "caption"))
+    yield with_contents(opening, [*parts, tag("h2", "What the terms mean"), asset("terms.html")], prefix)
+
+
+def _results(digest: Digest, draw: Callable[[Chart], str], browser: EpochBrowser) -> Iterator[str]:
+    result = digest.result
     if result.epochs:
-        yield f"<p>Go to <a href=#{prefix}epochs>any epoch</a>, or to <a href=#{prefix}files>the files</a>.</p>"
         headings, lines, caption = wording.goodput_table(result)
         # The terminal indents lines under their side's.
         sides = accumulate((name for name, *_ in lines), lambda side, name: side if name[0] == " " else name)
@@ -97,16 +118,17 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
         ]
         yield _captioned("Goodput", headings, lines, caption)
         yield tag("h2", "Summary") + table((), wording.figures_of(result).items())
-    yield bullets(result.notes)
+    yield (tag("h2", "Notes") + bullets(result.notes)) * bool(result.notes)
+    yield _captioned("Radios", *wording.radio_table(result))
     if roles := result.details.get("capture", {}).get("cast"):
         yield folded("The capture's nodes", [table(["role", "node"], cast(Mapping[str, str], roles).items())])
     if result.epochs:
         yield _captioned("Each flow's delay", *wording.delay_table(result))
-        yield from (chart_section(chart, figures, prefix, pdf) for chart in delay_charts(digest.flows.delays))
+        yield from map(draw, delay_charts(digest.flows.delays))
         yield _captioned("What became of each flow", *wording.loss_table(result))
         headings, lines, caption = wording.breakdown_table(result)
         if lines:
-            yield chart_section(waterfall(result.breakdown), figures, prefix, pdf)
+            yield draw(waterfall(result.breakdown))
             yield table(headings, lines, numbers=True) + tag("p", caption, "caption")
         if digest.pairs:
             yield _captioned("Each user", *wording.user_table(result)) + _pairs(digest)
@@ -115,11 +137,6 @@ def run_sections(result: RunResult, figures: Path | None, prefix: str = "") -> I
         yield _captioned("Minimums and utility", *wording.utility_table(result))
         yield _captioned("What cheating gained", *wording.behaviour_table(result))
         yield _captioned("Why secondaries went without", *went_without(digest), numbers=False)
-        yield from (chart_section(chart, figures, prefix, pdf) for chart in wide_charts(digest))
-        small = (f"<section>{chart_section(chart, figures, prefix, pdf)}</section>" for chart in small_charts(digest))
+        yield from map(draw, wide_charts(digest))
+        small = (f"<section>{draw(chart)}</section>" for chart in small_charts(digest))
         yield f"<div class=panels>{''.join(small)}</div>" + browser.section()
-    yield from _radios(result, "faults" in info)
-    yield from _files(result.run_dir, figures.parent, prefix)
-    if not pdf and result.epochs:
-        yield tag("p", "For the figures as PDF, run relaylab report on this folder.", "caption")
-    yield folded("What the terms mean", [asset("terms.html")])

@@ -11,7 +11,7 @@ from ..scenario.keys import FlowSection, Scenario
 from . import dots
 from .dots import Mark, Row
 from .figures import COLOURS, Chart, is_narrow
-from .plotting import Figure, MaxNLocator, offset_copy
+from .plotting import Figure, MaxNLocator, StrMethodFormatter, offset_copy
 
 _PANEL_INCHES, _LEGEND_LINE_INCHES = 2.7, 0.19
 _MOST_PANELS, _MOST_ROWS, _MOST_TICKS = 4, 48, 7
@@ -183,3 +183,37 @@ def chart_of(findings: Findings, metric: str) -> Chart:
         heights = _height(panels, extras, False), _height(panels, extras, True)
         draw = partial(_draw_curves, findings, metric, key, panels)
     return Chart(metric, meaning.title, " ".join(caption), (dots.WIDTH_INCHES, heights[0]), draw, heights[1])
+
+
+def difference_charts(findings: Findings, metric: str) -> list[Chart]:
+    """Of the paired differences, on which a verdict rests. None without an interval."""
+    found = [
+        (point, gap)
+        for point in findings.leasing
+        if (gap := findings.difference(point, metric)) and gap.half is not None
+    ]
+    if not found:
+        return []
+    meaning, rows = (
+        metric_named(metric),
+        [Row(findings.name(p), Mark(gap.mean, gap.half)) for p, gap in found[:_MOST_ROWS]],
+    )
+    reference = "no lease" if findings.campaign else findings.setting(findings.key, findings.grid[findings.key][0])
+    caption = (
+        f"Each point less {reference}, run by run on the same channels, with 95% intervals. "
+        "One that crosses the line is not shown to differ."
+    )
+    caption += f" These are {len(rows)} of {len(found):,}." * (len(found) > len(rows))
+
+    def draw(figure: Figure) -> None:
+        panel, narrow, (scale, words) = figure.subplots(), bool(is_narrow(figure)), dots.scaled(meaning)
+        means, halves = zip(
+            *((scale * gap.mean, scale * (gap.half or 0)) for _, gap in found[:_MOST_ROWS]), strict=True
+        )
+        panel.errorbar(means, range(len(rows)), xerr=halves, fmt="o", color=COLOURS[0], markersize=5, capsize=3)
+        panel.axvline(0, color="k", linewidth=0.8)
+        dots.name_rows(panel, rows, f"difference in {words}", narrow)
+        panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=StrMethodFormatter("{x:+z,.6g}"))
+
+    heights = [dots.height(rows, narrow) + 0.3 for narrow in (False, True)]
+    return [Chart("difference", "The paired difference", caption, (dots.WIDTH_INCHES, heights[0]), draw, heights[1])]

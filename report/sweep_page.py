@@ -9,8 +9,8 @@ from ..results.intervals import summed_up
 from ..results.metrics import BASELINES, metric_named
 from ..results.sweep import SweepResult
 from .figures import chart_section
-from .markup import bullets, folded, link, table, tag
-from .sweep_charts import chart_of
+from .markup import bullets, folded, link, table, tag, with_contents
+from .sweep_charts import chart_of, difference_charts
 
 _MOST_LINES, _MOST_UNFOLDED, _OVERVIEW = 200, 12, 5
 
@@ -63,8 +63,12 @@ def sweep_sections(result: SweepResult, findings: Findings, figures: Path | None
     yield tag("p", f"{runs} at each point, {result.world}; {result.status}", "kind")
     yield "<div class=answer>" + "".join(tag("p", line) for line in result.verdict) + "</div>"
     yield bullets(result.notes)
-    if not findings.metrics:
-        return
+    if findings.metrics:
+        opening = (chart_section(chart, figures) for chart in difference_charts(findings, findings.metrics[0]))
+        yield with_contents(opening, _results(result, findings, figures))
+
+
+def _results(result: SweepResult, findings: Findings, figures: Path | None) -> Iterator[str]:
     spread = any(row.ci_high is not None for row in result.rows)
     brackets = " Brackets hold 95% intervals, paired by run." * spread
     points, overview = range(len(findings.points)), findings.metrics[:_OVERVIEW]

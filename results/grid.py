@@ -51,4 +51,6 @@ def points_of(grid: Grid) -> list[dict[str, Any]]:
 
 
 def label(value: Any) -> str:
+    if isinstance(value, float) and 1e4 <= abs(value) < 1e15:
+        return f"{value:,.15g}"
     return value if isinstance(value, str) else json.dumps(value, default=str)

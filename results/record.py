@@ -215,3 +215,11 @@ def money_worth(record: EpochRecord, user: UserRecord, part: Literal["payment", 
 
 def realised_utility(record: EpochRecord, user: UserRecord) -> float:
     return round(user["delivered_rate"] + money_worth(record, user), 9)
+
+
+def event_label(record: EpochRecord, event: EventRecord) -> str:
+    """The same in every epoch in which it goes on."""
+    if event["kind"] != "interferer":
+        return f"{event['who']} {'moves' if event['kind'] == 'move' else 'away'}"
+    band = event.get("band")
+    return f"{event['who']} on {'control' if band == len(record['primaries']) else f'band {band}'}"

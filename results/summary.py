@@ -14,7 +14,7 @@ from .cheats import BehaviourResult, GainTally
 from .details import RunDetails, RunInfo
 from .flows import FlowResult, FlowTally
 from .metrics import OF_A_CHEAT, OF_A_FLOW, Metrics, MetricSums
-from .record import EpochRecord, UserRecord, kept_minimum, money_worth, realised_utility
+from .record import EpochRecord, UserRecord, event_label, kept_minimum, money_worth, realised_utility
 from .store import CUT_SHORT, Census, read_info, read_records
 
 if TYPE_CHECKING:
@@ -126,6 +126,8 @@ class RunResult:
     flows: tuple[FlowResult, ...] = ()
     behaviour: tuple[BehaviourResult, ...] = ()
     energy: dict[str, NodeEnergy] = field(default_factory=dict)
+    events: dict[str, int] = field(default_factory=dict)
+    """What went on, such as "ST0 away", and in how many epochs."""
     metrics: Metrics = field(default_factory=dict)
     """Every metric that a sweep would have of this run, by the name that it has there."""
 
@@ -236,6 +238,7 @@ class Tally:
         self._metrics, self._flows, self._gains = MetricSums(), FlowTally(), GainTally()
         self._packets = defaultdict[str, PacketTally](PacketTally)
         self._energy = defaultdict[str, Counter[str]](Counter)
+        self._events = Counter[str]()
         self._last: Mapping[str, Any] = {}
 
     def add(self, record: EpochRecord) -> None:
@@ -243,6 +246,7 @@ class Tally:
         for tally in (self._metrics, self._flows, self._gains):
             tally.add(record)
         sums["epochs"] += 1
+        self._events.update(dict.fromkeys((event_label(record, one) for one in record.get("events", [])), 1))
         sums["unfinished"] += not record["finished"]
         for key in _SUMMED & record.keys():
             sums[key] += record[key]
@@ -344,6 +348,7 @@ class Tally:
             flows=flows,
             behaviour=cheats,
             energy={name: self._node_energy(name) for name in self._energy},
+            events=dict(self._events),
             metrics=metrics,
             **{one.name: named[one.name] for one in fields(RunResult) if one.name in named},
         )

@@ -243,7 +243,7 @@ class Sink:
         yield stint.tell(slot_measured(reception))
         if is_last:
             after, before = _points(reception.symbols), _points(reception.direct_symbols)
-            yield stint.tell(Constellation(after, before))
+            yield stint.tell(Constellation(after, before, slot.rate.name, relayed))
 
 
 def _points(symbols: Samples | None) -> list[list[float]]:

@@ -14,7 +14,7 @@ from .stint import Stint
 _FRAMES, _EPOCHS = 1 << 12, 1 << 7
 RETRY_EPOCHS = _EPOCHS // 2
 # Under its rate's threshold, from which on a slot has left the receiver too little to build on.
-_UNHEARD_DB = 10.0
+UNHEARD_DB = 10.0
 _TELLINGS = 2
 # Places for this many times its bytes are sure to bring a packet through.
 ENOUGH = 1.5
@@ -171,7 +171,7 @@ class Acknowledger:
         count, snr_db, groups = len(reception.payloads), reception.snr_db, {}
         for index, payload in enumerate(reception.payloads):
             groups[bit] = groups.get(bit := _group(index, count), True) and payload is not None
-        heard = snr_db is not None and snr_db > slot.rate.threshold_db - _UNHEARD_DB
+        heard = snr_db is not None and snr_db > slot.rate.threshold_db - UNHEARD_DB
         stint = next((one for one in self._stints if _behind(one.last, number) == 1), None)
         if stint is None:
             before = any(one.flawless and one.is_over and _follows(number, one.last) for one in self._stints)

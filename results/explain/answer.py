@@ -56,7 +56,7 @@ def _modes(digest: Digest) -> str:
     return f"The primaries {', and '.join(parts)} of their epochs."
 
 
-def _goodput(result: RunResult) -> str:
+def goodput(result: RunResult) -> str:
     if (leasing := result.primary_goodput_bps) is None:
         return ""
 
@@ -84,7 +84,7 @@ def answer(digest: Digest) -> str:
     if not digest.pairs:
         return " ".join([_nothing_leased(digest), *([] if result.outage is None else [_modes(digest)])])
     optimum = f"The leases reach {wording.number(result.utility_share, '.1%')} of the central optimum's utility."
-    return f"{_goodput(result)} {_partners(digest)} {optimum}".strip()
+    return f"{goodput(result)} {_partners(digest)} {optimum}".strip()
 
 
 def went_without(digest: Digest) -> tuple[list[str], list[list[str]], str]:

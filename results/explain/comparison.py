@@ -12,6 +12,7 @@ from ..metrics import Metrics, metric_named, without_sender
 from ..store import read_info
 from ..summary import RunResult, Tally
 from .verdicts import Verdict, judge
+from .wording import plain
 
 _MOST_BLOCKS, _LEAST_EPOCHS, _MOST_SPELT_OUT = 10, 10, 3
 _LONGEST_NAME = 40
@@ -26,7 +27,7 @@ def natural(name: str) -> list[str | int]:
 def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
     flat = {}
     for key, value in values.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: str(value)}
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: plain(value, key)}
     return flat
 
 
@@ -134,7 +135,7 @@ class Comparison:
             or some(_WORLD, "hardware")
             or some(_WORLD, "flowgraph")
             or some(_WORLD, "replay"),
-            "the market may remember earlier epochs": some("market.fairness", "True") or some("market.algorithm", ":"),
+            "the market may remember earlier epochs": some("market.fairness", "yes") or some("market.algorithm", ":"),
             "a selfish node's class may remember earlier epochs": any(
                 re.fullmatch(r"behaviour\.\w+\.kind", key) for one in self.settings for key in one
             ),
@@ -196,5 +197,5 @@ class Comparison:
             lines.append(f"In these runs, {'; '.join(gaps)}.")
         lines.append(self.method)
         if not self.repeated:
-            lines.append("For a verdict, add runs with other seeds, or use `relaylab sweep`.")
+            lines.append("For a verdict, add runs with other seeds, or use the command sweep.")
         return tuple(lines)

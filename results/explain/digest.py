@@ -10,22 +10,23 @@ import numpy as np
 from ...common.stored import Json
 from ...matching import Lease
 from ..flows import FlowTally
-from ..record import EpochRecord, way_of
+from ..record import EpochRecord, event_label, way_of
 from ..summary import RunResult
 from .believed import believed_market, offers_of
 from .epoch_view import FRAME_PARTS, EpochView, epoch_view, frame_parts
 from .reasons import Cause, nearest, went_without
 
 _MOST_ROWS, _MOST_PLACES, _OVERLAPPING = 24, 400, 5
-_COLOURS = {"move": "#009E73", "away": "#7f8895", "interferer": "#CC79A7"}
+# Colours stand for primaries, and for the parts of a frame.
+_INK = "#000000"
 
 
 class EventMarks:
     """Gathered in bounded size: by the timeline's columns, with each path thinned."""
 
     def __init__(self) -> None:
-        self.rows: dict[str, tuple[str, set[int]]] = {}
-        """By label: its kind, and the columns in which it went on."""
+        self.rows: dict[str, set[int]] = {}
+        """By label, the columns in which it went on."""
         self.paths: dict[str, list[Sequence[float]]] = {}
         self.interferers: dict[tuple[float, ...], str] = {}
         self._moves: dict[str, int] = {}
@@ -34,12 +35,8 @@ class EventMarks:
         for one in record.get("events", []):
             kind, who, place = one["kind"], one["who"], one.get("position", [])
             if kind == "interferer":
-                band = "control" if one.get("band") == len(record["primaries"]) else f"band {one.get('band')}"
-                label = f"{who} on {band}"
                 self.interferers.setdefault(tuple(place), who)
-            else:
-                label = f"{who} {'moves' if kind == 'move' else 'away'}"
-            self.rows.setdefault(label, (kind, set()))[1].add(column)
+            self.rows.setdefault(event_label(record, one), set()).add(column)
             if kind == "move":
                 self._extend(who, place)
 
@@ -64,20 +61,20 @@ class EventMarks:
 
     def draw_rows(self, panel: Any, width: int) -> None:
         """Each row has its label over its bar, so that the panel is as wide as those above it."""
-        for row, (label, (kind, columns)) in enumerate(list(self.rows.items())[:_MOST_ROWS]):
+        for row, (label, columns) in enumerate(list(self.rows.items())[:_MOST_ROWS]):
             firsts = sorted(column for column in columns if column - 1 not in columns)
             lasts = sorted(column for column in columns if column + 1 not in columns)
             bars = [(a * width - 0.5, (b - a + 1) * width) for a, b in zip(firsts, lasts, strict=True)]
-            panel.broken_barh(bars, (row + 0.62, 0.26), color=_COLOURS[kind], linewidth=0)
+            panel.broken_barh(bars, (row + 0.62, 0.26), color=_INK, linewidth=0)
             panel.text(0.01, row + 0.33, label, transform=panel.get_yaxis_transform(), va="center", fontsize=8)
         panel.set(ylim=(self.shown + 0.1, 0), yticks=[])
 
     def draw_places(self, panel: Any, to_points: Any, homes: dict[str, Any]) -> None:
         for node, path in self.paths.items():
             xs, ys = zip(homes[node], *map(to_points, path), strict=True)
-            panel.plot(xs, ys, "--o", color=_COLOURS["move"], linewidth=1.2, markersize=4, markevery=[len(xs) - 1])
+            panel.plot(xs, ys, "--o", color=_INK, linewidth=1.2, markersize=4, markevery=[len(xs) - 1])
         for place in self.interferers:
-            panel.plot(*to_points(place), "X", color=_COLOURS["interferer"], markersize=8)
+            panel.plot(*to_points(place), "X", color=_INK, markersize=8)
 
     @property
     def map_caption(self) -> str:

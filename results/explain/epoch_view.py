@@ -1,9 +1,10 @@
 """One epoch as tables and sentences, for the report's scripts and the live page's to show."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, TypedDict
 
 from ...matching.algorithms import traits_of
-from ...matching.offers import Message
+from ...matching.offers import NEXT_TO_NOTHING, Message
 from ...scenario.network import market_links
 from ..record import EpochRecord, EstimateRecord, UserRecord, way_of
 from .reasons import Reason
@@ -15,8 +16,8 @@ MODE_MEANINGS = {
     "silent": "Silent: it sent no data.",
     "unmatched": "Unmatched: it committed to a lease that its ST did not hold.",
 }
-FRAME_PARTS = ("PT to relay", "ST relays", "ST's own data", "direct", "lone", "unmatched")
-FRAME_COLOURS = ("#0072B2", "#56B4E9", "#D55E00", "#b8bec8", "#CC79A7", "#E69F00")
+FRAME_PARTS = ("PT to relay", "ST relays", "ST withholds", "ST's own data", "direct", "lone", "unmatched")
+FRAME_COLOURS = ("#0072B2", "#56B4E9", "#F0E442", "#D55E00", "#b8bec8", "#CC79A7", "#E69F00")
 _LINKS = {"first_hop": "PT to ST", "second_hop": "ST to PR", "own": "ST to SR"}
 
 
@@ -34,15 +35,20 @@ class EpochView(TypedDict):
     links: list[Table]
     about_offers: str
     offers: list[tuple[int, str, str | None, str, float | None, float | None, str]]
-    leases: list[tuple[int, float, float]]
+    leases: list[tuple[int, int, float, float]]
 
 
 def frame_parts(record: EpochRecord) -> list[list[float]]:
     """For each band, how much of its frame was each of ``FRAME_PARTS``."""
     bands = [[float(user.get("mode") == part) for part in FRAME_PARTS] for user in record["primaries"]]
     for lease in record["leases"]:
-        tau = way_of(record, lease)[1]
-        bands[lease["primary"]][:3] = lease["share"] * tau, lease["share"] * (1 - tau), 1 - lease["share"]
+        share, tau, did = (
+            lease["share"],
+            way_of(record, lease)[1],
+            record["secondaries"][lease["secondary"]].get("behaviour"),
+        )
+        withheld = share * (1 - tau) * min(did["withheld_frames"] / did["frames"], 1) if did and did["frames"] else 0.0
+        bands[lease["primary"]][:4] = share * tau, share * (1 - tau) - withheld, withheld, 1 - share
     return bands
 
 
@@ -102,16 +108,29 @@ def user_lines(record: EpochRecord) -> Table:
     return Table(headings + ["packets sent", "packets lost", "EVM dB"] * has_packets, rows)
 
 
+def _cheating(name: str, user: UserRecord) -> Iterator[str]:
+    if (did := user.get("behaviour")) is None:
+        return
+    if bias_db := did["report_bias_db"]:
+        yield f"{name} reported its first hops {abs(bias_db):g} dB too {'high' if bias_db > 0 else 'low'}."
+    if did["withheld_frames"]:
+        yield f"{name} withheld {did['withheld_frames']:,} of the {did['frames']:,} frames of PT{user['primary']}."
+    if unpaid := user.get("unpaid"):
+        yield f"{name} paid only {user['payment']:.2f} of {user['payment'] + unpaid:.2f} to PT{user['primary']}."
+
+
 def remarks(record: EpochRecord) -> list[str]:
     modes = {user.get("mode") for user in record["primaries"]}
     lines = [event["text"] for event in record.get("events", [])]
+    lines += [text for s, user in enumerate(record["secondaries"]) for text in _cheating(f"ST{s}", user)]
     lines += [meaning for mode, meaning in MODE_MEANINGS.items() if mode in modes]
     for prefix, users in (("PT", record["primaries"]), ("ST", record["secondaries"])):
         lines += [f"{prefix}{n}: {text}" for n, user in enumerate(users) if (text := user.get("shortfall"))]
-        if raised := [
-            f"{prefix}{n} to {user['asked_rate']:.3g}" for n, user in enumerate(users) if "asked_rate" in user
-        ]:
+        asked = {f"{prefix}{n}": user["asked_rate"] for n, user in enumerate(users) if "asked_rate" in user}
+        if raised := [f"{name} to {rate:.3g}" for name, rate in asked.items() if rate >= NEXT_TO_NOTHING]:
             lines.append(f"So that a slot would hold a packet, minimum rates were raised: {', '.join(raised)}.")
+        if wary := [name for name, rate in asked.items() if rate < NEXT_TO_NOTHING]:
+            lines.append(f"{', '.join(wary)} would sign no lease that carried nothing.")
     for state, words in (("coasting", "Missed the beacon, and went by their own clocks"), ("lost", "Out of sync")):
         if names := [name for name, its in record.get("sync", {}).items() if its == state]:
             lines.append(f"{words}: {', '.join(names)}.")
@@ -143,5 +162,7 @@ def epoch_view(record: EpochRecord, offers: list[Message], without: dict[int, li
         "links": link_tables(record, truth=True),
         "about_offers": _about_offers(record, offers),
         "offers": [(m.round, m.sender, m.to, m.kind, m.price, m.share, m.outcome) for m in offers],
-        "leases": [(lease["primary"], lease["price"], lease["share"]) for lease in record["leases"]],
+        "leases": [
+            (lease["primary"], lease["secondary"], lease["price"], lease["share"]) for lease in record["leases"]
+        ],
     }

@@ -110,7 +110,7 @@ class Commentary:
             (case, why), others = self._examples[kind], f", and {count - 1:,} more like it," * (count > 1)
             yield f"{case}{others} got under half of what its lease's rate predicts: {why}."
         if others := sum(count for _, count in self._causes.most_common()[_MOST_CAUSES:]):
-            yield f"{others:,} more fell as short; each has its cause under `shortfall` in epochs.jsonl."
+            yield f"{others:,} more fell as short; each has its cause under the key shortfall in epochs.jsonl."
         yield from self._promises()
         yield from self._pins()
         if self._last and not self._modes["leased"] and not failed:
@@ -182,7 +182,7 @@ class Commentary:
     def _control_fault(self) -> str:
         scenario = self._simulated
         if scenario is None:
-            return "look at the radios' gains and cables with `relaylab doctor`, and at control.extra_loss"
+            return "look at the radios' gains and cables with the command doctor, and at control.extra_loss"
         for one in self._last.get("events", []) if self._last else ():
             if one.get("band") == self._plan.control_band:
                 return f"{one['who']} sent on the control band"

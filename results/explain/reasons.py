@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...matching import Lease, LinkSnrs, Market, MarketTerms
 from ...matching.algorithms import traits_of
-from ...matching.offers import apart
+from ...matching.offers import apart, shortfall
 from ...matching.rules import NO_RANK, best_contract
 from ..record import EpochRecord, EstimateRecord
 
@@ -133,13 +133,16 @@ class _Epoch:
     def _no_contract(self, market: Market, p: int, s: int) -> Reason | None:
         relayed, needed = market.relayed_rate[p, s], market.primary_min_rate[p]
         if relayed < needed - _TICK:
-            text = "relaying would give PT{} a rate of at most {}, below its minimum of {}"
-            return Reason(Cause.WEAK_RELAY, text.format(p, *apart(relayed, needed)))
+            return Reason(
+                Cause.WEAK_RELAY, f"even with the whole frame, relaying would give PT{p} {shortfall(relayed, needed)}"
+            )
         kept = min(needed / relayed, 1) if relayed else 0
         left, least = (1 - kept) * market.own_rate[p, s], market.secondary_min_rate[s]
         if left < least - _TICK:
-            text = "PT{} needs {:.0%} of the frame, and the rest gives ST{} a rate of {}, below its minimum of {}"
-            return Reason(Cause.WEAK_OWN, text.format(p, kept, s, *apart(left, least)))
+            return Reason(
+                Cause.WEAK_OWN,
+                f"PT{p} needs {kept:.0%} of the frame, and the rest gives ST{s} {shortfall(left, least)}",
+            )
         if self.traits.on_grid and self._best(market, p, s) == -math.inf:
             return Reason(Cause.GRID, "no price and share on the grid meet both minimums at a price that it can bear")
         return None

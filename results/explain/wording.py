@@ -1,6 +1,6 @@
 """A run's result in words, for the terminal and for pages alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..intervals import short
@@ -31,6 +31,25 @@ DEADLINE_KEYS = ("least_slack_ms", "typical_slack_ms", "worst_stall_ms", "link_l
 
 def number(value: float | None, form: str = ".2f") -> str:
     return "–" if value is None else format(value, form)
+
+
+def plain(value: Any, key: str = "") -> str:
+    """A setting for people.
+
+    >>> plain(2.4e9, "carrier_hz"), plain(["PT0", "PR0"]), plain({"on": True, "rate_bps": 2e4}), plain(None)
+    ('2.4 GHz', 'PT0, PR0', 'on yes, rate_bps 20,000', '–')
+    """
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} {plain(one, name)}" for name, one in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        parts = [f"({plain(one, key)})" if isinstance(one, Mapping | list) else plain(one, key) for one in value]
+        return ", ".join(parts) or "none"
+    if value is None or isinstance(value, bool):
+        return {None: "–", True: "yes", False: "no"}[value]
+    if isinstance(value, int | float) and key.endswith("_hz"):
+        power = max([0, *(n for n in (1, 2, 3) if abs(value) >= 1000**n)])
+        return f"{value / 1000**power:.13g} {('', 'k', 'M', 'G')[power]}Hz"
+    return f"{value:,.15g}" if isinstance(value, float) else str(value)
 
 
 def _kilo(value: float | None) -> str:
@@ -248,11 +267,11 @@ def delay_table(result: RunResult) -> Table:
         for flow in result.flows
     ]
     caption = (
-        "In ms of air time, from an item's arrival at its source to its delivery. Jitter is the mean difference "
+        "In air time, from an item's arrival at its source to its delivery. Jitter is the mean difference "
         "between one delivered item's delay and the next one's."
     )
     caption += " A file is all there at the start." * any(flow.unit == "bytes" for flow in result.flows)
-    headings = ["flow", "median delay", "95th percentile", "worst delay", "jitter"]
+    headings = ["flow", "median delay, ms", "95th percentile, ms", "worst delay, ms", "jitter, ms"]
     if any(flow.on_time_share is not None for flow in result.flows):
         lines = [[*line, number(flow.on_time_share, ".1%")] for line, flow in zip(lines, result.flows, strict=True)]
         return [*headings, "on time"], lines, f"{caption} On time is of all that was offered, by its deadline_ms."
@@ -328,22 +347,44 @@ def faults_of(result: RunResult) -> dict[str, str]:
     }
 
 
+def waiting_radios(result: RunResult) -> list[str]:
+    """Those of a lab that are in lock-step. They wait for the computer, so they have no stalls and no deadlines."""
+    return [name for name, one in result.details.get("radios", {}).items() if one.get("worst_stall_ms", 0) is None]
+
+
 def radio_table(result: RunResult) -> Table:
-    """How each radio of a lab kept its deadlines: headings, lines and a caption. No lines for other runs."""
-    radios: dict[str, Any] = {
-        name: one for name, one in result.details.get("radios", {}).items() if "least_slack_ms" in one
-    }
-    lines = [
-        [
-            name,
-            *(number(one[key], ".1f") for key in DEADLINE_KEYS[:3]),
-            *(number(one.get(key), ".0%") for key in DEADLINE_KEYS[3:5]),
-            f"{sum(one['missed_deadlines'].values()):,}",
-        ]
-        for name, one in sorted(radios.items())
-    ]
-    headings = ["radio", "least slack", "typical slack", "worst stall", "link load", "core load", "missed deadlines"]
-    caption = "Slack is how many ms a burst was handed over before it had to be; a stall, how many ms samples waited."
-    if any(one["worst_stall_ms"] is None for one in radios.values()):
-        caption += " Lock-step radios wait for their host, so their slack leaves its work out."
-    return headings, lines, caption
+    """Which radio of a lab was which node, and how it kept real time. No lines for other runs."""
+    radios: dict[str, Any] = dict(sorted(result.details.get("radios", {}).items()))
+    waiting, lines = waiting_radios(result), []
+    timed = any("least_slack_ms" in one for name, one in radios.items() if name not in waiting)
+    for name, one in radios.items():
+        missed = sum(one.get("missed_deadlines", {}).values())
+        kept = (
+            f"no, {missed:,} missed deadline{'s' * (missed > 1)}"
+            if missed
+            else "yes"
+            if "least_slack_ms" in one
+            else "not known"
+        )
+        figures = [number(one.get(key), ".1f" if key.endswith("_ms") else ".0%") for key in DEADLINE_KEYS[:5]]
+        lines.append([name, plain(one.get("roles")), "not tried" if name in waiting else kept, *figures * timed])
+    headings = ["least slack, ms", "typical slack, ms", "worst stall, ms", "link load", "core load"] * timed
+    caption = (
+        "Slack is how long before its deadline a burst was handed over; a stall, how long samples waited. " * timed
+    )
+    caption += "These radios wait for the computer. With --lab virtual-paced they follow the wall clock." * bool(
+        waiting
+    )
+    return ["radio", "nodes", "kept real time", *headings], lines, caption.strip()
+
+
+FURTHER_TABLES = (
+    breakdown_table,
+    packet_table,
+    utility_table,
+    behaviour_table,
+    radio_table,
+    loss_table,
+    delay_table,
+    goodput_table,
+)

@@ -13,6 +13,7 @@ from .common import (
     Bands,
     Code,
     Columns,
+    Details,
     Epochs,
     Files,
     Json,
@@ -59,6 +60,7 @@ def run_command(
     code: Code = False,
     files: Files = False,
     ports: Ports = False,
+    details: Details = False,
     as_json: Json = False,
 ) -> None:
     """Run an experiment: sound, negotiate, relay and deliver.
@@ -101,7 +103,7 @@ def run_command(
             ports=ports,
             progress=stack.enter_context(progress("epochs")),
         )
-    print_result(result, as_json)
+    print_result(result, as_json, details)
 
 
 def replay_command(
@@ -136,6 +138,7 @@ def replay_command(
     code: Code = False,
     files: Files = False,
     ports: Ports = False,
+    details: Details = False,
     as_json: Json = False,
 ) -> None:
     """Replay a run or a link capture through the same nodes.
@@ -149,10 +152,7 @@ def replay_command(
     with progress("epochs") as advance:
         options |= {"seed": seed, "epochs": epochs, "out": out, "record": record, "progress": advance}
         result = replay(path, settings or (), scenario=scenario, code=code, files=files, ports=ports, **options)
-    print_result(result, as_json)
-
-
-_MOST_METRICS, _COLUMN_WIDTH = 5, 19
+    print_result(result, as_json, details)
 
 
 def sweep_command(
@@ -203,17 +203,15 @@ def sweep_command(
     code: Code = False,
     files: Files = False,
     ports: Ports = False,
+    details: Details = False,
     as_json: Json = False,
 ) -> None:
     """Run a grid of settings on the same channel draws, with confidence intervals.
 
     Example: relaylab sweep --over network.secondaries=2,6,10 --over market.algorithm=paper,proxy,central
     """
-    from rich import box
-    from rich.table import Table
-
-    from ...results.metrics import metric_named
     from ..sweeps.command import sweep
+    from .table import print_sweep
 
     passed = ("runs", "epochs", "seed", "out", "workers", "scheduler", "outage_rate", "lab", "transmit", "capture")
     options: dict[str, Any] = {name: context.params[name] for name in (*passed, "code", "files", "ports")}
@@ -228,19 +226,7 @@ def sweep_command(
     if as_json:
         print_json(result.to_json())
         return
-    headings, rows = result.table(max(1, min(_MOST_METRICS, console().width // _COLUMN_WIDTH - len(result.grid))))
-    title = f"means of {result.runs} runs ± 95%" if result.runs > 1 else "one run at each point, so no intervals"
-    table = Table(title=f"{result.world}: {title}", box=box.SIMPLE_HEAD)
-    for heading in headings:
-        if heading in result.grid:
-            table.add_column(heading, overflow="fold", min_width=min(len(heading), _COLUMN_WIDTH))
-        else:
-            table.add_column(metric_named(heading).label, max_width=_COLUMN_WIDTH - 3, overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    console().print(table)
-    ending = f"All figures are in {result.folder}: results.csv and report.html"
-    console().out(*result.verdict, *result.notes, ending, sep="\n")
+    print_sweep(result, details)
 
 
 def link_command(
@@ -263,6 +249,7 @@ def link_command(
     out: Out = None,
     lab: LabOption = None,
     transmit: Transmit = False,
+    details: Details = False,
     as_json: Json = False,
 ) -> None:
     """Measure error rates against SNR at a fixed rate, and plot them over the theory.
@@ -277,11 +264,9 @@ def link_command(
         raise InputError(f"--offset-db {odd[0]}: write it as LINK=DB, such as direct=-10")
     offsets: Any = dict(text.split("=", 1) for text in pairs)
 
-    from rich import box
-    from rich.table import Column, Table
-
     from ..link_test.command import link
-    from ..link_test.page import HEADINGS, conditions, rows_of
+    from ..link_test.page import HEADINGS, conclusion, conditions, losses_table, rows_of
+    from .table import print_screen
 
     with progress("packets") as advance:
         result = link(
@@ -302,11 +287,8 @@ def link_command(
     if as_json:
         print_json(result.to_json())
         return
-    table = Table(HEADINGS[0], *(Column(heading, justify="right") for heading in HEADINGS[1:]), box=box.SIMPLE_HEAD)
-    for row in rows_of(result):
-        table.add_row(*row)
-    console().print(table)
-    console().out(conditions(result), *result.notes, f"The report is {result.folder / 'report.html'}", sep="\n")
+    table = (list(HEADINGS), rows_of(result), "") if details else losses_table(result)
+    print_screen([conclusion(result), conditions(result)], table, result.notes, result.folder, details)
 
 
 def reproduce_command(

@@ -89,6 +89,8 @@ def link(
             fading=widest.channel.fading,
             channel=widest.channel.model_dump(mode="json", exclude_defaults=True, exclude={"fading"}),
             seed=widest.seed,
+            code=widest.modem.code,
+            code_rate=round(8 * plan.packet_bytes / plan.slot.code_bits(0), 4),
             finished=False,
             notes=notes,
             folder=new_folder(out, "link-{}"),

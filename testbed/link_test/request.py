@@ -112,7 +112,7 @@ _PEAK_DB = 10.0
 def link_remarks(given: Scenario, used: Scenario, strongest_db: float, simulated: bool) -> Iterator[str]:
     """``used`` is what the test kept of the ``given`` scenario."""
     if dropped := [name for name, there in (("[[events]]", given.events), ("[behaviour]", given.behaviour)) if there]:
-        yield f"A link test leaves out the scenario's {' and '.join(dropped)}; `relaylab run` follows them."
+        yield f"A link test leaves out the scenario's {' and '.join(dropped)}; the command run follows them."
     yield from channel_remarks(used)
     channel, louder = (make_channel(at_snr(used, snr_db, dict.fromkeys(HOP_NAMES, 0.0))) for snr_db in (0, 10))
     if channel.snr(BAND, SOURCE, DESTINATION, 0.0) == louder.snr(BAND, SOURCE, DESTINATION, 0.0) > 0:

@@ -73,6 +73,10 @@ class LinkResult:
     """What a reader should know."""
     folder: Path
     """Holds link.json, link.csv, report.html and the figures."""
+    code: str | None = None
+    """The scenario's ``modem.code``. None, like the next, in a test that was stored without it."""
+    code_rate: float | None = None
+    """A packet's payload bits over the code bits that were sent. A short packet's is under that in its rate's name."""
 
     def to_json(self) -> dict[str, Any]:
         """What ``relaylab link --json`` prints, and link.json holds."""

@@ -16,7 +16,7 @@ from ...matching.terms import Floats
 from ...modem import KEPT_SLOTS
 from ...nodes.outlook import RETRY_WORTH
 from ...nodes.roles.forecasts import FLOOR_DB
-from ...nodes.roles.retries import ENOUGH, MOST_WASTE
+from ...nodes.roles.retries import ENOUGH, MOST_WASTE, UNHEARD_DB
 
 PR_REPORT, ST_REPORT, SR_REPORT, COMMIT, REPEAT = range(5)
 """The kinds of control packet. A repeat is an ST's of a PR's report, or of a commit."""
@@ -179,6 +179,7 @@ def carry(
                     is_retry = counter[0] < counter[1] and _bring_forward(ring, counter, place, largest, most_retries)
                     if worth < 0 and (is_retry or not arrives):
                         worth = min(_carried(ladder, db), ladder[2, rate]) / ladder[1, rate]
+                        worth *= db > ladder[0, rate] - UNHEARD_DB
                     if is_retry:
                         owed = ring[counter[0] % room]
                         length, tries, serial = int(owed[BYTES]), int(owed[TRIES]), int(owed[SERIAL])

@@ -131,6 +131,17 @@ class Knowledge:
             self._price_arrays(known, np.where(missing, NO_LINK_DB, believed_db), missing)
         return known
 
+    def forget(self, run: int, node: str) -> None:
+        if self.forecasts:
+            self.forecasts[run].pop(node, None)
+        for p, band in enumerate(self._ends):
+            for column, (tx, rx) in enumerate(band):
+                is_first = self._first.start <= column < self._first.stop
+                if node == (tx if is_first else rx):
+                    self._averages.pop((run, p, column - self._second.start), None)
+                    self.margins[run].links.pop((str(column), p), None)
+                    self.extra_db[run, p, column] = 0
+
     def _outlooks(self, usable_db: Floats) -> tuple[Floats, Floats]:
         found = np.empty((*usable_db.shape, 2))
         for run, nodes in enumerate(self.forecasts):

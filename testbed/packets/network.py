@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import copy
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from ...matching.algorithms import compiled_loop
 from ...matching.auction import Book
 from ...matching.built_in import Solved
 from ...matching.history import History, PastEpoch, extended
-from ...matching.terms import Floats
 from ...nodes.events import Event
 from ...nodes.outlook import Outlook
 from ...nodes.phy import lead_share
@@ -24,17 +23,22 @@ from ...scenario.events import absences
 from ...scenario.keys import Scenario
 from ..simulation.baselines import Captured
 from . import draws
-from .formats import control_copies
+from .formats import control_copies, control_waterfall
 from .knowledge import Knowledge, Known
 from .links import Links, columns
 from .sending import Agreed, Played, Sending
 from .talks import Talks, told
 
+# This far up its waterfall, a link loses one turn in 150.
+_SAFE_STEPS = 5
 
+
+@runtime_checkable
 class Given(Protocol):
-    """An algorithm that takes the scenario's place for one epoch, and may differ from run to run."""
+    """An algorithm whose PTs each make one offer, which they have been given for each run."""
 
     usual_rounds: Any
+    actions: Any
 
     def solve_runs(self, books: Book) -> Solved: ...
 
@@ -49,8 +53,8 @@ def check_scenario(scenario: Scenario) -> None:
 class Network:
     """The scenarios differ only in their seeds. A ``watched`` one is a single run, of which all is kept for telling.
 
-    Where no control packet is dropped on purpose and nothing happens to the nodes, a built-in algorithm runs compiled,
-    and its rounds are a fit. Otherwise its agents talk, as they do in any watched run.
+    In an epoch in which no turn is likely to be lost or cut off, a built-in algorithm runs compiled, and its rounds are
+    a fit. Otherwise its agents talk, as they do in any watched run.
     """
 
     def __init__(
@@ -78,12 +82,15 @@ class Network:
         self._conduct = np.tile(np.array(usual, np.float64).reshape(-1, 3), (runs, 1, 1))
         """[run, secondary, its bias, what it relays and what it pays]."""
         is_troubled = plan.control.extra_loss or self.links.courses or any(one and one.kind for one in sections)
-        self._must_talk = watched or bool(plan.secondaries and is_troubled)
-        self._talks = defaultdict[int, Talks]()
+        self._given = plan.market.algorithm if isinstance(plan.market.algorithm, Given) else None
+        is_compiled = self._given or (compiled_loop(plan.market.algorithm) and plan.market.traits.usual_rounds)
+        self._must_talk = watched or bool(plan.secondaries and (is_troubled or not is_compiled))
+        turn = control_waterfall(plan, plan.schedule.turns("primary", 0).slots[0])
+        self._safe_db = turn[0] + _SAFE_STEPS * turn[1]
+        self._talks: dict[int, Talks] = {}
         self._histories = [defaultdict[str, History](tuple) for _ in scenarios]
-        self._is_compiled = not plan.secondaries or (
-            compiled_loop(plan.market.algorithm) and plan.market.traits.usual_rounds
-        )
+        self.since = [dict[str, int]() for _ in scenarios]
+        """For each node that has been away, the first epoch that it can remember."""
 
     def _talks_of(self, run: int) -> Talks:
         talks = self._talks.get(run) or self._talks.setdefault(run, Talks(self.plan, self._scenarios[run]))
@@ -96,43 +103,56 @@ class Network:
             true_db, self._seeds, self.epoch, plan.phy.pilots, knowledge.floor_db, self._copies, plan.control.extra_loss
         )
         self._events = []
-        for run in range(len(true_db)) if self._must_talk or self._talks else ():
+        for run in range(len(self.links.courses)):
+            self._forget(run, self.links.away(run))
+        for run in range(len(true_db)) if self._must_talk else ():
             self._remember(run, drawn[1][run])
             for name, cheat in self._talks_of(run).cheats.items():
                 self._conduct[run, int(name[2:]), 0] = told(cheat.bias_db(self._histories[run][name]), self._events)
         return knowledge.learn(
-            self.epoch, true_db, drawn, self._conduct[..., 0] if plan.behaviours else None, self._waited
+            self.epoch, true_db, drawn, self._conduct[..., 0] if plan.behaviours else None, np.maximum(self._waited, 0)
         )
+
+    def _forget(self, run: int, nodes: list[str]) -> None:
+        """A node that is away starts afresh."""
+        for name in nodes:
+            self.since[run][name] = self.epoch + 1
+            self._histories[run].pop(name, None)
+            self.knowledge.forget(run, name)
+            self._talks_of(run).forget(name)
+            self._sending.forget(run, name)
+            if name.startswith("ST"):
+                self._waited[run, int(name[2:])] = -1
 
     def _remember(self, run: int, reported: Any) -> None:
         if self.last is None:
             return
         for name, column, past in self.last.pasts(run):
+            if past.epoch < self.since[run].get(name, 0):
+                continue
             if not reported[column]:
                 past = PastEpoch(
                     **{key: value for key, value in vars(past).items() if not key.startswith(("deli", "slot"))}
                 )
             self._histories[run][name] = extended(self._histories[run][name], past)
 
-    def agree(self, known: Known, given: Given | None = None) -> Agreed:
-        plan, (first, second, own) = self.plan, columns(self.plan.secondaries)
-        talked, held = None, True
-        if self._must_talk or not (given or self._is_compiled):
-            partner, price, share, rounds, held, talked = self._talk(known, given)
-        else:
-            partner, price, share, rounds = self._solve(known, given)
-        leased, runs, bands = partner >= 0, self._runs, self._bands
-        agreed = Agreed(known, rounds, partner, price, share, leased, self.present(), talked, self._events)
+    def agree(self, known: Known) -> Agreed:
+        plan, (first, second, own), runs, bands = self.plan, columns(self.plan.secondaries), self._runs, self._bands
+        agreed = self._solve(known)
+        for run in range(len(runs)) if self._must_talk else self._troubled(agreed):
+            self._talk(agreed, run)
+        partner, share = agreed.partner, agreed.share
+        agreed.leased = leased = partner >= 0
         if not plan.secondaries:
             return self._commit(agreed)
         s = np.maximum(partner, 0)
         agreed.columns = s[..., None] * np.array([0, 1, 1, 1]) + np.array([0, first.start, second.start, own.start])
         crossed = known.committed[runs[..., None], bands[:, None], agreed.columns]
-        agreed.served = leased & held & crossed[..., 1]
+        agreed.served = leased & agreed.held & crossed[..., 1]
         agreed.heard = crossed[..., 0] | (agreed.served & crossed[..., 2]), crossed[..., 3]
         agreed.relays, agreed.pays = self._conduct[runs, s, 1], self._conduct[runs, s, 2]
         agreed.promised = np.where(leased, share * known.books[0][runs, bands, s], known.direct_rate)
-        self._waited = known.waited + 1
+        self._waited = self._waited + 1
         self._waited[np.nonzero(agreed.served)[0], s[agreed.served]] = 0
         return self._commit(agreed)
 
@@ -142,50 +162,58 @@ class Network:
             present[run] = [f"PT{p}" not in self.links.away(run) for p in range(self.plan.primaries)]
         return present
 
-    def _solve(self, known: Known, given: Given | None) -> tuple[Any, Floats, Floats, Any]:
+    def _solve(self, known: Known) -> Agreed:
         plan, (a, b, least, own_least, *others) = self.plan, known.books
-        if not plan.secondaries:
-            return (
-                np.full(least.shape, -1),
-                np.zeros(least.shape),
-                np.zeros(least.shape),
-                np.zeros(len(least), np.int64),
-            )
-        if given:
-            *leases, offers = given.solve_runs(known.books)
+        if self._must_talk or not plan.secondaries:
+            partner, rounds = np.full(least.shape, -1), np.zeros(len(least), np.int64)
+            price, share = np.zeros((2, *least.shape))
         else:
-            loop: Any = compiled_loop(plan.market.algorithm)
-            *leases, offers = loop((a, b, least, own_least[0], *others), plan.market.terms, plan.seed, self.epoch)
-        fit: Any = (given or plan.market.traits).usual_rounds
-        most = np.sort(np.asarray(offers), axis=1)
-        contested = fit[1] + fit[2] * most[:, -1] + fit[3] * most[:, -2:-1].sum(axis=1)
-        rounds = np.maximum(fit[0] + most[:, -1], np.rint(contested).astype(np.int64)) + plan.schedule.countdown
-        return leases[0], leases[1], leases[2], np.minimum(rounds, plan.schedule.max_rounds)
+            loop: Any = self._given or compiled_loop(plan.market.algorithm)
+            partner, price, share, offers = (
+                loop.solve_runs(known.books)
+                if self._given
+                else loop((a, b, least, own_least[0], *others), plan.market.terms, plan.seed, self.epoch)
+            )
+            fit: Any = (self._given or plan.market.traits).usual_rounds
+            most = np.sort(offers, axis=1)
+            contested = fit[1] + fit[2] * most[:, -1] + fit[3] * most[:, -2:-1].sum(axis=1)
+            rounds = np.maximum(fit[0] + most[:, -1], np.rint(contested).astype(np.int64)) + plan.schedule.countdown
+        held = np.ones(least.shape, bool)
+        return Agreed(known, rounds, partner, price, share, partner >= 0, self.present(), held, events=self._events)
 
-    def _talk(self, known: Known, given: Given | None) -> tuple[Any, Floats, Floats, Any, Any, Any]:
-        shape, market, talked = known.direct_rate.shape, copy(self.plan.market), None
-        partner, terms, rounds, held = (
-            np.full(shape, -1),
-            np.zeros((2, *shape)),
-            np.zeros(shape[0], np.int64),
-            np.zeros(shape, bool),
+    def _troubled(self, agreed: Agreed) -> list[int]:
+        """The runs in which a turn may be lost, or the negotiation cut off."""
+        if not self.plan.secondaries:
+            return []
+        weak = agreed.known.control_db[..., 1 : 1 + self.plan.secondaries] < self._safe_db
+        long = 2 * agreed.rounds > self.plan.schedule.max_rounds
+        if self._given:
+            # Nobody waits for a node that it does not speak to, but the timekeeper waits for all.
+            asked = self._given.actions[..., :1] == np.arange(self.plan.secondaries)
+            weak &= asked | weak.all(axis=1, keepdims=True) | weak.all(axis=2, keepdims=True)
+        return np.flatnonzero(long | weak.any(axis=(1, 2))).tolist()
+
+    def _talk(self, agreed: Agreed, run: int) -> None:
+        known, market, talks, histories = (
+            agreed.known,
+            copy(self.plan.market),
+            self._talks_of(run),
+            self._histories[run],
         )
-        for run in range(shape[0]):
-            talks, histories = self._talks_of(run), self._histories[run]
-            market.algorithm = given.of_run(run) if given else market.algorithm
-            away = self.links.away(run) if self.links.courses else ()
-            talked = talks.negotiate(market, self.knowledge.views(known, run, histories), known.control_db[run], away)
-            rounds[run] = talked.rounds
-            for name, lease in talked.leases.items():
-                if lease and name in talks.cheats:
-                    settled = told(talks.cheats[name].settle(histories[name], lease), self._events)
-                    self._conduct[run, lease.secondary, 1:] = settled.relays, settled.pays
-                elif lease and name.startswith("PT"):
-                    p, s, *contract = lease
-                    if market.terms.pins_leases or not np.isnan(known.books[0][run, p, s]):
-                        partner[run, p], terms[:, run, p] = s, np.round(contract, 9)
-                        held[run, p] = talked.leases.get(f"ST{s}") == lease
-        return partner, terms[0], terms[1], rounds, held, talked
+        market.algorithm = self._given.of_run(run) if self._given else market.algorithm
+        away = self.links.away(run) if self.links.courses else ()
+        talked = talks.negotiate(market, self.knowledge.views(known, run, histories), known.control_db[run], away)
+        agreed.talked, agreed.rounds[run], agreed.partner[run] = talked, talked.rounds, -1
+        for name, lease in talked.leases.items():
+            if lease and name in talks.cheats:
+                settled = told(talks.cheats[name].settle(histories[name], lease), self._events)
+                self._conduct[run, lease.secondary, 1:] = settled.relays, settled.pays
+            elif lease and name.startswith("PT") and name not in talked.lost:
+                p, s, *contract = lease
+                if market.terms.pins_leases or not np.isnan(known.books[0][run, p, s]):
+                    agreed.partner[run, p], agreed.held[run, p] = s, talked.leases.get(f"ST{s}") == lease
+                    agreed.price[run, p], agreed.share[run, p] = np.round(contract, 9)
+                    known.committed[run, p, 1 + s] &= f"ST{s}" not in talked.lost
 
     def _commit(self, agreed: Agreed) -> Agreed:
         """Adds the rates, the schemes and the lead-in, as a PT and its ST choose them."""

@@ -43,6 +43,8 @@ class Agreed:
     leased: Any
     present: Any
     """Whether the PT took part."""
+    held: Any = True
+    """Whether the ST holds the lease too."""
     talked: Talked | None = None
     events: list[Event] = field(default_factory=list)
     columns: Any = None
@@ -155,6 +157,11 @@ class Sending:
         self.end = lru_cache(1 << 13)(schedule.end)
         self._governed = lru_cache(1 << 13)(partial(governed, schedule))
         self._places = np.arange(len(seeds))[:, None, None], np.arange(plan.primaries)[:, None]
+
+    def forget(self, run: int, node: str) -> None:
+        """What its link still owes is lost, if either end starts afresh."""
+        counter = self._outboxes[1][run, int(node[2:]) + self._plan.primaries * node.startswith("S")]
+        counter[0] = counter[1]
 
     def send(self, agreed: Agreed, following: Any) -> Played:
         """``following`` are the next epoch's rounds. Without them, these are the frames that open a run."""

@@ -20,7 +20,7 @@ from ...nodes.roles.timekeeper import Timekeeper
 from ...nodes.schedules.schedule import Slot
 from ...nodes.trading import Trading
 from ...scenario.keys import Scenario
-from ...scenario.network import TIMEKEEPER
+from ...scenario.network import TIMEKEEPER, node_names
 from . import draws
 from .formats import control_waterfall
 from .knowledge import Views
@@ -62,12 +62,13 @@ class _Chair(_Unmodulated, Timekeeper):
 
 
 class Talked(NamedTuple):
-    """``leases`` are by sender, for those that followed it to its end."""
+    """``leases`` and ``packets`` are by sender. The ``lost`` ones missed its end."""
 
     rounds: int
     leases: dict[str, Lease | None]
     events: list[Event]
     packets: dict[str, int]
+    lost: set[str]
 
 
 def told(steps: Steps[Any], events: list[Event]) -> Any:
@@ -83,17 +84,20 @@ class Talks:
     """Those of one run."""
 
     def __init__(self, plan: Plan, scenario: Scenario) -> None:
-        self._plan, shared = plan, (plan.schedule, plan.control._replace(seed=scenario.seed), 0)
-        senders = [f"PT{p}" for p in range(plan.primaries)] + [f"ST{s}" for s in range(plan.secondaries)]
-        self.nodes, self._chair = (
-            {name: _Node(name, *shared) for name in senders},
-            _Chair(TIMEKEEPER, *shared, plan.market),
-        )
-        for role in (*self.nodes.values(), self._chair):
-            role.talks = self
-        self.cheats = {name: Cheating(self.nodes[name], one) for name, one in load_behaviours(scenario).items()}
+        self._plan, self._shared = plan, (plan.schedule, plan.control._replace(seed=scenario.seed), 0)
+        self._behaviours, self._chair = load_behaviours(scenario), _Chair(TIMEKEEPER, *self._shared, plan.market)
+        self.nodes, self.cheats, self._chair.talks = dict[str, _Node](), dict[str, Cheating](), self
+        for name in node_names(plan.primaries, plan.secondaries):
+            self.forget(name)
         self.said: dict[int, tuple[str, bytes]] = {}
         self._control_db: list[list[float]] = []
+
+    def forget(self, name: str) -> None:
+        """Starts that node afresh, if it is one that talks."""
+        if "T" in name:
+            node = self.nodes[name] = _Node(name, *self._shared)
+            node.talks, node.epoch = self, self._chair.epoch
+            self.cheats |= {name: Cheating(node, self._behaviours[name])} if name in self._behaviours else {}
 
     def begin(self, epoch: int) -> None:
         for role in (*self.nodes.values(), self._chair):
@@ -107,7 +111,7 @@ class Talks:
         return 1 - (1 - draws.loss(*control_waterfall(self._plan, slot), snr_db)) * (1 - self._plan.control.extra_loss)
 
     def negotiate(self, market: Trading, views: Views, control_db: Floats, away: Container[str]) -> Talked:
-        self.said, self._control_db, talked = {}, control_db.tolist(), Talked(0, {}, [], {})
+        self.said, self._control_db, talked = {}, control_db.tolist(), Talked(0, {}, [], {}, set())
         lives: list[Steps[Any]] = [self._keep_time()]
         for node, view in zip(self.nodes.values(), (*views[0], *views[1]), strict=True):
             lives += [] if node.name in away else [self._take_part(node, market, view, talked)]
@@ -143,5 +147,6 @@ class Talks:
         negotiator, rounds = yield from negotiate(node, market, me, lambda: make(view, node.memory), reachable)
         yield account(node, market, negotiator, knew)
         talked.packets[node.name] = node.take_packet_count()
-        if rounds is not None:
-            talked.leases[node.name] = negotiator.lease
+        talked.leases[node.name] = negotiator.lease
+        if rounds is None:
+            talked.lost.add(node.name)

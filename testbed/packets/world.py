@@ -13,20 +13,23 @@ from ...common.errors import InputError
 from ...matching import LinkBatch, solve_batch, tables
 from ...matching.market import worth
 from ...matching.optimum import at_partner
+from ...nodes.events import Committed
 from ...nodes.plan import Plan
 from ...results.baselines import Baselines, OwnBaseline, make_baselines
 from ...results.energy import RelayPower, scenarios_power
+from ...results.epoch_events import EpochEvents
 from ...results.events import Described, Started
 from ...results.experiment import Experiment
 from ...results.metrics import Metrics, MetricSums
 from ...results.scoring.air_time import governed
+from ...results.scoring.negotiation import judge
 from ...scenario.keys import OnlyInSamples, Scenario
 from ..runner import World
 from ..simulation.baselines import Captured, Epoch, Epochs, SimulatedBaselines
 from . import draws
 from .links import columns
 from .network import Network
-from .sending import Played
+from .sending import Agreed, Played
 from .telling import Teller
 
 LABEL = "simulated at packet level"
@@ -147,7 +150,7 @@ class PacketWorld(World):
             agreed.known.direct_rate[0].tolist(),
         )
         for p, s in enumerate(agreed.partner[0].tolist()):
-            if s >= 0:
+            if s >= 0 and agreed.held[0, p]:
                 primaries[p] |= {
                     "mode": "leased",
                     "secondary": p,
@@ -161,10 +164,21 @@ class PacketWorld(World):
             "air_seconds": air_seconds(played),
             "control_seconds": control_s,
             "negotiation_seconds": control_s - least_s,
-            "finished": rounds < schedule.max_rounds or not plan.secondaries,
+            "finished": self._finished(agreed),
             "outage_bps": plan.outage_bps,
             "lease_violations": 0,
         }
+
+    def _finished(self, agreed: Agreed) -> bool:
+        if agreed.talked is None:
+            return True
+        events = EpochEvents()
+        commits = (
+            Committed(s if s >= 0 else None, None, 0, node=f"PT{p}") for p, s in enumerate(agreed.partner[0].tolist())
+        )
+        for event in (*agreed.talked.events, *commits):
+            events.add(event)
+        return judge(self.plan, events).finished
 
     def _utilities(self, epochs: list[Played]) -> list[list[float]]:
         """The leases' and the optimum's, on every estimate that was made, as a scorer has them."""
@@ -183,6 +197,7 @@ class PacketWorld(World):
         partner, price, share = (
             np.concatenate([getattr(one, name) for one in agreed]) for name in ("partner", "price", "share")
         )
+        partner[~np.concatenate([one.held for one in agreed])] = -1
         a = at_partner(tables.relayed_rates(terms, market.rates, db[..., 0], db[..., first], db[..., second]), partner)
         utility = np.where(partner >= 0, worth(terms, a, 0.0, price, share).primary_utility, 0.0)
         return np.stack([np.nansum(utility, axis=1), best.sum(axis=1)], axis=1).tolist()

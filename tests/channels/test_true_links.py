@@ -8,10 +8,13 @@ import pytest
 from support.network import PAPER, simulate
 
 from relaylab.estimation.snr import to_db
+from relaylab.matching import RelayTerms
 from relaylab.nodes.events import Began
 from relaylab.nodes.ladder import working_rate
 from relaylab.nodes.plan import Plan
 from relaylab.nodes.rates import expected_bits
+from relaylab.nodes.relays.scheme import load_scheme
+from relaylab.results.record import way_of
 from relaylab.testbed import load_scenario
 
 SHIPPED = sorted(path.stem for path in (Path(__file__).parents[2] / "hardware_configs/scenarios").glob("*.toml"))
@@ -67,12 +70,14 @@ def predicted_bits(plan, record, truth):
         if p not in leases:
             bits[0] += expected_bits(frames.symbols, count, plan.phy.modem.rate_for(true_db[direct]), later_db(direct))
             continue
-        s, split = leases[p]["secondary"], frames.split(leases[p]["share"], plan.phy.scheme.tau)
+        protocol, tau = way_of(record, leases[p])
+        scheme = load_scheme(RelayTerms(protocol=protocol, tau=tau), plan.phy.code)
+        s, split = leases[p]["secondary"], frames.split(leases[p]["share"], tau)
         first, second, own = (f"PT{p}", f"ST{s}", p), (f"ST{s}", f"PR{p}", p), (f"ST{s}", f"SR{s}", p)
-        if choice := plan.phy.scheme.choose(true_db[direct], true_db[first], true_db[second], plan.phy.margin_db):
+        if choice := scheme.choose(true_db[direct], true_db[first], true_db[second], plan.phy.margin_db):
             fresh = count - frames.delay * ("lead_share" not in record["primaries"][p])
             hops_db = later_db(direct)[:fresh], later_db(first)[:fresh], later_db(second)[-fresh:]
-            combined_db = list(map(plan.phy.scheme.expected_snr_db, *hops_db))
+            combined_db = scheme._as_one_link_db(*map(np.array, hops_db)).tolist()
             bits[0] += expected_bits(split.source_symbols, fresh, choice[0], combined_db)
         if rate := working_rate(plan.phy.code, true_db[own], plan.phy.margin_db):
             bits[1] += expected_bits(split.own_symbols, count, rate, later_db(own))

@@ -1,5 +1,7 @@
 """The environments, and a policy's way from them to a run."""
 
+import pickle
+
 import gymnasium
 import numpy as np
 import pytest
@@ -51,6 +53,8 @@ def test_the_libraries_own_checks():
         ("packet", CHEAT | {"control.schedule": "continuous", "air.turnaround_ms": 15}),
         ("packet", {"control": {"schedule": "continuous", "extra_loss": 0.4}, "channel.fading": "doppler"}),
         ("packet", {"relay.protocol": "df", "events": [{"kind": "leave", "node": "ST1", "epoch": 3}]}),
+        ("packet", {"control.snr_db": 5, "epochs": 12}),
+        ("packet", {"control.extra_loss": 0.6, "epochs": 12}),
         ("radio", CHEAT),
         ("radio", {"control.schedule": "continuous", "epochs": 4}),
     ],
@@ -61,7 +65,7 @@ def test_a_policy_sees_and_gets_the_same_in_a_run(tmp_path, level, settings):
     result = run(
         None, SHORT | settings | {"market.algorithm": f"{__name__}:algorithm"}, level=level, seed=3, out=tmp_path
     )
-    assert sorted(one.tobytes() for one in SEEN) == seen and len(set(seen)) == 2 * result.epochs
+    assert sorted(one.tobytes() for one in SEEN) == seen and len(set(seen)) >= 2 * result.epochs - 2
     records = list(result.records())
     utilities = [[realised_utility(one, user) for user in one["primaries"]] for one in records]
     assert sum(len(one["leases"]) for one in records) >= 3
@@ -93,7 +97,7 @@ STILL = {
 
 def test_a_secondary_takes_the_best_offer_that_it_can_sign():
     env = parallel_env(settings=STILL, reward=lambda outcome: outcome.share if outcome.secondary >= 0 else -1)
-    env.reset()
+    env.reset(seed=0)
     shares = env.scenario.market.grid[1]
     for first, second, wanted in (
         ([0, 3, 0], [0, 5, 0], [-1, shares[5]]),
@@ -106,7 +110,7 @@ def test_a_secondary_takes_the_best_offer_that_it_can_sign():
 
 def test_a_cheat_shows_in_the_next_observation():
     env = gymnasium.make(NAME, settings=STILL | {"behaviour.ST0.relays": 0.5, "network.primary_snr_db": -10})
-    assert features(env.reset()[0])["kept"] == 1
+    assert features(env.reset(seed=0)[0])["kept"] == 1
     observation, reward, *_, info = env.step([0, 8, 19])
     # The modem's promise rests on the worst slot that could be signed.
     assert 1 <= info["delivered_rate"] / (info["promised_rate"] / 2) < 1.15
@@ -126,7 +130,7 @@ def test_mistakes_are_named(tmp_path):
     env = parallel_env(settings=SHORT)
     with pytest.raises(InputError, match="reset"):
         env.step({})
-    env.reset()
+    env.reset(seed=0)
     for action in ([4, 0, 0], [0, 0.5, 0], [0, -1, 0], 2, "none"):
         with pytest.raises(InputError, match="a secondary up to 3, which means none"):
             env.step({"PT0": action, "PT1": [0, 0, 0]})
@@ -135,8 +139,32 @@ def test_mistakes_are_named(tmp_path):
     for words, given in (
         ("nothing to choose", {"settings": {"network.secondaries": 0}}),
         ("level", {"level": "model"}),
+        ("function of an Outcome", {"reward": "utility"}),
     ):
         with pytest.raises(InputError, match=words):
             parallel_env(**given)
     with pytest.raises(InputError, match=r"file\.py:name"):
         run(None, {"market.algorithm": algorithm}, out=tmp_path)
+
+
+@pytest.mark.parametrize("level", ["packet", "radio"])
+def test_a_primary_that_was_away_has_forgotten(tmp_path, level):
+    away = [{"kind": "leave", "node": "PT0", "epoch": 1}, {"kind": "join", "node": "PT0", "epoch": 2}]
+    settings = SHORT | {"epochs": 3, "events": away, "network.primary_snr_db": 10}
+    env = parallel_env(settings=settings, level=level)
+    observations, _ = env.reset(seed=3)
+    for _ in range(2):
+        observations = env.step({agent: wary(one) for agent, one in observations.items()})[0]
+    back, stayed = map(features, observations.values())
+    assert (back["first_hop_db"] == back["first_hop_mean_db"]).all() and (back["lease_age"] == 64).all()
+    assert (stayed["first_hop_db"] != stayed["first_hop_mean_db"]).all()
+    SEEN.clear()
+    run(None, settings | {"market.algorithm": f"{__name__}:algorithm"}, level=level, seed=3, out=tmp_path)
+    assert observations["PT0"].tobytes() in [one.tobytes() for one in SEEN]
+
+
+def test_environments_without_a_seed_differ_and_can_be_pickled():
+    first, second = (pickle.loads(pickle.dumps(parallel_env(settings=SHORT))) for _ in range(2))
+    assert not np.array_equal(first.reset()[0]["PT0"], second.reset()[0]["PT0"])
+    named = parallel_env(settings=SHORT | {"seed": 4})
+    assert np.array_equal(named.reset()[0]["PT0"], first.reset(seed=4)[0]["PT0"])

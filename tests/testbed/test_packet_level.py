@@ -87,6 +87,15 @@ def test_a_sweep_s_short_records_give_a_run_s_metrics(tmp_path, settings):
     assert {name for name in quick.keys() - known if whole[name] is not None} == {"longest_gap_s"}
 
 
+@pytest.mark.parametrize("settings", [{"control.snr_db": 5}, {"market.algorithm": "paper", "control.max_rounds": 9}])
+def test_a_sweep_follows_negotiations_that_are_hindered(tmp_path, settings):
+    scenario = load_scenario(None, SHORT | settings | {"epochs": 10})
+    quick, whole = PacketWorld(scenario, watched=False).metrics(), conduct(PacketWorld(scenario), out=tmp_path).metrics
+    for name in ("primary_goodput_bps", "secondary_goodput_bps", "leased_share", "unfinished_share"):
+        assert quick[name] == pytest.approx(whole[name], rel=0.02), name
+    assert whole["unfinished_share"] > 0
+
+
 @pytest.mark.parametrize("algorithm", ["paper", "proxy", "random"])
 def test_the_fitted_rounds_take_as_long_as_the_agents(algorithm):
     scenario = load_scenario(None, {"market.algorithm": algorithm}, epochs=40, seed=7)
