@@ -70,7 +70,7 @@ def save(weights: np.ndarray) -> str:
 
 
 if __name__ == "__main__":
-    generations, seeds, epochs = [*map(int, sys.argv[1:4]), *(25, 6, 40)[len(sys.argv[1:4]) :]]
+    generations, seeds, epochs = [*map(int, sys.argv[1:4]), *(15, 6, 40)[len(sys.argv[1:4]) :]]
     algorithm = save(train(generations))
     for level in ("packet", "radio"):
         with tempfile.TemporaryDirectory() as folder:

@@ -141,6 +141,7 @@ def map_charts(digest: Digest) -> list[Chart]:
         caption += " A coloured line runs from a PT through its relay to its PR; wider means more leases." * bool(
             digest.pairs
         )
+        caption += " Nodes that would cover each other are drawn apart." * bool(placed and digest.secondaries > 3)
         caption += digest.events.map_caption if placed else " The nodes' places are not known, so this is a diagram."
         height = 4.4 if digest.secondaries > 3 else 3.2
         title = "Nodes and leases" if digest.pairs else "Nodes"

@@ -14,7 +14,7 @@ from .plotting import Figure
 
 # All in points. The type's figures and capitals are about 0.66 of its size wide.
 _TYPE, _LETTER, _MARKER, _MARGIN = 8, 5.3, 3.5, 26
-_NEAR, _KEY_WIDTH, _KEY_LINE = 5, 132, 13
+_NEAR, _LEAST_GAP, _KEY_WIDTH, _KEY_LINE = 5, 10, 132, 13
 _GAPS = (_NEAR, 11, 18, 26, 36, 48, 62, 80, 100, 125, 155)
 _DIRECTIONS = np.pi / 8 * np.array([0, 8, 4, 12, 2, 6, 14, 10, 1, 7, 15, 9, 3, 5, 13, 11])
 
@@ -46,6 +46,17 @@ def _label_places(points: Mapping[str, NDArray[Any]], size: NDArray[Any]) -> dic
         centres.append(tries[best])
         halves.append(half)
     return labels
+
+
+def _apart(points: NDArray[Any]) -> NDArray[Any]:
+    """Pushes those that would cover each other a marker's width apart."""
+    turns = np.arange(len(points))
+    points = points + 0.01 * np.column_stack([np.cos(turns), np.sin(turns)])
+    for _ in range(40):
+        ways = points[:, None] - points
+        gaps = np.maximum(np.linalg.norm(ways, axis=-1, keepdims=True), 1e-9)
+        points = points + (ways / gaps * np.maximum(_LEAST_GAP - gaps, 0)).sum(axis=1) / 3
+    return points
 
 
 def _style(primary: int) -> dict[str, Any]:
@@ -86,7 +97,7 @@ def draw_map(digest: Digest, figure: Figure) -> None:
     def to_points(place: Sequence[float]) -> NDArray[Any]:
         return size / 2 + scale * (np.array(place, float) - middle)
 
-    points = {name: to_points(place) for name, place in places.items()}
+    points = dict(zip(places, _apart(np.array(list(map(to_points, places.values())))), strict=True))
     events.draw_places(panel, to_points, points)
     for place, name in events.interferers.items():
         # Two may have one name.

@@ -213,7 +213,7 @@ def difference_charts(findings: Findings, metric: str) -> list[Chart]:
         panel.errorbar(means, range(len(rows)), xerr=halves, fmt="o", color=COLOURS[0], markersize=5, capsize=3)
         panel.axvline(0, color="k", linewidth=0.8)
         dots.name_rows(panel, rows, f"difference in {words}", narrow)
-        panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=StrMethodFormatter("{x:+z,.6g}"))
+        panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=StrMethodFormatter("{x:z,.6g}"))
 
     heights = [dots.height(rows, narrow) + 0.3 for narrow in (False, True)]
     return [Chart("difference", "The paired difference", caption, (dots.WIDTH_INCHES, heights[0]), draw, heights[1])]

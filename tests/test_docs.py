@@ -52,6 +52,17 @@ def test_the_commands_and_code_of_a_page_run(page, tmp_path, monkeypatch, cli, s
                 assert done.returncode == 0, (arguments, done.stderr)
 
 
+@pytest.mark.long
+@pytest.mark.usefixtures("no_charts")
+def test_the_readme_shows_what_a_run_prints(cli):
+    """Another processor's rounding may move an estimate across a threshold, and with it a lease."""
+    ((_, shown),), number = blocks(ROOT / "README.md", "text"), r"[-+]?\d[\d,]*\.?\d*"
+    texts = [re.sub(r"runs/\S+", "", text).replace("─", "") for text in (shown, cli("run").stdout)]
+    assert re.sub(number, "", texts[0]).split() == re.sub(number, "", texts[1]).split()
+    wanted, got = ([float(one.replace(",", "")) for one in re.findall(number, text)] for text in texts)
+    assert got[:7] == pytest.approx(wanted[:7], rel=0.03) and got == pytest.approx(wanted, rel=0.15, abs=1)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
 def test_commands_for_hardware_and_clusters_have_real_options(page):
     import typer.main
@@ -66,6 +77,9 @@ def test_commands_for_hardware_and_clusters_have_real_options(page):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", page.read_text(encoding="utf-8")):
+        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (target or page.name)).read_text(encoding="utf-8"))
+        assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings], (target, anchor)
 
 
 @pytest.mark.parametrize(("pages", "model"), [(["scenario", "events"], Scenario), (["lab-file"], LabFile)])

@@ -61,7 +61,7 @@ def story(result: RunResult) -> Iterator[str]:
         yield f"Secondaries sent {count:,} burst{'s' * (count > 1)} outside any lease."
     yield from _of_radios(result)
     if events := [_event(label, epochs, result) for label, epochs in result.events.items()]:
-        yield "Meanwhile " + _some(events, "events")
+        yield (text := _some(events, "events"))[0].upper() + text[1:]
     if cheats := list(filter(None, map(_cheat, result.behaviour))):
         yield _some(cheats, "cheated")
     if result.flows:

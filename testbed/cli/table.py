@@ -34,13 +34,13 @@ def say(*sentences: str) -> None:
         )
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> None:
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], caption: str, width: int | None = None) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for number, heading in enumerate(headings):
         table.add_column(heading, justify="right" if number else "left", overflow="fold")
     for row in rows:
         table.add_row(*row)
-    console().print("", table)
+    console().print("", table, width=width)
     say(caption)
 
 
@@ -57,7 +57,7 @@ def print_screen(
         count -= 1
     say(*answer)
     if table[1]:
-        print_table(*table)
+        print_table(*table, None if details else _WIDTH)
     console().out("")
     more = len(notes) - count
     rest = f"It has {more:,} more note{'s' * (more > 1)}" if more else "It has every figure"

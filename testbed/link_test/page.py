@@ -6,11 +6,13 @@ from itertools import cycle, pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...common.folders import replace_file
 from ...report.figures import COLOURS, Chart, chart_section
 from ...report.markup import bullets, link, page, table, tag
 from ...report.plotting import Figure, Line2D
-from ...results.explain.wording import plain
+from ...results.explain.wording import number, plain
 from .results import LinkPoint, LinkResult
 
 HEADINGS = (
@@ -35,14 +37,14 @@ _TERMS = {
 
 
 def rows_of(result: LinkResult) -> list[list[str]]:
-    def shown(value: float | None, form: str = ".3g") -> str:
-        return "–" if value is None else format(value, form)
+    def shown(share: float | None) -> str:
+        return "–" if share is None else _percent(share)
 
     return [
         [
             *(p.protocol, f"{p.snr_db:g}", f"{p.packets:,}", shown(p.packet_error_rate)),
             " to ".join(map(shown, p.packet_error_interval)) if p.packet_error_interval else "–",
-            *(shown(p.theory), shown(p.bit_error_rate), shown(p.evm_db, ".1f")),
+            *(shown(p.theory), shown(p.bit_error_rate), number(p.evm_db, ".1f")),
         ]
         for p in result.points
     ]
@@ -56,7 +58,7 @@ def _curves(result: LinkResult) -> dict[str, list[LinkPoint]]:
 
 
 def _percent(share: float) -> str:
-    return f"{float(f'{100 * share:.3g}'):f}".rstrip("0").rstrip(".") + "%"
+    return np.format_float_positional(100 * share, 3, fractional=False, trim="-") + "%"
 
 
 def losses_table(result: LinkResult) -> tuple[list[str], list[list[str]], str]:
@@ -78,15 +80,18 @@ def _needed_db(points: list[LinkPoint], loss: float) -> float | None:
 def conclusion(result: LinkResult) -> str:
     if not (curves := {name.rpartition("/")[2]: points for name, points in _curves(result).items()}):
         return "No point was finished."
-    for loss in (0.001, 0.01, 0.1):
+    # With fewer than ten errors, a point says little.
+    for loss in (one for one in (0.001, 0.01, 0.1) if one * min(p.packets for p in result.points) >= 10):
         needs = {name: db for name, points in curves.items() if (db := _needed_db(points, loss)) is not None}
         if len(needs) == len(curves):
-            text = ", ".join(f"{name} {'needs ' * (n == 0)}{db:.1f} dB" for n, (name, db) in enumerate(needs.items()))
+            text = ", ".join(
+                f"{name} {'needs about ' * (n == 0)}{db:.0f} dB" for n, (name, db) in enumerate(needs.items())
+            )
             direct_db, best = needs.pop("direct", None), min(needs, key=needs.__getitem__, default=None)
             if best is None or direct_db is None:
                 return f"To lose only {_percent(loss)} of its packets, {text}."
             gain_db = direct_db - needs[best]
-            gain = f"saves {'up to ' * (len(needs) > 1)}{gain_db:.1f} dB" if gain_db > 0 else "saves nothing here"
+            gain = f"saves about {gain_db:.0f} dB" if gain_db >= 0.5 else "saves nothing here"
             return f"Relaying {gain}. To lose only {_percent(loss)} of its packets, {text}."
     # The highest SNR at which some had errors tells most.
     snr_db = max((p.snr_db for p in result.points if p.packet_errors), default=min(p.snr_db for p in result.points))

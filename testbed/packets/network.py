@@ -189,7 +189,7 @@ class Network:
         long = 2 * agreed.rounds > self.plan.schedule.max_rounds
         if self._given:
             # Nobody waits for a node that it does not speak to, but the timekeeper waits for all.
-            asked = self._given.actions[..., :1] == np.arange(self.plan.secondaries)
+            asked = (self._given.actions[..., :1] == np.arange(self.plan.secondaries)) & (agreed.known.books[0] > 0)
             weak &= asked | weak.all(axis=1, keepdims=True) | weak.all(axis=2, keepdims=True)
         return np.flatnonzero(long | weak.any(axis=(1, 2))).tolist()
 

@@ -105,10 +105,10 @@ class SimulatedBaselines(Baselines):
         *,
         beside: bool = False,
         paced: bool = False,
-        simulate: Callable[..., Epochs] = _simulated,
+        simulate: Callable[..., Epochs] | None = None,
     ) -> None:
         self._details: BaselineDetails = {"method": "simulated"}
-        self._simulate = simulate
+        self._simulate = simulate or _simulated
         self._stack, self._gain_db = ExitStack(), None if isinstance(gain, str) else gain
         if isinstance(gain, str):
             self._details["no_equal_energy"] = gain

@@ -1,6 +1,7 @@
 """The report and the live page, in headless Chromium."""
 
 import json
+import re
 import shutil
 import socket
 import threading
@@ -18,11 +19,18 @@ from support.layout import assert_readable, chart_texts, overprinted
 from support.network import BRIEF, TWO_RELAYS, assert_refused, simulate
 
 from relaylab.report import run_page
-from relaylab.testbed import LivePage, replay, report, run, sweep
+from relaylab.testbed import LivePage, link, load_run, replay, report, run, sweep
 
 PATIENCE_MS = 300_000
+OPENING = ["Nodes and leases", "Contents", "Goodput"]
 FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 FLAGS += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
+# Python's lists, Markdown, and numbers as only a program would write them.
+NOT_FOR_PEOPLE = r"\['|\{'|`|\de-0\d|\d{7}\.0\b"
+WORDS = "[...document.querySelectorAll('p, li, td, th, dd')].map(one => one.textContent).join(' ')"
+ASTRAY = """[...document.querySelectorAll('nav a')].map(link => decodeURIComponent(link.hash.slice(1)))
+  .filter(name => !document.getElementById(name))"""
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +53,7 @@ def visit(need, tmp_path_factory):
             page.goto(url)
             yield page
             assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+            assert page.evaluate(ASTRAY) == [] and re.findall(NOT_FOR_PEOPLE, page.evaluate(WORDS)) == []
             page.screenshot(path=shots / f"{name}.png", full_page=True)
             page.close()
             assert troubles == []
@@ -61,7 +70,7 @@ def pick(page, epoch):
 def linked_files(page):
     """Their names, having checked that each is there."""
     links = map(urlsplit, page.evaluate("[...document.links].map(link => link.href)"))
-    paths = [Path(urllib.request.url2pathname(link.path)) for link in links]
+    paths = [Path(urllib.request.url2pathname(one.path)) for one in links]
     assert all(path.is_file() for path in paths), paths
     return {path.name for path in paths}
 
@@ -76,10 +85,10 @@ def test_a_runs_report_opens_with_the_answer_and_shows_every_negotiation(tmp_pat
         gain = result.primary_goodput_bps / result.alone_goodput_bps
         assert f"{gain:.{2 if gain < 1 else 1}f} times" in answer
         assert f"{result.equal_energy_goodput_bps / 1e3:,.1f} alone at equal energy" in answer
-        assert "PT0 leased most to ST" in answer and page.locator("h2").first.inner_text() == "Goodput"
+        assert "PT0 leased most to ST" in answer and page.locator("h2").all_inner_texts()[:3] == OPENING
         assert f"{result.utility_share:.1%} of the central" in answer
         assert len(page.locator("img").all()) == 7
-        assert page.locator("h2").all_inner_texts()[-2:] == ["Radio faults", "Files"]
+        assert page.locator("h2").all_inner_texts()[-3:] == ["Radio faults", "Files", "What the terms mean"]
         pick(page, 7)
         record = list(result.records())[7]
         lease, user = record["leases"][0], record["primaries"][record["leases"][0]["primary"]]
@@ -123,7 +132,10 @@ def test_a_sweeps_report(tmp_path, visit):
     with visit((result.folder / "report.html").as_uri(), "sweep") as page:
         answer = page.inner_text(".answer")
         assert "secondaries = 1: random wins" in answer and "secondaries = 6: paper wins" in answer
-        assert "alone at equal energy (lower at each point)" in answer and page.locator("img").count() == 7
+        assert "alone at equal energy (lower at each point)" in answer and page.locator("img").count() == 9
+        assert page.locator("img").first.get_attribute("alt") == "The paired difference"
+        rows = [text["text"] for text in chart_texts(page) if text["chart"] == "The paired difference"]
+        assert "secondaries = 6, proxy" in rows and not any("paper" in row for row in rows)
         page.set_viewport_size({"width": 390, "height": 800})
         page.evaluate("document.querySelectorAll('details').forEach(part => { part.open = true })")
         page.wait_for_function("[...document.querySelectorAll('html, .scroll')].every(e => e.scrollWidth <= 390)")
@@ -166,7 +178,7 @@ def test_epochs_that_do_not_fit_in_the_page_are_read_from_beside_it(tmp_path, vi
 
 @pytest.mark.long
 def test_6_by_12_users_are_readable_on_a_phone_and_in_the_dark(tmp_path, visit):
-    settings = BRIEF | {"network.primaries": 6, "network.secondaries": 12, "market.algorithm": "central"}
+    settings = BRIEF | {"network.primaries": 6, "network.secondaries": 12, "market.algorithm": "proxy"}
     with LivePage() as live, visit(live.url, "large-live") as page:
         result = run(None, settings, epochs=1, out=tmp_path, live=live)
         expect(page.locator("#status")).to_contain_text("The run finished")
@@ -175,11 +187,20 @@ def test_6_by_12_users_are_readable_on_a_phone_and_in_the_dark(tmp_path, visit):
         assert [name for name in names if name.startswith("SR")] == [f"SR{n}" for n in range(12)]
     with visit((result.run_dir / "report.html").as_uri(), "large") as page:
         page.emulate_media(color_scheme="dark")
+        pairs = [(lease["primary"], lease["secondary"]) for lease in next(result.records())["leases"]]
         pick(page, 0)
         for width in (800, 390):
             assert_readable(page, [width])
             labels = [text for text in chart_texts(page) if text["chart"] == "Nodes and leases"]
-            assert len(labels) == 36 + 1 and overprinted(labels) == []
+            assert len(labels) == 36 + 1 + len(pairs) and overprinted(labels) == []
+            assert {f"PT{p} to ST{s}" for p, s in pairs} <= {text["text"] for text in labels}
+        titles = {f"PT{p} leased to ST{s}" for p, s in pairs}
+        assert titles <= set(page.locator(".plot figcaption").all_inner_texts())
+        assert titles <= {text["text"] for text in chart_texts(page) if "most offers" in text["chart"]}
+        assert_readable(page, [360])
+        assert page.locator(".links .stacked").count()
+        shown = [one.inner_text() for one in page.locator(".links th:first-child").all() if one.is_visible()]
+        assert shown == ["PT to PR", "PT to ST", "ST to PR", "ST to SR"]
         for chart in page.locator("img").all()[:3]:
             brightness = imread(BytesIO(chart.screenshot()))[..., :3].mean(axis=2)
             assert (brightness < 0.2).mean() > 0.4 and brightness.max() > 0.8
@@ -236,6 +257,9 @@ def test_the_live_page_follows_a_run_to_its_end(tmp_path, visit, monkeypatch):
         assert page.locator("#leases tr").count() == 5 and page.locator("#links td").count() == 3 * 10
         assert page.locator("#timeline rect").count() > 16 and page.locator("#spectrum polyline").count() == 1
         assert page.locator("#constellations svg").count() == 4 and page.locator("#constellations circle").count() > 400
+        titles = page.locator("#constellations figcaption").all_inner_texts()
+        assert re.fullmatch(r"PR0, from its PT alone\nepoch 7, \w+-\d+/\d+", titles[0])
+        assert page.locator("#constellations .mark").count() == 4 and not page.locator(".stale").count()
         assert (
             "locked" in page.inner_text("#health") and "short" in page.locator("dt:text-is('Lone') + dd").inner_text()
         )
@@ -271,3 +295,78 @@ def test_a_stalled_browser_changes_nothing_and_the_page_only_reads(tmp_path):
             with pytest.raises(urllib.error.HTTPError, match=str(code)):
                 direct.open(urllib.request.Request(live.url, **request))
     assert list(watched.records()) == list(simulate(tmp_path, TWO_RELAYS, epochs=3, baselines="within").records())
+
+
+@pytest.mark.long
+def test_old_and_empty_constellations_are_marked(visit):
+    event = {"kind": "constellation", "node": "PR0", "epoch": 0, "rate": "16qam-1/2", "relayed": True}
+    with LivePage() as live, visit(live.url, "stale") as page:
+        live.note(event | {"direct": [], "combined": [[0.3, 0.3], [5, 0]]})
+        expect(page.locator("#constellations .caption")).to_have_text(["no symbols were found", "50% lie outside"])
+        assert page.locator("#constellations .mark").first.get_attribute("d").count("M") == 16
+        live.epoch(list(load_run(Path(__file__).parents[1] / "stored" / "run-1").records())[1])
+        expect(page.locator("#constellations figcaption").first).to_contain_text("nothing heard since")
+
+
+@pytest.mark.long
+def test_a_troubled_run_tells_its_story_and_back_returns_to_the_epoch(tmp_path, visit):
+    jammer = {"kind": "interferer", "position": [2, 0.8], "band": 0, "power_db": 10, "epoch": 4, "until_epoch": 7}
+    settings = {"traffic.PT0": {"kind": "poisson", "rate_bps": 20e3}, "events": [jammer], "behaviour.ST0.relays": 0.3}
+    result = run("classroom", settings, level="packet", epochs=10, out=tmp_path)
+    (flow,), (cheat,), first = result.flows, result.behaviour, next(result.records())["secondaries"][0]
+    with visit((tmp_path / "report.html").as_uri(), "story") as page:
+        story = page.inner_text(".story")
+        assert "Interferer 0 jammed band 0 in 3 of 10 epochs" in story and "control took" in story
+        assert f"ST0 cheated: it withheld {cheat.withheld_frames} of {cheat.frames} frames" in story
+        assert f"delivered {flow.delivered} of {flow.offered} items" in story and f"({flow.lost} lost on" in story
+        withheld = f"ST0 withheld {first['behaviour']['withheld_frames']} of the 4 frames of PT{first['primary']}"
+        expect(page.locator(".remarks")).to_contain_text(withheld)
+        assert "ST withholds" in [text["text"] for text in chart_texts(page) if text["chart"] == "Each band's frame"]
+        assert "median delay, ms" in page.inner_text("body") and page.locator("img").first.bounding_box()["y"] < 700
+        pick(page, 7)
+        for text in ("Goodput", "SVG"):
+            page.locator("a", has_text=text).first.click()
+            page.go_back()
+            expect(page.locator("output")).to_contain_text("Epoch 7, at")
+            assert page.url.endswith("?epoch=7") and page.input_value(".epochs input[type=number]") == "7"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("figures", "story", "cell"),
+    [
+        ({"worst_stall_ms": None}, "These radios wait for the computer", "not tried"),
+        ({}, "The radios kept real time.", "yes"),
+        (
+            {"missed_deadlines": {"a stall": 3}},
+            "did not keep real time: one missed 3 deadlines",
+            "no, 3 missed deadlines",
+        ),
+    ],
+)
+def test_a_lab_s_page_says_which_radio_was_which_and_whether_it_kept_time(tmp_path, visit, figures, story, cell):
+    run("small", level="packet", epochs=1, out=tmp_path)
+    radio = {"roles": ["PT0", "timekeeper"], "pid": 1, "rx_frequency_hz": 2.4e9, "missed_deadlines": {}}
+    radio |= {"least_slack_ms": 5.0, "typical_slack_ms": 9.0, "worst_stall_ms": 4.0} | figures
+    info = json.loads((tmp_path / "run.json").read_text())
+    info["details"]["radios"] = {"one": radio}
+    (tmp_path / "run.json").write_text(json.dumps(info))
+    with visit(report(tmp_path).as_uri(), "lab") as page:
+        assert story in page.inner_text(".story") and "2.4 GHz" in page.text_content("body")
+        assert page.locator("#radios + div td").all_inner_texts()[:3] == ["one", "PT0, timekeeper", cell]
+
+
+@pytest.mark.long
+def test_a_link_s_page_has_a_conclusion_and_explains_what_it_draws(tmp_path, visit):
+    result = link("direct,af", [0, 5, 10, 15], packets=100, out=tmp_path)
+    with visit((tmp_path / "report.html").as_uri(), "link") as page:
+        saved_db, direct_db, relayed_db = map(int, re.findall(r"(\d+) dB", page.inner_text(".answer")))
+        # Rayleigh fading loses a tenth of the packets 9.8 dB above θ.
+        assert (
+            direct_db == pytest.approx(result.threshold_db + 9.8, abs=2.5)
+            and abs(direct_db - relayed_db - saved_db) <= 1
+        )
+        text = page.inner_text("body")
+        assert "ldpc code, whose true rate is 0.39" in text and "solid line" in text and "dashed" not in text
+        assert "packet error rate" in page.inner_text("table") and "amplifies" in page.inner_text("dl")
+        assert_readable(page, [360])

@@ -51,7 +51,7 @@ def test_why_the_second_relay_went_without(tmp_path, links, settings, cause, wor
 def test_a_weak_relays_rate_is_the_formulas(tmp_path):
     (record,) = two_relays(tmp_path, settings={"market.primary_min_rate": 20, "market.rates": "shannon"})
     # 10 × ½ log2(1 + 0.316 + 10 × 100 / 111), from the true SNRs.
-    assert float(reasons(record)[1][0].text.split("at most ")[1].split(",")[0]) == pytest.approx(16.8, abs=0.4)
+    assert float(reasons(record)[1][0].text.split("a rate of ")[1].split(",")[0]) == pytest.approx(16.8, abs=0.4)
 
 
 def test_the_draw_fairness_a_cut_off_and_lost_control_are_told_apart(tmp_path):

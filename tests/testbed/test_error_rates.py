@@ -136,7 +136,7 @@ def test_shadowing_is_new_for_each_packet_and_is_named(measure):
     result = measure("direct", 6, packets=200, settings=["channel.fading=none", "channel.shadowing_db=8"])
     low, high = result.points[0].packet_error_interval
     assert low < NormalDist(6, 8).cdf(1.8) < high and result.notes == ()
-    assert "channel.fading = none, shadowing_db = 8.0, shadowing_epochs = 1," in conditions(result)
+    assert "channel.fading = none, shadowing_db = 8, shadowing_epochs = 1," in conditions(result)
 
 
 @pytest.mark.parametrize(

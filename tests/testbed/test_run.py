@@ -58,7 +58,7 @@ def test_the_default_run(default_run):
 
 
 def test_the_closing_table(cli, no_charts):
-    done = cli("run", "classroom", "--epochs", 2)
+    done = cli("run", "classroom", "--epochs", 2, "--details")
     assert done.returncode == 0 and "2/2" in done.stderr
     for words in (
         "PT1",

@@ -243,7 +243,7 @@ def test_a_run_shows_its_flows_replays_them_and_opens_when_cut_short(tmp_path, c
     (flow,), page = result.flows, (result.run_dir / "report.html").read_text()
     assert f"<td>{1e3 * flow.delay_p95_s:.1f}</td>" in page and "Distribution of delays" in page
     assert json.loads(json.dumps(result.to_json()))["flows"][0]["jitter_s"] == flow.jitter_s
-    done = cli("replay", str(result.run_dir), "--out", str(tmp_path / "iq"))
+    done = cli("replay", str(result.run_dir), "--out", str(tmp_path / "iq"), "--details")
     assert f"{1e3 * flow.delay_median_s:.1f}" in done.stdout and load_run(tmp_path / "iq").flows == result.flows
     lines = (result.run_dir / "epochs.jsonl").read_text().splitlines(keepends=True)
     (result.run_dir / "epochs.jsonl").write_text("".join(lines[:2]) + lines[2][:50])
