@@ -27,8 +27,10 @@ def interval(values: Sequence[float]) -> tuple[float | None, float | None, float
 
 
 def short(value: float, digits: int = 4, sign: str = "") -> str:
-    if not value:
+    if abs(value) < _ROUNDING:
         return "0"
+    if abs(value) < 1e-4:
+        return f"{value:{sign}.{digits - 1 - math.floor(math.log10(abs(value)))}f}".rstrip("0")
     return f"{value:{sign},.0f}" if abs(value) >= 10**digits - 0.5 else f"{value:{sign},.{digits}g}"
 
 

@@ -51,9 +51,9 @@ def _lines(sentences: Iterable[str]) -> int:
 def print_screen(
     answer: Sequence[str], table: wording.Table, notes: Sequence[str], folder: Path, details: bool
 ) -> None:
-    """As many notes as the screen has room for, and at least two. With ``details``, all."""
+    """As many notes as the screen has room for, and at least one. With ``details``, all."""
     room, count = _MOST_LINES - _lines([*answer, table[2]]) - len(table[1]) - 6, len(notes)
-    while count > 2 and not details and _lines(notes[:count]) > room:
+    while count > 1 and not details and _lines(notes[:count]) > room:
         count -= 1
     say(*answer)
     if table[1]:

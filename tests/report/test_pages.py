@@ -168,7 +168,7 @@ def test_a_report_of_10_000_epochs_stays_under_5_mb(tmp_path, visit, monkeypatch
 def test_epochs_that_do_not_fit_in_the_page_are_read_from_beside_it(tmp_path, visit, monkeypatch):
     monkeypatch.setattr("relaylab.report.epoch_browser._BLOCK_BYTES", 1)
     monkeypatch.setattr(run_page, "PAGE_BYTES", 1000)
-    monkeypatch.setattr(run_page, "chart_section", lambda *_: "")
+    monkeypatch.setattr(run_page, "chart_section", lambda *_, **__: "")
     path = report(simulate(tmp_path, TWO_RELAYS, epochs=3).run_dir, out=tmp_path / "a #b.html")
     with visit(path.as_uri(), "beside") as page:
         assert "Epochs from 1 on do not fit" in page.inner_text("body")

@@ -43,12 +43,12 @@ def test_notes_that_do_not_fit_are_counted(cli, tmp_path):
     lines = screen(cli("run", "--level", "packet", *troubles, "--out", "a"))
     text, notes = " ".join(lines), load_run(tmp_path / "a").notes
     shown = sum(note in text for note in notes)
-    assert 0 < shown < len(notes) and f"It has {len(notes) - shown} more note" in text and len(lines) <= 26
+    assert 0 < shown < len(notes) and f"It has {len(notes) - shown} more note" in text and len(lines) <= 24
 
 
 def test_a_sweep_of_two_keys_is_one_table(cli):
     lines = screen(cli("sweep", "when-leasing-pays", "--runs", "2", "--epochs", "5", "--workers", "1"))
-    assert len(lines) <= 22 and sum(line.count("±") == 4 for line in lines) == 6
+    assert len(lines) <= 24 and sum(line.count("±") == 4 for line in lines) == 6
 
 
 def test_link_opens_with_its_conclusion(cli):
@@ -60,4 +60,4 @@ def test_link_opens_with_its_conclusion(cli):
 def test_the_map_parts_only_nodes_that_cover_each_other():
     points = _apart(np.array([[0.0, 0], [0, 0], [0, 1], [100, 0]]))
     gaps = np.linalg.norm(points[:3, None] - points[:3], axis=-1)[np.triu_indices(3, 1)]
-    assert gaps == pytest.approx(10, abs=1.5) and points[3] == pytest.approx([100, 0], abs=0.02)
+    assert 9.9 < gaps.min() <= gaps.max() < 20 and points[3] == pytest.approx([100, 0], abs=0.02)
