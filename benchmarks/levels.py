@@ -64,9 +64,19 @@ def accuracy() -> None:
     row("kbit/s on samples, and packet level's difference", "primaries", "", "secondaries", "")
     errors = []
     for name, scenario in scenarios():
-        drawn, sampled = goodputs(PacketWorld(scenario, baselines=False)), goodputs(SimulatedWorld(scenario, baselines=None))
+        drawn, sampled = (
+            goodputs(PacketWorld(scenario, baselines=False)),
+            goodputs(SimulatedWorld(scenario, baselines=None)),
+        )
         errors.append([one / other - 1 if other else float(one > 0) for one, other in zip(drawn, sampled, strict=True)])
-        row(name, *(cell for bps, error in zip(sampled, errors[-1], strict=True) for cell in (f"{bps / 1e3:.1f}", f"{error:+.1%}")))
+        row(
+            name,
+            *(
+                cell
+                for bps, error in zip(sampled, errors[-1], strict=True)
+                for cell in (f"{bps / 1e3:.1f}", f"{error:+.1%}")
+            ),
+        )
     for name, summed in (("median", statistics.median), ("worst", max)):
         row(name, *(cell for side in np.abs(errors).T for cell in ("", f"{summed(side):.1%}")))
 
@@ -76,7 +86,9 @@ def timed_sweep(level: Any, over: Any, settings: Any, runs: int, epochs: int) ->
     times: list[float] = []
     with tempfile.TemporaryDirectory() as folder:
         options: Any = {"runs": runs, "epochs": epochs, "workers": 1, "out": folder}
-        result = sweep(None, over, settings, level=level, progress=lambda *_: times.append(time.process_time()), **options)
+        result = sweep(
+            None, over, settings, level=level, progress=lambda *_: times.append(time.process_time()), **options
+        )
     # The first run compiles.
     return result, (len(times) - 2) * epochs / (times[-1] - times[1])
 
@@ -87,13 +99,18 @@ def verdicts() -> None:
         for level in ("radio", "packet"):
             result, _ = timed_sweep(level, {"market.algorithm": ["paper", "proxy"]}, settings, 6, 5)
             rows = [one for side in SIDES for one in result.rows if one.metric == side and one.difference is not None]
-            cells = [(f"{one.difference / 1e3:+.0f}", f"± {(one.difference_ci_high - one.difference) / 1e3:.0f}") for one in rows]
+            cells = [
+                (f"{one.difference / 1e3:+.0f}", f"± {(one.difference_ci_high - one.difference) / 1e3:.0f}")
+                for one in rows
+            ]
             row(f"{settings or 'default'}, {level}", *sum(cells, ()))
 
 
 def speed() -> None:
     over = {"market.algorithm": ["proxy"]}
-    sampled = timed_sweep("radio", over, {"frame.per_epoch": 1} if QUICK else {}, 2 if QUICK else 4, 1 if QUICK else 20)[1]
+    sampled = timed_sweep(
+        "radio", over, {"frame.per_epoch": 1} if QUICK else {}, 2 if QUICK else 4, 1 if QUICK else 20
+    )[1]
     row("A sweep of the default with proxy, epochs/s", "samples", "packet level", "times")
     for epochs in (5,) if QUICK else (20, 1000):
         drawn = timed_sweep("packet", over, {}, 2 if QUICK else 4000 // epochs, epochs)[1]

@@ -26,6 +26,8 @@ class BehaviourResult:
     """The share of what primaries sent through it that did not arrive."""
     utility: float
     """Its realised utility an epoch. Between two runs, it has the others' reactions in it too."""
+    biased_epochs: int = 0
+    """Those in which it reported false SNRs."""
 
 
 class GainTally:
@@ -39,6 +41,7 @@ class GainTally:
             if "behaviour" not in user:
                 continue
             sums, did = self._sums[f"ST{s}"], user["behaviour"]
+            sums["biased"] += bool(did["report_bias_db"])
             sums["frames"] += did["frames"]
             sums["withheld"] += did["withheld_frames"]
             sums["report_gain"] += did["report_gain"] or 0.0
@@ -56,6 +59,7 @@ class GainTally:
         return tuple(
             BehaviourResult(
                 name=name,
+                biased_epochs=int(sums["biased"]),
                 leases=int(sums["leases"]),
                 frames=int(sums["frames"]),
                 withheld_frames=int(sums["withheld"]),

@@ -12,9 +12,9 @@ _MOST_NAMED = 3
 _NOTABLE_LOSS, _NOTABLE_CONTROL = 0.02, 0.3
 
 
-def _some(parts: list[str], what: str) -> str:
+def _some(parts: list[str]) -> str:
     more = len(parts) - _MOST_NAMED
-    return "; ".join(parts[:_MOST_NAMED]) + f"; and {more:,} more {what}" * (more > 0) + "."
+    return "; ".join(parts[:_MOST_NAMED]) + f"; and {more:,} more" * (more > 0) + "."
 
 
 def _event(label: str, epochs: int, result: RunResult) -> str:
@@ -23,13 +23,13 @@ def _event(label: str, epochs: int, result: RunResult) -> str:
         did = f"{who} {'was away' if what == 'away' else 'moved'}"
     else:
         who, _, band = label.rpartition(" on ")
-        did = f"{who} jammed {'the control band' if band == 'control' else band}"
+        did = f"{who} sent on {'the control band' if band == 'control' else band}"
     return f"{did} in {epochs:,} of {result.epochs:,} epochs"
 
 
 def _cheat(one: BehaviourResult) -> str | None:
     did = [f"withheld {one.withheld_frames:,} of {one.frames:,} frames"] * bool(one.withheld_frames)
-    did += [f"left {one.unpaid:.2f} unpaid"] * bool(one.unpaid) + ["reported false SNRs"] * (one.report_gain != 0)
+    did += [f"left {one.unpaid:.2f} unpaid"] * bool(one.unpaid) + ["reported false SNRs"] * bool(one.biased_epochs)
     cost = f", and {one.primary_loss:.0%} of what it was to relay was lost" if one.primary_loss else ""
     return f"{one.name} cheated: it {', '.join(did)}{cost}" if did else None
 
@@ -47,13 +47,13 @@ def _of_radios(result: RunResult) -> Iterator[str]:
     missed = {name: count for name, one in radios.items() if (count := sum(one.get("missed_deadlines", {}).values()))}
     if missed:
         parts = [f"{name} missed {count:,} deadline{'s' * (count > 1)}" for name, count in missed.items()]
-        yield f"The radios did not keep real time: {_some(parts, 'did')}"
+        yield f"The radios did not keep real time: {_some(parts)}"
     elif waiting_radios(result):
         yield "These radios wait for the computer, so the run does not show whether it would keep real time."
     elif any("least_slack_ms" in one for one in radios.values()):
         yield "The radios kept real time."
     if faults := faults_of(result):
-        yield f"Faults: {_some([f'{name} had {text}' for name, text in faults.items()], 'had some')}"
+        yield f"Faults: {_some([f'{name} had {text}' for name, text in faults.items()])}"
 
 
 def story(result: RunResult) -> Iterator[str]:
@@ -61,11 +61,11 @@ def story(result: RunResult) -> Iterator[str]:
         yield f"Secondaries sent {count:,} burst{'s' * (count > 1)} outside any lease."
     yield from _of_radios(result)
     if events := [_event(label, epochs, result) for label, epochs in result.events.items()]:
-        yield (text := _some(events, "events"))[0].upper() + text[1:]
+        yield f"Events: {_some(events)}"
     if cheats := list(filter(None, map(_cheat, result.behaviour))):
-        yield _some(cheats, "cheated")
+        yield _some(cheats)
     if result.flows:
-        yield _some(list(map(_flow, result.flows)), "flows")
+        yield _some([_flow(one) for one in sorted(result.flows, key=lambda one: one.share(one.delivered) or 0)])
     if count := result.unfinished_negotiations:
         yield f"{count:,} of {result.epochs:,} negotiations did not finish."
     losses = {"primaries": result.primary_loss, "secondaries": result.secondary_loss}

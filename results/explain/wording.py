@@ -383,6 +383,7 @@ FURTHER_TABLES = (
     packet_table,
     utility_table,
     behaviour_table,
+    energy_table,
     radio_table,
     loss_table,
     delay_table,

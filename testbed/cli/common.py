@@ -46,7 +46,7 @@ Transmit = Annotated[bool, typer.Option("--transmit", help="Let the radios trans
 Code = Annotated[bool, typer.Option("--code", help="Let a stored folder run the code that it names.")]
 Files = Annotated[bool, typer.Option("--files", help="Let a stored folder read files outside it.")]
 Ports = Annotated[bool, typer.Option("--ports", help="Let a stored folder open ports and interfaces.")]
-Details = Annotated[bool, typer.Option("--details", help="Print every table and note, and not only the answer.")]
+Details = Annotated[bool, typer.Option("--details", help="Print further tables and every note.")]
 Record = Annotated[bool, typer.Option("--record", help="Keep what each node received, as SigMF in iq/.")]
 
 

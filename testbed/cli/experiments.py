@@ -287,7 +287,7 @@ def link_command(
     if as_json:
         print_json(result.to_json())
         return
-    table = (list(HEADINGS), rows_of(result), "") if details else losses_table(result)
+    table = (list[str](HEADINGS), rows_of(result), "") if details else losses_table(result)
     print_screen([conclusion(result), conditions(result)], table, result.notes, result.folder, details)
 
 

@@ -1,5 +1,6 @@
 """How a command ends: the answer, a short table, what went wrong and where the report is, on one screen."""
 
+import re
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -21,8 +22,9 @@ from .common import console, print_json
 if TYPE_CHECKING:
     from ...results.sweep import SweepResult
 
-_WIDTH, _MOST_LINES, _MOST_ROWS = 80, 22, 10
+_WIDTH, _MOST_LINES, _MOST_ROWS, _MOST_POINTS = 80, 22, 10, 12
 _MOST_METRICS, _COLUMN_WIDTH, _MOST_ACROSS = 5, 19, 5
+_SPARE = re.compile(r" got under half of | more fell as short|^Primary ([2-9]|\d\d)|^\S+ to \S+: [\d,]+ datagrams")
 
 
 def say(*sentences: str) -> None:
@@ -51,21 +53,18 @@ def _lines(sentences: Iterable[str]) -> int:
 def print_screen(
     answer: Sequence[str], table: wording.Table, notes: Sequence[str], folder: Path, details: bool
 ) -> None:
-    """As many notes as the screen has room for, and at least one. With ``details``, all."""
-    room, count = _MOST_LINES - _lines([*answer, table[2]]) - len(table[1]) - 6, len(notes)
-    while count > 1 and not details and _lines(notes[:count]) > room:
-        count -= 1
+    """Notes that only add a case to what is already said give way if the screen is full. Others never do."""
+    room, shown = _MOST_LINES - _lines([*answer, table[2]]) - len(table[1]) - 6, list(notes)
+    for note in () if details else filter(_SPARE.search, reversed(notes)):
+        if _lines(shown) > room:
+            shown.remove(note)
     say(*answer)
     if table[1]:
         print_table(*table, None if details else _WIDTH)
     console().out("")
-    more = len(notes) - count
-    rest = f"It has {more:,} more note{'s' * (more > 1)}" if more else "It has every figure"
-    say(
-        *notes[:count],
-        f"The report is {folder / 'report.html'}",
-        f"{rest}; --details prints them here." * (not details),
-    )
+    more = len(notes) - len(shown)
+    rest = f"It has {more:,} more note{'s' * (more > 1)}, and every figure" if more else "It has every figure"
+    say(*shown, f"The report is {folder / 'report.html'}", f"{rest}; --details prints more here." * (not details))
 
 
 def _users(result: RunResult) -> wording.Table:
@@ -91,7 +90,7 @@ def _users(result: RunResult) -> wording.Table:
             for side in ("primaries", "secondaries")
         }
         groups = {f"{len(users):,} {side}": users for side, users in sides.items() if users}
-    figures = ["promised rate"] if result.outage is None else ["kbit/s", "carried of promised"]
+    figures = ["promised rate"] if result.outage is None else ["kbit/s", "of promise"]
     return ["user", "leases", *figures, "payments"], [line(*group) for group in groups.items()], ""
 
 
@@ -111,10 +110,16 @@ def print_result(result: RunResult, as_json: bool, details: bool) -> None:
             if (table := make(result))[1]:
                 print_table(*table)
         console().out("")
-    answer = goodput(result) or (
-        f"The primaries leased in {result.leased_share:.0%} of their epochs, and reached "
-        f"{wording.number(result.utility_share, '.1%')} of the central optimum's utility."
-    )
+    if result.epochs and not result.leased_share:
+        direct = result.primary_goodput_bps
+        answer = "Nothing was leased." + (
+            "" if direct is None else f" The primaries got {direct / 1e3:,.1f} kbit/s directly."
+        )
+    else:
+        answer = goodput(result) or (
+            f"The primaries leased in {result.leased_share:.0%} of their epochs, and reached "
+            f"{wording.number(result.utility_share, '.1%')} of the central optimum's utility."
+        )
     troubles = list(story(result))
     print_screen([f"{kind} {answer}", " ".join(troubles)], _users(result), result.notes, result.run_dir, details)
 
@@ -140,11 +145,15 @@ def _across(result: "SweepResult", metric: str) -> wording.Table | None:
 def print_sweep(result: "SweepResult", details: bool) -> None:
     width = console().width if details else min(console().width, _WIDTH)
     headings, rows = result.table(max(1, min(_MOST_METRICS, width // _COLUMN_WIDTH - len(result.grid))))
-    table = [one if one in result.grid else metric_named(one).label.replace(" (", "\n(") for one in headings], rows, ""
-    if len(rows) > _MOST_ROWS and not details:
-        first = table[0], rows[:_MOST_ROWS], f"These are {_MOST_ROWS} of the {len(rows):,} points; results.csv has all."
-        table = _across(result, headings[len(result.grid)]) or first
+    words = [
+        one.replace(".", ".\n", 1) if one in result.grid else metric_named(one).label.replace(" (", "\n(")
+        for one in headings
+    ]
+    table = words, rows, ""
+    if len(rows) > _MOST_POINTS and not details:
+        some = [rows[round(n * (len(rows) - 1) / (_MOST_POINTS - 1))] for n in range(_MOST_POINTS)]
+        thinned = words, some, f"These are {_MOST_POINTS} of the {len(rows):,} points; results.csv has all."
+        table = _across(result, headings[len(result.grid)]) or thinned
     means = f"means of {result.runs} runs ± 95%" if result.runs > 1 else "one run at each point, so no intervals"
-    print_screen(
-        [f"{result.world.capitalize()}: {means}.", *result.verdict], table, result.notes, result.folder, details
-    )
+    verdict = [line for line in result.verdict if details or not re.match("With .*: No winner", line)]
+    print_screen([f"{result.world.capitalize()}: {means}.", *verdict], table, result.notes, result.folder, details)

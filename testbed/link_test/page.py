@@ -25,7 +25,7 @@ HEADINGS = (
     "bit error rate",
     "EVM, dB",
 )
-_MARKERS = "os^DvP*"
+_MARKERS, _LEAST_ERRORS = "os^DvP*", 5
 _TERMS = {
     "direct": "The source sends straight to the destination.",
     "af, df, cf": "A relay amplifies, decodes or compresses what it heard. The destination combines both copies.",
@@ -69,9 +69,9 @@ def losses_table(result: LinkResult) -> tuple[list[str], list[list[str]], str]:
 
 
 def _needed_db(points: list[LinkPoint], loss: float) -> float | None:
-    """Where the curve last falls through that loss, between two points that both had errors."""
+    """Where the curve last falls through that loss, between two points that both had enough errors to tell."""
     for low, high in reversed(list(pairwise(points))):
-        if low.packet_error_rate > loss >= high.packet_error_rate > 0:
+        if low.packet_error_rate > loss >= high.packet_error_rate and high.packet_errors >= _LEAST_ERRORS:
             part = math.log(low.packet_error_rate / loss) / math.log(low.packet_error_rate / high.packet_error_rate)
             return low.snr_db + part * (high.snr_db - low.snr_db)
     return None
@@ -80,8 +80,7 @@ def _needed_db(points: list[LinkPoint], loss: float) -> float | None:
 def conclusion(result: LinkResult) -> str:
     if not (curves := {name.rpartition("/")[2]: points for name, points in _curves(result).items()}):
         return "No point was finished."
-    # With fewer than ten errors, a point says little.
-    for loss in (one for one in (0.001, 0.01, 0.1) if one * min(p.packets for p in result.points) >= 10):
+    for loss in (0.001, 0.01, 0.1):
         needs = {name: db for name, points in curves.items() if (db := _needed_db(points, loss)) is not None}
         if len(needs) == len(curves):
             text = ", ".join(
@@ -92,7 +91,7 @@ def conclusion(result: LinkResult) -> str:
                 return f"To lose only {_percent(loss)} of its packets, {text}."
             gain_db = direct_db - needs[best]
             gain = f"saves about {gain_db:.0f} dB" if gain_db >= 0.5 else "saves nothing here"
-            return f"Relaying {gain}. To lose only {_percent(loss)} of its packets, {text}."
+            return f"Relaying {gain}, with a second slot of time and energy. To lose only {_percent(loss)} of its packets, {text}."
     # The highest SNR at which some had errors tells most.
     snr_db = max((p.snr_db for p in result.points if p.packet_errors), default=min(p.snr_db for p in result.points))
     there = [(name, p) for name, points in curves.items() for p in points if p.snr_db == snr_db]

@@ -166,7 +166,7 @@ class Network:
         plan, (a, b, least, own_least, *others) = self.plan, known.books
         if self._must_talk or not plan.secondaries:
             partner, rounds = np.full(least.shape, -1), np.zeros(len(least), np.int64)
-            price, share = np.zeros((2, *least.shape))
+            price, share = np.zeros(least.shape), np.zeros(least.shape)
         else:
             loop: Any = self._given or compiled_loop(plan.market.algorithm)
             partner, price, share, offers = (

@@ -310,7 +310,7 @@ class Sending:
         for run, lane in zip(*(axis.tolist() for axis in np.nonzero(noticed)), strict=True):
             is_own, p = divmod(lane, plan.primaries)
             is_relayed = agreed.leased[run, p] and not is_own
-            column = int(agreed.columns[run, p, 3 if is_own else 1]) if agreed.leased[run, p] else 0
+            column = int(np.asarray(agreed.columns)[run, p, 3 if is_own else 1]) if agreed.leased[run, p] else 0
             if agreed.known.spread_db is not None and agreed.known.spread_db[run, p, column]:
                 continue
             scheme = agreed.bets[run, p][0] if (run, p) in agreed.bets else plan.phy.scheme

@@ -316,7 +316,7 @@ def test_a_troubled_run_tells_its_story_and_back_returns_to_the_epoch(tmp_path, 
     (flow,), (cheat,), first = result.flows, result.behaviour, next(result.records())["secondaries"][0]
     with visit((tmp_path / "report.html").as_uri(), "story") as page:
         story = page.inner_text(".story")
-        assert "Interferer 0 jammed band 0 in 3 of 10 epochs" in story and "control took" in story
+        assert "interferer 0 sent on band 0 in 3 of 10 epochs" in story and "control took" in story
         assert f"ST0 cheated: it withheld {cheat.withheld_frames} of {cheat.frames} frames" in story
         assert f"delivered {flow.delivered} of {flow.offered} items" in story and f"({flow.lost} lost on" in story
         withheld = f"ST0 withheld {first['behaviour']['withheld_frames']} of the 4 frames of PT{first['primary']}"
@@ -358,7 +358,7 @@ def test_a_lab_s_page_says_which_radio_was_which_and_whether_it_kept_time(tmp_pa
 
 @pytest.mark.long
 def test_a_link_s_page_has_a_conclusion_and_explains_what_it_draws(tmp_path, visit):
-    result = link("direct,af", [0, 5, 10, 15], packets=100, out=tmp_path)
+    result = link("direct,af", [2, 4, 6, 8, 10, 12], packets=200, out=tmp_path)
     with visit((tmp_path / "report.html").as_uri(), "link") as page:
         saved_db, direct_db, relayed_db = map(int, re.findall(r"(\d+) dB", page.inner_text(".answer")))
         # Rayleigh fading loses a tenth of the packets 9.8 dB above θ.

@@ -43,7 +43,8 @@ def test_notes_that_do_not_fit_are_counted(cli, tmp_path):
     lines = screen(cli("run", "--level", "packet", *troubles, "--out", "a"))
     text, notes = " ".join(lines), load_run(tmp_path / "a").notes
     shown = sum(note in text for note in notes)
-    assert 0 < shown < len(notes) and f"It has {len(notes) - shown} more note" in text and len(lines) <= 24
+    assert all(note in text or "under half" in note for note in notes)
+    assert 0 < shown < len(notes) and f"It has {len(notes) - shown} more note" in text and len(lines) <= 28
 
 
 def test_a_sweep_of_two_keys_is_one_table(cli):
@@ -61,3 +62,12 @@ def test_the_map_parts_only_nodes_that_cover_each_other():
     points = _apart(np.array([[0.0, 0], [0, 0], [0, 1], [100, 0]]))
     gaps = np.linalg.norm(points[:3, None] - points[:3], axis=-1)[np.triu_indices(3, 1)]
     assert 9.9 < gaps.min() <= gaps.max() < 20 and points[3] == pytest.approx([100, 0], abs=0.02)
+
+
+def test_the_reason_for_no_lease_and_the_worst_flow_are_never_left_out(cli, tmp_path):
+    (tmp_path / "f.bin").write_bytes(bytes(99))
+    flows = [f"traffic.{name}={{kind='poisson', rate_bps=2e3}}" for name in ("PT0", "PT1", "ST2")]
+    settings = [*flows, "traffic.ST3.file=f.bin", "market.secondary_min_rate=500", "channel.echo_db=-3"]
+    text = " ".join(screen(cli("run", *QUICK, *(part for one in settings for part in ("--set", one)))))
+    assert "packet level. Nothing was leased." in text and "Primary 0 can spare no share" in text
+    assert "ST3's flow delivered 0 of 99 bytes" in text and "ignores channel.echo_db" in text
