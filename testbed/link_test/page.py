@@ -91,7 +91,8 @@ def conclusion(result: LinkResult) -> str:
                 return f"To lose only {_percent(loss)} of its packets, {text}."
             gain_db = direct_db - needs[best]
             gain = f"saves about {gain_db:.0f} dB" if gain_db >= 0.5 else "saves nothing here"
-            return f"Relaying {gain}, with a second slot of time and energy. To lose only {_percent(loss)} of its packets, {text}."
+            gain += ", with a second slot of time and energy"
+            return f"Relaying {gain}. To lose only {_percent(loss)} of its packets, {text}."
     # The highest SNR at which some had errors tells most.
     snr_db = max((p.snr_db for p in result.points if p.packet_errors), default=min(p.snr_db for p in result.points))
     there = [(name, p) for name, points in curves.items() for p in points if p.snr_db == snr_db]

@@ -296,7 +296,8 @@ class Sending:
                     nodes[rx].hear_slot((tx, p), stint, snr_db, is_level)  # pyright: ignore[reportArgumentType]
 
     def _learn_margins(self, played: Played) -> None:
-        agreed, knowledge, plan, tallies = played.agreed, self._knowledge, self._plan, played.tallies
+        agreed: Any = played.agreed
+        knowledge, plan, tallies = self._knowledge, self._plan, played.tallies
         noticed = tallies[..., draws.FIRST_LOST] > _NOTICED_LOSS * tallies[..., draws.SENT]
         # Below the slowest rate there is nothing to go to.
         noticed &= played.lanes[..., 6] > 0
@@ -310,7 +311,7 @@ class Sending:
         for run, lane in zip(*(axis.tolist() for axis in np.nonzero(noticed)), strict=True):
             is_own, p = divmod(lane, plan.primaries)
             is_relayed = agreed.leased[run, p] and not is_own
-            column = int(np.asarray(agreed.columns)[run, p, 3 if is_own else 1]) if agreed.leased[run, p] else 0
+            column = int(agreed.columns[run, p, 3 if is_own else 1]) if agreed.leased[run, p] else 0
             if agreed.known.spread_db is not None and agreed.known.spread_db[run, p, column]:
                 continue
             scheme = agreed.bets[run, p][0] if (run, p) in agreed.bets else plan.phy.scheme

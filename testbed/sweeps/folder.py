@@ -87,6 +87,8 @@ def _resumed(folder: Path, definition: SweepDefinition) -> SweepInfo:
             "`relaylab report` still draws it, and a new --out sweeps again"
         )
     if changed := [key for key, value in definition.items() if key != "runs" and stored.get(key) != value]:
+        if changed[0] == "code":
+            raise InputError(f"{folder} holds a sweep with another version of your code; use a new --out")
         raise InputError(
             f"{folder} holds a sweep with another {changed[0]}; repeat its options to resume, or use a new --out"
         )
