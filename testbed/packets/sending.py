@@ -305,7 +305,7 @@ class Sending:
             noticed &= (played.slots[..., 2] > played.slots[..., 0] * played.slots[..., 1]).any(axis=2)
         if knowledge.margins:
             extra_db = knowledge.extra_db
-            kept = extra_db[..., :1] if agreed.columns is None else extra_db[(*self._places, agreed.columns)]
+            kept = extra_db[(*self._places, agreed.columns)] if plan.secondaries else extra_db[..., :1]
             noticed[:, : plan.primaries] |= np.where(agreed.leased, kept[..., kept.shape[2] // 2], kept[..., 0]) > 0
             noticed[:, plan.primaries :] |= agreed.served & (kept[..., -1] > 0)
         for run, lane in zip(*(axis.tolist() for axis in np.nonzero(noticed)), strict=True):
