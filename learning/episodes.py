@@ -1,9 +1,8 @@
 """An episode is a run, and a step is an epoch. Both levels give arrays [run, primary], which the interfaces dress."""
 
-import importlib.util
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -30,9 +29,6 @@ from ..testbed.packets.world import packet_level_notes
 from ..testbed.simulation.simulator import Simulator
 from .observing import Observation, Observer
 from .offers import Actions, Chosen, choices
-
-if TYPE_CHECKING:
-    from .parallel import PrimariesEnv
 
 Level = Literal["packet", "radio"]
 
@@ -234,20 +230,3 @@ def info_of(outcomes: list[Outcome], primary: int) -> dict[str, Any]:
         for last in outcomes[-1:]
         for name, values in zip(Outcome._fields, last, strict=True)
     }
-
-
-def parallel_env(
-    scenario: ScenarioSource = None,
-    settings: Settings | None = None,
-    level: Level = "packet",
-    reward: Reward | None = None,
-) -> "PrimariesEnv":
-    """A PettingZoo ``ParallelEnv`` whose agents are the primaries, "PT0" and so on.
-
-    ``scenario`` and ``settings`` are as in ``run``. ``reward`` is a function of an ``Outcome``, by default its utility.
-    """
-    if not importlib.util.find_spec("pettingzoo"):
-        raise InputError('the environments need Gymnasium and PettingZoo: pip install "relaylab[learning]"')
-    from .parallel import PrimariesEnv
-
-    return PrimariesEnv(scenario, settings, level, reward)

@@ -4,11 +4,16 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from gymnasium.utils import EzPickle
-from pettingzoo import ParallelEnv
+
+try:
+    from gymnasium.utils import EzPickle
+    from pettingzoo import ParallelEnv
+except ImportError as error:
+    raise ImportError("the environments need relaylab's extra 'learning': pip install gymnasium pettingzoo") from error
 
 from ..common.errors import InputError
-from .episodes import Episodes, info_of
+from ..scenario.loading import ScenarioSource, Settings
+from .episodes import Episodes, Level, Reward, info_of
 from .observing import Observation
 from .offers import checked
 from .single import Seeds, spaces_of
@@ -54,3 +59,16 @@ class PrimariesEnv(ParallelEnv[str, Observation, Any], EzPickle):
 
     def close(self) -> None:
         self._episodes.close()
+
+
+def parallel_env(
+    scenario: ScenarioSource = None,
+    settings: Settings | None = None,
+    level: Level = "packet",
+    reward: Reward | None = None,
+) -> PrimariesEnv:
+    """A PettingZoo ``ParallelEnv`` whose agents are the primaries, "PT0" and so on.
+
+    ``scenario`` and ``settings`` are as in ``run``. ``reward`` is a function of an ``Outcome``, by default its utility.
+    """
+    return PrimariesEnv(scenario, settings, level, reward)
