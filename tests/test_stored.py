@@ -122,7 +122,7 @@ def test_a_sweep_of_definitions_3_shares_its_baselines():
 def test_a_link_folder_of_format_1(tmp_path):
     page = report(shutil.copytree(STORED / "link-1", tmp_path / "link")).read_text(encoding="utf-8")
     (point,) = json.loads((STORED / "link-1/link.json").read_text())["points"]
-    assert "{:.3g} to {:.3g}".format(*point["packet_error_interval"]) in page
+    assert point["packet_error_interval"] == pytest.approx([0.108, 0.385], abs=5e-4) and "10.8% to 38.5%" in page
 
 
 def test_a_lab_and_its_calibration_of_format_1():
