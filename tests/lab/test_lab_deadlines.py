@@ -124,7 +124,8 @@ def test_a_run_emits_nothing_outside_its_range_or_its_leases_and_the_judge_would
         assert 70 - 45.5 - 2 * 8.75 <= radio["least_slack_ms"] <= radio["typical_slack_ms"] <= 70 - 45.5 + 8.75, name
         assert radio["missed_deadlines"] == {} and radio["worst_stall_ms"] is None
     assert result.details["radios"]["one"]["link_load"] == pytest.approx(2 * 4 * RATE / 2**20 / 20.4, abs=0.01)
-    assert "typical slack" in (result.run_dir / "report.html").read_text(encoding="utf-8")
+    page = (result.run_dir / "report.html").read_text(encoding="utf-8")
+    assert "These radios wait for the computer" in page and "typical slack" not in page
 
 
 @pytest.mark.long
