@@ -17,6 +17,7 @@ from ._relay import RELAY_OVERHEAD_SAMPLES, AmplifyForward, DecodeForward, Forwa
 from ._retries import KEPT_SLOTS as KEPT_SLOTS
 from ._retries import Held, Retry, SoftBuffer
 from ._retries import can_retry as can_retry
+from ._retries import usual_tag as usual_tag
 from ._slot import SLOT_OVERHEAD_SAMPLES, SlotFormat
 from ._sounding import equalised_snr_db
 

@@ -21,12 +21,12 @@ class Codeword:
     def __init__(
         self, code: Code, payload_bytes: int, symbols: int, bits: int, already_sent: int, again: bool = False
     ) -> None:
-        self._code, self._message_bytes = code, payload_bytes + CRC_BYTES
+        self._code, self.message_bytes = code, payload_bytes + CRC_BYTES
         self.symbols, self.bits, self.sent_bits = symbols, bits, symbols * bits
-        self.already_sent, self.code_bits = already_sent, code.code_bits(self._message_bytes)
+        self.already_sent, self.code_bits = already_sent, code.code_bits(self.message_bytes)
         self._points = POINTS[bits]
         self._table = table(bits) if code.exact_ratios and bits > 2 else None
-        selected = (code.select_again if again else code.select)(self._message_bytes, self.sent_bits, already_sent)
+        selected = (code.select_again if again else code.select)(self.message_bytes, self.sent_bits, already_sent)
         self._order = np.ascontiguousarray(code.interleave(selected, bits), np.uint32)
         # The kernels check no bounds.
         if self._order.shape != (self.sent_bits,) or self._order.max(initial=0) >= self.code_bits:
@@ -51,7 +51,7 @@ class Codeword:
 
     def decode(self, soft: Reals) -> bytes:
         """The likeliest message, whose CRC may fail."""
-        return self._code.decode(soft, self._message_bytes)
+        return self._code.decode(soft, self.message_bytes)
 
 
 @lru_cache(maxsize=128)

@@ -164,7 +164,7 @@ def decode_packets(plan: SlotPlan, branches: list[Branch], held: Held | None = N
 
 def _read_tags(matched: Samples, weights: Reals, plan: SlotPlan) -> dict[int, Tag]:
     longest = max(step.packet_bytes for step in plan.code.modcods)
-    tags = (read_tag(matched, weights, places) for _, places in plan.packets)
+    tags = (read_tag(matched, weights, *packet) for packet in plan.packets)
     return {index: tag for index, tag in enumerate(tags) if tag and 0 < tag.size <= longest}
 
 

@@ -5,26 +5,33 @@ later packet. Its first symbols are a tag, which names the first try, and the re
 """
 
 import binascii
+import math
 from collections import Counter, OrderedDict
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._codes import code_of
 from ._codeword import Codeword, codeword
 from ._convolutional import CONVOLUTIONAL
 from ._crc import CRC_BYTES
 from ._jit import Indices, Reals, Samples
 from ._plan import SlotPlan
+from ._rates import Rate
 
 SLOT_NUMBERS, KEPT_SLOTS = 1 << 20, 1024
 """How many numbers there are for slots, and of how many slots a receiver keeps anything."""
 _PLACES, _SIZES, _OFFSETS = 1 << 9, 1 << 12, 1 << 7
 _TAG_BYTES, _CHECK_BYTES = 6, 2
-# A tag has a sixteenth of its place, so it is as much sturdier than the data at any rate; and at least a rate of ½.
-_TAG_SHARE, _USUAL_TAG_SYMBOLS, _LEAST_TAG_SYMBOLS = 16, 72, 40
+# A tag must be read where the data fails. So it has a sixteenth of its place, or three times the room that its bytes
+# would have as data, which is more at the slow rates, whose packets are short; and at least a rate of ½.
+_LEAST_TAG_SHARE, _TAG_ROOM, _USUAL_TAG_SYMBOLS, _LEAST_TAG_SYMBOLS = 1 / 16, 3, 72, 40
+# Measured: the Eb/N0 at which half of the tags are lost, within 0.4 dB at any length.
+_TAG_BIT_SNR_DB = 0.6
 _MOST_HELD_BYTES = 32 << 20
 _SUREST = 1000.0
 
@@ -75,20 +82,31 @@ def can_retry(place: int, size: int) -> bool:
     return 0 <= place < _PLACES and 0 < size < _SIZES
 
 
-def tag_symbols(symbols: int) -> int:
-    """In a place of so many symbols; 0 if it is too short for a retry."""
-    wanted = min(max(symbols // _TAG_SHARE, _USUAL_TAG_SYMBOLS), symbols // 2)
+def tag_symbols(symbols: int, message_bytes: int) -> int:
+    """In a place of so many symbols, made for a message of that size; 0 if it is too short for a retry."""
+    share = max(_TAG_ROOM * (_TAG_BYTES + _CHECK_BYTES) / message_bytes, _LEAST_TAG_SHARE)
+    wanted = min(max(int(share * symbols), _USUAL_TAG_SYMBOLS), symbols // 2)
     return wanted if wanted >= _LEAST_TAG_SYMBOLS else 0
 
 
-def _tag_word(places: Indices) -> tuple[Codeword, Indices]:
-    symbols = tag_symbols(len(places))
+@cache
+def usual_tag(rate: Rate, payload_bytes: int) -> tuple[float, float]:
+    """In the place of such a packet: the share that its tag leaves a retry, and the SNR that loses half of the tags."""
+    code, size = code_of(rate), payload_bytes + CRC_BYTES
+    symbols = code.symbols_needed(size, code.modcods[rate.index])
+    if not (tag := tag_symbols(symbols, size)):
+        return 0.0, math.inf
+    return 1 - tag / symbols, _TAG_BIT_SNR_DB + 10 * math.log10(8 * (_TAG_BYTES + _CHECK_BYTES) / tag)
+
+
+def _tag_word(fresh: Codeword, places: Indices) -> tuple[Codeword, Indices]:
+    symbols = tag_symbols(len(places), fresh.message_bytes)
     return codeword(CONVOLUTIONAL, _TAG_BYTES + _CHECK_BYTES - CRC_BYTES, symbols, 2), places[:symbols]
 
 
-def read_tag(matched: Samples, weights: Reals, places: Indices) -> Tag | None:
-    """That of the packet at these places of a copy, if it is a retry."""
-    word, places = _tag_word(places)
+def read_tag(matched: Samples, weights: Reals, fresh: Codeword, places: Indices) -> Tag | None:
+    """That of the packet at these places of a copy, if it is a retry and not ``fresh``."""
+    word, places = _tag_word(fresh, places)
     word.read(matched, weights, places, soft := np.zeros(word.code_bits, np.float32))
     return Tag.unpack(word.decode(soft)) if word.symbols else None
 
@@ -103,7 +121,7 @@ def with_retries(plan: SlotPlan, tags: Mapping[int, Tag], unread: Mapping[int, T
     packets, sizes, written = list(plan.packets), list(plan.packet_bytes), []
     for index, tag in {**(unread or {}), **tags}.items():
         (fresh, places), sizes[index] = packets[index], tag.size
-        word, first = _tag_word(places)
+        word, first = _tag_word(fresh, places)
         places = places[len(first) :] if word.symbols and index in tags else places[:0]
         written += [(index, word, first, tag.pack())] * bool(len(places))
         already_sent = tag.offset * (tag.size + CRC_BYTES)

@@ -55,7 +55,7 @@ class SlotFormat:
     def retry_bits(self, index: int) -> int:
         """The code bits of a retry in the place of that packet; 0 if the place is too short for one."""
         word = self._plan.packets[index][0]
-        return (word.symbols - tag) * word.bits if (tag := tag_symbols(word.symbols)) else 0
+        return (word.symbols - tag) * word.bits if (tag := tag_symbols(word.symbols, word.message_bytes)) else 0
 
     def modulate(self, payloads: Sequence[bytes], retries: Mapping[int, Retry] | None = None) -> Samples:
         """The burst that carries `payloads`, whose sizes are `packet_bytes`.

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..matching.terms import Floats
-from ..modem import Rate
+from ..modem import Rate, usual_tag
 from .ladder import pinned_rate
 from .rates import ModemSettings, choose_relaying, working_choice
 from .relays.scheme import RelayScheme
@@ -23,8 +23,8 @@ _CHANCES = (np.arange(_DRAWS) + 0.5) / _DRAWS
 _LEVELS = (10 * np.log10(-np.log(1 - _CHANCES)) + 2.507) / 5.57
 # The three links of a lease fade apart from each other.
 _ORDERS = [np.arange(_DRAWS) * step % _DRAWS for step in (1, 19, 45)]
-# What a retry adds, of what a first try would carry at its SNR. Its tag and its constellation cost the rest.
-RETRY_WORTH = 0.85
+# What a retry's symbols add, of what a first try's would carry at their SNR. Its constellation costs the rest.
+RETRY_WORTH = 0.9
 # Each retry costs a round trip, so a rate must gain this much on the slower ones. More tries gained nothing.
 _LEAST_GAIN, _MOST_MEAN_TRIES = 1.03, 2.2
 # The spread already has the error of an estimate in it, for which a steady link keeps this margin.
@@ -68,6 +68,8 @@ class Bets:
         self._thresholds_db = np.array([rate.threshold_db for rate in modem.code.rates])
         self._bits = np.array([rate.bits_per_symbol for rate in modem.code.rates])
         self._most_bits = np.array([step.bits for step in modem.code.modcods])
+        steps = zip(modem.code.rates, modem.code.modcods, strict=True)
+        self._retry_worths = RETRY_WORTH * np.array([usual_tag(rate, step.packet_bytes)[0] for rate, step in steps])
         draws = np.frombuffer(shake_128(b"tries").digest(_PACKETS * (1 + retries)), np.uint8) % _DRAWS
         self._tries = draws.reshape(-1, _PACKETS)
         self._tries[0] = np.arange(_PACKETS) % _DRAWS
@@ -124,7 +126,7 @@ class Bets:
     def _best(self, carried: Floats) -> tuple[int, float]:
         """The rate's index and its goodput. A packet arrives once its tries have carried its bits between them."""
         each = np.minimum(carried[self._tries], self._most_bits[:, None, None])
-        each[:, 1:] *= RETRY_WORTH
+        each[:, 1:] *= self._retry_worths[:, None, None]
         short = each.cumsum(axis=1) < self._bits[:, None, None] - 1e-9
         tries = 1 + short[:, :-1].sum(axis=1).mean(axis=1)
         goodputs = self._bits * (1 - short[:, -1].mean(axis=1)) / tries

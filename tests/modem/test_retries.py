@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 
-from relaylab.modem import CODES, AmplifyForward, CompressForward, DecodeForward, Retry, SlotFormat, SoftBuffer
+from relaylab.modem import (
+    CODES,
+    AmplifyForward,
+    CompressForward,
+    DecodeForward,
+    Retry,
+    SlotFormat,
+    SoftBuffer,
+    usual_tag,
+)
 
 LDPC = CODES["ldpc"]
 
@@ -59,6 +68,27 @@ def test_a_packet_arrives_once_its_tries_have_carried_enough_between_them(way):
     """At 9 dB a symbol carries 2.7 bits, and at 12 dB 3.6; this rate needs 4."""
     rng, slot = np.random.default_rng(1), SlotFormat(8000, LDPC.rate_named("64qam-2/3"))
     assert [tries(rng, WAYS[way], slot, [9] * 4) for _ in range(3)] == [2] * 3
+
+
+@pytest.mark.parametrize("symbols", [4500, 20_000])
+@pytest.mark.parametrize("rate", [rate for rate in LDPC.rates if rate.threshold_db < 1], ids=lambda rate: rate.name)
+def test_a_tag_is_sturdier_than_the_data_at_the_slow_rates_too(rate, symbols):
+    rng, slot = np.random.default_rng(7), SlotFormat(symbols, rate)
+    snrs_db = [rate.threshold_db - 3, *[rate.threshold_db - 0.5] * 3]
+    assert [tries(rng, straight, slot, snrs_db) for _ in range(3)] == [2] * 3
+
+
+@pytest.mark.parametrize("name", ["bpsk-1/10", "qpsk-3/7", "64qam-2/3"])
+def test_the_usual_tag_is_the_modem_s(name):
+    rng, slot = np.random.default_rng(8), SlotFormat(6000, rate := LDPC.rate_named(name))
+    left, half_db = usual_tag(rate, slot.packet_bytes[0])
+    assert left == pytest.approx(slot.retry_bits(0) / slot.code_bits(0), abs=0.01)
+    burst = slot.modulate([rng.bytes(size) for size in slot.packet_bytes], {0: Retry(0, 0, 1.0)})
+    weak, strong = (
+        np.mean([0 in slot.receive(heard(rng, burst, db), held=SoftBuffer().for_slot(1)).retries for _ in range(20)])
+        for db in (half_db - 1, half_db + 1)
+    )
+    assert weak < 0.5 < strong
 
 
 def test_fresh_parity_does_what_repeats_could_not():
