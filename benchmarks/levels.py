@@ -18,7 +18,7 @@ SHIPPED = ("small", "default", "paper", "pluto-like", "classroom", "doppler", "e
 SIDES = ("primary_goodput_bps", "secondary_goodput_bps")
 
 
-def varied(number: int) -> tuple[str, Scenario]:
+def varied(number: int, epochs: int) -> tuple[str, Scenario]:
     """Each has a seed, an algorithm, a protocol and a schedule by chance, and one trouble by its number."""
     rng = np.random.default_rng([29, number])
     settings: dict[str, Any] = {
@@ -28,30 +28,31 @@ def varied(number: int) -> tuple[str, Scenario]:
         "control.schedule": str(rng.choice(["paper", "continuous"])),
         "frame.symbols": 10_000,
     }
-    jammer = {"kind": "interferer", "position": [2, 0.8], "band": 0, "power_db": int(rng.integers(0, 15)), "epoch": 5}
+    jammer = {"kind": "interferer", "position": [2, 0.8], "band": 0, "power_db": int(rng.integers(0, 15))}
+    part = epochs // 20
     troubles = {
         "Doppler": {"channel": {"fading": "doppler", "doppler_hz": float(rng.choice([0.2, 1, 3]))}},
         "turnaround": {"air.turnaround_ms": float(rng.choice([10, 40])), "frame.per_epoch": 12},
         "lost control": {"control.extra_loss": float(rng.choice([0.1, 0.2, 0.3]))},
-        "interferer": {"events": [jammer | {"until_epoch": 14}]},
+        "interferer": {"events": [jammer | {"epoch": 5 * part, "until_epoch": 14 * part}]},
         "comings, goings": {
             "events": [
-                {"kind": "leave", "node": "ST0", "epoch": 4},
-                {"kind": "join", "node": "ST0", "epoch": 12},
-                {"kind": "move", "node": "ST1", "waypoints": [[1.4, 0.4]], "epoch": 6, "until_epoch": 16},
+                {"kind": "leave", "node": "ST0", "epoch": 4 * part},
+                {"kind": "join", "node": "ST0", "epoch": 12 * part},
+                {"kind": "move", "node": "ST1", "waypoints": [[1.4, 0.4]], "epoch": 6 * part, "until_epoch": 16 * part},
             ]
         },
         "cheats": {"behaviour": {"ST0": {"relays": 0.5}, "ST1": {"report_bias_db": float(rng.choice([0, 6]))}}},
     }
     name, trouble = list(troubles.items())[number % len(troubles)]
     label = ", ".join([name, *(settings[key] for key in ("market.algorithm", "relay.protocol", "control.schedule"))])
-    return label, load_scenario(None, settings | trouble, seed=number)
+    return label, load_scenario(None, settings | trouble, seed=number, epochs=epochs)
 
 
-def scenarios() -> Iterator[tuple[str, Scenario]]:
+def scenarios(epochs: int) -> Iterator[tuple[str, Scenario]]:
     for name in SHIPPED[: 1 if QUICK else None]:
-        yield name, load_scenario(name, epochs=1 if QUICK else 20 if FULL else 3)
-    yield from map(varied, range(0 if QUICK else 30 if FULL else 6))
+        yield name, load_scenario(name, epochs=1 if QUICK else epochs if FULL else 3)
+    yield from (varied(number, epochs) for number in range(0 if QUICK else 30 if FULL else 6))
 
 
 def goodputs(world: Any) -> list[float]:
@@ -60,10 +61,11 @@ def goodputs(world: Any) -> list[float]:
     return [metrics[side] or 0.0 for side in SIDES]
 
 
-def accuracy() -> None:
-    row("kbit/s on samples, and packet level's difference", "primaries", "", "secondaries", "")
+def accuracy(epochs: int) -> None:
+    """In short runs one epoch that an estimate's error tips weighs more than what the level leaves out."""
+    row(f"{epochs} epochs: kbit/s on samples, and the difference", "primaries", "", "secondaries", "")
     errors = []
-    for name, scenario in scenarios():
+    for name, scenario in scenarios(epochs):
         drawn, sampled = (
             goodputs(PacketWorld(scenario, baselines=False)),
             goodputs(SimulatedWorld(scenario, baselines=None)),
@@ -119,6 +121,7 @@ def speed() -> None:
 
 if __name__ == "__main__":
     speed()
-    accuracy()
+    accuracy(20)
     if FULL:
+        accuracy(100)
         verdicts()

@@ -18,7 +18,7 @@ def _combined(direct: Any, first: Any, second: Any) -> Any:
 
 
 class Scheme(RelayScheme):
-    keeps_soft_bits = True
+    keeps_soft_bits, _has_setting = True, False
 
     def rate_model(self) -> ShannonRates:
         return ShannonRates(self.terms)
@@ -31,9 +31,9 @@ class Scheme(RelayScheme):
         return rate and (rate, 0)
 
     def _fastest(self, direct_db: Any, first_db: Any, second_db: Any, margin_db: float) -> NDArray[np.intp]:
-        return working_indices(self.code, self._as_one_link_db(direct_db, first_db, second_db), margin_db)
+        return working_indices(self.code, self._as_one_link_db(0, direct_db, first_db, second_db), margin_db)
 
-    def _as_one_link_db(self, direct_db: Any, first_db: Any, second_db: Any) -> Any:
+    def _as_one_link_db(self, setting: int, direct_db: Any, first_db: Any, second_db: Any) -> Any:
         combined = _combined(10 ** (direct_db / 10), 10 ** (first_db / 10), 10 ** (second_db / 10))
         return 10 * np.log10(np.maximum(combined, 1e-300))
 

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from ...matching import ShannonRates
-from ...modem import DecodeForward, Rate, SlotFormat
+from ...modem import CODES, DecodeForward, Rate, SlotFormat
 from .scheme import RelayScheme
+
+_OVER_A_STEP_DB = 3.0
 
 
 class Scheme(RelayScheme):
@@ -19,6 +23,12 @@ class Scheme(RelayScheme):
 
     def choose(self, direct_db: float, first_db: float, second_db: float, margin_db: float) -> tuple[Rate, int] | None:
         return self.code.choose_df(direct_db, first_db, second_db, self.tau, margin_db)
+
+    def _as_one_link_db(self, setting: int, direct_db: Any, first_db: Any, second_db: Any) -> Any:
+        """The first hop's own, unless the second is what limits. A pinned code's one step would not show how far."""
+        unpinned = Scheme(self.terms, CODES[self.code.name])
+        onward_db = RelayScheme._as_one_link_db(unpinned, setting, direct_db, first_db + _OVER_A_STEP_DB, second_db)
+        return np.maximum(np.minimum(first_db, onward_db), direct_db)
 
     def outage(self, direct: Any, first: Any, second: Any, threshold: float) -> Any:
         # The SNRs add only where the relay repeats the source's symbols.

@@ -25,6 +25,11 @@ SENT, SENT_BYTES, GOT, GOT_BYTES, RETRIES, LOST_BYTES, FIRST_LOST, TALLIES = ran
 BYTES, SHARE_HAD, TRIES, DUE, SERIAL, BORN, OWED = range(7)
 """What is kept of a packet that may be sent again."""
 
+# Measured: the step of a tag's waterfall.
+_TAG_STEP_DB = 0.7
+# A retry with this much of its packet's room arrives by itself wherever a first try would.
+_NEARLY = 0.85
+
 _deviation_db = compiled(cramer_rao_db)
 
 
@@ -176,15 +181,25 @@ def carry(
                 place, chance = formats[row, size, 0], loss(formats[row, size, 2], formats[row, size, 3], db)
                 for _ in range(int(formats[row, size, 1])):
                     arrives, draws = not chance or _uniform(key, draws) >= chance, draws + 1
-                    is_retry = counter[0] < counter[1] and _bring_forward(ring, counter, place, largest, most_retries)
+                    left, tag_db = formats[row, size, 4], formats[row, size, 5]
+                    is_retry = (
+                        left > 0
+                        and counter[0] < counter[1]
+                        and _bring_forward(ring, counter, place, largest, most_retries)
+                    )
                     if worth < 0 and (is_retry or not arrives):
                         worth = min(_carried(ladder, db), ladder[2, rate]) / ladder[1, rate]
                         worth *= db > ladder[0, rate] - UNHEARD_DB
                     if is_retry:
                         owed = ring[counter[0] % room]
                         length, tries, serial = int(owed[BYTES]), int(owed[TRIES]), int(owed[SERIAL])
-                        had, born = owed[SHARE_HAD] + RETRY_WORTH * worth * place / length, int(owed[BORN])
-                        arrives = had >= 1 or (arrives and place >= length)
+                        is_read, draws = _uniform(key, draws) >= loss(tag_db, _TAG_STEP_DB, db), draws + 1
+                        had = owed[SHARE_HAD] + is_read * RETRY_WORTH * left * worth * place / length
+                        arrives = had >= 1 or (is_read and arrives and left * place >= _NEARLY * length)
+                        born = int(owed[BORN])
+                        # Without its tag, a retry is taken for a first try that was lost.
+                        slots[run, lane, frame, 1:] += not is_read
+                        tally[FIRST_LOST] += not is_read
                         counter[0] += 1
                         tally[RETRIES] += 1
                     else:

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...matching.terms import Floats
-from ...modem import CODES, Rate
+from ...modem import CODES, Rate, usual_tag
 from ...nodes.plan import Plan
 from ...nodes.rates import slot_packets
 from ...nodes.schedules.frames import MIN_SLOT_SYMBOLS
@@ -47,11 +47,11 @@ def control_copies(plan: Plan) -> Floats:
 class Formats(dict[tuple[int, float, float, int], int]):
     """From a slot's kind, share, τ and rate to its row of ``table``. Row 0 is that of a slot which holds nothing.
 
-    A row has, for each size of packet, its bytes, its count and its waterfall.
+    A row has, for each size of packet, its bytes, its count, its waterfall and its ``usual_tag``.
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self.table = plan, np.tile([0.0, 0.0, 0.0, 1.0], (64, _MOST_SIZES, 1))
+        self._plan, self.table = plan, np.tile([0.0, 0.0, 0.0, 1.0, 0.0, 0.0], (64, _MOST_SIZES, 1))
 
     def __missing__(self, key: tuple[int, float, float, int]) -> int:
         (kind, share, tau, rate), frames, row = key, self._plan.frames, len(self) + 1
@@ -65,7 +65,7 @@ class Formats(dict[tuple[int, float, float, int], int]):
             for n, (size, count) in enumerate(
                 sorted(slot_packets((frames.symbols, relayed, split.own_symbols)[kind], chosen))
             ):
-                self.table[row, n] = size, count, *waterfall(chosen, size)
+                self.table[row, n] = size, count, *waterfall(chosen, size), *usual_tag(chosen, size)
         return row
 
     def trim(self) -> None:

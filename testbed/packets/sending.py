@@ -11,6 +11,7 @@ import numpy as np
 
 from ...matching.history import PastEpoch
 from ...matching.terms import Floats
+from ...modem import KEPT_SLOTS
 from ...nodes.events import Event
 from ...nodes.plan import Plan
 from ...nodes.rates import slot_packets
@@ -143,17 +144,16 @@ class Sending:
         code, schedule, self._formats = plan.phy.code, plan.schedule, Formats(plan)
         steps = zip(code.rates, code.modcods, strict=True)
         self._ladder = np.array([(rate.threshold_db, rate.bits_per_symbol, step.bits) for rate, step in steps]).T.copy()
-        # An ack's turn comes, on average, a quarter of the way through the slots that it tells of.
-        wait = 1 + 2 * plan.frames.delay + math.ceil(schedule.acks.frames / 4) if schedule.acks else 0
-        self._harq = plan.phy.retries, wait
+        # An ack's turn comes, on average, a quarter of the way through the slots that it tells of. It and the retry
+        # are each made a frame and a turnaround ahead.
+        self._wait = wait = 3 + 2 * plan.frames.delay + math.ceil(schedule.acks.frames / 4) if schedule.acks else 0
         self._most_packets = 2 + max(
             sum(count for _, count in slot_packets(plan.frames.symbols, one)) for one in code.rates
         )
         senders = len(seeds), plan.primaries + plan.secondaries
-        self._outboxes = (
-            np.zeros((*senders, 1 + wait * self._most_packets + bool(wait) * _WAITING, draws.OWED)),
-            np.zeros((*senders, 4), np.int64),
-        )
+        room = 1 + bool(wait) * (max(wait, plan.frames.count) * self._most_packets + _WAITING)
+        self._outboxes = np.zeros((*senders, room, draws.OWED)), np.zeros((*senders, 4), np.int64)
+        self._decoders = np.full((len(seeds), plan.primaries), -1)
         self.end = lru_cache(1 << 13)(schedule.end)
         self._governed = lru_cache(1 << 13)(partial(governed, schedule))
         self._places = np.arange(len(seeds))[:, None, None], np.arange(plan.primaries)[:, None]
@@ -175,6 +175,8 @@ class Sending:
             )
             frames = np.array([self._governed(like, *pair)[0] for pair in pairs])
         played = Played(plan, agreed, following, frames, self._lanes(agreed, frames))
+        if plan.phy.retries:
+            self._change_decoders(agreed)
         if following is None:
             waits = plan.schedule.turnaround + plan.frames.length + plan.schedule.reported
             played.lanes[:, :primaries, 2] = sum(at <= waits for at in map(played.stretch(0).at, range(frames[0])))
@@ -183,6 +185,9 @@ class Sending:
         played.snr_db, relays = self._received(agreed, links_db), np.ones(played.lanes.shape[:2])
         if plan.secondaries:
             relays[:, :primaries] = np.where(agreed.leased, agreed.relays * agreed.served, 1.0)
+        # The last lease's frames lie after the last epoch, and so among no windows for acks.
+        is_last = plan.schedule.lag and following is not None and known.epoch + 1 == plan.epochs
+        wait = KEPT_SLOTS if is_last else self._wait
         log = np.empty((self._watched * played.lanes[..., 1].sum() * self._most_packets, 6), np.int64)
         played.tallies, played.slots, logged = draws.carry(
             played.lanes,
@@ -190,7 +195,7 @@ class Sending:
             relays,
             self._formats.table,
             self._ladder,
-            self._harq,
+            (plan.phy.retries, wait),
             self._outboxes,
             self._seeds,
             -2 if following is None else known.epoch,
@@ -204,8 +209,16 @@ class Sending:
         if self._knowledge.forecasts:
             self._forecast(played, links_db)
         if following is not None:
-            self._learn_margins(played)
+            self._learn_margins(played, links_db)
         return played
+
+    def _change_decoders(self, agreed: Agreed) -> None:
+        """A decoding relay holds the soft bits in its PR's place, so they are lost when it comes or goes."""
+        decoders = np.full_like(self._decoders, -1)
+        for place, (scheme, _) in agreed.bets.items():
+            decoders[place] = agreed.partner[place] if scheme.decodes else -1
+        self._outboxes[0][(*np.nonzero(decoders != self._decoders), slice(None), draws.SHARE_HAD)] = 0
+        self._decoders = decoders
 
     def _lanes(self, agreed: Agreed, frames: Any) -> Any:
         plan, formats, rows = self._plan, self._formats, []
@@ -268,11 +281,10 @@ class Sending:
         if agreed.columns is None:
             return snr_db
         leased, scheme = agreed.leased, self._plan.phy.scheme
-        if self._plan.market.relay.chooses:
-            for (run, p), (scheme, _) in agreed.bets.items():
-                snr_db[run, p, 0] = scheme._as_one_link_db(*links_db[run, p, :3])
-        else:
-            snr_db[:, :primaries, 0][leased] = scheme._as_one_link_db(*links_db[leased].swapaxes(0, 1)[:3])
+        for (run, p), (its, setting) in agreed.bets.items():
+            snr_db[run, p, 0] = its._as_one_link_db(setting, *links_db[run, p, :3])
+        if not scheme._has_setting and not agreed.bets:
+            snr_db[:, :primaries, 0][leased] = scheme._as_one_link_db(0, *links_db[leased].swapaxes(0, 1)[:3])
         snr_db[:, :primaries][leased & ~agreed.heard[0]] = snr_db[:, primaries:][~agreed.heard[1]] = NO_LINK_DB
         return snr_db
 
@@ -295,7 +307,7 @@ class Sending:
                 for snr_db in snrs_db[snrs_db >= FLOOR_DB].tolist():
                     nodes[rx].hear_slot((tx, p), stint, snr_db, is_level)  # pyright: ignore[reportArgumentType]
 
-    def _learn_margins(self, played: Played) -> None:
+    def _learn_margins(self, played: Played, links_db: Floats) -> None:
         agreed: Any = played.agreed
         knowledge, plan, tallies = self._knowledge, self._plan, played.tallies
         noticed = tallies[..., draws.FIRST_LOST] > _NOTICED_LOSS * tallies[..., draws.SENT]
@@ -316,11 +328,12 @@ class Sending:
                 continue
             scheme = agreed.bets[run, p][0] if (run, p) in agreed.bets else plan.phy.scheme
             losses, decodes = SlotLosses(), is_relayed and scheme.decodes
+            rate = plan.phy.code.rates[played.lanes[run, lane, 6]]
             for frame, withheld, snr_db in played.sent_slots(run, lane):
                 _, first_tries, lost = played.slots[run, lane, frame].tolist()
-                if withheld:
+                is_weak = decodes and links_db[run, p, 1, min(frame, links_db.shape[3] - 1)] < rate.threshold_db
+                if withheld or (is_weak and lost == first_tries):
                     losses.add_unrelayed(lost > 0, decodes)
                 elif snr_db > FLOOR_DB:
                     losses.count(snr_db, lost, first_tries)
-            rate = plan.phy.code.rates[played.lanes[run, lane, 6]]
             knowledge.margins[run].learn(str(column), p, rate, losses.share, None if decodes else losses.snr_db)

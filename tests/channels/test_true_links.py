@@ -77,7 +77,7 @@ def predicted_bits(plan, record, truth):
         if choice := scheme.choose(true_db[direct], true_db[first], true_db[second], plan.phy.margin_db):
             fresh = count - frames.delay * ("lead_share" not in record["primaries"][p])
             hops_db = later_db(direct)[:fresh], later_db(first)[:fresh], later_db(second)[-fresh:]
-            combined_db = scheme._as_one_link_db(*map(np.array, hops_db)).tolist()
+            combined_db = scheme._as_one_link_db(choice[1], *map(np.array, hops_db)).tolist()
             bits[0] += expected_bits(split.source_symbols, fresh, choice[0], combined_db)
         if rate := working_rate(plan.phy.code, true_db[own], plan.phy.margin_db):
             bits[1] += expected_bits(split.own_symbols, count, rate, later_db(own))

@@ -113,6 +113,35 @@ def test_retries_bring_a_file_through_fades(tmp_path):
     assert data in [path.read_bytes() for path in result.run_dir.rglob("*.bin")]
 
 
+def at_both_levels(folder, links, settings):
+    lease = {"primary": 0, "secondary": 0, "price": 0.5, "share": 0.9}
+    still = {"network.links": {"PT0-PR0": -12} | links, "channel.fading": "none", "frame.symbols": 10_000}
+    scenario = load_scenario("small", still | {"market": {"algorithm": "fixed", "leases": [lease]}} | settings)
+    worlds = PacketWorld(scenario, baselines=False), SimulatedWorld(scenario, baselines=None)
+    return [conduct(world, out=folder / str(n)) for n, world in enumerate(worlds)]
+
+
+@pytest.mark.parametrize(
+    ("protocol", "rate", "first_hop_db"), [("df", "16qam-4/7", 4), ("cf", "qpsk-3/5", 0.5), ("af", "bpsk-1/6", -11)]
+)
+def test_retries_at_too_fast_a_rate_bring_what_they_do_on_samples(tmp_path, protocol, rate, first_hop_db):
+    settings = {"relay.protocol": protocol, "modem.rate": rate, "epochs": 3}
+    drawn, sampled = at_both_levels(tmp_path, {"PT0-ST0": first_hop_db, "ST0-PR0": 22}, settings)
+    assert drawn.primary_goodput_bps == pytest.approx(sampled.primary_goodput_bps, rel=0.12)
+    for result in (drawn, sampled):
+        *_, before, last = (record["primaries"][0] for record in result.records())
+        # Only what was acknowledged before the last lease is sent again in it.
+        assert before["packets_rescued"] > 5 and last["retries"] <= before["packets_under_way"]
+
+
+def test_a_compressing_relay_keeps_to_the_quantiser_of_its_commit(tmp_path):
+    """That is 2 dB coarser than the finest which its second hop could carry."""
+    settings = {"relay.protocol": "cf", "control.schedule": "paper", "epochs": 1}
+    results = at_both_levels(tmp_path, {"PT0-ST0": 12, "ST0-PR0": 12}, settings)
+    drawn, sampled = (next(iter(one.records()))["primaries"][0]["slot_snr_db"] for one in results)
+    assert drawn == pytest.approx(sampled, abs=0.3)
+
+
 def test_a_flow_has_the_delays_of_samples(tmp_path):
     scenario = load_scenario("small", {"traffic.PT0": {"kind": "poisson", "rate_bps": 20e3}}, epochs=2)
     worlds = PacketWorld(scenario, baselines=False), SimulatedWorld(scenario, baselines=None)
