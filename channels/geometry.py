@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,14 +20,19 @@ def nodes_of(scenario: Scenario) -> list[str]:
     return node_names(scenario.network.primaries, scenario.network.secondaries)
 
 
+@lru_cache(1 << 8)
+def _drawn(seed: int, index: int) -> list[tuple[float, float]]:
+    layout = Layout.draw(np.random.default_rng([seed, index]), 1, 1, 1)
+    drawn = (layout.primary_tx, layout.primary_rx, layout.secondary_tx, layout.secondary_rx)
+    return [(round(float(place[0, 0, 0]), 6), round(float(place[0, 0, 1]), 6)) for place in drawn]
+
+
 def positions(scenario: Scenario) -> dict[str, tuple[float, float]]:
     """Each user's place is drawn on its own, so that adding users moves nobody."""
     network, places = scenario.network, {}
     for index in range(max(network.primaries, network.secondaries)):
-        layout = Layout.draw(np.random.default_rng([scenario.seed, index]), 1, 1, 1)
-        drawn = (layout.primary_tx, layout.primary_rx, layout.secondary_tx, layout.secondary_rx)
-        for kind, place in zip(("PT", "PR", "ST", "SR"), drawn, strict=True):
-            places[f"{kind}{index}"] = (round(float(place[0, 0, 0]), 6), round(float(place[0, 0, 1]), 6))
+        for kind, place in zip(("PT", "PR", "ST", "SR"), _drawn(scenario.seed, index), strict=True):
+            places[f"{kind}{index}"] = place
     places |= {name.upper(): place for name, place in network.positions.items()}
     return {name: places[name] for name in nodes_of(scenario)}
 

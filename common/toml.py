@@ -5,6 +5,7 @@ import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -99,14 +100,18 @@ def _parts(annotation: Any) -> Iterator[Any]:
             yield from _parts(argument)
 
 
-def _model_in(annotation: Any) -> type[BaseModel] | None:
-    return next((p for p in _parts(annotation) if isinstance(p, type) and issubclass(p, BaseModel)), None)
+@cache
+def _kinds(model: type[BaseModel], name: str) -> tuple[list[Any], type[BaseModel] | None, list[Any]]:
+    """Of that key: all that its type is made of, the model among that, and its fixed choices."""
+    parts = list(_parts(model.model_fields[name].annotation))
+    inner = next((p for p in parts if isinstance(p, type) and issubclass(p, BaseModel)), None)
+    return parts, inner, [c for part in parts if typing.get_origin(part) is Literal for c in typing.get_args(part)]
 
 
 def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
-    for name, field in model.model_fields.items():
+    for name in model.model_fields:
         yield prefix + name
-        if inner := _model_in(field.annotation):
+        if inner := _kinds(model, name)[1]:
             yield from _keys(inner, f"{prefix}{name}.")
 
 
@@ -130,12 +135,12 @@ def tidy(model: type[BaseModel], data: Mapping[str, Any], origin: str) -> dict[s
                 raise InputError(f"{origin}: {_unknown(model, inner, prefix, str(key))}")
             if name in result:
                 raise InputError(f"{origin}: {prefix}{name} is given twice, in different spellings; keep one")
-            result[name] = entry(inner.model_fields[name].annotation, value, prefix + name)
+            result[name] = entry(inner, name, value, prefix + name)
         return result
 
-    def entry(annotation: Any, value: Any, path: str) -> Any:
-        parts = list(_parts(annotation))
-        if inner := _model_in(annotation):
+    def entry(outer: type[BaseModel], key: str, value: Any, path: str) -> Any:
+        parts, inner, choices = _kinds(outer, key)
+        if inner:
             if isinstance(value, list | tuple):
                 return [table(inner, item, f"{path}.{n}.") for n, item in enumerate(value)]
             if isinstance(value, Mapping) and any(typing.get_origin(part) is dict for part in parts):
@@ -143,7 +148,6 @@ def tidy(model: type[BaseModel], data: Mapping[str, Any], origin: str) -> dict[s
             return table(inner, value, f"{path}.")
         if isinstance(value, bool) and bool not in parts and Any not in parts:
             raise InputError(f"{origin}: {path} cannot be {str(value).lower()}; it is not a switch")
-        choices = [c for part in parts if typing.get_origin(part) is Literal for c in typing.get_args(part)]
         return next((c for c in choices if isinstance(value, str) and str(c).lower() == value.lower()), value)
 
     return table(model, data, "")

@@ -46,14 +46,15 @@ def _sure_bits(rate: Rate, longest: int) -> tuple[NDArray[np.intp], Floats]:
     return lengths, sure[lengths]
 
 
-def _prices(rate: Rate, longest: float, parts: Floats, floor: float, minimums: Floats) -> Floats:
-    """Bits a symbol, for each minimum in that unit. ``parts`` rise, and are those of ``longest`` that are on offer."""
-    lengths, bits = _sure_bits(rate, int(longest))
+@lru_cache(1 << 10)
+def _prices(rate: Rate, longest: float, offered: tuple[float, ...], floor: float, *minimums: float) -> Floats:
+    """Bits a symbol, for each minimum in that unit. The ``offered`` parts of ``longest`` rise."""
+    (lengths, bits), parts = _sure_bits(rate, int(longest)), np.array(offered)
     sure = bits[np.searchsorted(lengths, parts * longest + 1e-6, side="right") - 1]
     parts, sure = (values[sure >= floor * sure[-1]] for values in (parts, sure))
     # A price may rest on a part if, at that price, the next smaller part falls short of the minimum.
     with np.errstate(divide="ignore"):
-        ruling_out = (minimums[:, None] - _JUST_UNDER) / parts[:-1]
+        ruling_out = (np.array(minimums)[:, None] - _JUST_UNDER) / parts[:-1]
     return np.minimum(sure[1:], ruling_out).max(axis=1, initial=sure[0])
 
 
@@ -83,13 +84,14 @@ class ModemRates:
         each = [
             self._direct if one == "direct" else np.full(len(self._direct), one / market.frame_length) for one in asked
         ]
-        primary_least = np.min(each, axis=0) / fresh
+        primary_least = (np.min(each, axis=0) / fresh).tolist()
         own_least = np.min(stated.secondary_min_rate, initial=1e9) / market.frame_length / usable
         self._relayed, self._own = np.zeros((len(rates) + 1, len(rates) + 1)), np.zeros(len(rates) + 1)
         """The first is by the relayed rate and the direct one."""
+        relayed_parts, own_parts = tuple(shares[::-1].tolist()), tuple((1 - shares).tolist())
         for rate in rates:
-            relayed = _prices(rate, tau * modem.symbols, shares[::-1], _PRIMARY_FLOOR, primary_least)
-            own = _prices(rate, modem.symbols, 1 - shares, _SECONDARY_FLOOR, np.array([own_least]))
+            relayed = _prices(rate, tau * modem.symbols, relayed_parts, _PRIMARY_FLOOR, *primary_least)
+            own = _prices(rate, modem.symbols, own_parts, _SECONDARY_FLOOR, own_least)
             self._relayed[rate.index], self._own[rate.index] = fresh * relayed, usable * own[0]
 
     def _index(self, snr: ArrayLike) -> NDArray[np.intp]:
@@ -137,7 +139,7 @@ class ModemRates:
         """The part of the frame from which on a slot at this rate carries ``price``, in bits a symbol of the frame."""
         longest = self._symbols * (self._scheme.tau if relayed else 1)
         lengths, bits = _sure_bits(rate, int(longest))
-        step = np.searchsorted(bits, price / (self._fresh if relayed else self._usable) - 1e-9)
+        step = bits.searchsorted(price / (self._fresh if relayed else self._usable) - 1e-9)
         return (lengths[step] - 0.5) / longest if step < len(bits) else 1.0
 
 
