@@ -46,7 +46,7 @@ def _sure_bits(rate: Rate, longest: int) -> tuple[NDArray[np.intp], Floats]:
     return lengths, sure[lengths]
 
 
-@lru_cache(1 << 10)
+@lru_cache(1 << 12)
 def _prices(rate: Rate, longest: float, offered: tuple[float, ...], floor: float, *minimums: float) -> Floats:
     """Bits a symbol, for each minimum in that unit. The ``offered`` parts of ``longest`` rise."""
     (lengths, bits), parts = _sure_bits(rate, int(longest)), np.array(offered)

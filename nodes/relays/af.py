@@ -18,7 +18,7 @@ def _combined(direct: Any, first: Any, second: Any) -> Any:
 
 
 class Scheme(RelayScheme):
-    keeps_soft_bits, _has_setting = True, False
+    keeps_soft_bits = True
 
     def rate_model(self) -> ShannonRates:
         return ShannonRates(self.terms)

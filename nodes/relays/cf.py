@@ -5,6 +5,8 @@ from bisect import bisect_left, bisect_right
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ...estimation.snr import to_db
 from ...matching import ShannonRates
 from ...modem import CompressForward, Rate, SlotFormat
@@ -22,7 +24,7 @@ def _linear(snr_db: float) -> float:
 
 
 class Scheme(RelayScheme):
-    keeps_soft_bits = True
+    keeps_soft_bits = _needs_setting = True
 
     @cached_property
     def _thresholds_db(self) -> list[float]:
@@ -79,6 +81,10 @@ class Scheme(RelayScheme):
         """What the quantiser predicts in long slots, or the direct link's if the second hop fails the relay's rate."""
         fidelity = self._fidelities[setting] if second_db >= self._outage_db(self.code.rates[setting]) else 0.0
         return to_db(_linear(direct_db) + CompressForward.relayed_snr(fidelity, _linear(first_db)))
+
+    def _as_one_link_db(self, setting: int, direct_db: Any, first_db: Any, second_db: Any) -> Any:
+        rows = zip(direct_db.tolist(), first_db.tolist(), second_db.tolist(), strict=True)
+        return np.array([self.snr_db_with(setting, *row) for row in rows])
 
     def outage_with(self, relay: Relay, direct: Any, first: Any, second: Any, threshold: float) -> Any:
         assert isinstance(relay, CompressForward)

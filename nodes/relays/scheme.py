@@ -48,7 +48,8 @@ class RelayScheme(ABC):
     """Whether the relay may fall silent because the rate is too fast for the first hop."""
     keeps_soft_bits: ClassVar[bool] = False
     """Whether its relay's ``forward`` and ``combine`` take ``held``, as the modem's do. If not, a retry is a repeat."""
-    _has_setting: ClassVar[bool] = True
+    _needs_setting: ClassVar[bool] = False
+    """Whether ``_as_one_link_db`` does."""
 
     def __init__(self, terms: RelayTerms, code: Code) -> None:
         self.terms, self.code = terms, code
@@ -74,13 +75,7 @@ class RelayScheme(ABC):
         return np.array([choice[0].index if choice else -1 for choice in choices], np.intp).reshape(links[0].shape)
 
     def _as_one_link_db(self, setting: int, direct_db: Any, first_db: Any, second_db: Any) -> Any:
-        """For arrays of links under a commit, the SNR of a single one that carries as much.
-
-        For a scheme that has no SNR after combining, that is midway up the step which the links reach.
-        """
-        rows = zip(direct_db.tolist(), first_db.tolist(), second_db.tolist(), strict=True)
-        if None not in (combined_db := [self.snr_db_with(setting, *row) for row in rows]):
-            return np.array(combined_db)
+        """For arrays of links, the SNR of a single one that carries as much: midway up the step that they reach."""
         steps_db = np.array([rate.threshold_db for rate in self.code.rates])
         middles_db = np.append((steps_db + np.append(steps_db[1:], steps_db[-1] + 4)) / 2, -np.inf)
         return np.maximum(middles_db[self._fastest(direct_db, first_db, second_db, -_WATERFALL_DB)], direct_db)

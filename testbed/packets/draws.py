@@ -118,13 +118,16 @@ def _carried(ladder: Floats, snr_db: float) -> float:
 
 
 @compiled
-def _bring_forward(ring: Floats, counter: Any, place: float, largest: float, most_retries: int) -> bool:
+def _bring_forward(
+    ring: Floats, counter: Any, end: int, place: float, largest: float, most_retries: int, tagged: bool
+) -> bool:
     """Puts at the head the first due packet that is worth this place, as ``Outbox.take`` judges it."""
-    for at in range(counter[0], counter[1]):
+    for at in range(counter[0], end):
         owed, head = ring[at % len(ring)], ring[counter[0] % len(ring)]
         least = min(owed[BYTES], largest)
         is_hopeless = least < owed[BYTES] and least * (most_retries + 1 - owed[TRIES]) < ENOUGH * owed[BYTES]
-        if owed[DUE] <= counter[2] and least <= place <= MOST_WASTE * owed[BYTES] and not is_hopeless:
+        fits = least <= place <= MOST_WASTE * owed[BYTES] and not is_hopeless if tagged else place == owed[BYTES]
+        if owed[DUE] <= counter[2] and fits:
             for n in range(OWED):
                 owed[n], head[n] = head[n], owed[n]
             return True
@@ -149,7 +152,8 @@ def carry(
     ``lanes`` [run, lane] has the sender, its frames, how many of them lead, the rows in ``formats`` of those and of the
     others, and the two rates. ``snr_db`` is [run, lane, with or without the relay, frame]; the last frame's holds on.
     ``ladder`` has the rates' thresholds, their bits a symbol and their constellations'. ``harq`` is the most retries,
-    and the frames until an ack. An outbox is a ring, with its head, its tail, its frames and its packets so far.
+    and the mean frames until an ack, or 0 if none will come. An outbox is a ring, with its head, its tail, its frames
+    and its packets so far.
 
     Gives the tallies; for each slot whether it was withheld, its first tries and how many were lost; and the rows
     filled in ``log``, if that has any: lane, frame, serial, bytes, tries before, and whether it arrived.
@@ -164,6 +168,7 @@ def carry(
         sender, frames, leads = lanes[run, lane, 0], lanes[run, lane, 1], lanes[run, lane, 2]
         key, tally = _mixed(_mixed(_mixed(seeds[run], stream), 1), lane), tallies[run, lane]
         ring, counter, start, draws, relayed = rings[run, sender], counters[run, sender], _uniform(key, 0), 1, 0
+        acked = counter[1]
         for frame in range(frames):
             counter[2] += 1
             row, rate = lanes[run, lane, 3 + (frame >= leads)], lanes[run, lane, 5 + (frame >= leads)]
@@ -179,14 +184,12 @@ def carry(
                 counter[0] += 1
             for size in range(formats.shape[1]):
                 place, chance = formats[row, size, 0], loss(formats[row, size, 2], formats[row, size, 3], db)
+                left, tag_db = formats[row, size, 4], formats[row, size, 5]
                 for _ in range(int(formats[row, size, 1])):
                     arrives, draws = not chance or _uniform(key, draws) >= chance, draws + 1
-                    left, tag_db = formats[row, size, 4], formats[row, size, 5]
-                    is_retry = (
-                        left > 0
-                        and counter[0] < counter[1]
-                        and _bring_forward(ring, counter, place, largest, most_retries)
-                    )
+                    end = counter[1] if ack_frames else acked
+                    is_retry = left > 0 and counter[0] < end
+                    is_retry = is_retry and _bring_forward(ring, counter, end, place, largest, most_retries, left < 1)
                     if worth < 0 and (is_retry or not arrives):
                         worth = min(_carried(ladder, db), ladder[2, rate]) / ladder[1, rate]
                         worth *= db > ladder[0, rate] - UNHEARD_DB
@@ -194,7 +197,7 @@ def carry(
                         owed = ring[counter[0] % room]
                         length, tries, serial = int(owed[BYTES]), int(owed[TRIES]), int(owed[SERIAL])
                         is_read, draws = _uniform(key, draws) >= loss(tag_db, _TAG_STEP_DB, db), draws + 1
-                        had = owed[SHARE_HAD] + is_read * RETRY_WORTH * left * worth * place / length
+                        had = owed[SHARE_HAD] + is_read * (left < 1) * RETRY_WORTH * left * worth * place / length
                         arrives = had >= 1 or (is_read and arrives and left * place >= _NEARLY * length)
                         born = int(owed[BORN])
                         # Without its tag, a retry is taken for a first try that was lost.
@@ -216,9 +219,11 @@ def carry(
                     elif tries < most_retries and counter[1] - counter[0] < room:
                         owed = ring[counter[1] % room]
                         owed[BYTES], owed[SHARE_HAD], owed[TRIES] = length, had, tries + 1
-                        owed[DUE], owed[SERIAL], owed[BORN] = counter[2] + ack_frames, serial, born
+                        # An even wait would keep step with a relay that withholds every n-th slot.
+                        wait = ack_frames - 1 + int(3 * _uniform(_mixed(key, frame), 0))
+                        owed[DUE], owed[SERIAL], owed[BORN] = counter[2] + wait, serial, born
                         counter[1] += 1
-                    else:
+                    elif ack_frames or tries >= most_retries:
                         tally[LOST_BYTES] += length
                     if len(log):
                         log[logged] = lane, frame, serial, length, tries, int(arrives)

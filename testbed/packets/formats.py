@@ -16,7 +16,7 @@ from .links import NO_LINK_DB
 
 DIRECT, RELAYED, OWN = range(3)
 _MOST_SIZES, _MOST_COPIES, _MOST_ROWS = 4, 4, 1 << 16
-_NEVER, _WIRE = (1e3, 1.0), (NO_LINK_DB + 10, 0.1)
+_NEVER, _WIRE, _NO_TAG = (1e3, 1.0), (NO_LINK_DB + 10, 0.1), (1.0, -math.inf)
 
 
 @lru_cache(maxsize=1 << 14)
@@ -61,11 +61,12 @@ class Formats(dict[tuple[int, float, float, int], int]):
             self.table = np.concatenate([self.table, self.table])
         self.table[row], self[key] = self.table[0], row
         if rate >= 0:
-            chosen = self._plan.phy.code.rates[rate]
+            chosen, tagged = self._plan.phy.code.rates[rate], kind != RELAYED or self._plan.phy.scheme.keeps_soft_bits
             for n, (size, count) in enumerate(
                 sorted(slot_packets((frames.symbols, relayed, split.own_symbols)[kind], chosen))
             ):
-                self.table[row, n] = size, count, *waterfall(chosen, size), *usual_tag(chosen, size)
+                tag = usual_tag(chosen, size) if tagged else _NO_TAG
+                self.table[row, n] = size, count, *waterfall(chosen, size), *tag
         return row
 
     def trim(self) -> None:

@@ -218,7 +218,7 @@ class Network:
     def _commit(self, agreed: Agreed) -> Agreed:
         """Adds the rates, the schemes and the lead-in, as a PT and its ST choose them."""
         known, plan, leased = agreed.known, self.plan, agreed.leased
-        if known.rates is None or self._watched or plan.phy.scheme._has_setting:
+        if known.rates is None or self._watched or plan.phy.scheme._needs_setting:
             self._bet(agreed)
         elif agreed.columns is not None:
             places = self._runs[..., None], self._bands[:, None], agreed.columns

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...matching.history import PastEpoch
 from ...matching.terms import Floats
-from ...modem import KEPT_SLOTS
 from ...nodes.events import Event
 from ...nodes.plan import Plan
 from ...nodes.rates import slot_packets
@@ -151,7 +150,8 @@ class Sending:
             sum(count for _, count in slot_packets(plan.frames.symbols, one)) for one in code.rates
         )
         senders = len(seeds), plan.primaries + plan.secondaries
-        room = 1 + bool(wait) * (max(wait, plan.frames.count) * self._most_packets + _WAITING)
+        # A run that is watched tells of every packet that its last lease leaves under way.
+        room = 1 + bool(wait) * ((wait + 1 + watched * plan.frames.count) * self._most_packets + _WAITING)
         self._outboxes = np.zeros((*senders, room, draws.OWED)), np.zeros((*senders, 4), np.int64)
         self._decoders = np.full((len(seeds), plan.primaries), -1)
         self.end = lru_cache(1 << 13)(schedule.end)
@@ -187,7 +187,6 @@ class Sending:
             relays[:, :primaries] = np.where(agreed.leased, agreed.relays * agreed.served, 1.0)
         # The last lease's frames lie after the last epoch, and so among no windows for acks.
         is_last = plan.schedule.lag and following is not None and known.epoch + 1 == plan.epochs
-        wait = KEPT_SLOTS if is_last else self._wait
         log = np.empty((self._watched * played.lanes[..., 1].sum() * self._most_packets, 6), np.int64)
         played.tallies, played.slots, logged = draws.carry(
             played.lanes,
@@ -195,7 +194,7 @@ class Sending:
             relays,
             self._formats.table,
             self._ladder,
-            (plan.phy.retries, wait),
+            (plan.phy.retries, 0 if is_last else self._wait),
             self._outboxes,
             self._seeds,
             -2 if following is None else known.epoch,
@@ -214,7 +213,7 @@ class Sending:
 
     def _change_decoders(self, agreed: Agreed) -> None:
         """A decoding relay holds the soft bits in its PR's place, so they are lost when it comes or goes."""
-        decoders = np.full_like(self._decoders, -1)
+        decoders = np.where(self._plan.phy.scheme.decodes, agreed.partner, -1)
         for place, (scheme, _) in agreed.bets.items():
             decoders[place] = agreed.partner[place] if scheme.decodes else -1
         self._outboxes[0][(*np.nonzero(decoders != self._decoders), slice(None), draws.SHARE_HAD)] = 0
@@ -283,7 +282,7 @@ class Sending:
         leased, scheme = agreed.leased, self._plan.phy.scheme
         for (run, p), (its, setting) in agreed.bets.items():
             snr_db[run, p, 0] = its._as_one_link_db(setting, *links_db[run, p, :3])
-        if not scheme._has_setting and not agreed.bets:
+        if not scheme._needs_setting and not agreed.bets:
             snr_db[:, :primaries, 0][leased] = scheme._as_one_link_db(0, *links_db[leased].swapaxes(0, 1)[:3])
         snr_db[:, :primaries][leased & ~agreed.heard[0]] = snr_db[:, primaries:][~agreed.heard[1]] = NO_LINK_DB
         return snr_db

@@ -10,9 +10,9 @@ from ...channels.geometry import positions, timekeeper_node
 from ...channels.remarks import channel_remarks, pinned_links
 from ...channels.role_assignment import CastCapture
 from ...common.errors import InputError
-from ...matching import LinkBatch, solve_batch, tables
+from ...matching import tables
 from ...matching.market import worth
-from ...matching.optimum import at_partner
+from ...matching.optimum import at_partner, central_markets
 from ...nodes.events import Committed
 from ...nodes.plan import Plan
 from ...results.baselines import Baselines, OwnBaseline, make_baselines
@@ -191,13 +191,20 @@ class PacketWorld(World):
             np.concatenate([getattr(one.known, name) for one in agreed]) for name in ("effective_db", "measured_db")
         )
         db[..., 1:][measured_db[..., 1:] <= self._network.knowledge.floor_db] = np.nan
-        links = LinkBatch(direct=db[..., 0], first_hop=db[..., first], second_hop=db[..., second], own=db[..., own])
-        ideal = {"algorithm": "central", "knowledge": "complete", "fairness": False, "objective": "primary_utility"}
-        best = solve_batch(links, terms := market.terms.model_copy(update=ideal), market.rates).primary_utility
+        terms = market.terms.model_copy(update={"knowledge": "complete"})
+        a = tables.relayed_rates(terms, market.rates, db[..., 0], db[..., first], db[..., second])
+        b = tables.own_rates(terms, market.rates, db[..., own])
+        direct = tables.direct_rates(terms, market.rates, db[..., 0])
+        least, own_least = (np.concatenate([one.known.books[n] for one in agreed]) for n in (2, 3))
+        is_raised = least > tables.primary_minimums(terms, np.concatenate([one.known.direct_rate for one in agreed]))
+        least = np.where(is_raised, least, tables.primary_minimums(terms, direct))
+        best = central_markets((a, b, least, own_least[:, None], np.zeros(a.shape), terms.money), "primary_utility")
         partner, price, share = (
             np.concatenate([getattr(one, name) for one in agreed]) for name in ("partner", "price", "share")
         )
         partner[~np.concatenate([one.held for one in agreed])] = -1
-        a = at_partner(tables.relayed_rates(terms, market.rates, db[..., 0], db[..., first], db[..., second]), partner)
-        utility = np.where(partner >= 0, worth(terms, a, 0.0, price, share).primary_utility, 0.0)
-        return np.stack([np.nansum(utility, axis=1), best.sum(axis=1)], axis=1).tolist()
+        utilities = (
+            np.nansum(worth(terms, at_partner(a, partners), 0.0, prices, shares).primary_utility, axis=1)
+            for partners, prices, shares in ((partner, price, share), best)
+        )
+        return np.stack(list(utilities), axis=1).tolist()

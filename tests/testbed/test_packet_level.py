@@ -1,5 +1,7 @@
 """The packet level, against the sample level and against its own quicker paths."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.network import assert_refused
@@ -16,6 +18,7 @@ from relaylab.testbed.simulation.world import SimulatedWorld
 
 pytestmark = pytest.mark.usefixtures("no_charts")
 SHORT = {"epochs": 4, "network.secondaries": 3, "market.algorithm": "proxy", "frame": {"symbols": 8000, "per_epoch": 4}}
+SELECTION = f"{Path(__file__).parents[1]}/outside/toy_relay.py:Selection"
 JAMMER = {"kind": "interferer", "position": [2, 0.8], "band": 0, "power_db": 8, "epoch": 1, "until_epoch": 3}
 
 
@@ -78,7 +81,18 @@ def test_prices_in_arrays_are_the_nodes_own(settings):
         np.testing.assert_allclose(quick, exact, atol=1e-9)
 
 
-@pytest.mark.parametrize("settings", [{}, {"control.schedule": "continuous", "channel.fading": "doppler"}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"control.schedule": "continuous", "channel.fading": "doppler"},
+        {"control.schedule": "continuous", "channel.fading": "doppler", "relay.protocol": "df"},
+        {"control.schedule": "continuous", "modem.rate": "16qam-1/2"},
+        {"frame": {"symbols": 500, "per_epoch": 4}, "relay.protocol": "cf"},
+        # Its last lease loses more packets than a sweep keeps.
+        {"control.schedule": "continuous", "channel.fading": "doppler", "frame": {"symbols": 60_000, "per_epoch": 150}},
+    ],
+)
 def test_a_sweep_s_short_records_give_a_run_s_metrics(tmp_path, settings):
     scenario = load_scenario(None, SHORT | settings | {"control.extra_loss": 1e-9, "epochs": 6})
     quick, whole = PacketWorld(scenario, watched=False).metrics(), conduct(PacketWorld(scenario), out=tmp_path).metrics
@@ -132,6 +146,16 @@ def test_retries_at_too_fast_a_rate_bring_what_they_do_on_samples(tmp_path, prot
         *_, before, last = (record["primaries"][0] for record in result.records())
         # Only what was acknowledged before the last lease is sent again in it.
         assert before["packets_rescued"] > 5 and last["retries"] <= before["packets_under_way"]
+
+
+def test_a_user_s_scheme_gets_plain_repeats_which_miss_a_cheat_s_gaps(tmp_path):
+    settings = {"relay.protocol": SELECTION, "modem.rate": "bpsk-1/6", "behaviour.ST0.relays": 0.6, "epochs": 4}
+    for result in at_both_levels(tmp_path, {"PT0-ST0": 5, "ST0-PR0": 22}, settings):
+        for record in list(result.records())[1:]:
+            (primary,), (secondary,) = record["primaries"], record["secondaries"]
+            assert primary["packets_delivered"] == primary["frames"] - secondary["behaviour"]["withheld_frames"]
+        assert sum(record["primaries"][0]["packets_rescued"] for record in result.records()) > 8
+        assert result.primary_loss == 0
 
 
 def test_a_compressing_relay_keeps_to_the_quantiser_of_its_commit(tmp_path):
