@@ -113,7 +113,7 @@ def _results(digest: Digest, draw: Callable[[Chart], str], browser: EpochBrowser
         # The terminal indents lines under their side's.
         sides = accumulate((name for name, *_ in lines), lambda side, name: side if name[0] == " " else name)
         lines = [
-            [name if name == side else f"{side} {name.strip()}", *cells]
+            [name if name == side else f"{side} {name.strip()}".replace(" flows", "' flows"), *cells]
             for side, (name, *cells) in zip(sides, lines, strict=True)
         ]
         yield _captioned("Goodput", headings, lines, caption)

@@ -136,7 +136,7 @@ class Findings:
             return ("No winner: no run has finished.",)
         metric = self.metrics[0]
         verdicts, title = self.verdicts(metric), metric_named(metric).heading
-        lines = [f"{title}. {self.tally(metric)}"]
+        lines = [f"{title}{f', by {self.key}' * (len(verdicts) > 1)}. {self.tally(metric)}"]
         if 1 < len(verdicts) <= _MOST_SPELT_OUT and len({verdict.text for verdict in verdicts.values()}) > 1:
             lines += [f"With {name}: {verdict.text}" for name, verdict in verdicts.items()]
         return (*lines, *filter(None, [self._gain_sentence()]))
