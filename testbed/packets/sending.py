@@ -11,6 +11,7 @@ import numpy as np
 
 from ...matching.history import PastEpoch
 from ...matching.terms import Floats
+from ...modem import KEPT_SLOTS
 from ...nodes.events import Event
 from ...nodes.plan import Plan
 from ...nodes.rates import slot_packets
@@ -159,9 +160,9 @@ class Sending:
         self._places = np.arange(len(seeds))[:, None, None], np.arange(plan.primaries)[:, None]
 
     def forget(self, run: int, node: str) -> None:
-        """What its link still owes is lost, if either end starts afresh."""
-        counter = self._outboxes[1][run, int(node[2:]) + self._plan.primaries * node.startswith("S")]
-        counter[0] = counter[1]
+        """If either end of a link starts afresh, its sender's next slot finds all that it owes too old."""
+        sender = int(node[2:]) + self._plan.primaries * node.startswith("S")
+        self._outboxes[0][run, sender, :, draws.BORN] = -KEPT_SLOTS
 
     def send(self, agreed: Agreed, following: Any) -> Played:
         """``following`` are the next epoch's rounds. Without them, these are the frames that open a run."""

@@ -150,7 +150,7 @@ class PacketWorld(World):
             agreed.known.direct_rate[0].tolist(),
         )
         for p, s in enumerate(agreed.partner[0].tolist()):
-            if s >= 0 and agreed.held[0, p]:
+            if s >= 0 and (agreed.held[0, p] or terms.pins_leases):
                 primaries[p] |= {
                     "mode": "leased",
                     "secondary": p,
@@ -202,7 +202,10 @@ class PacketWorld(World):
         partner, price, share = (
             np.concatenate([getattr(one, name) for one in agreed]) for name in ("partner", "price", "share")
         )
-        partner[~np.concatenate([one.held for one in agreed])] = -1
+        if terms.pins_leases:
+            a = np.nan_to_num(a)
+        else:
+            partner[~np.concatenate([one.held for one in agreed])] = -1
         utilities = (
             np.nansum(worth(terms, at_partner(a, partners), 0.0, prices, shares).primary_utility, axis=1)
             for partners, prices, shares in ((partner, price, share), best)

@@ -19,6 +19,7 @@ from relaylab.testbed.simulation.world import SimulatedWorld
 pytestmark = pytest.mark.usefixtures("no_charts")
 SHORT = {"epochs": 4, "network.secondaries": 3, "market.algorithm": "proxy", "frame": {"symbols": 8000, "per_epoch": 4}}
 SELECTION = f"{Path(__file__).parents[1]}/outside/toy_relay.py:Selection"
+FIXED = {"algorithm": "fixed", "leases": [{"primary": n, "secondary": n, "price": 0.5, "share": 0.8} for n in (0, 1)]}
 JAMMER = {"kind": "interferer", "position": [2, 0.8], "band": 0, "power_db": 8, "epoch": 1, "until_epoch": 3}
 
 
@@ -89,6 +90,12 @@ def test_prices_in_arrays_are_the_nodes_own(settings):
         {"control.schedule": "continuous", "channel.fading": "doppler", "relay.protocol": "df"},
         {"control.schedule": "continuous", "modem.rate": "16qam-1/2"},
         {"frame": {"symbols": 500, "per_epoch": 4}, "relay.protocol": "cf"},
+        {"market": FIXED, "network.links.ST0-PR0": -40},
+        {"market": FIXED, "events": [{"kind": "leave", "node": "ST0", "epoch": 2}]},
+        *(
+            {"control.schedule": "continuous", "events": [{"kind": "leave", "node": node, "epoch": 2}]}
+            for node in ("PT1", "PR1", "ST2")
+        ),
         # Its last lease loses more packets than a sweep keeps.
         {"control.schedule": "continuous", "channel.fading": "doppler", "frame": {"symbols": 60_000, "per_epoch": 150}},
     ],
