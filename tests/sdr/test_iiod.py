@@ -69,6 +69,11 @@ def silenced(pluto):
     return pluto.get(TX_OFF) == "1" and {pluto.get(gain) for gain in GAINS} == {"-89.75"}
 
 
+def await_the_end_of_playing(pluto):
+    """iiod closes a buffer in a thread of its own, after its client has gone."""
+    until(lambda: pluto.get("buffer/enable", DAC) == "0", 60)
+
+
 def test_it_is_set_up_over_anothers_leftovers_and_left_as_it_was_found_with_nothing_playing(pluto):
     left = {RX_OFF: "1", "ensm_mode": "alert", "loopback": "1", "in_voltage_quadrature_tracking_en": "0"}
     for name, value in left.items():
@@ -82,7 +87,7 @@ def test_it_is_set_up_over_anothers_leftovers_and_left_as_it_was_found_with_noth
         assert radio.readback["serial"] == "f11e5" and len(stream(radio))
     tones = {name: "0" for name in found if name.endswith("_scale")}
     assert pluto.settings() == found | tones | dict.fromkeys(GAINS, "-89.75")
-    assert pluto.get("buffer/enable", DAC) == "0"
+    await_the_end_of_playing(pluto)
 
 
 def test_a_listener_wakes_its_receiver(pluto):
@@ -126,7 +131,8 @@ def test_it_stops_when_another_program_retunes_it(pluto):
             stream(radio)
             adi.Pluto(ADDRESS).tx_lo = 433_000_000
             until(lambda: radio.read() and False)
-    assert silenced(pluto) and pluto.get(TX_HZ) == "433000000" and pluto.get("buffer/enable", DAC) == "0"
+    assert silenced(pluto) and pluto.get(TX_HZ) == "433000000"
+    await_the_end_of_playing(pluto)
 
 
 def test_after_a_stall_it_is_known_to_be_silent(pluto, monkeypatch):

@@ -91,7 +91,10 @@ class FilePluto:
         self._path(name, device).write_text(f"{value}\n")
 
     def get(self, name, device=PHY):
-        return self._path(name, device).read_text().replace("\0", " ").split()[0]
+        """A plain file is empty for a moment while iiod writes it, which an attribute never is."""
+        while not (words := self._path(name, device).read_text().replace("\0", " ").split()):
+            time.sleep(0.01)
+        return words[0]
 
     def settings(self):
         names = [(name, device) for device, files in _DEVICES.items() for name in files if "/" not in name]
