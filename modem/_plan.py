@@ -51,14 +51,14 @@ class SlotPlan:
         return symbols
 
 
-def _symbols_needed(rate: Rate, payload_bytes: int) -> int:
+def symbols_needed(rate: Rate, payload_bytes: int) -> int:
     code = code_of(rate)
     return code.symbols_needed(payload_bytes + CRC_BYTES, code.modcods[rate.index])
 
 
 def packet_sizes(symbols: int, rate: Rate) -> list[int]:
     """A slot's `packet_bytes`, without the work of planning it."""
-    modcod, needed = code_of(rate).modcods[rate.index], partial(_symbols_needed, rate)
+    modcod, needed = code_of(rate).modcods[rate.index], partial(symbols_needed, rate)
     whole, rest = divmod(data_in(symbols, modcod.pilot_spacing), needed(modcod.packet_bytes))
     last = bisect_right(range(1, modcod.packet_bytes), rest, key=needed)
     return [modcod.packet_bytes] * whole + [last] * bool(last)
@@ -84,7 +84,7 @@ def plan_slot(symbols: int, rate: Rate) -> SlotPlan:
     code = code_of(rate)
     modcod = code.modcods[rate.index]
     layout = lay_out(random_qpsk("slot", SLOT_PREAMBLE), symbols, modcod.pilot_spacing)
-    sizes, each = packet_sizes(symbols, rate), _symbols_needed(rate, modcod.packet_bytes)
+    sizes, each = packet_sizes(symbols, rate), symbols_needed(rate, modcod.packet_bytes)
     # The last packet takes the symbols that are over, as extra redundancy.
     ends = [each * i for i in range(1, len(sizes))] + [len(layout.data)] * bool(sizes)
     packets = tuple(

@@ -15,12 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._codes import code_of
 from ._codeword import Codeword, codeword
 from ._convolutional import CONVOLUTIONAL
 from ._crc import CRC_BYTES
 from ._jit import Indices, Reals, Samples
-from ._plan import SlotPlan
+from ._plan import SlotPlan, symbols_needed
 from ._rates import Rate
 
 SLOT_NUMBERS, KEPT_SLOTS = 1 << 20, 1024
@@ -92,9 +91,8 @@ def tag_symbols(symbols: int, message_bytes: int) -> int:
 @cache
 def usual_tag(rate: Rate, payload_bytes: int) -> tuple[float, float]:
     """In the place of such a packet: the share that its tag leaves a retry, and the SNR that loses half of the tags."""
-    code, size = code_of(rate), payload_bytes + CRC_BYTES
-    symbols = code.symbols_needed(size, code.modcods[rate.index])
-    if not (tag := tag_symbols(symbols, size)):
+    symbols = symbols_needed(rate, payload_bytes)
+    if not (tag := tag_symbols(symbols, payload_bytes + CRC_BYTES)):
         return 0.0, math.inf
     return 1 - tag / symbols, _TAG_BIT_SNR_DB + 10 * math.log10(8 * (_TAG_BYTES + _CHECK_BYTES) / tag)
 

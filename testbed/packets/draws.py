@@ -185,11 +185,13 @@ def carry(
             for size in range(formats.shape[1]):
                 place, chance = formats[row, size, 0], loss(formats[row, size, 2], formats[row, size, 3], db)
                 left, tag_db = formats[row, size, 4], formats[row, size, 5]
+                tagged = left < 1
+                added = RETRY_WORTH * left if tagged else 0.0
                 for _ in range(int(formats[row, size, 1])):
                     arrives, draws = not chance or _uniform(key, draws) >= chance, draws + 1
                     end = counter[1] if ack_frames else acked
                     is_retry = left > 0 and counter[0] < end
-                    is_retry = is_retry and _bring_forward(ring, counter, end, place, largest, most_retries, left < 1)
+                    is_retry = is_retry and _bring_forward(ring, counter, end, place, largest, most_retries, tagged)
                     if worth < 0 and (is_retry or not arrives):
                         worth = min(_carried(ladder, db), ladder[2, rate]) / ladder[1, rate]
                         worth *= db > ladder[0, rate] - UNHEARD_DB
@@ -197,7 +199,7 @@ def carry(
                         owed = ring[counter[0] % room]
                         length, tries, serial = int(owed[BYTES]), int(owed[TRIES]), int(owed[SERIAL])
                         is_read, draws = _uniform(key, draws) >= loss(tag_db, _TAG_STEP_DB, db), draws + 1
-                        had = owed[SHARE_HAD] + is_read * (left < 1) * RETRY_WORTH * left * worth * place / length
+                        had = owed[SHARE_HAD] + is_read * added * worth * place / length
                         arrives = had >= 1 or (is_read and arrives and left * place >= _NEARLY * length)
                         born = int(owed[BORN])
                         # Without its tag, a retry is taken for a first try that was lost.

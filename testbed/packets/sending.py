@@ -167,13 +167,11 @@ class Sending:
     def send(self, agreed: Agreed, following: Any) -> Played:
         """``following`` are the next epoch's rounds. Without them, these are the frames that open a run."""
         plan, known, primaries = self._plan, agreed.known, self._plan.primaries
+        is_last = following is not None and known.epoch + 1 == plan.epochs
         if following is None:
             frames = np.array([plan.schedule.frame_count(rounds) for rounds in agreed.rounds.tolist()])
         else:
-            like, pairs = (
-                known.epoch if known.epoch + 1 == plan.epochs else 0,
-                zip(agreed.rounds.tolist(), following.tolist(), strict=True),
-            )
+            like, pairs = known.epoch if is_last else 0, zip(agreed.rounds.tolist(), following.tolist(), strict=True)
             frames = np.array([self._governed(like, *pair)[0] for pair in pairs])
         played = Played(plan, agreed, following, frames, self._lanes(agreed, frames))
         if plan.phy.retries:
@@ -187,7 +185,7 @@ class Sending:
         if plan.secondaries:
             relays[:, :primaries] = np.where(agreed.leased, agreed.relays * agreed.served, 1.0)
         # The last lease's frames lie after the last epoch, and so among no windows for acks.
-        is_last = plan.schedule.lag and following is not None and known.epoch + 1 == plan.epochs
+        wait = 0 if is_last and plan.schedule.lag else self._wait
         log = np.empty((self._watched * played.lanes[..., 1].sum() * self._most_packets, 6), np.int64)
         played.tallies, played.slots, logged = draws.carry(
             played.lanes,
@@ -195,7 +193,7 @@ class Sending:
             relays,
             self._formats.table,
             self._ladder,
-            (plan.phy.retries, 0 if is_last else self._wait),
+            (plan.phy.retries, wait),
             self._outboxes,
             self._seeds,
             -2 if following is None else known.epoch,

@@ -67,6 +67,11 @@ def _tallies(played: Played) -> Any:
     return played.tallies + played.agreed.opening.tallies if played.agreed.opening else played.tallies
 
 
+def _scored_partners(played: Played) -> Any:
+    """A lease counts if its ST holds it too, and a pinned one always."""
+    return np.where(played.agreed.held | played.plan.market.terms.pins_leases, played.agreed.partner, -1)
+
+
 def _alone(scenario: Scenario, gains_db: list[float], captured: Captured) -> Epochs:
     for played in Network([scenario] * len(gains_db), Plan(scenario), captured, gains_db).epochs():
         yield Epoch(air_seconds(played), (8 * _tallies(played)[:, : played.plan.primaries, draws.GOT_BYTES]).tolist())
@@ -149,8 +154,8 @@ class PacketWorld(World):
             users[plan.primaries :],
             agreed.known.direct_rate[0].tolist(),
         )
-        for p, s in enumerate(agreed.partner[0].tolist()):
-            if s >= 0 and (agreed.held[0, p] or terms.pins_leases):
+        for p, s in enumerate(_scored_partners(played)[0].tolist()):
+            if s >= 0:
                 primaries[p] |= {
                     "mode": "leased",
                     "secondary": p,
@@ -199,13 +204,10 @@ class PacketWorld(World):
         is_raised = least > tables.primary_minimums(terms, np.concatenate([one.known.direct_rate for one in agreed]))
         least = np.where(is_raised, least, tables.primary_minimums(terms, direct))
         best = central_markets((a, b, least, own_least[:, None], np.zeros(a.shape), terms.money), "primary_utility")
-        partner, price, share = (
-            np.concatenate([getattr(one, name) for one in agreed]) for name in ("partner", "price", "share")
-        )
-        if terms.pins_leases:
-            a = np.nan_to_num(a)
-        else:
-            partner[~np.concatenate([one.held for one in agreed])] = -1
+        partner = np.concatenate([_scored_partners(one) for one in epochs])
+        price, share = (np.concatenate([getattr(one, name) for one in agreed]) for name in ("price", "share"))
+        # A pinned lease may lack a link, and then still has its price.
+        a = np.nan_to_num(a) if terms.pins_leases else a
         utilities = (
             np.nansum(worth(terms, at_partner(a, partners), 0.0, prices, shares).primary_utility, axis=1)
             for partners, prices, shares in ((partner, price, share), best)
