@@ -354,6 +354,7 @@ def test_a_lab_s_page_says_which_radio_was_which_and_whether_it_kept_time(tmp_pa
     with visit(report(tmp_path).as_uri(), "lab") as page:
         assert story in page.inner_text(".story") and "2.4 GHz" in page.text_content("body")
         assert page.locator("#radios + div td").all_inner_texts()[:3] == ["one", "PT0, timekeeper", cell]
+        assert ("typical slack" in page.text_content("#radios + div")) == (cell != "not tried")
 
 
 @pytest.mark.long

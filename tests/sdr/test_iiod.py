@@ -1,5 +1,6 @@
 """The Pluto's driver against Debian's real `iiod`, in namespaces of its own."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -70,8 +71,12 @@ def silenced(pluto):
 
 
 def await_the_end_of_playing(pluto):
-    """iiod closes a buffer in a thread of its own, after its client has gone."""
-    until(lambda: pluto.get("buffer/enable", DAC) == "0", 60)
+    """iiod closes a buffer in a thread of its own. The collector must not close one that the driver has kept."""
+    gc.disable()
+    try:
+        until(lambda: pluto.get("buffer/enable", DAC) == "0", 60)
+    finally:
+        gc.enable()
 
 
 def test_it_is_set_up_over_anothers_leftovers_and_left_as_it_was_found_with_nothing_playing(pluto):

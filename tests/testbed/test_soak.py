@@ -106,6 +106,8 @@ def test_the_promises_hold_in_a_storm(tmp_path, size, seed):
         sent = [r["primaries"][p]["sent_bits"] + r["primaries"][p].get("retries", 0) for r in records[:-1]]
         idle = [not count and epoch not in off for epoch, count in enumerate(sent)]
         # When it joins again, its opening frames count in the record after that of their time. They end its gap.
+        # Only the long storms come to that.
         gaps_s = [r["primaries"][p]["longest_gap_s"] for r in records]
-        opened = [continuous and gaps_s[n + 1] - gaps_s[n] < r["air_seconds"] / 2 for n, r in enumerate(records[1:])]
+        rejoins = size(False, continuous)
+        opened = [rejoins and gaps_s[n + 1] - gaps_s[n] < r["air_seconds"] / 2 for n, r in enumerate(records[1:])]
         assert not [epoch for epoch in range(len(idle) - 1) if idle[epoch] and idle[epoch + 1] and not opened[epoch]]
