@@ -95,8 +95,10 @@ def test_a_network_runs_through_gnu_radios_fading(installed, tmp_path, no_charts
 @pytest.mark.long
 def test_the_example_serves_a_checkup_and_then_a_run_that_leaves_a_radio_idle(installed, tmp_path, no_charts):
     lab = shipped_lab(tmp_path, port := free_ports(6))
-    with gnuradio(EXAMPLE, "--base-port", port):
+    with (said := tmp_path / "said").open("w") as out, gnuradio(EXAMPLE, "--base-port", port, stdout=out):
         checkup = doctor(lab, "small")
+        # Radios that come sooner would join the checkup's flowgraph, which is about to stop.
+        until(lambda: "seed 2." in said.read_text("utf-8"), 60)
         alone = {"network.secondaries": 0, "network.links": {}, "frame": ONE_BY_TWO["frame"]}
         result = run(None, alone, epochs=1, lab=lab, record=True, out=tmp_path / "run")
     assert [finding.text for finding in checkup.findings if finding.level == "fault"] == []
